@@ -1,0 +1,78 @@
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Cloneable, because one failed sync is the answer to every job that shared it.
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    #[error("the disk is full")]
+    DiskFull,
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io { action: &'static str, path: PathBuf, cause: Arc<io::Error> },
+    /// The kernel may have dropped the unwritten pages, so a second sync would prove nothing.
+    #[error("the disk failed to sync {}: {cause}", path.display())]
+    SyncFailed { path: PathBuf, cause: Arc<io::Error> },
+    #[error("the journal failed: {0}")]
+    Journal(String),
+    #[error("the store failed: {0}")]
+    Store(Arc<object_store::Error>),
+    #[error("{0}")]
+    Settings(String),
+    #[error("{} is in use by another chunkvault process", .0.display())]
+    InUse(PathBuf),
+    #[error("{what} has format {found}, newer than this version's format {}; upgrade chunkvault", crate::FORMAT)]
+    NewerFormat { what: String, found: u32 },
+    #[error("{0} is missing")]
+    Missing(String),
+    #[error("{0}")]
+    Damaged(String),
+    #[error("the bytes differ from those already accepted")]
+    Conflict,
+    #[error("a later request took over the range")]
+    Superseded,
+    #[error("the file takes no more bytes")]
+    Frozen,
+    #[error("the file has too many separate ranges")]
+    TooManyRanges,
+    #[error("a background thread has stopped")]
+    Stopped,
+}
+
+impl From<object_store::Error> for Error {
+    fn from(error: object_store::Error) -> Self {
+        let first: &dyn std::error::Error = &error;
+        let mut causes = std::iter::successors(Some(first), |cause| cause.source());
+        if causes.any(|cause| cause.downcast_ref().is_some_and(is_disk_full)) {
+            return Self::DiskFull;
+        }
+        match error {
+            object_store::Error::NotFound { path, .. } => Self::Missing(path),
+            other => Self::Store(Arc::new(other)),
+        }
+    }
+}
+
+fn is_disk_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Adds the action and the path to an I/O error.
+pub trait IoContext<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> IoContext<T> for io::Result<T> {
+    fn doing(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|cause| match is_disk_full(&cause) {
+            true => Error::DiskFull,
+            false => Error::Io { action, path: path.into(), cause: Arc::new(cause) },
+        })
+    }
+}
+
+/// Runs disk work off the async threads.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}

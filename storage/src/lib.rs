@@ -1,0 +1,22 @@
+//! The journal, staging area and blob store behind chunkvault. Nothing here knows HTTP or Aras.
+
+mod buffers;
+pub mod durable;
+mod error;
+mod failpoint;
+mod group_commit;
+mod ids;
+pub mod journal;
+mod read;
+pub mod staging;
+pub mod store;
+
+pub use buffers::BufferPool;
+pub use error::{Error, IoContext, Result, blocking};
+pub use failpoint::{arm_failpoints, failpoint};
+pub use group_commit::GroupCommit;
+pub use ids::{BadId, BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
+pub use read::{ByteStream, FileReader, digests_of, verified};
+
+/// The version of the journal and of every record in the store.
+pub const FORMAT: u32 = 1;

@@ -1,0 +1,55 @@
+//! Where each thing lives in the store.
+
+use object_store::path::Path;
+
+use crate::{BlobId, Database, FileKey, NodeId};
+
+/// The dot keeps it apart from every database key.
+const META: &str = "vault.meta";
+
+/// Database keys and hex need no escaping, and `Path::from` would escape the `~`.
+fn path(text: String) -> Path {
+    Path::parse(&text).unwrap_or_else(|_| Path::from(text))
+}
+
+/// 256 folders keep each one small.
+fn shard(key: &FileKey) -> u8 {
+    (key.id.0 >> 120) as u8
+}
+
+pub fn blob(key: &FileKey, blob: BlobId) -> Path {
+    path(format!("{}/files/{:02X}/{}.{blob}", key.database, shard(key), key.id))
+}
+
+pub fn manifest(key: &FileKey) -> Path {
+    path(format!("{}/manifests/{:02X}/{}.json", key.database, shard(key), key.id))
+}
+
+pub fn trashed(key: &FileKey, blob: BlobId) -> Path {
+    path(format!("{}/trash/{}.{blob}.json", key.database, key.id))
+}
+
+pub fn folder(database: &Database, name: &str) -> Path {
+    path(format!("{database}/{name}"))
+}
+
+pub fn identity() -> Path {
+    path(format!("{META}/identity.json"))
+}
+
+pub fn nodes() -> Path {
+    path(format!("{META}/nodes"))
+}
+
+pub fn node(id: NodeId) -> Path {
+    path(format!("{META}/nodes/{id}.json"))
+}
+
+pub fn probe(id: NodeId) -> Path {
+    path(format!("{META}/probe.{id}"))
+}
+
+/// Half-written files of one node of a local store.
+pub fn drafts(id: NodeId) -> String {
+    format!("{META}/drafts/{id}")
+}

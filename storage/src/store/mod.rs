@@ -1,0 +1,228 @@
+//! The final home of files: plain bytes under a unique key, and a manifest that claims the id.
+
+mod keys;
+mod local;
+mod location;
+mod publish;
+mod records;
+mod remote;
+mod trash;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt, PutMode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use location::{CloudSettings, Location};
+pub use publish::NewFile;
+pub use records::{Claim, Identity, Manifest, NodeRecord, Trashed};
+
+use crate::journal::Journal;
+use crate::{
+    BlobId, BufferPool, ByteStream, Database, Error, FileId, FileKey, FileReader, NodeId, Result, blocking, durable,
+};
+
+const CALLS_AT_ONCE: usize = 16;
+const MAX_RECORD_BYTES: u64 = 1 << 20;
+
+enum Backend {
+    /// Reads, but does not publish yet.
+    Unattached,
+    Local(local::LocalStore),
+    Remote(Arc<remote::RemoteStore>),
+}
+
+pub struct Store {
+    location: Location,
+    objects: Arc<dyn ObjectStore>,
+    backend: Backend,
+    buffers: BufferPool,
+    removers: [tokio::sync::Mutex<()>; 32],
+}
+
+/// A blob as the listing shows it.
+#[derive(Debug, Clone)]
+pub struct ListedBlob {
+    pub id: FileId,
+    pub blob: BlobId,
+    pub size: u64,
+    pub modified_unix: u64,
+}
+
+impl Store {
+    /// Writes nothing, beyond creating a missing folder.
+    pub async fn connect(location: Location, buffers: BufferPool) -> Result<Self> {
+        let objects: Arc<dyn ObjectStore> = match location.clone() {
+            Location::Bucket { objects, .. } => objects,
+            Location::Folder(root) => Arc::new(
+                blocking(move || {
+                    durable::create_dir(&root)?;
+                    Ok(LocalFileSystem::new_with_prefix(root)?.with_fsync(true))
+                })
+                .await?,
+            ),
+        };
+        Ok(Self { location, objects, backend: Backend::Unattached, buffers, removers: Default::default() })
+    }
+
+    /// Prepares to publish files from the staging folder.
+    pub async fn attach(&mut self, staging: std::path::PathBuf, node: NodeId, journal: Journal) -> Result<()> {
+        self.backend = match self.location.clone() {
+            Location::Folder(root) => {
+                Backend::Local(blocking(move || local::LocalStore::open(&root, &staging, node)).await?)
+            }
+            Location::Bucket { objects, parts } => {
+                self.probe(node).await?;
+                Backend::Remote(Arc::new(remote::RemoteStore::new(objects, parts, journal)))
+            }
+        };
+        Ok(())
+    }
+
+    /// Tries each thing that the vault needs of a bucket, and names the one that fails.
+    async fn probe(&self, node: NodeId) -> Result<()> {
+        let path = keys::probe(node);
+        let cannot = |what: &'static str| move |error| Error::Settings(format!("the store cannot {what}: {error}"));
+        let record = serde_json::json!({});
+        self.delete(&path).await.map_err(cannot("delete objects"))?;
+        self.create_record(&path, &record).await.map_err(cannot("do create-only puts"))?;
+        let overwrote = self.create_record(&path, &record).await.map_err(cannot("do create-only puts"))?;
+        self.nodes().await.map_err(cannot("list objects"))?;
+        self.delete(&path).await.map_err(cannot("delete objects"))?;
+        match overwrote {
+            true => Err(Error::Settings(
+                "the store ignores create-only puts (If-None-Match), so two uploads could claim one file id".into(),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    async fn record<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+        match self.objects.get(path).await {
+            Ok(found) if found.meta.size > MAX_RECORD_BYTES => Err(Error::Damaged(format!("{path} is too long"))),
+            Ok(found) => records::decode(path, &found.bytes().await?).map(Some),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    async fn put_record(&self, path: &Path, record: &impl Serialize) -> Result<()> {
+        self.objects.put(path, records::encode(record)?.into()).await?;
+        Ok(())
+    }
+
+    /// False when the path is taken.
+    async fn create_record(&self, path: &Path, record: &impl Serialize) -> Result<bool> {
+        match self.objects.put_opts(path, records::encode(record)?.into(), PutMode::Create.into()).await {
+            Ok(_) => Ok(true),
+            Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    async fn delete(&self, path: &Path) -> Result<()> {
+        match self.objects.delete(path).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub async fn identity(&self) -> Result<Option<Identity>> {
+        self.record(&keys::identity()).await
+    }
+
+    /// Returns the identity that the store has afterwards, which is another node's if that came first.
+    pub async fn adopt_identity(&self, identity: &Identity) -> Result<Identity> {
+        self.create_record(&keys::identity(), identity).await?;
+        self.identity().await?.ok_or_else(|| Error::Missing(keys::identity().to_string()))
+    }
+
+    pub async fn node(&self, id: NodeId) -> Result<Option<NodeRecord>> {
+        self.record(&keys::node(id)).await
+    }
+
+    pub async fn nodes(&self) -> Result<Vec<NodeRecord>> {
+        let listed = self.objects.list(Some(&keys::nodes())).map_err(Error::from);
+        listed.try_filter_map(|object| async move { self.record(&object.location).await }).try_collect().await
+    }
+
+    pub async fn register(&self, node: &NodeRecord) -> Result<()> {
+        self.put_record(&keys::node(node.id), node).await
+    }
+
+    pub async fn unregister(&self, id: NodeId) -> Result<()> {
+        self.delete(&keys::node(id)).await
+    }
+
+    pub async fn manifest(&self, key: &FileKey) -> Result<Option<Manifest>> {
+        let path = keys::manifest(key);
+        match self.record::<Manifest>(&path).await? {
+            Some(manifest) if manifest.key() != *key => Err(Error::Damaged(format!("{path} describes another file"))),
+            other => Ok(other),
+        }
+    }
+
+    /// Fails with [`Error::Missing`] or [`Error::Damaged`] unless the blob is there with the manifest's size.
+    pub async fn read(&self, manifest: &Manifest, range: Range<u64>) -> Result<ByteStream> {
+        let path = keys::blob(&manifest.key(), manifest.blob);
+        let part = (!range.is_empty() && range != (0..manifest.size)).then(|| range.clone().into());
+        let options = GetOptions { range: part, head: range.is_empty(), ..GetOptions::default() };
+        let found = self.objects.get_opts(&path, options).await?;
+        if found.meta.size != manifest.size {
+            return Err(Error::Damaged(format!("{path} has {} bytes of {}", found.meta.size, manifest.size)));
+        }
+        Ok(match found.payload {
+            _ if range.is_empty() => stream::empty().boxed(),
+            GetResultPayload::File(file, path) => FileReader::new(file, path, self.buffers.clone()).read(range),
+            GetResultPayload::Stream(bytes) => bytes.map_err(Error::from).boxed(),
+        })
+    }
+
+    pub async fn databases(&self) -> Result<Vec<Database>> {
+        let folders = self.objects.list_with_delimiter(None).await?.common_prefixes;
+        Ok(folders.iter().filter_map(|folder| folder.to_string().try_into().ok()).collect())
+    }
+
+    /// The first bytes of the ids that the database holds. Listing by shard keeps a walk's memory small.
+    pub async fn shards(&self, database: &Database) -> Result<Vec<u8>> {
+        let mut shards = std::collections::BTreeSet::new();
+        for kind in ["manifests", "files"] {
+            let folders = self.objects.list_with_delimiter(Some(&keys::folder(database, kind))).await?.common_prefixes;
+            shards.extend(folders.iter().filter_map(|folder| u8::from_str_radix(folder.filename()?, 16).ok()));
+        }
+        Ok(shards.into_iter().collect())
+    }
+
+    pub async fn claimed_ids(&self, database: &Database, shard: u8) -> Result<Vec<FileId>> {
+        self.list(database, "manifests", shard, |id, _, _| Some(id)).await
+    }
+
+    pub async fn blobs(&self, database: &Database, shard: u8) -> Result<Vec<ListedBlob>> {
+        self.list(database, "files", shard, |id, suffix, object| {
+            let modified_unix = object.last_modified.timestamp().try_into().unwrap_or(0);
+            Some(ListedBlob { id, blob: suffix.parse().ok()?, size: object.size, modified_unix })
+        })
+        .await
+    }
+
+    async fn list<T>(
+        &self,
+        database: &Database,
+        kind: &str,
+        shard: u8,
+        entry: impl Fn(FileId, &str, &object_store::ObjectMeta) -> Option<T>,
+    ) -> Result<Vec<T>> {
+        let mut listed = self.objects.list(Some(&keys::folder(database, &format!("{kind}/{shard:02X}"))));
+        let mut entries = Vec::new();
+        while let Some(object) = listed.try_next().await? {
+            let name = object.location.filename().and_then(|name| name.split_once('.'));
+            entries.extend(name.and_then(|(id, suffix)| entry(id.parse().ok()?, suffix, &object)));
+        }
+        Ok(entries)
+    }
+}

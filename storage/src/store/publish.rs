@@ -1,0 +1,130 @@
+//! The two steps that put a file in the store, and the step that takes it back.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Backend, CALLS_AT_ONCE, Claim, Manifest, Store, keys};
+use crate::staging::StagedFile;
+use crate::{BlobId, Error, FileKey, Result, failpoint};
+
+#[derive(Clone)]
+pub struct NewFile {
+    pub manifest: Manifest,
+    pub staged: Arc<StagedFile>,
+}
+
+/// Runs every call to its end, since one that is dropped halfway may still land later.
+async fn each<T, Call: Future<Output = Result<T>>>(calls: Vec<Call>) -> Result<Vec<T>> {
+    let outcomes: Vec<_> = stream::iter(calls).buffered(CALLS_AT_ONCE).collect().await;
+    outcomes.into_iter().collect()
+}
+
+impl Store {
+    /// Tells a bucket that more of the file has arrived.
+    pub fn send_early(&self, claim: &Claim, staged: &Arc<StagedFile>) {
+        if let Backend::Remote(remote) = &self.backend {
+            remote.send_early(claim, staged);
+        }
+    }
+
+    /// Ends [`Self::send_early`] for a file that is published or discarded.
+    pub fn forget(&self, blob: BlobId) {
+        if let Backend::Remote(remote) = &self.backend {
+            remote.forget(blob);
+        }
+    }
+
+    /// Aborts the multipart uploads that no staged file needs any more.
+    pub async fn abort_abandoned(&self) -> Result<()> {
+        match &self.backend {
+            Backend::Remote(remote) => remote.abort_abandoned().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes the bytes durable. No file id is taken yet.
+    pub async fn place(&self, files: &[NewFile]) -> Result<()> {
+        match &self.backend {
+            Backend::Local(local) => local.place(files).await,
+            Backend::Remote(remote) => {
+                let send = |file: &NewFile| {
+                    let NewFile { manifest, staged } = file.clone();
+                    async move { remote.send(&manifest.claim(), &staged).await }
+                };
+                // Dropping these is harmless: a blob without a manifest is never read.
+                let sends: Vec<_> = files.iter().map(send).collect();
+                stream::iter(sends).buffer_unordered(CALLS_AT_ONCE).try_collect().await
+            }
+            Backend::Unattached => Err(Error::Stopped),
+        }
+    }
+
+    /// Creates the manifests of placed files, durably. Returns the files whose ids belong to others.
+    pub async fn claim(&self, files: &[NewFile]) -> Result<Vec<FileKey>> {
+        let created = match &self.backend {
+            Backend::Local(local) => local.claim(files).await?,
+            _ => each(files.iter().map(|file| self.create_manifest(&file.manifest)).collect()).await?,
+        };
+        let mut taken = Vec::new();
+        for (file, _) in files.iter().zip(created).filter(|(_, created)| !created) {
+            // A put that timed out may have succeeded, so the manifest may be our own.
+            if !self.is_claimed_by(&file.manifest.claim()).await? {
+                taken.push(file.manifest.key());
+            }
+        }
+        Ok(taken)
+    }
+
+    pub(super) async fn create_manifest(&self, manifest: &Manifest) -> Result<bool> {
+        self.create_record(&keys::manifest(&manifest.key()), manifest).await
+    }
+
+    /// Whether the id's manifest names this blob.
+    pub async fn is_claimed_by(&self, claim: &Claim) -> Result<bool> {
+        match self.manifest(&claim.key).await {
+            Err(Error::Damaged(_)) => Ok(false),
+            other => Ok(other?.is_some_and(|stored| stored.blob == claim.blob)),
+        }
+    }
+
+    async fn remove_manifest(&self, claim: &Claim) -> Result<()> {
+        // A second remover could otherwise delete the manifest that has followed this one.
+        let _turn = self.removers[claim.key.id.0 as usize % self.removers.len()].lock().await;
+        match self.is_claimed_by(claim).await? {
+            true => self.delete(&keys::manifest(&claim.key)).await,
+            false => Ok(()),
+        }
+    }
+
+    /// Frees the ids that these blobs hold, durably. Another blob's claim is left alone.
+    pub(super) async fn unclaim(&self, claims: &[Claim]) -> Result<()> {
+        each(claims.iter().map(|claim| self.remove_manifest(claim)).collect()).await?;
+        match &self.backend {
+            Backend::Local(local) => local.settle_removal(claims).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Undoes any part of place and claim. Only for files that no item server can have accepted.
+    /// A delete that timed out may land later, so the blob ids must never be used again.
+    pub async fn release(&self, claims: &[Claim]) -> Result<()> {
+        self.unclaim(claims).await?;
+        failpoint("store.unclaimed").map_err(|_| Error::Stopped)?;
+        let blobs: Vec<_> = claims.iter().map(|claim| keys::blob(&claim.key, claim.blob)).collect();
+        claims.iter().for_each(|claim| self.forget(claim.blob));
+        each(blobs.iter().map(|blob| self.delete(blob)).collect()).await.map(drop)
+    }
+
+    /// Replaces a damaged or missing blob with bytes that match its manifest.
+    pub async fn repair(&self, file: &NewFile) -> Result<()> {
+        match &self.backend {
+            Backend::Local(local) => local.repair(file).await,
+            _ => {
+                let placed = self.place(std::slice::from_ref(file)).await;
+                self.forget(file.manifest.blob);
+                placed
+            }
+        }
+    }
+}

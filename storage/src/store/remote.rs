@@ -1,0 +1,237 @@
+//! Publishing to a bucket. Parts are cut from the staging file while chunks still arrive.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::multipart::{MultipartStore, PartId};
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{Claim, keys};
+use crate::journal::{Batch, Journal, Survives};
+use crate::staging::StagedFile;
+use crate::{BlobId, Error, IoContext, Result, blocking, failpoint};
+
+const MIB: u64 = 1 << 20;
+/// S3 takes at most 10,000 parts of at least 5 MiB, and R2 wants them equal.
+const MIN_PART_BYTES: u64 = 8 * MIB;
+const MAX_PARTS: u64 = 10_000;
+/// Shared by all uploads. A single larger part takes all of it.
+const PART_MEMORY_BYTES: u64 = 64 * MIB;
+const PARTS_AT_ONCE: usize = 6;
+const OPEN_UPLOADS: &str = "multipart/";
+
+fn part_ranges(size: u64) -> impl Iterator<Item = Range<u64>> {
+    let part_bytes = size.div_ceil(MAX_PARTS).next_multiple_of(MIB).max(MIN_PART_BYTES);
+    (0..size.div_ceil(part_bytes)).map(move |index| index * part_bytes..size.min((index + 1) * part_bytes))
+}
+
+/// Journalled, so that an upload that a crash cut short is aborted afterwards.
+#[derive(Serialize, Deserialize)]
+struct OpenUpload {
+    blob: BlobId,
+    path: String,
+    upload: String,
+}
+
+#[derive(Default)]
+struct Progress {
+    upload: Option<String>,
+    parts: BTreeMap<usize, PartId>,
+    complete: bool,
+}
+
+/// Locked for as long as parts of the file are being sent.
+type SharedProgress = Arc<tokio::sync::Mutex<Progress>>;
+
+pub(super) struct RemoteStore {
+    objects: Arc<dyn ObjectStore>,
+    /// Absent for a store that takes parts only in order, and so only at commit.
+    parts: Option<Arc<dyn MultipartStore>>,
+    journal: Journal,
+    part_memory: Semaphore,
+    uploads: Mutex<HashMap<BlobId, SharedProgress>>,
+}
+
+impl RemoteStore {
+    pub fn new(objects: Arc<dyn ObjectStore>, parts: Option<Arc<dyn MultipartStore>>, journal: Journal) -> Self {
+        let part_memory = Semaphore::new(PART_MEMORY_BYTES as usize);
+        Self { objects, parts, journal, part_memory, uploads: Mutex::default() }
+    }
+
+    async fn read(&self, staged: &Arc<StagedFile>, range: Range<u64>) -> Result<(PutPayload, SemaphorePermit<'_>)> {
+        let length = range.end - range.start;
+        let permit = self.part_memory.acquire_many(length.min(PART_MEMORY_BYTES) as u32).await;
+        let staged = staged.clone();
+        let bytes = blocking(move || {
+            let mut bytes = vec![0; length as usize];
+            let read = File::open(staged.path()).and_then(|file| file.read_exact_at(&mut bytes, range.start));
+            read.map(|()| bytes).doing("read", staged.path())
+        });
+        Ok((bytes.await?.into(), permit.map_err(|_| Error::Stopped)?))
+    }
+
+    /// Starts on the parts that are whole. A failure only leaves more for the commit to do.
+    pub fn send_early(self: &Arc<Self>, claim: &Claim, staged: &Arc<StagedFile>) {
+        let Some(parts) = self.parts.clone().filter(|_| staged.size() > MIN_PART_BYTES) else { return };
+        let progress = self.uploads.lock().entry(claim.blob).or_default().clone();
+        let Ok(mut progress) = progress.try_lock_owned() else { return };
+        let (store, claim, staged) = (self.clone(), claim.clone(), staged.clone());
+        tokio::spawn(async move {
+            if let Err(error) = store.send_parts(&*parts, &claim, &staged, &mut progress).await {
+                tracing::debug!(%error, "a part waits for the commit");
+            }
+        });
+    }
+
+    async fn send_parts(
+        &self,
+        parts: &dyn MultipartStore,
+        claim: &Claim,
+        staged: &Arc<StagedFile>,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let path = &keys::blob(&claim.key, claim.blob);
+        while !progress.complete {
+            let unsent =
+                part_ranges(staged.size()).enumerate().filter(|(index, _)| !progress.parts.contains_key(index));
+            let ready: Vec<_> = unsent.filter(|(_, range)| staged.covers(range)).collect();
+            if ready.is_empty() {
+                break;
+            }
+            let upload = match &progress.upload {
+                Some(upload) => upload,
+                None => {
+                    let upload = progress.upload.insert(parts.create_multipart(path).await?);
+                    let record = OpenUpload { blob: claim.blob, path: path.to_string(), upload: upload.clone() };
+                    let batch = Batch::default().put(format!("{OPEN_UPLOADS}{upload}"), &record);
+                    self.journal.write(batch, Survives::PowerCut).await?;
+                    upload
+                }
+            };
+            let send = |(index, range)| async move {
+                let (payload, _memory) = self.read(staged, range).await?;
+                let part = parts.put_part(path, upload, index, payload).await?;
+                failpoint("store.part").doing("send a part of", staged.path())?;
+                Ok::<_, Error>((index, part))
+            };
+            let mut sent = stream::iter(ready).map(send).buffer_unordered(PARTS_AT_ONCE);
+            while let Some((index, part)) = sent.try_next().await? {
+                progress.parts.insert(index, part);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns once the whole blob is in the bucket.
+    pub async fn send(&self, claim: &Claim, staged: &Arc<StagedFile>) -> Result<()> {
+        let path = &keys::blob(&claim.key, claim.blob);
+        if staged.size() <= MIN_PART_BYTES {
+            let (payload, _memory) = self.read(staged, 0..staged.size()).await?;
+            self.objects.put(path, payload).await?;
+            return Ok(());
+        }
+        let Some(parts) = &self.parts else { return self.send_in_order(path, staged).await };
+        let progress = self.uploads.lock().entry(claim.blob).or_default().clone();
+        let mut progress = progress.lock().await;
+        let sent = self.complete(&**parts, claim, staged, &mut progress).await;
+        // The bucket may have dropped the upload, or completed it unseen. Either way the next try starts afresh.
+        if matches!(sent, Err(Error::Missing(_))) {
+            *progress = Progress::default();
+        }
+        sent
+    }
+
+    async fn complete(
+        &self,
+        parts: &dyn MultipartStore,
+        claim: &Claim,
+        staged: &Arc<StagedFile>,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let path = &keys::blob(&claim.key, claim.blob);
+        self.send_parts(parts, claim, staged, progress).await?;
+        if progress.complete {
+            return Ok(());
+        }
+        let Progress { upload, parts: sent, .. } = std::mem::take(progress);
+        let Some(upload) = upload.filter(|_| sent.len() == part_ranges(staged.size()).count()) else {
+            return Err(Error::Missing(format!("a part of {path}")));
+        };
+        parts.complete_multipart(path, &upload, sent.into_values().collect()).await?;
+        progress.complete = true;
+        self.journal.write(Batch::default().delete(format!("{OPEN_UPLOADS}{upload}")), Survives::Nothing).await
+    }
+
+    async fn send_in_order(&self, path: &Path, staged: &Arc<StagedFile>) -> Result<()> {
+        let mut upload = self.objects.put_multipart(path).await?;
+        let sent = async {
+            for range in part_ranges(staged.size()) {
+                let (payload, _memory) = self.read(staged, range).await?;
+                upload.put_part(payload).await?;
+            }
+            upload.complete().await?;
+            Ok(())
+        };
+        let sent = sent.await;
+        if sent.is_err() {
+            _ = upload.abort().await;
+        }
+        sent
+    }
+
+    /// Whatever upload the blob still has open is left to [`Self::abort_abandoned`].
+    pub fn forget(&self, blob: BlobId) {
+        self.uploads.lock().remove(&blob);
+    }
+
+    pub async fn abort_abandoned(&self) -> Result<()> {
+        let Some(parts) = &self.parts else { return Ok(()) };
+        for (key, open) in self.journal.scan(OPEN_UPLOADS.into()).all::<OpenUpload>().await? {
+            let progress = self.uploads.lock().get(&open.blob).cloned();
+            let is_this =
+                |progress: tokio::sync::MutexGuard<'_, Progress>| progress.upload.as_ref() == Some(&open.upload);
+            if progress.is_some_and(|progress| progress.try_lock().map_or(true, is_this)) {
+                continue;
+            }
+            let path = Path::parse(&open.path).map_err(object_store::Error::from)?;
+            match parts.abort_multipart(&path, &open.upload).await {
+                Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
+                // Some servers answer 403 for an upload that they no longer know.
+                Err(error @ object_store::Error::PermissionDenied { .. }) => {
+                    tracing::warn!(%error, "cannot abort an upload")
+                }
+                Err(error) => return Err(error.into()),
+            }
+            self.journal.write(Batch::default().delete(key), Survives::Nothing).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_are_equal_and_within_the_limits_of_s3() {
+        for size in [MIN_PART_BYTES + 1, 80_000 * MIB + 1, 1 << 40] {
+            let parts: Vec<_> = part_ranges(size).collect();
+            assert!(parts.len() as u64 <= MAX_PARTS);
+            assert_eq!(parts.last().unwrap().end, size);
+            assert!(parts[0].end >= 5 * MIB);
+            assert!(
+                parts
+                    .windows(2)
+                    .all(|pair| pair[0].end == pair[1].start && pair[0].end - pair[0].start == parts[0].end)
+            );
+        }
+    }
+}
