@@ -1,0 +1,133 @@
+//! How the client commands find a server and sign in.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use http::Method;
+use serde_json::Value;
+
+use super::output;
+use crate::client::{Client, ClientError, Login};
+use crate::items::admin_password_path;
+use crate::settings::values::base_url;
+use crate::settings::{read_text, secret};
+use crate::upstream::http_client::HttpClient;
+use crate::wire::text::url_escape;
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Connection {
+    /// The server's address
+    #[arg(long, global = true, env = "CHUNKVAULT_URL", default_value = "http://127.0.0.1:8080", value_parser = base_url)]
+    url: String,
+    /// Who signs in, with the password in CHUNKVAULT_PASSWORD [default: admin]
+    #[arg(long, global = true, env = "CHUNKVAULT_USER", value_name = "NAME")]
+    user: Option<String>,
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn is_loopback(url: &str) -> bool {
+    match url::Url::parse(url).ok().and_then(|url| url.host().map(|host| host.to_owned())) {
+        Some(url::Host::Domain(name)) => name == "localhost",
+        Some(url::Host::Ipv4(address)) => address.is_loopback(),
+        Some(url::Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+impl Connection {
+    fn login(&self) -> Result<Login> {
+        if let Some(token) = secret("CHUNKVAULT_TOKEN")? {
+            return Ok(Login::Token(token.trim().into()));
+        }
+        let user = self.user.clone().filter(|user| !user.is_empty()).unwrap_or_else(|| "admin".into());
+        let generated =
+            admin_password_path(&PathBuf::from(variable("CHUNKVAULT_DATA").unwrap_or_else(|| "vault-data".into())));
+        let is_local_admin = user == "admin" && is_loopback(&self.url);
+        let password = match secret("CHUNKVAULT_PASSWORD")? {
+            Some(password) => Some(password),
+            None if is_local_admin && generated.exists() => Some(read_text(&generated)?.trim().into()),
+            None if is_local_admin => secret("CHUNKVAULT_ADMIN_PASSWORD")?,
+            None => None,
+        };
+        let Some(password) = password else {
+            bail!("no credentials for {}: set CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN", self.url);
+        };
+        Ok(Login::Password { user, password, database: variable("CHUNKVAULT_DATABASE").unwrap_or_default() })
+    }
+
+    /// Signs in at once, so that a wrong address or password is an error now and not after many tries.
+    pub async fn connect(&self) -> Result<Client> {
+        let mut client = Client::new(HttpClient::new()?, self.url.clone(), self.login()?);
+        match client.credentials(None).await {
+            Err(error @ ClientError::Unreachable { .. }) => {
+                bail!("{error}. Is the server running? --url or CHUNKVAULT_URL sets its address")
+            }
+            other => drop(other?),
+        }
+        client.on_retry = |error| {
+            output::note(if error.is_transient() { format!("{error}; trying again") } else { error.to_string() })
+        };
+        Ok(client)
+    }
+
+    pub async fn connect_patiently(&self, patience: Duration) -> Result<Client> {
+        let mut client = self.connect().await?;
+        client.patience = patience;
+        Ok(client)
+    }
+
+    /// For the admin routes, which also take the server's own admin token.
+    pub async fn connect_as_admin(&self) -> Result<Client> {
+        match secret("CHUNKVAULT_ADMIN_TOKEN")? {
+            Some(token) => Ok(Client::new(HttpClient::new()?, self.url.clone(), Login::Token(token))),
+            None => self.connect().await,
+        }
+    }
+}
+
+/// Text as an OData string, ready for a URL.
+pub fn literal(text: &str) -> String {
+    url_escape(&format!("'{}'", text.replace('\'', "''")))
+}
+
+impl Client {
+    /// Passes each entity of a query to `each`, a page at a time.
+    pub async fn each_entity(&self, query: &str, mut each: impl FnMut(Value) -> Result<()>) -> Result<()> {
+        let mut url = format!("/Server/odata/{query}");
+        loop {
+            let mut page: Value = self.json(Method::GET, &url, None).await?;
+            let Some(Value::Array(entities)) = page.get_mut("value").map(Value::take) else {
+                bail!("the item server sent no list")
+            };
+            entities.into_iter().try_for_each(&mut each)?;
+            // By way of our own address, which may not be the one that the item server knows itself by.
+            let Some(next) = page["@odata.nextLink"].as_str() else { return Ok(()) };
+            url = format!("/Server/odata/{}", crate::wire::odata::path::relative(next));
+        }
+    }
+
+    pub async fn entities(&self, query: &str) -> Result<Vec<Value>> {
+        let mut all = Vec::new();
+        self.each_entity(query, |entity| {
+            all.push(entity);
+            Ok(())
+        })
+        .await?;
+        Ok(all)
+    }
+
+    /// The id of the user with this login, in any letter case.
+    pub async fn user_named(&self, login: &str) -> Result<String> {
+        let candidates = self.entities(&format!("User?$filter=startswith(login_name,{})", literal(login))).await?;
+        let user = candidates
+            .iter()
+            .find(|user| user["login_name"].as_str().is_some_and(|name| name.eq_ignore_ascii_case(login)));
+        Ok(user.and_then(|user| user["id"].as_str()).with_context(|| format!("there is no user {login:?}"))?.into())
+    }
+}

@@ -1,0 +1,195 @@
+//! The command line: a file for each subcommand.
+
+mod bench;
+mod check;
+mod connect;
+mod download;
+mod export;
+mod import;
+mod key;
+mod ls;
+mod offline;
+mod output;
+mod region;
+mod replicate;
+mod serve;
+mod status;
+mod trash;
+mod upload;
+mod user;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::server::node::last_run_path;
+use crate::settings::{Layers, Settings, with_variables};
+
+const EXAMPLES: &str = "\
+Examples:
+  chunkvault serve                      Start a vault in ./vault-data
+  chunkvault upload drawings/ > ids     Upload a folder, and keep the list of ids
+  chunkvault download ID -o part.stp    Fetch one file
+  chunkvault check --deep               Read every file against its digest
+
+Client commands sign in with CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or with CHUNKVAULT_TOKEN.
+Beside a local data folder they find the generated admin password by themselves.";
+
+/// The commands that take the server's settings.
+const WITH_SETTINGS: [&str; 4] = ["serve", "check", "import", "export"];
+
+#[derive(Parser)]
+#[command(name = "chunkvault", version, about, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the vault
+    #[command(after_help = serve::EXAMPLES)]
+    Serve(Box<Settings>),
+    /// Upload files and folders in one transaction, and print ID<TAB>name for each
+    Upload(upload::Upload),
+    /// Download a file, resumable and verified
+    Download(download::Download),
+    /// List files
+    Ls(ls::Ls),
+    /// Show transactions, doubts, replication and space
+    Status(status::Status),
+    /// Look for missing, damaged, orphaned and in-doubt files
+    Check(Box<check::Check>),
+    /// List the deleted files that can still be restored
+    Trash(trash::Trash),
+    /// Bring a file back from the trash
+    Restore(trash::Restore),
+    /// Put a vault under load, and measure it
+    Bench(bench::Bench),
+    /// Copy an Aras vault folder into the store
+    Import(Box<import::Import>),
+    /// Write the store out as an Aras vault folder
+    Export(Box<export::Export>),
+    /// Manage the built-in item server's users
+    User(user::User),
+    /// Manage your API keys
+    Key(key::Key),
+    /// Manage regions, their rules and users' read priorities
+    Region(region::Region),
+    /// Apply the replication rules to the files that exist already
+    Replicate(replicate::Replicate),
+    /// Print the completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn command() -> clap::Command {
+    let keys = settings_command();
+    let is_setting = |argument: &clap::Arg| keys.get_arguments().any(|key| key.get_id() == argument.get_id());
+    let own_flags = ["deep", "repair", "json", "create-items", "url", "user", "help"];
+    WITH_SETTINGS.into_iter().fold(Cli::command(), |command, name| {
+        command.mut_subcommand(name, |command| {
+            // The offline commands take every setting, but their help shows only the one that matters.
+            let hide = |argument: clap::Arg| {
+                let is_hidden = name != "serve"
+                    && is_setting(&argument)
+                    && !["data", "config", "store"].contains(&argument.get_id().as_str());
+                argument.hide(is_hidden)
+            };
+            with_variables(command, &own_flags).mut_args(hide)
+        })
+    })
+}
+
+fn settings_command() -> clap::Command {
+    Settings::augment_args(clap::Command::new("serve"))
+}
+
+/// Reads the arguments twice: the first time only to learn which files hold more settings.
+fn parse(arguments: Vec<OsString>) -> Result<Command> {
+    let first = command().try_get_matches_from(&arguments)?;
+    let mut layered = command();
+    let mut names_data = false;
+    if let Some((name, matches)) = first.subcommand().filter(|(name, _)| WITH_SETTINGS.contains(name)) {
+        names_data = matches.value_source("data") == Some(clap::parser::ValueSource::CommandLine);
+        let (config, keys) = (matches.get_one::<PathBuf>("config"), settings_command());
+        let remembered = matches
+            .get_one::<PathBuf>("data")
+            .map(|data| last_run_path(data))
+            .filter(|path| name != "serve" && path.exists());
+        if let (Some(path), Some(plain)) = (config.or(remembered.as_ref()), layered.find_subcommand(name)) {
+            let with_file = plain.clone().with_file(path, &keys)?;
+            layered = layered.mut_subcommand(name, |_| with_file);
+        }
+    }
+    let mut command = Cli::from_arg_matches(&layered.try_get_matches_from(arguments)?)?.command;
+    if let Command::Check(check) = &mut command {
+        check.is_offline = names_data;
+    }
+    Ok(command)
+}
+
+/// The settings that `chunkvault serve` would take from these flags and the environment.
+pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
+    match parse(["chunkvault".into(), "serve".into()].into_iter().chain(flags).collect())? {
+        Command::Serve(settings) => Ok(*settings),
+        _ => anyhow::bail!("these are not flags of `chunkvault serve`"),
+    }
+}
+
+async fn dispatch(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Serve(settings) => serve::run(*settings).await?,
+        Command::Upload(upload) => upload.run().await?,
+        Command::Download(download) => download.run().await?,
+        Command::Ls(ls) => ls.run().await?,
+        Command::Status(status) => status.run().await?,
+        Command::Check(check) => return check.run().await,
+        Command::Trash(trash) => trash.run().await?,
+        Command::Restore(restore) => restore.run().await?,
+        Command::Bench(bench) => return bench.run().await,
+        Command::Import(import) => import.run().await?,
+        Command::Export(export) => export.run().await?,
+        Command::User(user) => user.run().await?,
+        Command::Key(key) => key.run().await?,
+        Command::Region(region) => region.run().await?,
+        Command::Replicate(replicate) => replicate.run().await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut self::command(), "chunkvault", &mut script);
+            output::line(String::from_utf8_lossy(&script))?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    let mut failure = ExitCode::FAILURE;
+    let outcome = parse(arguments).and_then(|command| {
+        // 1 is how a check says that it found a loss.
+        if matches!(command, Command::Check(_)) {
+            failure = ExitCode::from(2);
+        }
+        chunkvault_storage::arm_failpoints();
+        let runtime = match command {
+            Command::Serve(_) => tokio::runtime::Builder::new_multi_thread()
+                .max_blocking_threads(serve::BLOCKING_THREADS)
+                .enable_all()
+                .build()?,
+            _ => tokio::runtime::Builder::new_current_thread().enable_all().build()?,
+        };
+        let outcome = runtime.block_on(dispatch(command));
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        outcome
+    });
+    outcome.unwrap_or_else(|error| match error.downcast::<clap::Error>() {
+        Ok(usage) => usage.exit(),
+        Err(error) if error.is::<output::ReaderGone>() => ExitCode::FAILURE,
+        Err(error) => {
+            output::note(format!("error: {error:#}"));
+            failure
+        }
+    })
+}

@@ -1,0 +1,84 @@
+//! Calls from one region's vault to another's.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use chunkvault_storage::{Error as StorageError, FileId};
+use futures_util::{StreamExt, TryStreamExt};
+use http::Method;
+
+use super::download::{self, Described, Remote};
+use super::{ClientError, Result, open, parse_json, read};
+use crate::upstream::Region;
+use crate::upstream::http_client::HttpClient;
+use crate::vault::{Access, CopyState, Fetched, Peers};
+use crate::wire::text::url_escape;
+
+/// Marks a download as another region's, which must not be relayed further.
+pub const PEER_HEADER: &str = "x-chunkvault-peer";
+/// A request to copy is answered within seconds, whether or not the copy is done.
+const ASK_TIMEOUT: Duration = Duration::from_secs(9);
+
+pub struct HttpPeers {
+    http: HttpClient,
+    silence: Duration,
+}
+
+impl HttpPeers {
+    pub fn new(http: HttpClient, silence: Duration) -> Self {
+        Self { http, silence }
+    }
+}
+
+fn request(method: Method, url: String, access: &Access, offset: u64) -> Result<http::Request<Bytes>> {
+    let url = match access {
+        Access::Token(token) => format!("{url}&token={}", url_escape(token)),
+        Access::Credentials(_) => url,
+    };
+    let mut request = download::request(method, &url, offset).header(PEER_HEADER, "1").body(Bytes::new())?;
+    if let Access::Credentials(credentials) = access {
+        credentials.apply(request.headers_mut());
+    }
+    Ok(request)
+}
+
+#[async_trait::async_trait]
+impl Peers for HttpPeers {
+    async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String> {
+        let fetch = async {
+            let request = request(Method::GET, format!("{}?fileId={id}", region.url), access, offset)?;
+            let Remote { file, bytes } = Remote::new(
+                request.uri().clone(),
+                open(&self.http, request, self.silence).await?,
+                offset,
+                self.silence,
+            )?;
+            let Described { name, size, xxh3: Some(xxh3) } = file else {
+                return Err(ClientError::Other("its ETag is no digest, so a copy could not be verified".into()));
+            };
+            Ok(Fetched {
+                name,
+                size,
+                xxh3,
+                bytes: bytes.map_err(|error| StorageError::Damaged(error.to_string())).boxed(),
+            })
+        };
+        fetch.await.map_err(|error| error.to_string())
+    }
+
+    async fn ask_to_copy(
+        &self,
+        region: &Region,
+        id: FileId,
+        access: &Access,
+        verify: bool,
+    ) -> Result<CopyState, String> {
+        let ask = async {
+            let url =
+                format!("{}/vault/replica?fileId={id}{}", region.base_url(), if verify { "&verify=1" } else { "" });
+            let request = request(Method::POST, url, access, 0)?;
+            parse_json(&read(&request.uri().clone(), open(&self.http, request, ASK_TIMEOUT).await?).await?)
+        };
+        ask.await.map_err(|error: ClientError| error.to_string())
+    }
+}

@@ -1,0 +1,70 @@
+//! The OAuth password grant.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use http::Request;
+use serde_json::json;
+
+use super::tokens::AccessClaims;
+use crate::items::Items;
+use crate::items::answer::Answer;
+use crate::items::error::{ItemError, Result, bad_request};
+use crate::upstream::credentials::header_text;
+
+const TOKEN_LIFETIME_SECONDS: u64 = 3600;
+
+/// Clients post the form either URL-encoded or as multipart form data.
+async fn read_form(request: Request<Bytes>) -> Result<HashMap<String, String>> {
+    let content_type = header_text(request.headers(), "content-type").unwrap_or_default();
+    let Ok(boundary) = multer::parse_boundary(content_type) else {
+        return Ok(form_urlencoded::parse(request.body().trim_ascii()).into_owned().collect());
+    };
+    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(request.into_body())]);
+    let (mut form, mut fields) = (multer::Multipart::new(body, boundary), HashMap::new());
+    let unreadable = |error| ItemError::BadRequest(format!("the form is unreadable: {error}"));
+    while let Some(field) = form.next_field().await.map_err(unreadable)? {
+        fields.insert(field.name().unwrap_or_default().to_string(), field.text().await.map_err(unreadable)?);
+    }
+    Ok(fields)
+}
+
+impl Items {
+    pub(in crate::items) async fn grant_token(&self, request: Request<Bytes>) -> Answer {
+        let answer = self.password_grant(request).await.unwrap_or_else(|error| {
+            let (status, code) = match &error {
+                ItemError::Unauthorized(_) => (400, "invalid_grant"),
+                ItemError::BadRequest(_) => (400, "invalid_request"),
+                ItemError::NotImplemented(_) => (400, "unsupported_grant_type"),
+                other => other.status_and_code(),
+            };
+            Answer::json(status, &json!({ "error": code, "error_description": error.to_string() })).explaining(&error)
+        });
+        answer.with("Cache-Control", "no-store")
+    }
+
+    async fn password_grant(&self, request: Request<Bytes>) -> Result<Answer> {
+        let form = read_form(request).await?;
+        let field = |name| form.get(name).map(String::as_str).filter(|value| !value.is_empty());
+        if field("grant_type") != Some("password") {
+            return Err(ItemError::NotImplemented("grant_type must be password".into()));
+        }
+        let (Some(user), Some(password)) = (field("username"), field("password")) else {
+            return bad_request("the form needs a username and a password");
+        };
+        self.check_database(field("database"))?;
+        let actor = self.check_password(user, password).await?;
+        let token = self.tokens.access_token(&AccessClaims {
+            sub: actor.id,
+            username: actor.login,
+            database: self.context.database.clone(),
+            password_version: actor.password_version,
+            exp: self.context.environment.now_unix() + TOKEN_LIFETIME_SECONDS,
+            jti: format!("{:016x}", self.context.environment.random() as u64),
+        })?;
+        Ok(Answer::json(
+            200,
+            &json!({ "access_token": token, "token_type": "Bearer", "expires_in": TOKEN_LIFETIME_SECONDS }),
+        ))
+    }
+}

@@ -1,0 +1,103 @@
+//! A change to an item and to those nested in it, whether it came as JSON or as AML.
+
+use serde_json::Value;
+
+use super::error::{Result, bad_request, not_implemented};
+use crate::wire::odata::options::Options;
+use crate::wire::text::excerpt;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Add,
+    /// Adds the item unless it exists.
+    Create,
+    /// Adds the item, or edits it if it exists.
+    Merge,
+    Edit,
+    Delete,
+    Lock,
+    Unlock,
+    /// Only points at an existing item.
+    Get,
+}
+
+impl Action {
+    /// Items have no versions, so `update` is `edit` and `purge` is `delete`.
+    pub fn parse(name: &str) -> Result<Self> {
+        Ok(match name {
+            "add" => Self::Add,
+            "create" => Self::Create,
+            "merge" => Self::Merge,
+            "edit" | "update" => Self::Edit,
+            "delete" | "purge" => Self::Delete,
+            "lock" => Self::Lock,
+            "unlock" => Self::Unlock,
+            "get" => Self::Get,
+            "" => return bad_request("the action is empty"),
+            other => return not_implemented(&format!("the action {}", excerpt(other))),
+        })
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Draft {
+    pub kind: Option<String>,
+    pub id: Option<String>,
+    pub action: Option<Action>,
+    pub fields: Vec<(String, Field)>,
+    /// For a restored File: only admins may read it until an item holds it again.
+    pub withheld: bool,
+}
+
+#[derive(Debug, Clone)]
+pub enum Field {
+    Value(Value),
+    Item(Draft),
+    Rows(Vec<Draft>),
+}
+
+impl Draft {
+    pub fn reference(kind: Option<String>, id: String) -> Self {
+        Self { kind, id: Some(id), action: Some(Action::Get), ..Self::default() }
+    }
+
+    pub fn with(mut self, name: &str, field: Field) -> Self {
+        self.fields.push((name.into(), field));
+        self
+    }
+
+    pub fn nests_new_file(&self) -> bool {
+        let is_or_nests = |draft: &Self| {
+            draft.kind.as_deref() == Some(super::model::FILE) && matches!(draft.action, None | Some(Action::Add))
+                || draft.nests_new_file()
+        };
+        self.fields.iter().any(|(_, field)| match field {
+            Field::Value(_) => false,
+            Field::Item(draft) => is_or_nests(draft),
+            Field::Rows(rows) => rows.iter().any(is_or_nests),
+        })
+    }
+
+    /// The expansions that show what this draft nests, as the reply to a deep insert does.
+    pub fn shape(&self) -> Options {
+        let mut options = Options::default();
+        self.add_shape(&mut options);
+        options
+    }
+
+    fn add_shape(&self, options: &mut Options) {
+        for (name, field) in &self.fields {
+            let nested = match field {
+                Field::Item(draft) if draft.action != Some(Action::Get) => std::slice::from_ref(draft),
+                Field::Rows(rows) => rows,
+                _ => continue,
+            };
+            let known = options.expand.iter().position(|(expanded, _)| expanded == name);
+            let index = known.unwrap_or_else(|| {
+                options.expand.push((name.clone(), Options::default()));
+                options.expand.len() - 1
+            });
+            nested.iter().for_each(|draft| draft.add_shape(&mut options.expand[index].1));
+        }
+    }
+}

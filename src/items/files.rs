@@ -1,0 +1,149 @@
+//! Files and their Located rows: who may add them, and where a reader should fetch the bytes.
+
+use chunkvault_storage::{FileId, VaultId};
+use rusqlite::params;
+
+use super::draft::Draft;
+use super::error::{ItemError, Result, bad_request, conflict, forbidden};
+use super::model::{Item, LOCATED};
+use super::session::Session;
+use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, Removal};
+use crate::upstream::{FileRecord, Located, Region};
+use crate::wire::text::unsigned;
+
+const TOKEN_LIFETIME_SECONDS: u64 = 300;
+const FEED_PAGE: u32 = 500;
+
+/// All that a redirect to a vault needs.
+pub struct Readable {
+    pub name: String,
+    pub claims: DownloadClaims,
+    /// The vaults that hold the file, best first.
+    pub holders: Vec<Region>,
+}
+
+fn number(item: &Item, name: &str) -> Option<u64> {
+    unsigned(&item.text(name)?)
+}
+
+fn parsed<Id: std::str::FromStr>(id: &str) -> Result<Id> {
+    id.parse().map_err(|_| ItemError::Database(format!("the stored id {id:?} is unreadable")))
+}
+
+impl Session<'_> {
+    fn vouched_vaults(&self) -> &[VaultId] {
+        self.who.voucher.as_ref().map_or(&self.who.actor.vaults, |voucher| &voucher.vaults)
+    }
+
+    pub(super) fn prepare_file(&self, file: &mut Item, draft: &Draft) -> Result<()> {
+        if self.vouched_vaults().is_empty() {
+            return forbidden(
+                "only a vault creates a File: upload it and commit, or link an existing one with @odata.bind. \
+                 A vault in another process needs --service-user",
+            );
+        }
+        // These two are what the vault knows a File by. Without them it has verified nothing.
+        let (true, Some(size)) = (draft.id.is_some() && file.text("filename").is_some(), number(file, "file_size"))
+        else {
+            return bad_request("a File needs an id, a filename and a file_size");
+        };
+        file.props.insert("file_size".into(), size.into());
+        Ok(())
+    }
+
+    pub(super) fn prepare_located(&self, row: &mut Item, with_its_file: bool) -> Result<()> {
+        self.require_own_vault(
+            row.related,
+            if with_its_file { self.vouched_vaults() } else { &self.who.actor.vaults },
+        )?;
+        let Some(file) = row.source else { return bad_request("a Located row needs its File as source_id") };
+        let query =
+            "SELECT seq FROM items INDEXED BY items_by_source WHERE source = ?1 AND type = 'Located' AND related = ?2";
+        if !self.column::<i64>(query, params![file, row.related])?.is_empty() {
+            return conflict("the File is Located at that vault already");
+        }
+        row.props.insert("file_version".into(), number(row, "file_version").unwrap_or(1).into());
+        if let Some(voucher) = self.who.voucher.as_ref().filter(|_| with_its_file) {
+            row.props.shift_remove(LOCATED_TRANSACTION);
+            row.props.extend(voucher.transaction.map(|id| (LOCATED_TRANSACTION.into(), id.to_string().into())));
+        }
+        Ok(())
+    }
+
+    fn record(&self, file: &Item) -> Result<FileRecord> {
+        let mut located = Vec::new();
+        for row in self.rows(file, LOCATED)? {
+            let Some(vault) = row.related else { continue };
+            let transaction = row.text(LOCATED_TRANSACTION).and_then(|id| id.parse().ok());
+            located.push(Located {
+                vault: parsed(&self.load(vault)?.id)?,
+                version: number(&row, "file_version").unwrap_or(1),
+                transaction,
+            });
+        }
+        Ok(FileRecord {
+            size: number(file, "file_size"),
+            md5: file.text("checksum").and_then(|md5| md5.trim().parse().ok()),
+            located,
+        })
+    }
+
+    /// The caller's vaults by priority, then their default vault.
+    fn preferred_vaults(&self) -> Result<Vec<VaultId>> {
+        let Some(user) = self.load_by_id(&self.who.actor.id)? else { return Ok(Vec::new()) };
+        let mut rows = self.rows(&user, "ReadPriority")?;
+        rows.sort_by_key(|row| number(row, "priority").unwrap_or(u64::MAX));
+        let vaults = rows.iter().filter_map(|row| row.related).chain(self.link_seq(&user, "default_vault")?);
+        vaults.map(|vault| parsed(&self.load(vault)?.id)).collect()
+    }
+
+    /// `file` must be one that the caller may read.
+    pub fn download_of(&self, file: &Item) -> Result<Readable> {
+        let (record, preferred) = (self.record(file)?, self.preferred_vaults()?);
+        let mut holders = Vec::new();
+        for row in record.current() {
+            let vault = self.load_by_id(&row.vault.to_string())?.unwrap_or_default();
+            holders.extend(vault.text("vault_url").map(|url| Region { id: row.vault, name: vault.keyed_name(), url }));
+        }
+        holders.sort_by_key(|holder| preferred.iter().position(|vault| *vault == holder.id).unwrap_or(usize::MAX));
+        let claims = DownloadClaims {
+            file: parsed(&file.id)?,
+            database: self.context.database.clone(),
+            exp: self.context.environment.now_unix() + TOKEN_LIFETIME_SECONDS,
+            sub: self.who.actor.id.clone(),
+            record,
+            prefers: preferred.first().copied(),
+        };
+        Ok(Readable { name: file.text("filename").unwrap_or_default(), claims, holders })
+    }
+
+    pub fn files_at(&self, vault: VaultId, after: &str) -> Result<Vec<(FileId, FileRecord)>> {
+        // The `+` makes SQLite walk the ids in order instead of sorting every File for each page.
+        let query = "SELECT f.seq FROM items f WHERE f.id > ?2 AND +f.type = 'File' AND EXISTS (\
+                     SELECT 1 FROM items l INDEXED BY items_by_source WHERE l.source = f.seq AND l.type = 'Located' \
+                     AND l.related = (SELECT seq FROM items WHERE id = ?1)) ORDER BY f.id LIMIT ?3";
+        let entry = |seq| {
+            let file = self.load(seq)?;
+            Ok((parsed(&file.id)?, self.record(&file)?))
+        };
+        self.column(query, params![vault.to_string(), after, FEED_PAGE])?.into_iter().map(entry).collect()
+    }
+
+    pub fn removals(&self, vault: VaultId, after: i64) -> Result<Vec<Removal>> {
+        let query = "SELECT number, file, vault_transaction FROM removals WHERE vault = ?1 AND number > ?2 ORDER BY number LIMIT ?3";
+        let mut statement = self.db.sql.prepare_cached(query)?;
+        let rows = statement.query_map(params![vault.to_string(), after, FEED_PAGE], |row| row.try_into())?;
+        let removal = |row: rusqlite::Result<(u64, String, Option<String>)>| {
+            let (number, file, transaction) = row?;
+            Ok(Removal { number, file: parsed(&file)?, transaction: transaction.and_then(|id| id.parse().ok()) })
+        };
+        rows.map(removal).collect()
+    }
+
+    pub fn forget_removals(&self, vault: VaultId, numbers: &[i64]) -> Result<()> {
+        let forget = |number| {
+            self.execute("DELETE FROM removals WHERE number = ?1 AND vault = ?2", params![number, vault.to_string()])
+        };
+        numbers.iter().try_for_each(|number| forget(number).map(drop))
+    }
+}

@@ -1,0 +1,99 @@
+//! From a JSON body to a [`Draft`].
+
+use serde_json::Value;
+
+use super::resource::{References, referenced};
+use crate::items::draft::{Action, Draft, Field};
+use crate::items::error::{ItemError, Result, bad_request, not_implemented};
+use crate::items::model::{self, FILE, LOCATED};
+use crate::upstream::extension::WITHHELD;
+use crate::wire::commit_batch::{is_nested_file, type_of};
+use crate::wire::json::Json;
+use crate::wire::odata::path;
+use crate::wire::text::excerpt;
+
+pub fn draft(json: &Json, references: &References) -> Result<Draft> {
+    let Json::Object(members) = json else { return bad_request("an item must be a JSON object") };
+    let mut draft = Draft { kind: type_of(json).map(|kind| model::type_name(&kind)).transpose()?, ..Draft::default() };
+    for (key, value) in members {
+        let text = || value.text().ok_or_else(|| ItemError::BadRequest(format!("{} must be text", excerpt(key))));
+        let (name, annotation) = key.split_once('@').unwrap_or((key, ""));
+        let field = match (name, annotation) {
+            ("id", "") if value.is_blank() => continue,
+            ("id", "") => {
+                draft.id = Some(text()?);
+                continue;
+            }
+            ("", "aras.action") => {
+                draft.action = Some(Action::parse(&text()?)?);
+                continue;
+            }
+            _ if key == WITHHELD => {
+                draft.withheld = true;
+                continue;
+            }
+            ("", "odata.id") if json.get("id").is_none() => {
+                let target = reference(&text()?, references)?;
+                (draft.kind, draft.id) = (target.kind, target.id);
+                continue;
+            }
+            (_, "odata.bind") if model::is_relationship(name) => {
+                return not_implemented("binding a relationship's rows (add a row with related_id@odata.bind)");
+            }
+            (_, "odata.bind") if value.is_blank() => Field::Value(Value::Null),
+            (_, "odata.bind") => Field::Item(reference(&text()?, references)?),
+            _ if key.contains("aras.lang.") => return not_implemented("a multilingual string"),
+            (_, "aras.permission_id" | "aras.explicit" | "aras.set") => {
+                return not_implemented("an attribute of an extended property");
+            }
+            ("located", "") if matches!(value, Json::Array(_)) => {
+                draft = draft.with(LOCATED, field(LOCATED, value, references)?);
+                continue;
+            }
+            (_, "") => field(name, value, references)?,
+            // The other annotations only describe what a client has read.
+            _ => continue,
+        };
+        draft = draft.with(name, field);
+    }
+    Ok(draft)
+}
+
+pub fn field(name: &str, value: &Json, references: &References) -> Result<Field> {
+    match value {
+        Json::Array(rows) if model::is_relationship(name) => {
+            // The vault has taken such an object for a File, so nothing else may come of it.
+            if rows.iter().any(is_nested_file) {
+                return bad_request(format!("a File cannot be a row of {name}; put it in the row's related_id"));
+            }
+            rows.iter().map(|row| draft(row, references)).collect::<Result<_>>().map(Field::Rows)
+        }
+        Json::Array(values) if values.iter().any(|value| !matches!(value, Json::Scalar(_))) => bad_request(format!(
+            "{} holds a list of items, so it is a relationship and must be capitalised",
+            excerpt(name)
+        )),
+        Json::Object(_) => {
+            let mut nested = draft(value, references)?;
+            if is_nested_file(value) {
+                nested.kind.get_or_insert(FILE.into());
+            } else if nested.id.is_some() && nested.fields.is_empty() {
+                nested.action.get_or_insert(Action::Get);
+            }
+            Ok(Field::Item(nested))
+        }
+        _ => serde_json::from_str(&value.to_string())
+            .map(Field::Value)
+            .map_err(|error| ItemError::BadRequest(format!("{} is not valid JSON: {error}", excerpt(name)))),
+    }
+}
+
+/// `Type('id')`, absolute or relative, or `$1`.
+pub fn reference(url: &str, references: &References) -> Result<Draft> {
+    match &path::parse(path::relative(url))?[..] {
+        [only] if only.name.starts_with('$') => {
+            Ok(Draft::reference(None, referenced(references, &only.name)?.id.clone()))
+        }
+        [.., path::Segment { name, key: Some(id) }] => Ok(Draft::reference(Some(model::type_name(name)?), id.clone())),
+        _ => bad_request(format!("{} is not a reference such as Part('id')", excerpt(url))),
+    }
+}

@@ -1,0 +1,115 @@
+//! GET.
+
+use serde_json::{Map, Value, json};
+
+use super::Operation;
+use super::resource::{Resource, Suffix, scope};
+use crate::items::answer::Answer;
+use crate::items::error::{Result, bad_request};
+use crate::items::files::Readable;
+use crate::items::model::{FILE, Item, text_of};
+use crate::items::query::Scope;
+use crate::items::session::{Link, Session};
+use crate::wire::odata::{path, preference};
+use crate::wire::text::{unsigned, url_mend};
+
+const MAX_PAGE_ITEMS: u64 = 1000;
+const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+
+pub enum Got {
+    Answer(Answer),
+    Download(Box<Readable>),
+}
+
+impl Session<'_> {
+    pub fn answer_get(&self, operation: &Operation) -> Result<Got> {
+        let options = &operation.options;
+        if operation.path.is_empty() {
+            return Ok(Got::Answer(Answer::json(
+                200,
+                &json!({ "@odata.context": format!("{}$metadata", self.service_root()), "value": [] }),
+            )));
+        }
+        let answer = match self.resolve(&operation.path, &Default::default())? {
+            (Resource::Set { kind, source }, Suffix::Count) => Answer::new(
+                200,
+                PLAIN_TEXT,
+                self.count(&scope(&kind, source.as_ref()), options.filter.as_ref())?.to_string(),
+            ),
+            (Resource::Set { kind, source }, suffix @ (Suffix::None | Suffix::Ref)) => {
+                self.page(&scope(&kind, source.as_ref()), operation, suffix)?
+            }
+            (Resource::Property(item, name), suffix @ (Suffix::None | Suffix::Value | Suffix::Ref))
+                if matches!(self.link(&item, &name)?, Link::Unset) =>
+            {
+                self.property(&item, &name, suffix)?
+            }
+            (resource, suffix) => match (self.entity(resource)?, suffix) {
+                (item, Suffix::None) => Answer::json(200, &self.render_alone(&item, options)?),
+                (item, Suffix::Ref) => {
+                    let mut reference = self.with_context("$ref", &Default::default(), "");
+                    reference.insert("@odata.id".into(), item.url().into());
+                    Answer::json(200, &reference)
+                }
+                (item, Suffix::Value) if item.is(FILE) => return Ok(Got::Download(Box::new(self.download_of(&item)?))),
+                (_, Suffix::Value) => return bad_request("$value follows a File or a plain property"),
+                (_, Suffix::Count) => return bad_request("$count follows a set"),
+            },
+        };
+        Ok(Got::Answer(answer))
+    }
+
+    pub(super) fn property(&self, item: &Item, name: &str, suffix: Suffix) -> Result<Answer> {
+        let Some(value) = item.value(name).filter(|value| !value.is_null()) else { return Ok(Answer::empty(204)) };
+        match suffix {
+            Suffix::Value => Ok(Answer::new(200, PLAIN_TEXT, text_of(&value).unwrap_or_default())),
+            Suffix::None => {
+                let mut body = self.with_context(&item.kind, &Default::default(), &format!("/$entity/{name}"));
+                body.insert("value".into(), value);
+                Ok(Answer::json(200, &body))
+            }
+            _ => bad_request(format!("{name} is a plain property, and has no $ref")),
+        }
+    }
+
+    /// `$skiptoken` counts the items of earlier pages, within the window of `$skip` and `$top`.
+    fn page(&self, scope: &Scope, operation: &Operation, suffix: Suffix) -> Result<Answer> {
+        let options = &operation.options;
+        let wished = preference(&operation.prefer, "odata.maxpagesize").and_then(unsigned).filter(|size| *size > 0);
+        let page_items = wished.unwrap_or(MAX_PAGE_ITEMS).min(MAX_PAGE_ITEMS);
+        let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(options.skip_token));
+        // One more than fits tells whether another page follows.
+        let seqs = self.select(scope, options, options.skip + options.skip_token, wanted.min(page_items + 1))?;
+        let mut entities = Vec::new();
+        for seq in seqs.iter().take(page_items as usize).take_while(|_| !self.reply_is_long()) {
+            let item = self.load(*seq)?;
+            entities.push(match suffix {
+                Suffix::Ref => json!({ "@odata.id": item.url() }),
+                _ => self.render(&item, options, Map::new())?.into(),
+            });
+        }
+        let mut body =
+            self.with_context(if suffix == Suffix::Ref { "Collection($ref)" } else { &scope.kind }, options, "");
+        if options.count {
+            body.insert("@odata.count".into(), self.count(scope, options.filter.as_ref())?.into());
+        }
+        if entities.len() < seqs.len() {
+            body.insert(
+                "@odata.nextLink".into(),
+                self.next_link(&operation.url, options.skip_token + entities.len() as u64).into(),
+            );
+        }
+        body.insert("value".into(), Value::Array(entities));
+        let applied = wished.map(|_| format!("odata.maxpagesize={page_items}"));
+        Ok(applied
+            .into_iter()
+            .fold(Answer::json(200, &body), |answer, applied| answer.with("Preference-Applied", applied)))
+    }
+
+    fn next_link(&self, url: &str, skip_token: u64) -> String {
+        let (resource, query) = path::split_query(url);
+        let is_kept = |pair: &&str| !pair.is_empty() && crate::wire::text::query_value(pair, "$skiptoken").is_none();
+        let kept: String = query.split('&').filter(is_kept).flat_map(|pair| [pair, "&"]).collect();
+        url_mend(&format!("{}{resource}?{kept}$skiptoken={skip_token}", self.service_root()))
+    }
+}

@@ -1,0 +1,134 @@
+//! Items as OData JSON.
+
+use serde_json::{Map, Value};
+
+use super::resource::scope;
+use crate::items::error::{Result, not_implemented};
+use crate::items::model::{self, FILE, Item};
+use crate::items::session::{Link, Session};
+use crate::wire::odata::options::Options;
+
+/// More rows than a reply has room for, so the reply's own limit is what refuses.
+const MAX_EXPANDED_ROWS: u64 = 100_000;
+
+pub type Entity = Map<String, Value>;
+
+impl Session<'_> {
+    pub fn service_root(&self) -> String {
+        format!("{}/Server/odata/", self.context.public_url)
+    }
+
+    /// An object that starts with its `@odata.context`.
+    pub fn with_context(&self, kind: &str, options: &Options, tail: &str) -> Entity {
+        let listed = options.select.as_ref().map(|selected| {
+            let expanded = options.expand.iter().map(|(name, _)| name).filter(|name| !selected.contains(name));
+            format!("({})", selected.iter().chain(expanded).map(String::as_str).collect::<Vec<_>>().join(","))
+        });
+        let context = format!("{}$metadata#{kind}{}{tail}", self.service_root(), listed.unwrap_or_default());
+        Map::from_iter([("@odata.context".into(), context.into())])
+    }
+
+    pub fn render_alone(&self, item: &Item, options: &Options) -> Result<Entity> {
+        self.render(item, options, self.with_context(&item.kind, options, "/$entity"))
+    }
+
+    pub fn render(&self, item: &Item, options: &Options, mut entity: Entity) -> Result<Entity> {
+        self.charge(item)?;
+        if options.select.is_some() {
+            entity.insert("@odata.id".into(), item.url().into());
+        }
+        if item.is(FILE) {
+            let kind = mime_guess::from_path(item.text("filename").unwrap_or_default()).first_or_octet_stream();
+            entity.insert("@odata.mediaContentType".into(), kind.essence_str().into());
+            entity.insert("@odata.mediaReadLink".into(), format!("{}/$value", item.url()).into());
+        }
+        entity.insert("id".into(), item.id.clone().into());
+        match &options.select {
+            None => {
+                let values = item.value_names().filter_map(|name| Some((name.to_string(), item.value(name)?)));
+                entity.extend(values.filter(|(_, value)| !value.is_null()));
+            }
+            Some(selected) => {
+                for name in self.selected_names(item, selected)? {
+                    if !options.expand.iter().any(|(expanded, _)| *expanded == name) {
+                        self.render_property(item, &name, &mut entity)?;
+                    }
+                }
+            }
+        }
+        for (name, nested) in &options.expand {
+            match name.as_str() {
+                "*" => self
+                    .link_names(item)?
+                    .iter()
+                    .try_for_each(|name| self.expand_link(item, name, nested, &mut entity))?,
+                _ if model::is_relationship(name) => {
+                    self.expand_rows(item, &model::type_name(name)?, nested, &mut entity)?
+                }
+                _ => self.expand_link(item, name, nested, &mut entity)?,
+            }
+        }
+        Ok(entity)
+    }
+
+    /// A last `*` stands for every property that starts with what comes before it.
+    pub fn selected_names(&self, item: &Item, selected: &[String]) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        for name in selected {
+            match name.strip_suffix('*') {
+                _ if name.contains('@') => return not_implemented("selecting an attribute of an extended property"),
+                Some(prefix) => {
+                    let all = item.value_names().map(str::to_string).chain(self.link_names(item)?);
+                    names.extend(all.filter(|name| name.starts_with(prefix)));
+                }
+                None => names.push(model::check_name(name).map(|()| name.clone())?),
+            }
+        }
+        self.charge_bytes(names.iter().map(|name| name.len() + 32).sum())?;
+        Ok(names)
+    }
+
+    fn render_property(&self, item: &Item, name: &str, entity: &mut Entity) -> Result<()> {
+        let address = format!("{}/{name}", item.url());
+        let mut annotate = |annotation: &str, value: Value| _ = entity.insert(format!("{name}{annotation}"), value);
+        if let Some(value) = item.value(name) {
+            annotate("", value);
+            return Ok(());
+        }
+        match self.link(item, name)? {
+            _ if model::is_relationship(name) => annotate("@odata.navigationLink", address.into()),
+            Link::Unset => annotate("", Value::Null),
+            Link::Hidden => annotate("@aras.restricted", true.into()),
+            Link::To(target) => {
+                let keyed_name = target.keyed_name();
+                self.charge_bytes(keyed_name.len() + 3 * address.len())?;
+                annotate("@odata.associationLink", format!("{address}/$ref").into());
+                annotate("@odata.navigationLink", target.url().into());
+                annotate("@aras.keyed_name", keyed_name.into());
+                annotate("@aras.id", target.id.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn expand_link(&self, item: &Item, name: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
+        model::check_name(name)?;
+        let Link::To(target) = self.link(item, name)? else { return self.render_property(item, name, entity) };
+        let shown = nested.filter.as_ref().map_or(Ok(true), |filter| self.matches(&target, filter))?;
+        let value = if shown { self.render(&target, nested, Map::new())?.into() } else { Value::Null };
+        entity.insert(name.into(), value);
+        Ok(())
+    }
+
+    fn expand_rows(&self, item: &Item, kind: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
+        let scope = scope(kind, Some(item));
+        self.charge_bytes(kind.len() + 64)?;
+        if nested.count {
+            entity.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
+        }
+        let seqs = self.select(&scope, nested, nested.skip, nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS))?;
+        let rows = seqs.into_iter().map(|seq| self.render(&self.load(seq)?, nested, Map::new()).map(Value::Object));
+        entity.insert(kind.into(), Value::Array(rows.collect::<Result<_>>()?));
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+//! Filters and orders as SQL. A caller's text, property names included, only ever becomes a parameter.
+
+use rusqlite::types::Value;
+
+use super::access::Actor;
+use super::error::{Result, bad_request};
+use super::model::{Item, LINK_COLUMNS, NAMING_PROPERTIES, Seq, check_name, is_relationship, type_name};
+use super::session::Session;
+use crate::wire::odata::filter::{Comparison, Filter, Literal, Test};
+use crate::wire::odata::options::{Options, Order};
+
+/// The items that a query starts from.
+#[derive(Debug, Clone)]
+pub struct Scope {
+    pub kind: String,
+    /// Narrows it to one item's relationship rows.
+    pub source: Option<Seq>,
+}
+
+struct Sql<'a> {
+    actor: &'a Actor,
+    values: Vec<Value>,
+    aliases: usize,
+}
+
+impl Sql<'_> {
+    fn bind(&mut self, value: impl Into<Value>) -> String {
+        self.values.push(value.into());
+        format!("?{}", self.values.len())
+    }
+
+    fn link(&mut self, item: &str, name: &str) -> String {
+        match LINK_COLUMNS.iter().find(|(property, _)| *property == name) {
+            Some((_, column)) => format!("{item}.{column}"),
+            None => {
+                format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {})", self.bind(name.to_string()))
+            }
+        }
+    }
+
+    /// A new alias, and the FROM clause that reaches the readable items behind `name`.
+    fn step(&mut self, item: &str, name: &str) -> Result<(String, String)> {
+        self.aliases += 1;
+        let next = format!("a{}", self.aliases);
+        let join = match is_relationship(name) {
+            true => format!("{next}.source = {item}.seq AND {next}.type = {}", self.bind(type_name(name)?)),
+            false => format!("{next}.seq = {}", self.link(item, name)),
+        };
+        let from = format!("FROM items {next} WHERE {join} AND {}", self.actor.readable(&next));
+        Ok((next, from))
+    }
+
+    /// The value at the end of a path of item properties. An item property's own value is its target's id.
+    fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
+        let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
+        check_name(name)?;
+        if is_relationship(name) {
+            return bad_request(format!("{name} is a relationship, and has no single value"));
+        }
+        Ok(match name.as_str() {
+            _ if !rest.is_empty() => {
+                let (next, from) = self.step(item, name)?;
+                format!("(SELECT {} {from})", self.value(&next, rest)?)
+            }
+            "id" => format!("{item}.id"),
+            "created_on" | "modified_on" => format!("strftime('%Y-%m-%dT%H:%M:%S', {item}.{name}, 'unixepoch')"),
+            "keyed_name" => {
+                let names = NAMING_PROPERTIES.map(|name| format!("{item}.props ->> '$.{name}'"));
+                format!("COALESCE({}, {item}.id)", names.join(", "))
+            }
+            _ => {
+                let plain = format!("{item}.props ->> {}", self.bind(format!("$.\"{name}\"")));
+                let (next, from) = self.step(item, name)?;
+                format!("COALESCE({plain}, (SELECT {next}.id {from}))")
+            }
+        })
+    }
+
+    fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
+        let indexed = ["id", "item_number", "name", "filename"].into_iter().find(|column| path == [*column]);
+        match indexed {
+            Some(column) => Ok(format!("{item}.{column}")),
+            None => Ok(format!("CAST({} AS TEXT)", self.value(item, path)?)),
+        }
+    }
+
+    /// May be NULL, which counts as false.
+    fn condition(&mut self, item: &str, filter: &Filter) -> Result<String> {
+        let mut join = |filters: &[Filter], word: &str| {
+            let parts: Vec<_> = filters.iter().map(|filter| self.condition(item, filter)).collect::<Result<_>>()?;
+            Ok(if parts.is_empty() { "1".into() } else { format!("({})", parts.join(word)) })
+        };
+        match filter {
+            Filter::All(filters) => join(filters, " AND "),
+            Filter::Any(filters) => join(filters, " OR "),
+            Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
+            Filter::Through(name, inner) => {
+                let (next, from) = self.step(item, name)?;
+                Ok(format!("EXISTS (SELECT 1 {from} AND {})", self.condition(&next, inner)?))
+            }
+            Filter::Test(path, test) => match path.split_first() {
+                Some((first, rest)) if !rest.is_empty() && path.iter().any(|name| is_relationship(name)) => self
+                    .condition(
+                        item,
+                        &Filter::Through(first.clone(), Box::new(Filter::Test(rest.into(), test.clone()))),
+                    ),
+                _ => self.test(item, path, test),
+            },
+        }
+    }
+
+    fn test(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
+        let literal = |text: &str| text.replace('\\', "\\\\").replace('_', "\\_").replace('%', "\\%");
+        let pattern = match test {
+            Test::Compare(comparison, value) => return self.compare(item, path, *comparison, value),
+            Test::Contains(text) => format!("%{}%", literal(text)),
+            Test::StartsWith(text) => format!("{}%", literal(text)),
+            Test::EndsWith(text) => format!("%{}", literal(text)),
+            Test::Like(pattern) => pattern.split(['%', '*']).map(literal).collect::<Vec<_>>().join("%"),
+        };
+        Ok(format!("{} LIKE {} ESCAPE '\\'", self.text(item, path)?, self.bind(pattern)))
+    }
+
+    fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
+        let operator = match comparison {
+            Comparison::Eq if *literal == Literal::Null => "IS",
+            Comparison::Eq => "=",
+            Comparison::Ne => "IS NOT",
+            Comparison::Gt => ">",
+            Comparison::Ge => ">=",
+            Comparison::Lt => "<",
+            Comparison::Le => "<=",
+        };
+        let name = path.last().map_or("", String::as_str);
+        let is_column_link = LINK_COLUMNS.iter().any(|(property, _)| *property == name);
+        let (value, other) = match literal {
+            // By way of the link's index, instead of a look at every item.
+            Literal::Text(id) if is_column_link && path.len() == 1 && comparison == Comparison::Eq => {
+                let (id, readable) = (self.bind(id.to_ascii_uppercase()), self.actor.readable("t"));
+                return Ok(format!(
+                    "{} = (SELECT t.seq FROM items t WHERE t.id = {id} AND {readable})",
+                    self.link(item, name)
+                ));
+            }
+            Literal::Text(id) if is_column_link || name == "id" => {
+                (self.text(item, path)?, id.to_ascii_uppercase().into())
+            }
+            Literal::Text(text) => (self.text(item, path)?, text.clone().into()),
+            Literal::Null => (self.value(item, path)?, Value::Null),
+            Literal::Integer(number) => (format!("as_number({})", self.value(item, path)?), (*number).into()),
+            Literal::Decimal(number) => (format!("as_number({})", self.value(item, path)?), (*number).into()),
+            Literal::Bool(flag) => {
+                let cases = "WHEN '1' THEN 1 WHEN 'true' THEN 1 WHEN '0' THEN 0 WHEN 'false' THEN 0";
+                (format!("CASE {} {cases} END", self.text(item, path)?), (*flag).into())
+            }
+        };
+        Ok(format!("{value} {operator} {}", self.bind(other)))
+    }
+
+    fn order(&mut self, Order { path, descending }: &Order) -> Result<String> {
+        // AML writes these as text, and 10 must not come before 9.
+        let is_rank =
+            path.last().is_some_and(|name| ["priority", "sort_order", "file_version"].contains(&name.as_str()));
+        let function = if is_rank { "as_number" } else { "" };
+        Ok(format!("{function}({}) {}, ", self.value("a", path)?, if *descending { "DESC" } else { "ASC" }))
+    }
+}
+
+impl Session<'_> {
+    fn matching(&self, scope: &Scope, filter: Option<&Filter>) -> Result<(Sql<'_>, String)> {
+        let actor = &*self.who.actor;
+        let mut sql = Sql { actor, values: vec![actor.seq.into()], aliases: 0 };
+        let mut conditions = vec![format!("a.type = {}", sql.bind(scope.kind.clone()))];
+        conditions.extend(scope.source.map(|source| format!("a.source = {}", sql.bind(source))));
+        conditions.extend(filter.map(|filter| sql.condition("a", filter)).transpose()?);
+        conditions.push(actor.readable("a"));
+        Ok((sql, format!("FROM items a WHERE {}", conditions.join(" AND "))))
+    }
+
+    /// Row numbers only, so that a page of large items is never in memory at once.
+    pub fn select(&self, scope: &Scope, options: &Options, offset: u64, limit: u64) -> Result<Vec<Seq>> {
+        let (mut sql, from) = self.matching(scope, options.filter.as_ref())?;
+        let order: String = options.order.iter().map(|order| sql.order(order)).collect::<Result<_>>()?;
+        // The sum keeps SQLite from planning again for each new limit.
+        let window = format!("LIMIT {} + 0 OFFSET {} + 0", sql.bind(limit as i64), sql.bind(offset as i64));
+        let query = format!("SELECT a.seq {from} ORDER BY {order}a.seq {window}");
+        self.db.timed(|| self.column(&query, rusqlite::params_from_iter(sql.values)))
+    }
+
+    pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
+        let this = Filter::Test(vec!["id".into()], Test::Compare(Comparison::Eq, Literal::Text(item.id.clone())));
+        let scope = Scope { kind: item.kind.clone(), source: None };
+        Ok(self.count(&scope, Some(&Filter::All(vec![this, filter.clone()])))? > 0)
+    }
+
+    pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
+        let (sql, from) = self.matching(scope, filter)?;
+        let counts = self
+            .db
+            .timed(|| self.column(&format!("SELECT count(*) {from}"), rusqlite::params_from_iter(sql.values)))?;
+        Ok(counts.first().copied().unwrap_or(0))
+    }
+}

@@ -1,0 +1,56 @@
+//! Sending a reader to the best vault that is up.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Request;
+
+use super::Items;
+use super::answer::Answer;
+use super::error::{ItemError, Result};
+use super::files::Readable;
+use crate::upstream::Region;
+use crate::wire::text::{url_escape, url_mend};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const PROBE_STANDS_FOR: Duration = Duration::from_secs(3);
+
+impl Items {
+    pub(super) async fn redirect(&self, file: Readable) -> Result<Answer> {
+        let mut chosen = file.holders.first();
+        // With one holder there is nothing to choose, and nothing is probed.
+        for holder in file.holders.iter().filter(|_| file.holders.len() > 1) {
+            if self.is_up(holder).await {
+                chosen = Some(holder);
+                break;
+            }
+        }
+        let vault = chosen.ok_or_else(|| ItemError::NotFound("no vault that holds the File has a vault_url".into()))?;
+        // The name is a courtesy. A long one would make a URL that servers refuse.
+        let name = url_escape(&file.name.chars().take(255).collect::<String>());
+        let location = format!(
+            "{}?dbName={}&fileId={}&fileName={name}&vaultId={}&token={}",
+            url_mend(&vault.url),
+            url_escape(&self.context.database),
+            file.claims.file,
+            vault.id,
+            self.tokens.download_token(&file.claims)?
+        );
+        Ok(Answer::empty(302).with("Location", location).with("Cache-Control", "no-store"))
+    }
+
+    async fn is_up(&self, vault: &Region) -> bool {
+        let now = self.context.environment.now();
+        if let Some(known) = self.vault_health.get(&vault.id, now) {
+            return known;
+        }
+        let is_up = match Request::get(format!("{}/healthz", vault.base_url())).body(Bytes::new()) {
+            Ok(probe) => {
+                self.client.fetch(probe, PROBE_TIMEOUT).await.is_ok_and(|reply| !reply.status().is_server_error())
+            }
+            Err(_) => false,
+        };
+        self.vault_health.insert(vault.id, is_up, self.context.environment.now() + PROBE_STANDS_FOR);
+        is_up
+    }
+}

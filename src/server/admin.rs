@@ -1,0 +1,91 @@
+//! The operator's routes, and the live feed behind `status --watch` and the web page.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+
+use super::App;
+use super::reply::{self, Response, WithHeader};
+use super::request::Call;
+use crate::client::ACTIVITY_BOUNDARY;
+use crate::upstream::Credentials;
+use crate::upstream::credentials::sha256;
+use crate::vault::{CheckOptions, Code, Result, Vault};
+
+const FRAME_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    Status,
+    Activity,
+    Check,
+    Trash,
+    Restore,
+    Replicate,
+}
+
+async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<()> {
+    // Digests are compared, so the time taken says nothing about the token.
+    if matches!(&credentials, Some(Credentials::Bearer(token)) if app.admin_token == Some(sha256(token.as_bytes()))) {
+        return Ok(());
+    }
+    match app.caller(credentials).await?.is_admin {
+        true => Ok(()),
+        false => Code::Forbidden
+            .fail("this needs an admin of the built-in item server, or the server's CHUNKVAULT_ADMIN_TOKEN"),
+    }
+}
+
+pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Response> {
+    require_admin(app, call.credentials()).await?;
+    let vault = app.vault()?;
+    let response = match route {
+        Route::Status => reply::json(200, &vault.status().await?),
+        Route::Activity => activity(app.clone(), vault.clone(), call.credentials()),
+        Route::Check => {
+            let body = call.body.read_into(&mut app.buffer()).await?;
+            let options = if body.is_empty() { Ok(CheckOptions::default()) } else { serde_json::from_slice(&body) };
+            let options =
+                options.map_err(|error| Code::BadRequest.because(format!("the options are unreadable: {error}")))?;
+            reply::json(200, &vault.check(&options).await?)
+        }
+        Route::Trash => reply::json(200, &vault.list_trash().await?),
+        Route::Restore => reply::json(200, &json!({ "name": vault.restore_from_trash(call.file_id()?).await? })),
+        Route::Replicate => reply::json(200, &json!({ "files": vault.replicate_existing().await? })),
+    };
+    Ok(response.with("cache-control", "no-store"))
+}
+
+fn activity(app: Arc<App>, vault: Arc<Vault>, credentials: Option<Credentials>) -> Response {
+    let stopped = app.stopping.clone().cancelled_owned();
+    let frame = move |index: u64| {
+        let (app, vault, credentials) = (app.clone(), vault.clone(), credentials.clone());
+        async move {
+            tokio::time::sleep(if index == 0 { Duration::ZERO } else { FRAME_EVERY }).await;
+            // The feed ends with the right to it, but not with an outage of the item server.
+            require_admin(&app, credentials)
+                .await
+                .or_else(|error| if error.code.status() < 500 { Err(error) } else { Ok(()) })?;
+            let body = serde_json::to_vec(&vault.status().await?).unwrap_or_default().into();
+            let mut part = multipart_stream::Part { headers: Default::default(), body };
+            if let Ok(json) = "application/json".parse() {
+                part.headers.insert("content-type", json);
+            }
+            Result::<_>::Ok(part)
+        }
+    };
+    let frames = stream::iter(0..).then(frame).take_until(stopped);
+    reply::of(200, reply::streamed(multipart_stream::serialize(frames, ACTIVITY_BOUNDARY)))
+        .with("content-type", format!("multipart/x-mixed-replace; boundary={ACTIVITY_BOUNDARY}"))
+        .with("x-accel-buffering", "no")
+}
+
+pub async fn metrics(app: &App) -> Result<Response> {
+    if let Some(vault) = &app.node.vault {
+        // Brings the gauges up to date. Stale ones are better than no scrape.
+        _ = vault.status().await;
+    }
+    Ok(reply::typed(200, "application/openmetrics-text; version=1.0.0; charset=utf-8", app.node.metrics.render()))
+}

@@ -1,0 +1,60 @@
+//! Downloads, with ranges and validators.
+
+use http::Method;
+
+use super::App;
+use super::reply::{self, Response, WithHeader};
+use super::request::Call;
+use crate::client::peers::PEER_HEADER;
+use crate::vault::{Code, Download, Result};
+use crate::wire::disposition;
+use crate::wire::range::{ContentRange, Wanted, wanted};
+
+pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
+    let (vault, id) = (app.vault()?, call.file_id()?);
+    let download = vault.open_download(call.access()?, id, call.header(PEER_HEADER).is_some()).await?;
+    let (size, etag) = (download.size, format!("\"{}\"", download.xxh3));
+    let is_listed = |tags: String| {
+        tags.split(',').map(|tag| tag.trim().trim_start_matches("W/")).any(|tag| tag == etag || tag == "*")
+    };
+    if call.header("if-none-match").is_some_and(is_listed) {
+        return Ok(reply::empty(304).with("etag", &etag));
+    }
+    let range = call.header("range").filter(|_| call.header("if-range").is_none_or(|tag| tag == etag));
+    let (status, range) = match range.map_or(Wanted::Whole, |range| wanted(&range, size)) {
+        Wanted::Whole => (200, 0..size),
+        Wanted::Part(range) => (206, range),
+        Wanted::Unsatisfiable => {
+            let error = Code::RangeNotSatisfiable
+                .because(format!("the file has {size} bytes, and the Range lies outside them"));
+            return Ok(reply::odata_error(&error).with("content-range", format!("bytes */{size}")));
+        }
+    };
+    let response = match call.head.method == Method::HEAD {
+        true => vault.read(&download, 0..0).await.map(|_| reply::empty(status))?,
+        false => {
+            let bytes = vault.read(&download, range.clone()).await?;
+            tracing::info!(target: "audit", event = "download", file = %id, user = ?download.user, bytes = range.end - range.start);
+            reply::of(status, reply::streamed(bytes))
+        }
+    };
+    let response =
+        describe(response, &download).with("etag", etag).with("content-length", (range.end - range.start).to_string());
+    Ok(if status == 206 {
+        response.with("content-range", ContentRange { range, file_size: size }.to_string())
+    } else {
+        response
+    })
+}
+
+fn describe(response: Response, download: &Download) -> Response {
+    response
+        .with("content-type", mime_guess::from_path(&download.name).first_or_octet_stream())
+        .with("content-disposition", disposition::attachment(&download.name))
+        .with("accept-ranges", "bytes")
+        // Access can be taken away, so a cache has to ask each time.
+        .with("cache-control", "private, no-cache")
+        // An uploaded page or SVG must not run on this origin.
+        .with("content-security-policy", "sandbox; default-src 'none'")
+        .with("referrer-policy", "no-referrer")
+}

@@ -1,0 +1,159 @@
+//! The form of a SOAP commit: its fields, its AML, and any files, which stream to staging.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use bytes::Bytes;
+use chunkvault_storage::FileId;
+use futures_util::StreamExt;
+
+use super::App;
+use super::body::{Buffer, Share, pieces};
+use super::request::Call;
+use crate::upstream::credentials::header_text;
+use crate::upstream::{Caller, Credentials};
+use crate::vault::{Code, Error, Result, Spooled};
+use crate::wire::text::excerpt;
+
+const MAX_FIELDS: usize = 64;
+const MAX_FIELD_BYTES: usize = 16 << 10;
+/// multer keeps what it cannot parse yet, such as a preamble or headers that never end.
+const MAX_UNPARSED_BYTES: usize = 1 << 20;
+
+pub struct Form {
+    /// By lower-case name.
+    pub fields: HashMap<String, String>,
+    pub aml: Option<Bytes>,
+    pub files: Vec<(FileId, Spooled)>,
+    pub caller: Option<Caller>,
+    headers: http::HeaderMap,
+    buffer: Buffer,
+    /// What has come while the caller is unknown.
+    anonymous: Option<Share>,
+}
+
+fn unreadable(error: multer::Error) -> Error {
+    match error {
+        multer::Error::StreamReadFailed(cause) if cause.is::<Error>() => {
+            cause.downcast().map_or_else(|_| Code::BodyInterrupted.because("the body broke off"), |error| *error)
+        }
+        other => Code::BadRequest.because(format!("the form data is unreadable: {other}")),
+    }
+}
+
+impl Form {
+    /// A header, or else the form field of that name.
+    pub fn value(&self, name: &str) -> Option<String> {
+        header_text(&self.headers, name).or_else(|| self.fields.get(name).filter(|value| !value.is_empty()).cloned())
+    }
+
+    pub fn credentials(&self) -> Option<Credentials> {
+        Credentials::from_fields(|name| self.value(name))
+    }
+
+    pub async fn read(app: &App, call: &mut Call, caller: Option<Caller>) -> Result<Self> {
+        let anonymous = caller.is_none().then(|| app.anonymous_bytes.share());
+        let headers = call.head.headers.clone();
+        let mut form = Self {
+            fields: HashMap::new(),
+            aml: None,
+            files: Vec::new(),
+            caller,
+            headers,
+            buffer: app.buffer(),
+            anonymous,
+        };
+        let Ok(boundary) = multer::parse_boundary(call.header("content-type").unwrap_or_default()) else {
+            // Without a form, no credentials can follow.
+            form.identify(app).await?;
+            form.aml = Some(call.body.read_into(&mut form.buffer).await?);
+            return Ok(form);
+        };
+        let unparsed = &AtomicUsize::new(0);
+        let pieces = pieces(&mut call.body).then(|piece| async move {
+            // multer reads for as long as pieces are ready. A pause makes it pass each one on.
+            tokio::task::yield_now().await;
+            let piece = piece?;
+            match unparsed.fetch_add(piece.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
+                true => Code::BadRequest.fail("the form data does not use the boundary that Content-Type names"),
+                false => Ok(piece),
+            }
+        });
+        let mut parts = multer::Multipart::new(pieces, boundary);
+        while let Some(part) = parts.next_field().await.map_err(unreadable)? {
+            unparsed.store(0, Ordering::Relaxed);
+            form.read_part(app, part, unparsed).await?;
+        }
+        Ok(form)
+    }
+
+    pub async fn identify(&mut self, app: &App) -> Result<Caller> {
+        let caller = match self.caller.take() {
+            Some(caller) => caller,
+            None => app.caller(self.credentials()).await?,
+        };
+        self.anonymous = None;
+        Ok(self.caller.insert(caller).clone())
+    }
+
+    async fn read_part(&mut self, app: &App, mut part: multer::Field<'_>, unparsed: &AtomicUsize) -> Result<()> {
+        let name = part.name().unwrap_or_default().to_ascii_lowercase();
+        let file = name.parse::<FileId>().ok();
+        // DATABASE may still follow a user and a password, and is part of who they are.
+        let is_complete = |credentials| !matches!(credentials, Credentials::Password { database: None, .. });
+        if file.is_some() && self.credentials().is_some_and(is_complete) {
+            self.identify(app).await?;
+        }
+        let mut next = async |anonymous: &mut Option<Share>| {
+            let piece = part.chunk().await.map_err(unreadable)?;
+            unparsed.store(0, Ordering::Relaxed);
+            charge(app, anonymous, piece.as_ref().map_or(0, Bytes::len)).map(|()| piece)
+        };
+        if let Some(file) = file {
+            if self.files.len() >= app.settings.limits.max_files {
+                return Code::TooManyFiles
+                    .fail(format!("a transaction holds at most {} files (--max-files)", self.files.len()));
+            }
+            // A file takes a block and an entry, however short it is.
+            charge(app, &mut self.anonymous, 4096)?;
+            let mut spool = app.vault()?.spool(true).await?;
+            while let Some(piece) = next(&mut self.anonymous).await? {
+                spool.write(piece).await?;
+            }
+            self.files.push((file, spool.finish(None).await?));
+            return Ok(());
+        }
+        let mut field_bytes = 0;
+        while let Some(piece) = next(&mut self.anonymous).await? {
+            field_bytes += piece.len();
+            if name != "xmldata" && field_bytes > MAX_FIELD_BYTES {
+                return Code::BadRequest
+                    .fail(format!("the field {} is too long; a file's field name must be its id", excerpt(&name)));
+            }
+            self.buffer.push(&piece)?;
+        }
+        let value = self.buffer.take();
+        let is_repeated = match name.as_str() {
+            "xmldata" => self.aml.replace(value).is_some(),
+            _ => self.fields.insert(name.clone(), String::from_utf8_lossy(&value).trim().into()).is_some(),
+        };
+        match is_repeated || self.fields.len() > MAX_FIELDS || name.len() > MAX_FIELD_BYTES {
+            true => Code::BadRequest
+                .fail(format!("the form has the field {} twice, or more than {MAX_FIELDS} fields", excerpt(&name))),
+            false => Ok(()),
+        }
+    }
+}
+
+fn charge(app: &App, anonymous: &mut Option<Share>, bytes: usize) -> Result<()> {
+    let Some(share) = anonymous else { return Ok(()) };
+    let (has_room, most) = (share.grow(bytes), app.settings.limits.max_anonymous_size);
+    match has_room {
+        _ if share.bytes > most => Code::BodyTooLarge.fail(format!(
+            "more than --max-anonymous-size ({most} bytes) came before the credentials; send them first"
+        )),
+        false => Code::Busy
+            .fail("requests without credentials have used up --max-anonymous-total; send yours first, or try again"),
+        true => Ok(()),
+    }
+}

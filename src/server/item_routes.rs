@@ -1,0 +1,105 @@
+//! The item server's routes. They reach the built-in one, or go on to the one that `--item-server` names,
+//! so that the web page and the commands need only the vault's address.
+
+use bytes::Bytes;
+use http::{Method, Request};
+use serde_json::json;
+
+use super::body::Buffer;
+use super::reply::{self, Response, WithHeader};
+use super::request::Call;
+use super::{App, forward};
+use crate::items::API_KEYS_PATH;
+use crate::upstream::UpstreamError;
+use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, VAULT_AUTHORIZATION};
+use crate::upstream::http_client::full;
+use crate::vault::{Code, Result};
+use crate::wire::text::{excerpt, strip_prefix_any_case};
+
+/// All that is passed on to another server. The rest of its site is not exposed through the vault.
+const PASSED_ON: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
+
+pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> {
+    let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).map(str::to_ascii_lowercase).collect();
+    let issuer = format!("{}/OAuthServer/", own_url(app, call));
+    match (&call.head.method, &segments.iter().map(String::as_str).collect::<Vec<_>>()[..]) {
+        (_, ["server", "oauthserverdiscovery.aspx"]) => {
+            Ok(reply::json(200, &json!({ "locations": [{ "uri": issuer }] })))
+        }
+        (_, ["oauthserver", ".well-known", "openid-configuration"]) => {
+            let (endpoint, keys) = (format!("{issuer}connect/token"), format!("{}/Server/jwks", own_url(app, call)));
+            Ok(reply::json(
+                200,
+                &json!({ "issuer": issuer, "token_endpoint": endpoint, "jwks_uri": keys, "grant_types_supported": ["password"] }),
+            ))
+        }
+        (&Method::POST, ["oauthserver", "connect", "token"]) => {
+            let mut buffer = Buffer::new(Buffer::ALWAYS_BYTES, &app.buffered_bytes);
+            let form = call.body.read_into(&mut buffer).await;
+            let form = form.map_err(|error| {
+                if error.code == Code::BodyTooLarge {
+                    error.code.because("the sign-in form is too long")
+                } else {
+                    error
+                }
+            })?;
+            Ok(relayed(
+                app.node
+                    .upstream
+                    .server()
+                    .sign_in(request(app, call, "/", form)?)
+                    .await
+                    .map_err(UpstreamError::from)?,
+            ))
+        }
+        (_, ["server", ..]) => send(app, strip_prefix_any_case(path, "/Server").unwrap_or(path), call).await,
+        _ => Code::NotFound.fail(format!("there is no route {} {}", call.head.method, excerpt(path))),
+    }
+}
+
+/// Without `--public-url`, the name by which this client has come is the best guess. Only it sees the answer.
+fn own_url(app: &App, call: &Call) -> String {
+    let scheme = app.public_url.split(':').next().unwrap_or("http");
+    let host = call
+        .header("host")
+        .filter(|host| app.settings.public_url.is_none() && host.parse::<http::uri::Authority>().is_ok());
+    host.map_or_else(|| app.public_url.clone(), |host| format!("{scheme}://{host}"))
+}
+
+async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
+    if app.node.items.is_none() {
+        let is_under = |root: &&str| {
+            strip_prefix_any_case(path, root).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        if !PASSED_ON.iter().any(is_under) {
+            return Code::NotFound.fail(format!("the vault does not pass {} on to its item server", excerpt(path)));
+        }
+        // Refuses the dot segments that could lead out of those roots.
+        crate::wire::odata::path::parse(path)?;
+    }
+    // Only a known caller may fill memory.
+    if call.body.length().is_none_or(|length| length > Buffer::ALWAYS_BYTES) {
+        app.caller(call.credentials()).await?;
+    }
+    let mut buffer = app.buffer();
+    let body = call.body.read_into(&mut buffer).await?;
+    let url = call.head.uri.query().map_or_else(|| path.into(), |query| format!("{path}?{query}"));
+    Ok(relayed(app.node.upstream.server().send(request(app, call, &url, body)?).await.map_err(UpstreamError::from)?))
+}
+
+fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Bytes>> {
+    let request = Request::builder().method(&call.head.method).uri(url).body(body);
+    let mut request = request.map_err(|error| Code::BadRequest.because(format!("the URL is unusable: {error}")))?;
+    *request.headers_mut() = forward::end_to_end(call.head.headers.clone());
+    if app.node.items.is_none() {
+        request.headers_mut().remove(VAULT_AUTHORIZATION);
+    }
+    Ok(request)
+}
+
+fn relayed(response: http::Response<Bytes>) -> Response {
+    let (mut head, body) = response.into_parts();
+    head.headers = forward::end_to_end(head.headers);
+    // A property's raw value is a user's text, and must not run on this origin.
+    Response::from_parts(head, full(body)).with("content-security-policy", "sandbox; default-src 'none'")
+}

@@ -1,0 +1,149 @@
+//! hyper: the listener, routing, limits, CORS and TLS, and thin handlers over the vault.
+
+mod admin;
+mod body;
+mod connection;
+mod cors;
+mod download;
+mod form;
+mod forward;
+mod item_routes;
+mod listener;
+pub mod node;
+mod odata;
+mod page;
+mod reply;
+mod request;
+mod router;
+mod soap;
+mod tls;
+mod upload;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::net::TcpSocket;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::body::Allowance;
+use self::node::{Node, Purpose};
+use crate::settings::{Settings, secret};
+use crate::upstream::credentials::{Fingerprint, sha256};
+use crate::vault::{Code, Result, Vault};
+
+/// How long a stop waits for requests and commits. What is cut off then is as safe as in a crash.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+/// How many of the largest commit bodies may be in memory at once.
+const BUFFERED_COMMITS: u64 = 4;
+
+/// What every handler shares.
+pub struct App {
+    settings: Settings,
+    node: Node,
+    public_url: String,
+    admin_token: Option<Fingerprint>,
+    buffered_bytes: Allowance,
+    anonymous_bytes: Allowance,
+    stopping: CancellationToken,
+}
+
+impl App {
+    fn vault(&self) -> Result<&Arc<Vault>> {
+        self.node
+            .vault
+            .as_ref()
+            .ok_or_else(|| Code::NotFound.because("this is an item server alone (--items-only); call a vault"))
+    }
+
+    fn max_nesting(&self) -> usize {
+        self.settings.limits.max_nesting.into()
+    }
+}
+
+pub struct Running {
+    app: Arc<App>,
+    connections: TaskTracker,
+    /// Where it listens.
+    pub url: String,
+    pub generated_password: Option<String>,
+}
+
+fn url_of(mut address: SocketAddr, has_tls: bool) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            std::net::Ipv4Addr::LOCALHOST.into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("{}://{address}", if has_tls { "https" } else { "http" })
+}
+
+pub async fn start(settings: Settings, store: Option<Arc<dyn object_store::ObjectStore>>) -> anyhow::Result<Running> {
+    let stopping = CancellationToken::new();
+    let tls = match (&settings.tls_cert, &settings.tls_key) {
+        (Some(cert), Some(key)) => Some(tls::acceptor(cert, key, stopping.clone()).await?),
+        (None, None) => None,
+        _ => bail!("--tls-cert and --tls-key go together"),
+    };
+    let admin_token = secret("CHUNKVAULT_ADMIN_TOKEN")?.map(|token| sha256(token.as_bytes()));
+    let bind = || {
+        let socket = if settings.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(settings.listen)?;
+        Ok::<_, std::io::Error>((socket.local_addr()?, socket.listen(4096)?))
+    };
+    let (address, listener) = bind().with_context(|| {
+        format!("cannot listen on {}; is another server there? --listen sets the address", settings.listen)
+    })?;
+    let url = url_of(address, tls.is_some());
+    let public_url = settings.public_url.clone().unwrap_or_else(|| url.clone());
+    if !address.ip().is_loopback() && tls.is_none() {
+        tracing::warn!(
+            "listening beyond loopback without TLS: passwords and files travel in the clear unless a proxy encrypts them"
+        );
+    }
+    if address.ip().is_unspecified() && settings.public_url.is_none() {
+        tracing::warn!(
+            "links and redirects point to {public_url}; set --public-url to where clients reach this server"
+        );
+    }
+    let node_url = settings.node_url.clone().unwrap_or_else(|| url.clone());
+    let (node, generated_password) =
+        Node::open(&settings, Purpose::Serve { public_url: &public_url, node_url: &node_url }, store).await?;
+    if let Some(vault) = &node.vault {
+        vault.start_jobs(node.items.as_ref().map(|items| items.files_removed.clone()));
+    }
+    let limits = &settings.limits;
+    let buffered_bytes = Allowance::new(BUFFERED_COMMITS * limits.max_commit_size.max(16 << 20));
+    let anonymous_bytes = Allowance::new(limits.max_anonymous_total);
+    let app = Arc::new(App { settings, node, public_url, admin_token, buffered_bytes, anonymous_bytes, stopping });
+    let connections = TaskTracker::new();
+    connections.spawn(listener::accept(app.clone(), listener, tls, connections.clone()));
+    Ok(Running { app, connections, url, generated_password })
+}
+
+impl Running {
+    pub async fn stop(self) {
+        self.app.stopping.cancel();
+        self.connections.close();
+        let vault = self.app.node.vault.as_ref();
+        vault.inspect(|vault| vault.stop_jobs());
+        let finished = async {
+            self.connections.wait().await;
+            if let Some(vault) = vault {
+                vault.tasks.close();
+                vault.tasks.wait().await;
+            }
+        };
+        if tokio::time::timeout(STOP_PATIENCE, finished).await.is_err() {
+            tracing::warn!("stopping with requests still under way; their clients can repeat them");
+        }
+        if let Some(vault) = vault {
+            vault.close().await;
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Putting a vault and its item server together from the settings, with or without a listener.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use chunkvault_storage::store::{CloudSettings, Location};
+use chunkvault_storage::{blocking, durable};
+
+use crate::client::peers::HttpPeers;
+use crate::environment::Environment;
+use crate::items::{Items, ItemsSettings};
+use crate::metrics::Metrics;
+use crate::settings::{Md5Mode, Settings, secret};
+use crate::upstream::http_client::HttpClient;
+use crate::upstream::{ItemServer, RemoteItemServer, ServiceAccount, Upstream};
+use crate::vault::{Vault, VaultSettings};
+
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    Serve {
+        public_url: &'a str,
+        node_url: &'a str,
+    },
+    /// A command that works on the data folder while no server does.
+    Offline,
+}
+
+pub struct Node {
+    pub vault: Option<Arc<Vault>>,
+    pub items: Option<Arc<Items>>,
+    pub upstream: Arc<Upstream>,
+    pub metrics: Arc<Metrics>,
+    pub client: HttpClient,
+    pub environment: Environment,
+}
+
+/// The settings that say what a data folder belongs to, kept so that offline commands need only `--data`.
+pub fn last_run_path(data: &Path) -> PathBuf {
+    data.join("last-run.toml")
+}
+
+fn last_run(settings: &Settings) -> String {
+    let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into()).display().to_string();
+    let store =
+        settings.store.clone().map(|store| if store.contains("://") { store } else { absolute(Path::new(&store)) });
+    let values = [
+        ("vault-id", Some(settings.vault_id.to_string())),
+        ("database", Some(settings.database.clone())),
+        ("store", store),
+        ("item-server", settings.item_server.clone()),
+        ("service-user", settings.service_user.clone()),
+        ("existing-vault", settings.existing_vault.as_deref().map(absolute)),
+        ("transaction-ttl", Some(humantime::format_duration(settings.transaction_ttl).to_string())),
+        ("trash-ttl", Some(humantime::format_duration(settings.trash_ttl).to_string())),
+    ];
+    let table: toml::Table = values.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
+    format!("# Written at each start, for check, import and export. The server never reads settings from it.\n{table}")
+}
+
+fn vault_settings(settings: &Settings) -> VaultSettings {
+    VaultSettings {
+        id: settings.vault_id,
+        data: settings.data.clone(),
+        existing_vault: settings.existing_vault.clone(),
+        always_md5: settings.md5 == Md5Mode::Always,
+        transaction_ttl: settings.transaction_ttl,
+        trash_ttl: settings.trash_ttl,
+        scrub_interval: settings.scrub_interval,
+        scrub_bytes_per_second: settings.scrub_rate,
+        replication_concurrency: settings.replication_concurrency,
+        replication_bytes_per_second: settings.replication_bandwidth,
+        max_file_bytes: settings.limits.max_file_size,
+        max_files: settings.limits.max_files,
+        max_ranges: settings.limits.max_ranges,
+        max_open_transactions: settings.limits.max_open_transactions,
+        min_free_bytes: settings.limits.min_free_disk,
+    }
+}
+
+fn location(settings: &Settings) -> Result<Location> {
+    let variables =
+        std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+    let cloud =
+        CloudSettings { variables: variables.collect(), allow_instance_credentials: settings.instance_credentials };
+    Ok(settings
+        .store
+        .as_ref()
+        .map_or_else(|| Ok(Location::Folder(settings.data.join("store"))), |store| Location::parse(store, &cloud))?)
+}
+
+/// A new item database would call every stored file an orphan.
+fn refuse_lost_items(settings: &Settings) -> Result<()> {
+    let had_items =
+        std::fs::read_to_string(last_run_path(&settings.data)).is_ok_and(|text| !text.contains("\nitem-server ="));
+    if had_items && !Items::exist_in(&settings.data) {
+        bail!(
+            "the item database in {} is missing; restore items/ from a backup. To start with no items at all, delete {}",
+            settings.data.display(),
+            last_run_path(&settings.data).display()
+        );
+    }
+    Ok(())
+}
+
+impl Node {
+    /// Also returns the admin's password, if this start generated it.
+    pub async fn open(
+        settings: &Settings,
+        purpose: Purpose<'_>,
+        store: Option<Arc<dyn object_store::ObjectStore>>,
+    ) -> Result<(Self, Option<String>)> {
+        let serving = match purpose {
+            Purpose::Serve { public_url, node_url } => Some((public_url, node_url)),
+            Purpose::Offline => None,
+        };
+        if settings.items_only && settings.item_server.is_some() {
+            bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
+        }
+        let (environment, metrics) = (Environment::system(), Arc::new(Metrics::default()));
+        let owned = settings.clone();
+        let (client, location, admin_password, service_password, has_items) = tokio::task::spawn_blocking(move || {
+            let location = match store {
+                _ if owned.items_only => None,
+                Some(objects) => Some(Location::Bucket { objects, parts: None }),
+                None => Some(location(&owned)?),
+            };
+            owned.item_server.as_ref().map_or_else(|| refuse_lost_items(&owned), |_| Ok(()))?;
+            let (admin, service) = (secret("CHUNKVAULT_ADMIN_PASSWORD")?, secret("CHUNKVAULT_SERVICE_PASSWORD")?);
+            anyhow::Ok((HttpClient::new()?, location, admin, service, Items::exist_in(&owned.data)))
+        })
+        .await??;
+        let items_settings = ItemsSettings {
+            data: settings.data.clone(),
+            database: settings.database.clone(),
+            vault: settings.vault_id,
+            public_url: serving.map(|(public_url, _)| public_url.into()).unwrap_or_default(),
+            admin_password,
+            service_password: service_password.clone(),
+            max_nesting: settings.limits.max_nesting.into(),
+            query_timeout: settings.limits.query_timeout,
+        };
+        let items = match settings.item_server.is_none() && (serving.is_some() || has_items) {
+            true => Some(Arc::new(Items::open(&items_settings, client.clone(), environment.clone()).await?)),
+            false => None,
+        };
+        let account = match (&items, settings.service_user.clone(), service_password) {
+            (Some(_), ..) => ServiceAccount::InProcess,
+            (None, user, Some(password)) if settings.item_server.is_some() => {
+                ServiceAccount::Password { user: user.unwrap_or_else(|| "vault".into()), password }
+            }
+            (None, Some(_), None) if serving.is_some() => {
+                bail!("--service-user needs its password in CHUNKVAULT_SERVICE_PASSWORD")
+            }
+            _ => ServiceAccount::None,
+        };
+        let base = settings.item_server.clone().unwrap_or_default();
+        let server: Arc<dyn ItemServer> = match &items {
+            Some(items) => items.clone(),
+            None => Arc::new(RemoteItemServer::new(client.clone(), base, settings.limits.item_server_timeout)),
+        };
+        let upstream = Arc::new(Upstream::new(
+            server,
+            settings.vault_id,
+            &settings.database,
+            account,
+            environment.clone(),
+            metrics.clone(),
+        ));
+        let mut node = Self { vault: None, items, upstream, metrics, client, environment };
+        if let Some(location) = location {
+            let peers = Arc::new(HttpPeers::new(node.client.clone(), settings.limits.body_timeout));
+            let (upstream, metrics, environment) =
+                (node.upstream.clone(), node.metrics.clone(), node.environment.clone());
+            node.vault =
+                Some(Vault::open(vault_settings(settings), location, upstream, peers, metrics, environment).await?);
+        }
+        let Some((public_url, node_url)) = serving else { return Ok((node, None)) };
+        if let Some(vault) = &node.vault {
+            let item_server = settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server"));
+            vault.register(node_url, &item_server, node.items.is_some(), settings.switch_item_server).await?;
+        }
+        // Last, so that a refused start does not use up the one showing of a generated password.
+        let (path, text) = (last_run_path(&settings.data), last_run(settings));
+        blocking(move || durable::write_private(&path, text.as_bytes())).await?;
+        let generated = match &node.items {
+            Some(items) => items.set_up(&items_settings).await?,
+            None => None,
+        };
+        Ok((node, generated))
+    }
+}

@@ -1,0 +1,95 @@
+//! The OData route.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::reply::{self, Response, WithHeader};
+use super::request::Call;
+use super::router::Route;
+use super::{App, forward, upload};
+use crate::upstream::{Caller, Reply};
+use crate::vault::{Outcome, Result};
+use crate::wire::batch::{self, Message, Part};
+use crate::wire::commit_batch::BatchCommit;
+use crate::wire::odata::{error_body, prefers_minimal, read_error};
+
+pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response> {
+    let vault = app.vault()?;
+    app.check_vault_id(call.header("vaultid"))?;
+    let caller = app.caller(call.credentials()).await?;
+    if route == Route::Begin {
+        return Ok(reply::json(200, &json!({ "transactionId": vault.begin(&caller).await? })));
+    }
+    let id = call.transaction_id()?;
+    if let Some(owner) = vault.owner_url(id).await? {
+        return Box::pin(forward::to_owner(app, &owner, call)).await;
+    }
+    match route {
+        Route::Upload => upload::receive(app, &caller, call, false).await.map(|()| reply::empty(200)),
+        Route::Commit => Box::pin(commit(app, &caller, call)).await,
+        Route::Rollback => Box::pin(vault.rollback(&caller, id)).await.map(|()| reply::empty(200)),
+        _ => Ok(reply::json(200, &vault.progress(&caller, id).await?).with("cache-control", "no-store")),
+    }
+}
+
+async fn commit(app: &App, caller: &Caller, call: &mut Call) -> Result<Response> {
+    let mut buffer = app.buffer();
+    let (content_type, body) =
+        (call.header("content-type").unwrap_or_default(), call.body.read_into(&mut buffer).await?);
+    let minimal = call.header("prefer").is_some_and(|prefer| prefers_minimal(&prefer));
+    let (vault_id, max_nesting) = (app.settings.vault_id, app.max_nesting());
+    let batch =
+        crate::cpu::sized(body.len(), move || BatchCommit::parse(&content_type, &body, vault_id, minimal, max_nesting))
+            .await??;
+    let response = match app.vault()?.commit(caller, call.transaction_id()?, Arc::new(batch)).await? {
+        Outcome::Accepted(reply) => reply::passed_on(reply),
+        Outcome::Refused(reply) => refusal(&reply),
+        Outcome::Settled(files) => settled(app, &files, minimal),
+    };
+    Ok(response.with("odata-version", "4.0"))
+}
+
+/// The item server's own error, in both of the places where clients look for one.
+fn refusal(Reply { status, body, .. }: &Reply) -> Response {
+    let (code, message) = read_error(body).unwrap_or_else(|| {
+        let text = String::from_utf8_lossy(body).trim().chars().take(500).collect::<String>();
+        ("item_server_refused".into(), format!("the item server refused the commit with {status}: {text}"))
+    });
+    let mut error = error_body(*status, &code, &message, "items");
+    let own: Value = serde_json::from_slice(body).unwrap_or_default();
+    let own = own.get("error").filter(|error| error.is_object()).unwrap_or(&own);
+    for field in ["code", "message", "target", "details"] {
+        if let Some(value) =
+            own.get(field).filter(|value| if field == "details" { value.is_object() } else { value.is_string() })
+        {
+            error[field] = value.clone();
+            error["error"][field] = value.clone();
+        }
+    }
+    reply::json(*status, &error)
+}
+
+fn settled(app: &App, files: &[Value], minimal: bool) -> Response {
+    let base = app.settings.item_server.clone().unwrap_or_else(|| format!("{}/Server", app.public_url));
+    let location = |file: &Value| {
+        format!("{base}/odata/File('{}')", crate::wire::text::url_escape(file["id"].as_str().unwrap_or_default()))
+    };
+    if minimal {
+        return files
+            .iter()
+            .take(1)
+            .fold(reply::empty(204), |response, file| response.with("location", location(file)));
+    }
+    let part = |file: &Value| {
+        let headers = vec![("Content-Type".into(), "application/json".into()), ("Location".into(), location(file))];
+        Part::Message(Message {
+            content_id: None,
+            first_line: "HTTP/1.1 201 Created".into(),
+            headers,
+            body: file.to_string().into(),
+        })
+    };
+    let (content_type, body) = batch::write(&files.iter().map(part).collect::<Vec<_>>());
+    reply::typed(200, &content_type, body)
+}

@@ -1,0 +1,82 @@
+//! Building replies, and the one mapping of errors to each protocol.
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
+use http::{HeaderValue, StatusCode};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
+
+use crate::upstream::Reply;
+use crate::upstream::http_client::{Body, BoxError, full};
+use crate::vault::Error;
+use crate::wire::odata::error_body;
+use crate::wire::soap;
+
+pub type Response = http::Response<Body>;
+
+pub trait WithHeader {
+    /// A value that cannot be a header is left out.
+    fn with(self, name: &'static str, value: impl AsRef<str>) -> Self;
+}
+
+impl WithHeader for Response {
+    fn with(mut self, name: &'static str, value: impl AsRef<str>) -> Self {
+        if let Ok(value) = HeaderValue::from_str(value.as_ref()) {
+            self.headers_mut().insert(name, value);
+        }
+        self
+    }
+}
+
+pub fn of(status: u16, body: Body) -> Response {
+    let mut response = Response::new(body);
+    *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    response
+}
+
+pub fn empty(status: u16) -> Response {
+    of(status, full(Bytes::new()))
+}
+
+pub fn typed(status: u16, content_type: &str, body: impl Into<Bytes>) -> Response {
+    of(status, full(body)).with("content-type", content_type)
+}
+
+pub fn json(status: u16, body: &impl serde::Serialize) -> Response {
+    typed(status, "application/json; charset=utf-8", serde_json::to_vec(body).unwrap_or_default())
+}
+
+pub fn streamed<Failure: Into<BoxError> + 'static>(
+    pieces: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static,
+) -> Body {
+    StreamBody::new(pieces.map_ok(Frame::data).map_err(Into::into)).boxed_unsync()
+}
+
+pub fn passed_on(Reply { status, content_type, location, body }: Reply) -> Response {
+    let headers = [("content-type", content_type), ("location", location)];
+    headers.into_iter().fold(of(status, full(body)), |response, (name, value)| match value {
+        Some(value) => response.with(name, value),
+        None => response,
+    })
+}
+
+pub fn odata_error(error: &Error) -> Response {
+    let status = error.code.status();
+    advised(json(status, &error_body(status, error.code.name(), &error.message, "vault")))
+}
+
+/// Never under 200, where clients would overlook it.
+pub fn soap_error(error: &Error) -> Response {
+    let status = error.code.status();
+    let code = format!("SOAP-ENV:{}.{}", if status < 500 { "Client" } else { "Server" }, error.code.name());
+    advised(typed(status, soap::CONTENT_TYPE, soap::fault(&code, &error.message)))
+}
+
+fn advised(response: Response) -> Response {
+    match response.status().as_u16() {
+        401 => response.with("www-authenticate", "Bearer"),
+        429 | 502..=504 => response.with("retry-after", "2"),
+        507 => response.with("retry-after", "30"),
+        _ => response,
+    }
+}

@@ -1,0 +1,81 @@
+//! What handlers read from a request.
+
+use chunkvault_storage::{FileId, TransactionId, VaultId};
+use http::request::Parts;
+
+use super::App;
+use super::body::{Buffer, RequestBody};
+use crate::upstream::credentials::header_text;
+use crate::upstream::{Caller, Credentials};
+use crate::vault::{Access, Code, Result};
+use crate::wire::text::{excerpt, query_value};
+
+pub struct Call {
+    pub head: Parts,
+    pub body: RequestBody,
+}
+
+pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_storage::BadId>>(
+    what: &str,
+    text: Option<String>,
+) -> Result<Id> {
+    let Some(text) = text else { return Code::BadRequest.fail(format!("{what} is missing")) };
+    text.trim().parse().map_err(|why| Code::BadRequest.because(format!("{what} {} {why}", excerpt(&text))))
+}
+
+pub fn transaction_id(text: Option<String>) -> Result<TransactionId> {
+    let id = parse_id("the transactionid header", text)?;
+    tracing::Span::current().record("transaction", tracing::field::display(id));
+    Ok(id)
+}
+
+impl Call {
+    pub fn header(&self, name: &str) -> Option<String> {
+        header_text(&self.head.headers, name)
+    }
+
+    pub fn query(&self, name: &str) -> Option<String> {
+        query_value(self.head.uri.query()?, name).filter(|value| !value.is_empty())
+    }
+
+    pub fn file_id(&self) -> Result<FileId> {
+        parse_id("the fileId in the query", self.query("fileId"))
+    }
+
+    pub fn transaction_id(&self) -> Result<TransactionId> {
+        transaction_id(self.header("transactionid").or_else(|| self.query("transactionid")))
+    }
+
+    pub fn credentials(&self) -> Option<Credentials> {
+        Credentials::from_headers(&self.head.headers)
+    }
+
+    /// A download token if there is one, and otherwise credentials.
+    pub fn access(&self) -> Result<Access> {
+        let access = self.query("token").map(Access::Token).or_else(|| self.credentials().map(Access::Credentials));
+        access.ok_or_else(|| Code::Unauthorized.because("send credentials, or a download token as token="))
+    }
+}
+
+impl App {
+    pub(super) async fn caller(&self, credentials: Option<Credentials>) -> Result<Caller> {
+        let missing = || {
+            Code::Unauthorized
+                .because("sign in first: send Authorization: Bearer, or AUTHUSER, AUTHPASSWORD and DATABASE")
+        };
+        Ok(self.node.upstream.caller(credentials.ok_or_else(missing)?).await?)
+    }
+
+    /// Clients often leave VAULTID out, so only another vault's id is refused.
+    pub(super) fn check_vault_id(&self, named: Option<String>) -> Result<()> {
+        let own = self.settings.vault_id;
+        match named.filter(|named| named.trim().parse::<VaultId>().is_ok_and(|named| named != own)) {
+            Some(named) => Code::WrongVault.fail(format!("VAULTID names {named}, but this is vault {own}")),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn buffer(&self) -> Buffer {
+        Buffer::new(self.settings.limits.max_commit_size, &self.buffered_bytes)
+    }
+}

@@ -1,0 +1,187 @@
+//! The server's settings. Each flag is also an environment variable and a key of the config file.
+
+mod layers;
+pub mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use chunkvault_storage::VaultId;
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Args, ValueEnum};
+
+pub use layers::{Layers, read_text, secret, with_variables};
+
+use self::values::{address, base_url, count, database_name, duration, origin, positive_duration, size};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Md5Mode {
+    /// Only for clients that declare a checksum
+    Auto,
+    /// For every file, and fill in the File's checksum
+    Always,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Args)]
+pub struct Settings {
+    /// A TOML file whose keys are the names of these flags
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The address to listen on
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:8080", value_parser = address)]
+    pub listen: SocketAddr,
+    /// The folder that holds journal/, staging/, store/ and items/
+    #[arg(long, value_name = "DIR", default_value = "./vault-data")]
+    pub data: PathBuf,
+    /// Where files are kept: a folder, s3://bucket/prefix, az://... or gs://... [default: store/ in the data folder]
+    #[arg(long, value_name = "PLACE")]
+    pub store: Option<String>,
+    /// Let a cloud store without keys use this machine's identity, through the instance-metadata service
+    #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub instance_credentials: bool,
+    /// The item server's base, such as https://plm.example.com/InnovatorServer/Server [default: the built-in one]
+    #[arg(long, value_name = "URL", value_parser = base_url)]
+    pub item_server: Option<String>,
+    /// Run the built-in item server alone, with no vault
+    #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub items_only: bool,
+    /// Start although the store's other nodes use another item server
+    #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub switch_item_server: bool,
+    /// The vault's own user at the item server. Its password is CHUNKVAULT_SERVICE_PASSWORD
+    #[arg(long, value_name = "NAME")]
+    pub service_user: Option<String>,
+    /// The id of this vault's Vault item
+    #[arg(long, value_name = "ID", default_value = "67BBB9204FE84A8981ED8313049BA06C")]
+    pub vault_id: VaultId,
+    /// The database of credentials that name none
+    #[arg(long, value_name = "NAME", default_value = "InnovatorSolutions", value_parser = database_name)]
+    pub database: String,
+    /// Where clients reach this vault [default: from --listen]
+    #[arg(long, value_name = "URL", value_parser = base_url)]
+    pub public_url: Option<String>,
+    /// Where the vault's other nodes reach this one [default: from --listen]
+    #[arg(long, value_name = "URL", value_parser = base_url)]
+    pub node_url: Option<String>,
+    /// An Aras vault folder to serve in place, read-only
+    #[arg(long, value_name = "DIR")]
+    pub existing_vault: Option<PathBuf>,
+    /// When to compute a file's MD5
+    #[arg(long, value_name = "WHEN", default_value = "auto", ignore_case = true)]
+    pub md5: Md5Mode,
+    /// The form of log lines. RUST_LOG sets their level
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub log_format: LogFormat,
+
+    /// A PEM certificate chain. It is read again when it changes
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE")]
+    #[arg(help_heading = "Network")]
+    pub tls_key: Option<PathBuf>,
+    /// The origins whose pages may call the API, with commas between; * for any, none for none
+    #[arg(long, value_name = "ORIGINS", default_value = "*", value_delimiter = ',', value_parser = origin, help_heading = "Network")]
+    pub cors_origins: Vec<String>,
+
+    /// How long an idle transaction lives
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = positive_duration, help_heading = "Upkeep")]
+    pub transaction_ttl: Duration,
+    /// How long deleted files stay in the trash; 0 for not at all
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = duration, help_heading = "Upkeep")]
+    pub trash_ttl: Duration,
+    /// The time between deep checks of the whole store; 0 for never
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = duration, help_heading = "Upkeep")]
+    pub scrub_interval: Duration,
+    /// The bytes that the scrub reads in a second; 0 for no limit
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = size, help_heading = "Upkeep")]
+    pub scrub_rate: u64,
+    /// Files that are copied between regions at one time
+    #[arg(long, value_name = "COUNT", default_value = "32", value_parser = count, help_heading = "Upkeep")]
+    pub replication_concurrency: usize,
+    /// The bytes that are pulled from other regions in a second; 0 for no limit
+    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = size, help_heading = "Upkeep")]
+    pub replication_bandwidth: u64,
+
+    #[command(flatten, next_help_heading = "Limits")]
+    pub limits: Limits,
+}
+
+#[derive(Debug, Clone, Args)]
+pub struct Limits {
+    /// The largest file
+    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = size)]
+    pub max_file_size: u64,
+    /// Files in a transaction
+    #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = count)]
+    pub max_files: usize,
+    /// Separate ranges of a file
+    #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = count)]
+    pub max_ranges: usize,
+    /// Open transactions of a user
+    #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = count)]
+    pub max_open_transactions: usize,
+    /// The body of a commit, or of a call to the item server
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
+    pub max_commit_size: u64,
+    /// The nesting of JSON, XML, batches and $filter
+    #[arg(long, value_name = "COUNT", default_value = "64", value_parser = clap::value_parser!(u8).range(4..=128))]
+    pub max_nesting: u8,
+    /// Open connections
+    #[arg(long, value_name = "COUNT", default_value = "4096", value_parser = count)]
+    pub max_connections: usize,
+    /// A request's URL and headers
+    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = size)]
+    pub max_header_size: u64,
+    /// The time in which a request's headers must arrive
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
+    pub header_timeout: Duration,
+    /// How long a request's body may be silent
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = positive_duration)]
+    pub body_timeout: Duration,
+    /// How long the item server may take to answer
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = positive_duration)]
+    pub item_server_timeout: Duration,
+    /// How long a query of the built-in item server may run
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = positive_duration)]
+    pub query_timeout: Duration,
+    /// Uploads stop while the staging disk has less free space
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
+    pub min_free_disk: u64,
+    /// What one request may stage before its caller is known
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
+    pub max_anonymous_size: u64,
+    /// What all such requests may stage together
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
+    pub max_anonymous_total: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reference_lists_every_setting_and_error_code() {
+        let reference = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference.md")).unwrap();
+        let command = Settings::augment_args(clap::Command::new("serve"));
+        for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
+            assert!(reference.contains(&format!("`--{flag}`")), "--{flag}");
+        }
+        for code in crate::vault::Code::ALL {
+            let is_row = |line: &str| {
+                line.starts_with(&format!("| `{}` |", code.name())) && line.contains(&code.status().to_string())
+            };
+            assert!(reference.lines().any(is_row), "{code:?}");
+        }
+    }
+}

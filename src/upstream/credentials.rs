@@ -1,0 +1,75 @@
+//! A caller's credentials: exactly one scheme, never stored and never logged.
+
+use aws_lc_rs::digest;
+use http::header::{HeaderMap, HeaderValue};
+
+use crate::wire::text::strip_prefix_any_case;
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Credentials {
+    Bearer(String),
+    ApiKey(String),
+    Password { user: String, password: String, database: Option<String> },
+}
+
+pub type Fingerprint = [u8; 32];
+
+pub fn sha256(bytes: &[u8]) -> Fingerprint {
+    let mut hash = [0; 32];
+    hash.copy_from_slice(digest::digest(&digest::SHA256, bytes).as_ref());
+    hash
+}
+
+/// Header text is UTF-8, or else the Latin-1 that older clients send.
+pub fn header_text(headers: &HeaderMap, name: &str) -> Option<String> {
+    let bytes = headers.get(name)?.as_bytes().trim_ascii();
+    let text = str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), str::to_string);
+    Some(text).filter(|text| !text.is_empty())
+}
+
+impl Credentials {
+    pub fn from_headers(headers: &HeaderMap) -> Option<Self> {
+        Self::from_fields(|name| header_text(headers, name))
+    }
+
+    /// `field` looks up a lower-case name. A token wins over the other schemes.
+    pub fn from_fields(field: impl Fn(&str) -> Option<String>) -> Option<Self> {
+        let bearer = |value: String| Some(Self::Bearer(strip_prefix_any_case(&value, "Bearer ")?.trim().into()));
+        let password = || {
+            Some(Self::Password {
+                user: field("authuser")?,
+                password: field("authpassword")?,
+                database: field("database"),
+            })
+        };
+        field("authorization").and_then(bearer).or_else(|| field("apikey").map(Self::ApiKey)).or_else(password)
+    }
+
+    pub fn apply(&self, headers: &mut HeaderMap) {
+        let mut set = |name: &'static str, value: &str| {
+            // A value that cannot be a header is left out, and the item server refuses the rest.
+            if let Ok(mut value) = HeaderValue::from_bytes(value.as_bytes()) {
+                value.set_sensitive(true);
+                headers.insert(name, value);
+            }
+        };
+        match self {
+            Self::Bearer(token) => set("authorization", &format!("Bearer {token}")),
+            Self::ApiKey(key) => set("apikey", key),
+            Self::Password { user, password, database } => {
+                set("authuser", user);
+                set("authpassword", password);
+                database.iter().for_each(|database| set("database", database));
+            }
+        }
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        match self {
+            Self::Bearer(secret) | Self::ApiKey(secret) => sha256(secret.as_bytes()),
+            Self::Password { user, password, database } => {
+                sha256(format!("\0{:?}", (user, password, database)).as_bytes())
+            }
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! What the built-in item server and a vault say to each other beyond the documented interface.
+
+use chunkvault_storage::{FileId, TransactionId, VaultId};
+use serde::{Deserialize, Serialize};
+
+use super::FileRecord;
+
+/// On a forwarded commit: the token of the vault's service account.
+pub const VAULT_AUTHORIZATION: &str = "x-vault-authorization";
+/// On a forwarded commit: its transaction, which is kept on each Located row as [`LOCATED_TRANSACTION`].
+pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
+/// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
+pub const LOCATED_TRANSACTION: &str = "vault_transaction";
+/// On a new File: only admins may read it until an item holds it.
+pub const WITHHELD: &str = "@chunkvault.withheld";
+/// On a call that a vault makes: which vault it is, since one service user may serve several.
+pub const VAULT_ID: &str = "x-vault-id";
+
+/// On each signed-in reply: the caller's user id, database and role.
+pub const USER: &str = "x-item-user";
+pub const DATABASE: &str = "x-item-database";
+pub const ROLE: &str = "x-item-role";
+pub const ROLE_ADMIN: &str = "admin";
+/// Says that the caller sees every File, so that its 404 proves absence.
+pub const ROLE_VAULT: &str = "vault";
+
+pub const KEYS_PATH: &str = "/jwks";
+pub const REMOVALS_PATH: &str = "/VaultRemovals";
+pub const VAULT_FILES_PATH: &str = "/VaultFiles";
+pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
+
+/// Stands for the service token inside one process. No request from the network can carry it.
+#[derive(Debug, Clone, Copy)]
+pub struct InProcessVault(pub VaultId);
+
+/// The claims of a download token. It describes the File, so a region can serve it while the item server is down.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DownloadClaims {
+    pub file: FileId,
+    pub database: String,
+    pub exp: u64,
+    pub sub: String,
+    pub record: FileRecord,
+    /// The reader's first-priority vault.
+    pub prefers: Option<VaultId>,
+}
+
+/// A Located row that is gone, whose bytes the vault should put in the trash.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Removal {
+    pub number: u64,
+    pub file: FileId,
+    pub transaction: Option<TransactionId>,
+}

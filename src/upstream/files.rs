@@ -1,0 +1,213 @@
+//! Asking the item server about Files.
+
+use std::time::Duration;
+
+use chunkvault_storage::{FileId, Md5, TransactionId, VaultId};
+use http::Method;
+use jsonwebtoken::jwk::JwkSet;
+use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::credentials::header_text;
+use super::extension::{self, DownloadClaims, Removal};
+use super::{As, Result, Upstream, UpstreamError, linked_id, number, read_json, request, rows, seconds};
+
+/// What the vault needs to know of a File item.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileRecord {
+    pub size: Option<u64>,
+    pub md5: Option<Md5>,
+    pub located: Vec<Located>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Located {
+    pub vault: VaultId,
+    pub version: u64,
+    pub transaction: Option<TransactionId>,
+}
+
+impl FileRecord {
+    pub fn from_entity(entity: &Value) -> Self {
+        let located = |row: &Value| {
+            let transaction = row[extension::LOCATED_TRANSACTION].as_str().and_then(|id| id.parse().ok());
+            Some(Located {
+                vault: linked_id(row, "related_id")?,
+                version: number(&row["file_version"]).unwrap_or(1),
+                transaction,
+            })
+        };
+        Self {
+            size: number(&entity["file_size"]),
+            md5: entity["checksum"].as_str().and_then(|md5| md5.trim().parse().ok()),
+            located: rows(entity, "Located").iter().filter_map(located).collect(),
+        }
+    }
+
+    /// The rows of the highest version. A vault with an older one holds stale bytes.
+    pub fn current(&self) -> impl Iterator<Item = &Located> {
+        let newest = self.located.iter().map(|row| row.version).max();
+        self.located.iter().filter(move |row| Some(row.version) == newest)
+    }
+
+    pub fn at(&self, vault: VaultId) -> Option<&Located> {
+        self.current().find(|row| row.vault == vault)
+    }
+}
+
+pub enum Lookup {
+    Found {
+        record: FileRecord,
+        entity: Value,
+    },
+    /// Absent, or hidden from the caller.
+    NotShown,
+    /// The built-in item server shows a vault every File, so its 404 is proof.
+    Absent,
+}
+
+impl Lookup {
+    pub fn record(&self) -> Option<&FileRecord> {
+        match self {
+            Self::Found { record, .. } => Some(record),
+            _ => None,
+        }
+    }
+}
+
+/// The published keys, and when they were last asked for.
+#[derive(Default)]
+pub(super) struct TokenKeys(tokio::sync::Mutex<(Vec<NamedKey>, Option<Duration>)>);
+
+type NamedKey = (String, DecodingKey);
+
+impl Upstream {
+    pub async fn file(&self, who: As<'_>, id: FileId) -> Result<Lookup> {
+        let path = format!("/odata/File('{id}')?$expand=Located($expand=related_id($select=id))");
+        let response = self.call(who, Method::GET, &path, None).await?;
+        let sees_all =
+            header_text(response.headers(), extension::ROLE).is_some_and(|role| role.contains(extension::ROLE_VAULT));
+        match response.status().as_u16() {
+            404 if sees_all && matches!(who, As::Vault) => Ok(Lookup::Absent),
+            403 | 404 => Ok(Lookup::NotShown),
+            _ => match read_json(&response)? {
+                entity if entity.is_object() => Ok(Lookup::Found { record: FileRecord::from_entity(&entity), entity }),
+                _ => Err(UpstreamError::Unavailable(format!("its answer about File {id} is no item"))),
+            },
+        }
+    }
+
+    /// The Files Located here whose ids follow `after`, in order. None from an item server that has no such list.
+    pub async fn files_here(&self, after: Option<FileId>) -> Result<Option<Vec<(FileId, FileRecord)>>> {
+        let after = after.map(|id| id.to_string()).unwrap_or_default();
+        self.feed(&format!("{}?after={after}", extension::VAULT_FILES_PATH)).await
+    }
+
+    /// None from an item server that reports no removals.
+    pub async fn removals(&self, after: u64) -> Result<Option<Vec<Removal>>> {
+        self.feed(&format!("{}?after={after}", extension::REMOVALS_PATH)).await
+    }
+
+    pub async fn acknowledge_removals(&self, numbers: &[u64]) -> Result<()> {
+        self.json(As::Vault, Method::POST, extension::REMOVALS_PATH, Some(&json!(numbers))).await.map(drop)
+    }
+
+    async fn feed<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+        if !self.is_built_in().await? {
+            return Ok(None);
+        }
+        let list = serde_json::from_value(self.json(As::Vault, Method::GET, path, None).await?);
+        list.map(Some)
+            .map_err(|error| UpstreamError::Unavailable(format!("its answer to {path} is unreadable: {error}")))
+    }
+
+    /// A token for one file, so that another region never sees this vault's own credentials.
+    pub async fn download_token(&self, id: FileId) -> Result<String> {
+        let body = json!({ "param": { "fileId": id } });
+        let reply = self.json(As::Vault, Method::POST, extension::DOWNLOAD_TOKEN_PATH, Some(&body)).await?;
+        reply["d"]
+            .as_str()
+            .map(str::to_string)
+            .ok_or_else(|| UpstreamError::Unavailable("it gave no download token".into()))
+    }
+
+    pub async fn verify_download_token(&self, token: &str, id: FileId) -> Result<DownloadClaims> {
+        let refuse = |why: &str| UpstreamError::Unauthorized(format!("the download token {why}"));
+        let foreign = || refuse("is not one of the built-in item server's; send credentials instead");
+        let key_id = jsonwebtoken::decode_header(token).ok().and_then(|header| header.kid).ok_or_else(foreign)?;
+        let key = self.token_key(&key_id).await?.ok_or_else(foreign)?;
+        let mut rules = Validation::new(Algorithm::EdDSA);
+        // The expiry is checked below, against our own clock.
+        rules.validate_exp = false;
+        let claims =
+            jsonwebtoken::decode::<DownloadClaims>(token, &key, &rules).map_err(|_| refuse("is not valid"))?.claims;
+        match claims {
+            _ if claims.exp <= self.environment.now_unix() => Err(refuse("has expired; ask for a new one")),
+            _ if claims.file != id => Err(refuse("is for another file")),
+            _ => Ok(claims),
+        }
+    }
+
+    /// Fetches the keys ahead of need, so that tokens go on working through an outage.
+    pub async fn load_token_keys(&self) -> Result<()> {
+        if !self.token_keys.0.lock().await.0.is_empty() {
+            return Ok(());
+        }
+        self.token_key("").await.map(drop)
+    }
+
+    async fn token_key(&self, key_id: &str) -> Result<Option<DecodingKey>> {
+        let now = self.environment.now();
+        let mut guard = self.token_keys.0.lock().await;
+        let (keys, asked) = &mut *guard;
+        // Made-up key ids must not turn into a stream of calls.
+        if !keys.iter().any(|(id, _)| id == key_id) && asked.is_none_or(|asked| now >= asked + seconds(5)) {
+            let response = self.send(request(Method::GET, extension::KEYS_PATH, None, Default::default())?).await?;
+            if response.status().is_server_error() {
+                return Err(UpstreamError::from_response(&response));
+            }
+            let published = serde_json::from_slice::<JwkSet>(response.body()).map(|set| set.keys).unwrap_or_default();
+            let usable =
+                published.iter().filter_map(|key| Some((key.common.key_id.clone()?, DecodingKey::from_jwk(key).ok()?)));
+            (*keys, *asked) = (usable.collect(), Some(now));
+        }
+        Ok(keys.iter().find(|(id, _)| id == key_id).map(|(_, key)| key.clone()))
+    }
+
+    /// Creates the File item for bytes that the vault already holds.
+    pub async fn create_file(&self, manifest: &chunkvault_storage::store::Manifest, withheld: bool) -> Result<()> {
+        let mut file = json!({ "id": manifest.id, "filename": manifest.name, "file_size": manifest.size });
+        if let Some(md5) = manifest.md5 {
+            file["checksum"] = json!(md5);
+        }
+        if withheld {
+            file[extension::WITHHELD] = json!(true);
+        }
+        file["Located"] = json!([self.located_row(1, manifest.transaction).await?]);
+        self.json(As::Vault, Method::POST, "/odata/File", Some(&file)).await.map(drop)
+    }
+
+    async fn located_row(&self, version: u64, transaction: TransactionId) -> Result<Value> {
+        let mut row = json!({ "file_version": version, "related_id@odata.bind": format!("Vault('{}')", self.vault) });
+        if self.is_built_in().await? {
+            row[extension::LOCATED_TRANSACTION] = json!(transaction);
+        }
+        Ok(row)
+    }
+
+    pub async fn add_located(&self, id: FileId, version: u64, transaction: TransactionId) -> Result<()> {
+        let mut row = self.located_row(version, transaction).await?;
+        row["source_id@odata.bind"] = json!(format!("File('{id}')"));
+        self.json(As::Vault, Method::POST, "/odata/Located", Some(&row)).await.map(drop)
+    }
+
+    /// Deletes this vault's rows among those of a File's entity.
+    pub async fn remove_located(&self, entity: &Value) -> Result<()> {
+        let ours = rows(entity, "Located").iter().filter(|row| linked_id(row, "related_id") == Some(self.vault));
+        for row in ours.filter_map(|row| row["id"].as_str()?.parse::<FileId>().ok()).collect::<Vec<_>>() {
+            self.json(As::Vault, Method::DELETE, &format!("/odata/Located('{row}')"), None).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! The one HTTP client: pooled connections, TLS with the system's roots, and no redirects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+
+use super::SendError;
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub type Body = UnsyncBoxBody<Bytes, BoxError>;
+
+/// Room for the reply to the largest commit.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+
+pub fn full(bytes: impl Into<Bytes>) -> Body {
+    Full::new(bytes.into()).map_err(BoxError::from).boxed_unsync()
+}
+
+/// An error with its causes, which hyper keeps out of its own text.
+pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes: Vec<_> = std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
+    causes.join(": ")
+}
+
+#[derive(Clone)]
+pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Body>);
+
+impl HttpClient {
+    /// Reads the root certificates, which `SSL_CERT_FILE` can replace. Blocks.
+    pub fn new() -> Result<Self, rustls::Error> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(Duration::from_secs(5)));
+        tcp.set_keepalive(Some(Duration::from_secs(30)));
+        let connector = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
+        let mut builder = Client::builder(TokioExecutor::new());
+        // Under the time after which servers close idle connections: losing that race makes a commit a doubt.
+        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(4));
+        Ok(Self(builder.build(connector.wrap_connector(tcp))))
+    }
+
+    /// Returns as soon as the reply's head has come.
+    pub async fn stream(&self, request: Request<Body>) -> Result<Response<Incoming>, SendError> {
+        self.0.request(request).await.map_err(|error| {
+            let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), with_causes);
+            if error.is_connect() { SendError::NotSent(cause) } else { SendError::Lost(cause) }
+        })
+    }
+
+    pub async fn fetch(&self, request: Request<Bytes>, timeout: Duration) -> Result<Response<Bytes>, SendError> {
+        let exchange = async { collect(self.stream(request.map(full)).await?).await };
+        tokio::time::timeout(timeout, exchange).await.map_err(|_| SendError::TimedOut)?
+    }
+}
+
+pub async fn collect(response: Response<Incoming>) -> Result<Response<Bytes>, SendError> {
+    let (head, body) = response.into_parts();
+    let body =
+        Limited::new(body, MAX_REPLY_BYTES).collect().await.map_err(|error| SendError::Lost(with_causes(&*error)))?;
+    Ok(Response::from_parts(head, body.to_bytes()))
+}

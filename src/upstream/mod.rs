@@ -1,0 +1,207 @@
+//! The item server, as the vault sees it: one transport trait, and the few calls made over it.
+
+mod caller;
+mod commit;
+pub mod credentials;
+pub mod extension;
+mod files;
+pub mod http_client;
+mod regions;
+mod remote;
+mod service;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use chunkvault_storage::{Database, VaultId};
+use http::{Method, Request, Response};
+use serde_json::Value;
+
+pub use caller::{Caller, jwt_claims};
+pub use commit::{Reply, Verdict};
+pub use credentials::Credentials;
+pub use files::{FileRecord, Located, Lookup};
+pub use regions::{Region, Rule};
+pub use remote::RemoteItemServer;
+pub use service::{ServiceAccount, discover_token_endpoint, request_token};
+
+use crate::environment::Environment;
+use crate::expiring::Expiring;
+use crate::metrics::Metrics;
+use crate::wire::odata::read_error;
+
+/// Carries a request to an item server. Its path is relative to the base, as in `/odata/$batch`.
+#[async_trait::async_trait]
+pub trait ItemServer: Send + Sync {
+    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
+
+    /// Posts a form to the OAuth token endpoint that the item server names.
+    async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum SendError {
+    /// No byte of the request left, so it cannot have had an effect.
+    #[error("cannot connect: {0}")]
+    NotSent(String),
+    #[error("no answer in time")]
+    TimedOut,
+    #[error("the answer was lost: {0}")]
+    Lost(String),
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum UpstreamError {
+    #[error("the item server refused the credentials: {0}")]
+    Unauthorized(String),
+    #[error("{0}")]
+    Throttled(String),
+    #[error("the item server is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the item server answered {status}: {message}")]
+    Refused { status: u16, message: String },
+    #[error("this needs a service account: set --service-user and CHUNKVAULT_SERVICE_PASSWORD")]
+    NoServiceAccount,
+}
+
+impl From<SendError> for UpstreamError {
+    fn from(error: SendError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl UpstreamError {
+    fn from_response(response: &Response<Bytes>) -> Self {
+        let status = response.status();
+        let message = read_error(response.body()).map_or_else(|| status.to_string(), |(_, message)| message);
+        match status.as_u16() {
+            401 => Self::Unauthorized(message),
+            429 => Self::Throttled(message),
+            status @ 400..500 => Self::Refused { status, message },
+            _ => Self::Unavailable(message),
+        }
+    }
+}
+
+type Result<T, E = UpstreamError> = std::result::Result<T, E>;
+
+/// Whose credentials a call carries.
+#[derive(Clone, Copy)]
+pub enum As<'a> {
+    Caller(&'a Credentials),
+    /// The vault's service account.
+    Vault,
+}
+
+pub struct Upstream {
+    server: Arc<dyn ItemServer>,
+    vault: VaultId,
+    /// For credentials that name none, and for the service account.
+    pub database: Database,
+    service: service::Service,
+    callers: Expiring<credentials::Fingerprint, Caller>,
+    token_keys: files::TokenKeys,
+    environment: Environment,
+    metrics: Arc<Metrics>,
+}
+
+impl Upstream {
+    pub fn new(
+        server: Arc<dyn ItemServer>,
+        vault: VaultId,
+        database: &str,
+        account: ServiceAccount,
+        environment: Environment,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            server,
+            vault,
+            database: Database::named(database),
+            service: service::Service::new(account, database),
+            callers: Expiring::default(),
+            token_keys: files::TokenKeys::default(),
+            environment,
+            metrics,
+        }
+    }
+
+    pub fn server(&self) -> &dyn ItemServer {
+        &*self.server
+    }
+
+    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
+        let started = Instant::now();
+        let response = self.server.send(request).await;
+        self.metrics.item_server_seconds.observe(started.elapsed().as_secs_f64());
+        response
+    }
+
+    async fn call(&self, who: As<'_>, method: Method, path: &str, body: Option<&Value>) -> Result<Response<Bytes>> {
+        let mut renewed = false;
+        loop {
+            let text = body.map(Value::to_string).unwrap_or_default();
+            let mut request = request(method.clone(), path, body.map(|_| "application/json"), text.into())?;
+            match who {
+                As::Caller(credentials) => credentials.apply(request.headers_mut()),
+                As::Vault => self.act_as_vault(&mut request).await?,
+            }
+            let response = self.send(request).await?;
+            if renewed || response.status() != 401 || matches!(who, As::Caller(_)) {
+                return Ok(response);
+            }
+            self.service.forget_token().await;
+            renewed = true;
+        }
+    }
+
+    /// The JSON of a successful call. Null when the reply has no body.
+    async fn json(&self, who: As<'_>, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
+        read_json(&self.call(who, method, path, body).await?)
+    }
+
+    /// Every entity of a small set.
+    async fn list(&self, who: As<'_>, path: &str) -> Result<Vec<Value>> {
+        match self.json(who, Method::GET, path, None).await?.get_mut("value").map(Value::take) {
+            Some(Value::Array(entities)) => Ok(entities),
+            _ => Err(UpstreamError::Unavailable(format!("its answer to {path} has no list"))),
+        }
+    }
+}
+
+fn request(method: Method, path: &str, content_type: Option<&str>, body: Bytes) -> Result<Request<Bytes>, SendError> {
+    let request = Request::builder().method(method).uri(path);
+    let request = content_type.into_iter().fold(request, |request, kind| request.header("content-type", kind));
+    request.body(body).map_err(|error| SendError::NotSent(error.to_string()))
+}
+
+fn read_json(response: &Response<Bytes>) -> Result<Value> {
+    let body = response.body();
+    match response.status().is_success() {
+        false => Err(UpstreamError::from_response(response)),
+        true if body.is_empty() => Ok(Value::Null),
+        true => serde_json::from_slice(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body))
+            .map_err(|error| UpstreamError::Unavailable(format!("its answer is not JSON: {error}"))),
+    }
+}
+
+/// A number, which item servers write with or without quotes.
+fn number(value: &Value) -> Option<u64> {
+    value.as_u64().or_else(|| value.as_str()?.trim().parse().ok())
+}
+
+/// The id that an item property points to, in whichever form the reply gives it.
+pub fn linked_id<Id: std::str::FromStr>(entity: &Value, name: &str) -> Option<Id> {
+    let direct = entity[format!("{name}@aras.id")].as_str().or(entity[name].as_str()).or(entity[name]["id"].as_str());
+    let by_link = || crate::wire::odata::path::last_key(entity[format!("{name}@odata.navigationLink")].as_str()?);
+    direct.map(str::to_string).or_else(by_link)?.parse().ok()
+}
+
+fn rows<'a>(entity: &'a Value, relationship: &str) -> &'a [Value] {
+    entity[relationship].as_array().map_or(&[], Vec::as_slice)
+}
+
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}

@@ -1,0 +1,296 @@
+//! Holding the store and the item server against each other. It runs beside uploads, so each
+//! suspect is looked at again by itself before it is reported.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::sync::Arc;
+
+use chunkvault_storage::store::{ListedBlob, Manifest};
+use chunkvault_storage::{BlobId, Database, Error as StorageError, FileId, FileKey, NodeId, verified};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::jobs::Pace;
+use super::records::Phase;
+use super::{Result, Vault};
+use crate::upstream::{As, FileRecord, Lookup};
+
+const MAX_LISTED: usize = 10_000;
+const FILES_AT_ONCE: usize = 8;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CheckOptions {
+    /// Reads every file against its digest.
+    pub deep: bool,
+    pub repair: bool,
+    /// Files that the operator declares absent.
+    pub ids: Vec<FileId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    /// A manifest without its bytes.
+    Missing,
+    Damaged,
+    /// A File that is Located here, with nothing in the store.
+    NoBytes,
+    /// Bytes that no File confirms.
+    Orphaned,
+    InDoubt,
+    /// `--repair` has moved it to the trash.
+    Trashed,
+}
+
+impl Kind {
+    pub fn is_loss(self) -> bool {
+        matches!(self, Self::Missing | Self::Damaged | Self::NoBytes)
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: Kind,
+    pub database: Database,
+    pub id: FileId,
+    pub detail: String,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub files: u64,
+    pub bytes: u64,
+    /// Without a service account the item server cannot be asked, and only the store is checked.
+    pub asked_item_server: bool,
+    pub counts: BTreeMap<Kind, u64>,
+    /// The first of each kind.
+    pub findings: Vec<Finding>,
+}
+
+impl Report {
+    pub fn losses(&self) -> u64 {
+        self.counts.iter().filter(|(kind, _)| kind.is_loss()).map(|(_, count)| count).sum()
+    }
+
+    pub fn has_trashed(&self, id: FileId) -> bool {
+        self.findings.iter().any(|finding| finding.id == id && finding.kind == Kind::Trashed)
+    }
+
+    fn add(&mut self, key: &FileKey, (kind, detail): (Kind, String)) {
+        let count = self.counts.entry(kind).or_default();
+        *count += 1;
+        if *count <= MAX_LISTED as u64 {
+            self.findings.push(Finding { kind, database: key.database.clone(), id: key.id, detail });
+        }
+    }
+}
+
+/// What stays the same through one database's check.
+pub(super) struct Walk<'a> {
+    pub options: &'a CheckOptions,
+    pub can_ask: bool,
+    /// Whether the item server shows every File, so that its silence is proof.
+    pub is_built_in: bool,
+    pub other_nodes: HashSet<NodeId>,
+    pace: Option<&'a Pace>,
+    in_trash: HashSet<BlobId>,
+}
+
+/// The built-in item server's Files at this vault, in the order of their ids.
+#[derive(Default)]
+struct FileCursor {
+    waiting: VecDeque<(FileId, FileRecord)>,
+    last: Option<FileId>,
+    is_done: bool,
+}
+
+pub(super) type Found = (Kind, String);
+
+impl Vault {
+    pub async fn check(self: &Arc<Self>, options: &CheckOptions) -> Result<Report> {
+        self.check_paced(options, None).await
+    }
+
+    pub(super) async fn check_paced(self: &Arc<Self>, options: &CheckOptions, pace: Option<&Pace>) -> Result<Report> {
+        let mut report = Report { asked_item_server: self.upstream.has_service_account(), ..Report::default() };
+        let databases: BTreeSet<_> =
+            self.store.databases().await?.into_iter().chain([self.upstream.database.clone()]).collect();
+        for database in databases {
+            let can_ask = report.asked_item_server && database == self.upstream.database;
+            let walk = Walk {
+                options,
+                can_ask,
+                is_built_in: can_ask && self.upstream.is_built_in().await?,
+                other_nodes: self.other_nodes().await?,
+                pace,
+                in_trash: self.store.trashed(&database).map_ok(|entry| entry.manifest.blob).try_collect().await?,
+            };
+            let (stored, mut cursor) =
+                (self.store.shards(&database).await?, FileCursor { is_done: !walk.is_built_in, ..Default::default() });
+            for shard in 0..=u8::MAX {
+                let mut files: BTreeMap<FileId, (Option<FileRecord>, Vec<ListedBlob>)> = BTreeMap::new();
+                for (id, record) in self.files_of_shard(&mut cursor, shard).await? {
+                    files.entry(id).or_default().0 = Some(record);
+                }
+                if stored.contains(&shard) {
+                    self.store
+                        .claimed_ids(&database, shard)
+                        .await?
+                        .into_iter()
+                        .for_each(|id| _ = files.entry(id).or_default());
+                    self.store
+                        .blobs(&database, shard)
+                        .await?
+                        .into_iter()
+                        .for_each(|blob| files.entry(blob.id).or_default().1.push(blob));
+                }
+                let examine = |(id, (record, blobs))| {
+                    self.examine(&walk, FileKey { database: database.clone(), id }, record, blobs)
+                };
+                let examinations: Vec<_> = files.into_iter().map(examine).collect();
+                let mut examined = stream::iter(examinations).buffered(if pace.is_some() { 1 } else { FILES_AT_ONCE });
+                while let Some((key, size, findings)) = examined.try_next().await? {
+                    report.files += u64::from(size.is_some());
+                    report.bytes += size.unwrap_or(0);
+                    findings.into_iter().for_each(|found| report.add(&key, found));
+                }
+            }
+        }
+        Ok(report)
+    }
+
+    async fn files_of_shard(&self, cursor: &mut FileCursor, shard: u8) -> Result<Vec<(FileId, FileRecord)>> {
+        let is_in_shard = |id: FileId| (id.0 >> 120) as u8 <= shard;
+        while !cursor.is_done && cursor.last.is_none_or(is_in_shard) {
+            let page = self.upstream.files_here(cursor.last).await?.unwrap_or_default();
+            (cursor.is_done, cursor.last) = (page.is_empty(), page.last().map(|(id, _)| *id));
+            cursor.waiting.extend(page);
+        }
+        let count = cursor.waiting.partition_point(|(id, _)| is_in_shard(*id));
+        Ok(cursor.waiting.drain(..count).collect())
+    }
+
+    /// Returns the size of the id's file, if the store claims one, and what is wrong with it.
+    async fn examine(
+        self: &Arc<Self>,
+        walk: &Walk<'_>,
+        key: FileKey,
+        listed: Option<FileRecord>,
+        blobs: Vec<ListedBlob>,
+    ) -> Result<(FileKey, Option<u64>, Vec<Found>)> {
+        let manifest = match self.store.manifest(&key).await {
+            Err(StorageError::Damaged(detail)) => return Ok((key, None, vec![(Kind::Damaged, detail)])),
+            other => other?,
+        };
+        let publisher = self.claims.lock().get(&key).cloned();
+        let doubt = match publisher
+            .map(|transaction| (transaction.gate.try_read().is_ok(), transaction.phase(), transaction.id))
+        {
+            Some((true, Some(Phase::InDoubt), id)) => Some(id),
+            Some(_) => return Ok((key, None, Vec::new())),
+            None => None,
+        };
+        let mut findings = Vec::new();
+        let (record, is_confirmed) = self.standing(walk, &key, listed, manifest.as_ref()).await?;
+        let belongs_here = record.as_ref().is_some_and(|record| record.at(self.settings.id).is_some());
+        if belongs_here && !is_confirmed {
+            findings.extend(self.lacks_bytes(&key).await?);
+        }
+        if let Some(manifest) = &manifest {
+            // Bytes that are proved to be nobody's cannot be lost.
+            if is_confirmed || !walk.is_built_in || doubt.is_some() {
+                findings.extend(self.bytes_problem(walk, manifest, &blobs).await?);
+            }
+            match doubt {
+                _ if is_confirmed => self.settle_as_landed(manifest).await?,
+                _ => findings.extend(self.unconfirmed(walk, manifest, doubt).await?),
+            }
+        }
+        let is_stray = |blob: &&ListedBlob| {
+            manifest.as_ref().is_none_or(|manifest| manifest.blob != blob.blob) && !walk.in_trash.contains(&blob.blob)
+        };
+        for blob in blobs.iter().filter(is_stray) {
+            findings.extend(self.stray(walk, &key, blob, is_confirmed || walk.is_built_in && !belongs_here).await?);
+        }
+        if findings.iter().any(|(kind, _)| kind.is_loss()) {
+            self.report_damage(&key, false);
+        }
+        Ok((key, manifest.map(|manifest| manifest.size), findings))
+    }
+
+    /// The id's File, and whether it confirms the manifest. A listing may be stale, so only its yes is believed.
+    async fn standing(
+        &self,
+        walk: &Walk<'_>,
+        key: &FileKey,
+        listed: Option<FileRecord>,
+        manifest: Option<&Manifest>,
+    ) -> Result<(Option<FileRecord>, bool)> {
+        let confirms = async |record: Option<&FileRecord>| match (record, manifest) {
+            (Some(record), Some(manifest)) => match self.confirms(record, manifest).await {
+                // The check of its bytes says what is wrong.
+                Err(error) if error.code == super::Code::FileDamaged => Ok(true),
+                other => other,
+            },
+            _ => Ok(false),
+        };
+        if !walk.can_ask || confirms(listed.as_ref()).await? {
+            return Ok((listed, walk.can_ask));
+        }
+        let record = self.upstream.file(As::Vault, key.id).await?.record().cloned();
+        let is_confirmed = confirms(record.as_ref()).await?;
+        Ok((record, is_confirmed))
+    }
+
+    async fn lacks_bytes(&self, key: &FileKey) -> Result<Option<Found>> {
+        // The manifest may have been read before its commit, and the File before its deletion.
+        let manifest = self.store.manifest(key).await?;
+        let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else { return Ok(None) };
+        let name = entity["filename"].as_str().unwrap_or_default();
+        let is_in_place = match &self.existing {
+            Some(existing) => existing.find(key, name).await?.is_some(),
+            None => false,
+        };
+        Ok(match manifest {
+            _ if is_in_place || record.at(self.settings.id).is_none() => None,
+            Some(manifest) if self.confirms(&record, &manifest).await? => None,
+            Some(_) => {
+                Some((Kind::NoBytes, format!("the bytes under the id of the File {name:?} are not that File's")))
+            }
+            None => Some((
+                Kind::NoBytes,
+                format!("the File {name:?} is Located here, but the store has no manifest for it"),
+            )),
+        })
+    }
+
+    pub(super) async fn verify_stored(&self, manifest: &Manifest, pace: Option<&Pace>) -> Result<(), StorageError> {
+        let mut bytes = verified(self.store.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+        while let Some(piece) = bytes.try_next().await? {
+            if let Some(pace) = pace {
+                // A small file costs a seek, however few its bytes.
+                pace.take(piece.len().max(64 << 10)).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn bytes_problem(&self, walk: &Walk<'_>, manifest: &Manifest, blobs: &[ListedBlob]) -> Result<Option<Found>> {
+        let read = match walk.options.deep {
+            true => self.verify_stored(manifest, walk.pace).await,
+            false if blobs.iter().any(|blob| (blob.blob, blob.size) == (manifest.blob, manifest.size)) => Ok(()),
+            false => self.store.read(manifest, 0..0).await.map(drop),
+        };
+        let name = &manifest.name;
+        let found = match read {
+            Ok(()) => return Ok(None),
+            Err(StorageError::Missing(_)) => (Kind::Missing, format!("the bytes of {name:?} are gone from the store")),
+            Err(error @ (StorageError::Damaged(_) | StorageError::Io { .. })) => {
+                (Kind::Damaged, format!("{name:?}: {error}"))
+            }
+            Err(error) => return Err(error.into()),
+        };
+        // A file that was deleted meanwhile is no loss.
+        Ok(self.store.is_claimed_by(&manifest.claim()).await?.then_some(found))
+    }
+}

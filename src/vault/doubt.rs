@@ -1,0 +1,140 @@
+//! Deciding whether stored bytes are a File's, and ending doubts by asking.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_storage::store::{Claim, Manifest};
+use chunkvault_storage::{Md5, digests_of, verified};
+
+use super::records::{Ended, Phase};
+use super::transaction::Transaction;
+use super::{Code, Result, Vault};
+use crate::upstream::{As, FileRecord, Lookup};
+
+/// A change set lands whole, so one File proves it. The others are asked in case that one is hidden.
+const FILES_ASKED: usize = 16;
+
+impl Vault {
+    /// That a File of this id exists proves nothing: it may be someone else's, in another region.
+    pub(super) async fn confirms(&self, record: &FileRecord, manifest: &Manifest) -> Result<bool> {
+        let Some(located) = record.at(self.settings.id) else { return Ok(false) };
+        if record.size != Some(manifest.size) || located.transaction.is_some_and(|id| id != manifest.transaction) {
+            return Ok(false);
+        }
+        Ok(record.md5.is_none() || record.md5 == Some(self.md5_of(manifest).await?))
+    }
+
+    pub(super) async fn md5_of(&self, manifest: &Manifest) -> Result<Md5> {
+        let now = self.environment.now();
+        if let Some(md5) = manifest.md5.or_else(|| self.blob_md5s.get(&manifest.blob, now)) {
+            return Ok(md5);
+        }
+        let bytes = verified(self.store.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+        let md5 = digests_of(bytes, true).await?.md5.ok_or_else(|| Code::DiskFailed.because("no MD5 was computed"))?;
+        self.blob_md5s.insert(manifest.blob, md5, now + Duration::from_secs(86_400));
+        Ok(md5)
+    }
+
+    async fn has_landed(&self, claim: &Claim, lookup: &Lookup) -> Result<bool> {
+        let Some(record) = lookup.record() else { return Ok(false) };
+        match self.store.manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob) {
+            Some(manifest) => self.confirms(record, &manifest).await,
+            None => Ok(false),
+        }
+    }
+
+    /// Records the commit and returns true if it has landed. Needs the gate.
+    pub(super) async fn settle(self: &Arc<Self>, transaction: &Arc<Transaction>, who: As<'_>) -> Result<bool> {
+        for claim in transaction.claims().iter().take(FILES_ASKED) {
+            if self.has_landed(claim, &self.upstream.file(who, claim.key.id).await?).await? {
+                return self.record_commit(transaction, None).await.map(|()| true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// For a caller who has just seen proof that this manifest's commit landed.
+    pub(super) async fn settle_as_landed(self: &Arc<Self>, manifest: &Manifest) -> Result<()> {
+        let Some(transaction) = self.claims.lock().get(&manifest.key()).cloned() else { return Ok(()) };
+        let (vault, claim) = (self.clone(), manifest.claim());
+        self.unstoppable(async move {
+            let _gate = transaction.gate.write().await;
+            match transaction.phase() == Some(Phase::InDoubt) && transaction.claims().contains(&claim) {
+                true => vault.record_commit(&transaction, None).await,
+                false => Ok(()),
+            }
+        })
+        .await
+    }
+
+    /// The background job: asks about each doubt with the service account.
+    pub(super) async fn settle_doubts(self: Arc<Self>) -> Result<()> {
+        let (transactions, mut outcome) = (self.transactions.lock().all(), Ok(()));
+        for transaction in transactions {
+            // The gate is taken while a commit is under way, and that is no doubt yet.
+            let Ok(_gate) = transaction.gate.try_write() else { continue };
+            let can_ask = self.upstream.has_service_account() && transaction.database == self.upstream.database;
+            outcome = outcome.and(match transaction.phase() {
+                Some(Phase::Preparing) => self.release(&transaction).await,
+                Some(Phase::InDoubt) if can_ask => self.settle_or_give_up(&transaction).await,
+                _ => Ok(()),
+            });
+        }
+        outcome
+    }
+
+    async fn settle_or_give_up(self: &Arc<Self>, transaction: &Arc<Transaction>) -> Result<()> {
+        // A foreign item server's 404 may mean "hidden", so there the doubt stays until an operator decides.
+        if self.settle(transaction, As::Vault).await?
+            || !self.has_outlived_ttl(transaction)
+            || !self.upstream.is_built_in().await?
+        {
+            return Ok(());
+        }
+        let claims = transaction.claims();
+        for claim in &claims {
+            match self.upstream.file(As::Vault, claim.key.id).await? {
+                Lookup::NotShown => return Ok(()),
+                lookup if self.has_landed(claim, &lookup).await? => return self.record_commit(transaction, None).await,
+                _ => {}
+            }
+        }
+        for claim in &claims {
+            if let Some(manifest) =
+                self.store.manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob)
+            {
+                self.move_to_trash(manifest, "its commit never landed").await?;
+            }
+        }
+        self.end(transaction, Ended::Expired, Default::default()).await
+    }
+
+    /// Takes one file out of a doubt, once its manifest is in the trash. Needs the gate.
+    pub(super) async fn give_up_claim(self: &Arc<Self>, transaction: &Arc<Transaction>, claim: &Claim) -> Result<()> {
+        use chunkvault_storage::journal::{Batch, Survives};
+        if transaction.claims().iter().all(|held| held == claim) {
+            return self.end(transaction, Ended::Expired, Batch::default()).await;
+        }
+        self.journal
+            .write(Batch::default().delete(super::records::claim(transaction.id, claim.key.id)), Survives::Kill)
+            .await?;
+        transaction.state.lock().claims.retain(|held| held != claim);
+        self.unreserve(transaction, std::slice::from_ref(claim));
+        Ok(())
+    }
+
+    /// Moves a manifest that no File confirms to the trash, and out of any doubt that it is in.
+    pub(super) async fn withdraw(self: &Arc<Self>, manifest: Manifest, reason: &str) -> Result<()> {
+        let claim = manifest.claim();
+        let Some(transaction) = self.claims.lock().get(&claim.key).cloned() else {
+            return self.move_to_trash(manifest, reason).await;
+        };
+        match transaction.gate.try_write() {
+            Ok(_gate) if transaction.phase() == Some(Phase::InDoubt) => {
+                self.move_to_trash(manifest, reason).await?;
+                self.give_up_claim(&transaction, &claim).await
+            }
+            _ => Code::Busy.fail(format!("a commit of file {} is under way", claim.key.id)),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The catalogue of errors: a stable code, a status, and a message that says what to change.
+
+use chunkvault_storage::Error as StorageError;
+
+use crate::upstream::UpstreamError;
+use crate::wire::WireError;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+macro_rules! codes {
+    ($($variant:ident = $status:literal $name:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Code { $($variant,)* }
+
+        impl Code {
+            #[cfg(test)]
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn status(self) -> u16 {
+                match self { $(Self::$variant => $status,)* }
+            }
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+    };
+}
+
+codes! {
+    // Fix the request.
+    BadRequest = 400 "bad_request",
+    WrongVault = 400 "wrong_vault",
+    LengthMismatch = 400 "length_mismatch",
+    ChecksumMismatch = 400 "checksum_mismatch",
+    SizeMismatch = 400 "size_mismatch",
+    FileIncomplete = 400 "file_incomplete",
+    Unauthorized = 401 "unauthorized",
+    Forbidden = 403 "forbidden",
+    NotFound = 404 "not_found",
+    TransactionNotFound = 404 "transaction_not_found",
+    FileNotFound = 404 "file_not_found",
+    MethodNotAllowed = 405 "method_not_allowed",
+    ChunkConflict = 409 "chunk_conflict",
+    FileIdTaken = 409 "file_id_taken",
+    TransactionCommitted = 409 "transaction_committed",
+    TransactionInDoubt = 409 "transaction_in_doubt",
+    FileTooLarge = 413 "file_too_large",
+    TooManyFiles = 413 "too_many_files",
+    TooManyRanges = 413 "too_many_ranges",
+    BodyTooLarge = 413 "body_too_large",
+    HeadersTooLarge = 431 "headers_too_large",
+    RangeNotSatisfiable = 416 "range_not_satisfiable",
+    NotImplemented = 501 "not_implemented",
+    // Try again.
+    BodyInterrupted = 400 "body_interrupted",
+    BodyTimeout = 408 "body_timeout",
+    ChunkSuperseded = 409 "chunk_superseded",
+    TooManyTransactions = 429 "too_many_transactions",
+    Throttled = 429 "sign_in_throttled",
+    CommitInDoubt = 502 "commit_in_doubt",
+    CommitTimedOut = 504 "commit_in_doubt",
+    Busy = 503 "busy",
+    ItemServerUnavailable = 503 "item_server_unavailable",
+    StoreUnavailable = 503 "store_unavailable",
+    NodeUnavailable = 503 "node_unavailable",
+    RegionUnavailable = 503 "region_unavailable",
+    // Call the operator.
+    DiskFull = 507 "disk_full",
+    DiskFailed = 500 "disk_failed",
+    FileDamaged = 500 "file_damaged",
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub code: Code,
+    pub message: String,
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<String>) -> Error {
+        Error { code: self, message: message.into() }
+    }
+
+    pub fn fail<T>(self, message: impl Into<String>) -> Result<T> {
+        Err(self.because(message))
+    }
+}
+
+impl From<StorageError> for Error {
+    fn from(error: StorageError) -> Self {
+        let (code, message) = match &error {
+            StorageError::Conflict => (
+                Code::ChunkConflict,
+                "the chunk differs from bytes already accepted for its range; to send other bytes, use a new file id",
+            ),
+            StorageError::Superseded => (
+                Code::ChunkSuperseded,
+                "a later request took over this range and did not complete it; send the chunk again",
+            ),
+            StorageError::Frozen => {
+                (Code::ChunkSuperseded, "the file was replaced or its transaction ended while this chunk arrived")
+            }
+            StorageError::TooManyRanges => {
+                (Code::TooManyRanges, "the file has more separate ranges than --max-ranges; fill the gaps first")
+            }
+            StorageError::DiskFull => {
+                (Code::DiskFull, "free disk space is under --min-free-disk; the transaction goes on once there is room")
+            }
+            StorageError::Store(_) => (Code::StoreUnavailable, "the store does not answer; nothing is lost, try again"),
+            StorageError::Missing(_) | StorageError::Damaged(_) => {
+                (Code::FileDamaged, "the stored file is missing or damaged; run chunkvault check")
+            }
+            StorageError::SyncFailed { .. } => {
+                (Code::DiskFailed, "the disk failed to sync, so the bytes cannot be trusted; upload them again")
+            }
+            _ => (Code::DiskFailed, "the vault's storage failed; its log has the cause"),
+        };
+        // Paths and bucket names go to the operator's log, not to the caller.
+        if code.status() >= 500 && code != Code::DiskFull {
+            tracing::error!(%error);
+        }
+        code.because(message)
+    }
+}
+
+impl From<UpstreamError> for Error {
+    fn from(error: UpstreamError) -> Self {
+        let code = match error {
+            UpstreamError::Unauthorized(_) => Code::Unauthorized,
+            UpstreamError::Throttled(_) => Code::Throttled,
+            UpstreamError::Refused { status: 404, .. } => Code::NotFound,
+            UpstreamError::Refused { status: 403 | 409, .. } | UpstreamError::NoServiceAccount => Code::Forbidden,
+            UpstreamError::Refused { .. } => Code::BadRequest,
+            UpstreamError::Unavailable(_) => Code::ItemServerUnavailable,
+        };
+        code.because(error.to_string())
+    }
+}
+
+impl From<WireError> for Error {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Malformed(message) => Code::BadRequest.because(message),
+            WireError::TooComplex(message) => Code::BodyTooLarge.because(message),
+            WireError::Unsupported(message) => Code::NotImplemented.because(message),
+        }
+    }
+}
+
+/// A place where tests kill the process or make a step fail.
+pub fn failpoint(name: &str) -> Result<()> {
+    chunkvault_storage::failpoint(name).map_err(|error| Code::DiskFailed.because(error.to_string()))
+}

@@ -1,0 +1,147 @@
+//! Background work, all of one shape: a name, a pause between runs, a status, and a prompt stop.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_storage::journal::{Batch, Survives};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::{CheckOptions, Result, Vault, records};
+
+/// A job that is woken again and again still leaves the machine to the requests.
+const MIN_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct JobStatus {
+    pub finished_unix: u64,
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ScrubRecord {
+    /// The next scrub starts one interval after this.
+    pub counted_from_unix: u64,
+    pub finished_unix: Option<u64>,
+    pub files: u64,
+    pub bytes: u64,
+    pub problems: u64,
+}
+
+#[derive(Default)]
+pub struct Jobs {
+    pub statuses: Mutex<BTreeMap<String, JobStatus>>,
+    pub scrub: Mutex<ScrubRecord>,
+    pub stopping: CancellationToken,
+}
+
+/// Holds all who share it to a number of bytes a second.
+pub struct Pace {
+    bytes_per_second: u64,
+    free_at: Mutex<Instant>,
+}
+
+impl Pace {
+    /// Zero sets no limit.
+    pub fn new(bytes_per_second: u64) -> Self {
+        Self { bytes_per_second, free_at: Mutex::new(Instant::now()) }
+    }
+
+    pub async fn take(&self, bytes: usize) {
+        if self.bytes_per_second == 0 {
+            return;
+        }
+        let until = {
+            let mut free_at = self.free_at.lock();
+            // A little credit makes up for the timer's coarse steps.
+            let earliest = Instant::now().checked_sub(Duration::from_millis(20)).unwrap_or(*free_at);
+            *free_at = (*free_at).max(earliest) + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
+            *free_at
+        };
+        tokio::time::sleep_until(until).await;
+    }
+}
+
+type Run = fn(Arc<Vault>) -> BoxFuture<'static, Result<()>>;
+
+impl Vault {
+    /// `files_removed` wakes the job that follows deletions, when the item server is in this process.
+    pub fn start_jobs(self: &Arc<Self>, files_removed: Option<Arc<Notify>>) {
+        let (second, settings) = (Duration::from_secs(1), &self.settings);
+        let part_of = |time: Duration, most: u32| (time / 4).clamp(second / 4, most * second);
+        let jobs: [(&str, Duration, Option<Arc<Notify>>, Run); 8] = [
+            ("expiry", part_of(settings.transaction_ttl, 10), None, |vault| vault.expire().boxed()),
+            ("doubts", part_of(settings.transaction_ttl, 3), None, |vault| vault.settle_doubts().boxed()),
+            ("removals", 2 * second, files_removed, |vault| vault.follow_removals().boxed()),
+            ("trash", part_of(settings.trash_ttl.max(4 * second), 3600), None, |vault| vault.purge_trash().boxed()),
+            ("replication", second / 2, None, |vault| vault.replicate().boxed()),
+            ("moves", second, None, |vault| vault.complete_moves().boxed()),
+            ("healing", 5 * second, Some(self.replication.damage_found.clone()), |vault| vault.heal().boxed()),
+            ("scrub", part_of(settings.scrub_interval, 60), None, |vault| vault.scrub_if_due().boxed()),
+        ];
+        for (name, pause, wake, run) in jobs {
+            let vault = self.clone();
+            self.spawn_job(async move {
+                let wake = wake.unwrap_or_default();
+                loop {
+                    let error = run(vault.clone()).await.err().map(|error| error.message);
+                    let status = JobStatus { finished_unix: vault.environment.now_unix(), error: error.clone() };
+                    let before = vault.jobs.statuses.lock().insert(name.into(), status).and_then(|status| status.error);
+                    // An outage is one line, not one for each try.
+                    if let Some(error) = error.filter(|error| before.as_ref() != Some(error)) {
+                        tracing::warn!(job = name, error, "a background job failed, and will try again");
+                    }
+                    tokio::time::sleep(MIN_PAUSE).await;
+                    _ = tokio::time::timeout(pause, wake.notified()).await;
+                }
+            });
+        }
+    }
+
+    /// The work is dropped at a stop, so each of its steps must be as safe to leave as in a crash.
+    pub(super) fn spawn_job(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.jobs.stopping.clone().run_until_cancelled_owned(work));
+    }
+
+    pub fn stop_jobs(&self) {
+        self.jobs.stopping.cancel();
+    }
+
+    pub(super) async fn schedule_scrub(&self, at_once: bool) -> Result<()> {
+        match self.journal.get(records::SCRUB.into()).await? {
+            Some(record) => *self.jobs.scrub.lock() = record,
+            None => {
+                let counted_from_unix = if at_once { 0 } else { self.environment.now_unix() };
+                self.record_scrub(ScrubRecord { counted_from_unix, ..ScrubRecord::default() }).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn record_scrub(&self, record: ScrubRecord) -> Result<()> {
+        *self.jobs.scrub.lock() = record.clone();
+        Ok(self.journal.write(Batch::default().put(records::SCRUB.into(), &record), Survives::Kill).await?)
+    }
+
+    async fn scrub_if_due(self: Arc<Self>) -> Result<()> {
+        let (interval, since) = (self.settings.scrub_interval, self.jobs.scrub.lock().counted_from_unix);
+        if interval.is_zero() || self.environment.now_unix().saturating_sub(since) < interval.as_secs() {
+            return Ok(());
+        }
+        let options = CheckOptions { deep: true, ..CheckOptions::default() };
+        let report = self.check_paced(&options, Some(&Pace::new(self.settings.scrub_bytes_per_second))).await?;
+        for finding in report.findings.iter().filter(|finding| finding.kind.is_loss()) {
+            tracing::error!(file = %finding.id, kind = ?finding.kind, detail = finding.detail, "the scrub found a loss");
+        }
+        let now = self.environment.now_unix();
+        let (files, bytes, problems) = (report.files, report.bytes, report.losses());
+        self.record_scrub(ScrubRecord { counted_from_unix: now, finished_unix: Some(now), files, bytes, problems })
+            .await
+    }
+}

@@ -1,0 +1,109 @@
+//! The rules: transactions, chunks, commit, recovery, expiry and replication. No sockets, and no HTTP types.
+
+mod check;
+mod commit;
+mod doubt;
+mod download;
+mod error;
+mod existing;
+mod export;
+mod finish;
+mod jobs;
+mod publish;
+mod records;
+mod regions;
+mod repair;
+mod startup;
+mod status;
+mod transaction;
+mod trash;
+mod upload;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_storage::journal::Journal;
+use chunkvault_storage::staging::Staging;
+use chunkvault_storage::store::Store;
+use chunkvault_storage::{BlobId, BufferPool, FileKey, Md5, NodeId, VaultId};
+use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+
+pub use check::{CheckOptions, Report};
+pub use commit::Outcome;
+pub use download::{Access, Download};
+pub use error::{Code, Error, Result};
+pub use existing::ExistingVault;
+pub use export::Copied;
+pub use regions::{CopyState, Fetched, Peers};
+pub use status::Status;
+pub use transaction::Progress;
+pub use trash::TrashEntry;
+pub use upload::Spooled;
+
+use crate::environment::Environment;
+use crate::expiring::Expiring;
+use crate::metrics::Metrics;
+use crate::upstream::Upstream;
+
+#[derive(Debug, Clone)]
+pub struct VaultSettings {
+    pub id: VaultId,
+    pub data: PathBuf,
+    pub existing_vault: Option<PathBuf>,
+    pub always_md5: bool,
+    pub transaction_ttl: Duration,
+    pub trash_ttl: Duration,
+    pub scrub_interval: Duration,
+    pub scrub_bytes_per_second: u64,
+    pub replication_concurrency: usize,
+    /// Zero for no limit.
+    pub replication_bytes_per_second: u64,
+    pub max_file_bytes: u64,
+    pub max_files: usize,
+    pub max_ranges: usize,
+    pub max_open_transactions: usize,
+    pub min_free_bytes: u64,
+}
+
+pub struct Vault {
+    pub settings: VaultSettings,
+    pub node: NodeId,
+    pub upstream: Arc<Upstream>,
+    pub metrics: Arc<Metrics>,
+    pub environment: Environment,
+    /// Work that goes on when its client hangs up, and that a clean stop waits for.
+    pub tasks: TaskTracker,
+    journal: Journal,
+    staging: Arc<Staging>,
+    store: Store,
+    buffers: BufferPool,
+    existing: Option<ExistingVault>,
+    transactions: Mutex<transaction::Registry>,
+    /// The file ids that a commit on this node is publishing, or has in doubt.
+    claims: Mutex<HashMap<FileKey, Arc<transaction::Transaction>>>,
+    /// For blobs whose File has a checksum that their manifest lacks.
+    blob_md5s: Expiring<BlobId, Md5>,
+    node_urls: Expiring<NodeId, Option<String>>,
+    /// Exclusive for a restore and for a purge, which must not meet each other or a removal.
+    trash_gate: tokio::sync::RwLock<()>,
+    replication: regions::Replication,
+    jobs: jobs::Jobs,
+}
+
+impl Vault {
+    fn new_blob_id(&self) -> BlobId {
+        BlobId(self.environment.random() as u64)
+    }
+
+    /// Runs `work` to its end even if the caller stops waiting.
+    async fn unstoppable<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        use tracing::Instrument;
+        self.tasks.spawn(work.in_current_span()).await.map_err(|_| Code::Busy.because("the server is stopping"))?
+    }
+}

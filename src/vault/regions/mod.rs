@@ -1,0 +1,145 @@
+//! Copies between regions. The source keeps the queue and asks; the target pulls, verifies and records.
+
+mod fetch;
+mod moves;
+mod queue;
+mod replica;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_storage::{ByteStream, FileId, FileKey, VaultId, Xxh3};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, Semaphore};
+
+pub use fetch::{Relay, is_transfer};
+pub use queue::RegionStatus;
+
+use super::jobs::Pace;
+use super::{Access, Result, Vault, VaultSettings};
+use crate::upstream::{Caller, Region, Rule};
+
+/// How long the lists of vaults and rules are used before they are read again.
+const TOPOLOGY_STANDS_FOR: Duration = Duration::from_secs(2);
+
+/// The other regions' vaults. An error is a sentence for the operator.
+#[async_trait::async_trait]
+pub trait Peers: Send + Sync {
+    /// The region's own copy, from `offset` on.
+    async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String>;
+
+    /// Asks the region to get a copy. With `verify`, it reads a copy that it has before it says so.
+    async fn ask_to_copy(
+        &self,
+        region: &Region,
+        id: FileId,
+        access: &Access,
+        verify: bool,
+    ) -> Result<CopyState, String>;
+}
+
+pub struct Fetched {
+    pub name: String,
+    pub size: u64,
+    pub xxh3: Xxh3,
+    pub bytes: ByteStream,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CopyState {
+    /// Durable, and recorded as Located.
+    Held,
+    Copying,
+    /// The region is up, but this file gave it trouble.
+    Failed(String),
+}
+
+/// Who is reading, as far as an on-demand rule cares.
+#[derive(Clone)]
+pub enum Reader {
+    Prefers(Option<VaultId>),
+    Caller(Caller),
+}
+
+#[derive(Default)]
+struct Topology {
+    regions: Vec<Region>,
+    rules: Vec<Rule>,
+}
+
+impl Topology {
+    fn region(&self, id: VaultId) -> Option<&Region> {
+        self.regions.iter().find(|region| region.id == id)
+    }
+
+    fn rules_from(&self, source: VaultId) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(move |rule| rule.source == source)
+    }
+}
+
+pub struct Replication {
+    peers: Arc<dyn Peers>,
+    /// The last reading, and when it began.
+    topology: Mutex<(Arc<Topology>, Option<tokio::time::Instant>)>,
+    reading_topology: tokio::sync::Mutex<()>,
+    transfers: Mutex<HashMap<FileKey, Arc<fetch::Transfer>>>,
+    transfer_slots: Semaphore,
+    pace: Pace,
+    copying: Mutex<HashMap<FileId, replica::Copying>>,
+    lanes: Mutex<HashMap<VaultId, queue::Lane>>,
+    /// Bounds the on-demand lookups that wait behind reads.
+    demand_slots: Arc<Semaphore>,
+    damaged: Mutex<HashSet<FileKey>>,
+    pub damage_found: Arc<Notify>,
+}
+
+impl Replication {
+    pub fn new(peers: Arc<dyn Peers>, settings: &VaultSettings) -> Self {
+        Self {
+            peers,
+            topology: Mutex::default(),
+            reading_topology: Default::default(),
+            transfers: Mutex::default(),
+            transfer_slots: Semaphore::new(settings.replication_concurrency),
+            pace: Pace::new(settings.replication_bytes_per_second),
+            copying: Mutex::default(),
+            lanes: Mutex::default(),
+            demand_slots: Arc::new(Semaphore::new(1024)),
+            damaged: Mutex::default(),
+            damage_found: Arc::default(),
+        }
+    }
+}
+
+impl Vault {
+    /// The vaults and rules, as they were at most `max_age` before this call.
+    async fn topology(&self, max_age: Duration) -> Result<Arc<Topology>> {
+        let called = tokio::time::Instant::now();
+        let _turn = self.replication.reading_topology.lock().await;
+        let (known, read_at) = self.replication.topology.lock().clone();
+        if read_at.is_some_and(|read_at| read_at + max_age >= called) {
+            return Ok(known);
+        }
+        let started = tokio::time::Instant::now();
+        let (regions, rules) = tokio::join!(self.upstream.regions(), self.upstream.rules());
+        let rules = match rules {
+            // An item server that has no such type has no rules.
+            Err(crate::upstream::UpstreamError::Refused { .. }) => Vec::new(),
+            other => other?,
+        };
+        let topology = Arc::new(Topology { regions: regions?, rules });
+        *self.replication.topology.lock() = (topology.clone(), Some(started));
+        Ok(topology)
+    }
+
+    /// What this vault shows another region. A token for one file cannot be used to act as this vault.
+    async fn peer_access(&self, id: FileId) -> Result<Access> {
+        match (self.upstream.is_built_in().await?, self.upstream.service_credentials().await?) {
+            (false, Some(credentials)) => Ok(Access::Credentials(credentials)),
+            _ => Ok(Access::Token(self.upstream.download_token(id).await?)),
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! The source's side: a durable queue of copies for each target, worked off for as long as it takes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_storage::journal::{Batch, Survives};
+use chunkvault_storage::{FileId, VaultId};
+use futures_util::{StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use super::{CopyState, Reader, TOPOLOGY_STANDS_FOR, Topology};
+use crate::upstream::Region;
+use crate::vault::download::Grant;
+use crate::vault::error::failpoint;
+use crate::vault::records::{self, QueuedCopy};
+use crate::vault::{Code, Error, Result, Vault};
+
+/// Short enough that a target which returns is caught up with in seconds.
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
+
+/// One target's worker.
+#[derive(Default)]
+pub struct Lane {
+    is_running: bool,
+    /// False once a pass has found the queue empty, until more is queued.
+    has_work: bool,
+    last_error: Option<String>,
+    /// The backlog, the time of its oldest entry, and until when that count stands.
+    counted: Option<(u64, Option<u64>, Instant)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RegionStatus {
+    pub id: VaultId,
+    pub name: String,
+    pub backlog: u64,
+    pub oldest_seconds: u64,
+    pub last_error: Option<String>,
+}
+
+impl Vault {
+    /// The background job that turns new files into copies, and keeps a worker on each target that has some.
+    pub(in crate::vault) async fn replicate(self: Arc<Self>) -> Result<()> {
+        // Also without a service account: any vault may be shown a download token during an outage.
+        self.upstream.load_token_keys().await?;
+        if !self.upstream.has_service_account() {
+            return Ok(());
+        }
+        let mut scan = self.journal.scan(records::NEW_FILES.into());
+        while let Some(slice) = scan.next::<u64>().await? {
+            // Read after the files were, so that a rule made before their commit is among them.
+            let topology = self.topology(Duration::ZERO).await?;
+            let rules: Vec<_> = topology.rules_from(self.settings.id).filter(|rule| !rule.on_demand).collect();
+            let mut copies = Vec::new();
+            for (file, since_unix) in slice.iter().filter_map(|(key, since)| Some((records::id_in(key)?, *since))) {
+                for target in topology
+                    .regions
+                    .iter()
+                    .map(|region| region.id)
+                    .filter(|id| rules.iter().any(|rule| rule.allows(*id)))
+                {
+                    copies.push(QueuedCopy {
+                        file,
+                        target,
+                        moves: rules.iter().any(|rule| rule.moves && rule.allows(target)),
+                        since_unix,
+                    });
+                }
+            }
+            self.enqueue(&copies, slice.into_iter().map(|(key, _)| key).fold(Batch::default(), Batch::delete)).await?;
+        }
+        for region in &self.topology(5 * TOPOLOGY_STANDS_FOR).await?.regions {
+            let mut lanes = self.replication.lanes.lock();
+            // After a start, any target may have a queue.
+            let lane = lanes.entry(region.id).or_insert_with(|| Lane { has_work: true, ..Lane::default() });
+            if lane.has_work && !lane.is_running && region.id != self.settings.id {
+                lane.is_running = true;
+                self.spawn_job(self.clone().work_off(region.id));
+            }
+        }
+        Ok(())
+    }
+
+    async fn enqueue(&self, copies: &[QueuedCopy], batch: Batch) -> Result<()> {
+        let batch = copies.iter().fold(batch, |batch, copy| batch.put(records::copy(copy.target, copy.file), copy));
+        self.journal.write(batch, Survives::Kill).await?;
+        let mut lanes = self.replication.lanes.lock();
+        copies.iter().for_each(|copy| lanes.entry(copy.target).or_default().has_work = true);
+        Ok(())
+    }
+
+    /// Applies the rules to every file here, as if each had just been committed. Returns their number.
+    pub async fn replicate_existing(&self) -> Result<u64> {
+        let (database, now, mut count) = (&self.upstream.database, self.environment.now_unix(), 0);
+        self.topology(Duration::ZERO).await?;
+        for shard in self.store.shards(database).await? {
+            for ids in self.store.claimed_ids(database, shard).await?.chunks(1000) {
+                let batch = ids.iter().fold(Batch::default(), |batch, id| batch.put(records::new_file(*id), &now));
+                self.journal.write(batch, Survives::Kill).await?;
+                count += ids.len() as u64;
+            }
+        }
+        Ok(count)
+    }
+
+    async fn work_off(self: Arc<Self>, target: VaultId) {
+        let mut backoff = Duration::from_millis(250);
+        loop {
+            self.replication.lanes.lock().entry(target).or_default().has_work = false;
+            let passed = self.pass(target).await;
+            let error = passed.as_ref().err().map(|error| error.message.clone());
+            {
+                let mut lanes = self.replication.lanes.lock();
+                let lane = lanes.entry(target).or_default();
+                if let Some(error) = error.as_ref().filter(|_| lane.last_error.is_none()) {
+                    tracing::warn!(region = %target, error, "a copy failed, and will be tried again");
+                }
+                (lane.last_error, lane.counted) = (error, None);
+                lane.is_running = lane.has_work || !matches!(passed, Ok(0));
+                if !lane.is_running {
+                    return;
+                }
+            }
+            if passed.is_err() {
+                tokio::time::sleep(backoff).await;
+            }
+            backoff = if passed.is_err() { (backoff * 2).min(MAX_BACKOFF) } else { Duration::from_millis(250) };
+        }
+    }
+
+    /// Tries each of the target's copies once. Returns how many there were.
+    async fn pass(&self, target: VaultId) -> Result<usize> {
+        let (mut scan, mut outcome) = (self.journal.scan(records::copies(target)), Ok(0));
+        while let Some(slice) = scan.next::<QueuedCopy>().await? {
+            let topology = self.topology(TOPOLOGY_STANDS_FOR).await?;
+            outcome = outcome.map(|count| count + slice.len());
+            let copies: Vec<_> = slice.into_iter().map(|(_, copy)| self.try_copy(copy, &topology)).collect();
+            let mut tried = stream::iter(copies).buffer_unordered(self.settings.replication_concurrency);
+            // A region that is down ends the pass. One file's trouble does not hold up the others.
+            while let Some(trouble) = tried.next().await.transpose()? {
+                outcome = trouble.map_or(outcome, Err);
+            }
+        }
+        outcome
+    }
+
+    async fn try_copy(&self, copy: QueuedCopy, topology: &Topology) -> Result<Option<Error>> {
+        let is_wanted = topology.rules_from(self.settings.id).any(|rule| rule.allows(copy.target));
+        let mut batch = Batch::default().delete(records::copy(copy.target, copy.file));
+        if let Some(region) = topology.region(copy.target).filter(|_| is_wanted) {
+            match self.ask(region, copy.file, false).await? {
+                Some(CopyState::Copying) => return Ok(None),
+                Some(CopyState::Failed(cause)) if self.is_located_here(copy.file).await? => {
+                    return Ok(Some(Code::RegionUnavailable.because(format!("file {}: {cause}", copy.file))));
+                }
+                Some(CopyState::Held) if copy.moves => batch = batch.put(records::pending_move(copy.file), &copy),
+                _ => {}
+            }
+        }
+        failpoint("replica.asked")?;
+        self.journal.write(batch, Survives::Kill).await?;
+        Ok(None)
+    }
+
+    async fn is_located_here(&self, id: FileId) -> Result<bool> {
+        let lookup = self.upstream.file(crate::upstream::As::Vault, id).await?;
+        Ok(lookup.record().is_some_and(|record| record.at(self.settings.id).is_some()))
+    }
+
+    /// None when the File is gone.
+    pub(super) async fn ask(&self, region: &Region, id: FileId, verify: bool) -> Result<Option<CopyState>> {
+        let access = match self.peer_access(id).await {
+            Err(error) if error.code == Code::NotFound => return Ok(None),
+            other => other?,
+        };
+        let state = self.replication.peers.ask_to_copy(region, id, &access, verify).await;
+        state.map(Some).map_err(|cause| Code::RegionUnavailable.because(format!("region {:?}: {cause}", region.name)))
+    }
+
+    /// Runs a lookup beside a read. Past the bound it is left out, and a later read makes up for it.
+    fn beside_read(self: &Arc<Self>, work: impl Future<Output = Result<()>> + Send + 'static) {
+        if let Ok(slot) = self.replication.demand_slots.clone().try_acquire_owned() {
+            self.spawn_job(async move {
+                _ = work.await.inspect_err(|error| tracing::debug!(%error, "no on-demand copy was queued"));
+                drop(slot);
+            });
+        }
+    }
+
+    async fn preferred_by(&self, reader: &Reader) -> Result<Option<VaultId>> {
+        match reader {
+            Reader::Prefers(vault) => Ok(*vault),
+            Reader::Caller(caller) => Ok(self.upstream.first_priority(caller).await?),
+        }
+    }
+
+    /// After a read of this vault's copy: queues one for the reader's own vault, if a rule says so.
+    pub(in crate::vault) fn replicate_on_demand(self: &Arc<Self>, grant: &Grant) {
+        let is_served = matches!(grant.reader, Reader::Prefers(vault) if vault.is_none_or(|vault| grant.record.at(vault).is_some()));
+        if is_served || !self.upstream.has_service_account() || grant.key.database != self.upstream.database {
+            return;
+        }
+        let (vault, file, reader, record) = (self.clone(), grant.key.id, grant.reader.clone(), grant.record.clone());
+        self.beside_read(async move {
+            let topology = vault.topology(TOPOLOGY_STANDS_FOR / 8).await?;
+            let rules: Vec<_> = topology.rules_from(vault.settings.id).filter(|rule| rule.on_demand).collect();
+            let target = if rules.is_empty() { None } else { vault.preferred_by(&reader).await? };
+            let Some(target) =
+                target.filter(|target| record.at(*target).is_none() && rules.iter().any(|rule| rule.allows(*target)))
+            else {
+                return Ok(());
+            };
+            let moves = rules.iter().any(|rule| rule.moves && rule.allows(target));
+            vault
+                .enqueue(
+                    &[QueuedCopy { file, target, moves, since_unix: vault.environment.now_unix() }],
+                    Batch::default(),
+                )
+                .await
+        });
+    }
+
+    /// After a read that this vault relays: keeps the file, if this is the reader's vault and a rule says so.
+    pub(super) fn keep_on_demand(self: &Arc<Self>, grant: &Grant) {
+        let (vault, key, reader, record) =
+            (self.clone(), grant.key.clone(), grant.reader.clone(), grant.record.clone());
+        self.beside_read(async move {
+            let (topology, here) = (vault.topology(TOPOLOGY_STANDS_FOR / 8).await?, vault.settings.id);
+            let has_rule = record
+                .current()
+                .any(|row| topology.rules_from(row.vault).any(|rule| rule.on_demand && rule.allows(here)));
+            if has_rule && vault.preferred_by(&reader).await? == Some(here) {
+                vault.start_copy(key, false)?;
+            }
+            Ok(())
+        });
+    }
+
+    /// From what is known, so that it answers while the item server is down.
+    pub(in crate::vault) async fn region_statuses(&self) -> Result<Vec<RegionStatus>> {
+        let (topology, mut statuses) = (self.replication.topology.lock().0.clone(), Vec::new());
+        for Region { id, name, .. } in topology.regions.iter().filter(|region| region.id != self.settings.id).cloned() {
+            let (counted, last_error) = self
+                .replication
+                .lanes
+                .lock()
+                .get(&id)
+                .map(|lane| (lane.counted, lane.last_error.clone()))
+                .unwrap_or_default();
+            let (backlog, oldest, _) = match counted.filter(|(.., until)| Instant::now() < *until) {
+                Some(counted) => counted,
+                None => self.count_backlog(id).await?,
+            };
+            let oldest_seconds = oldest.map_or(0, |oldest| self.environment.now_unix().saturating_sub(oldest));
+            statuses.push(RegionStatus { id, name, backlog, oldest_seconds, last_error });
+        }
+        Ok(statuses)
+    }
+
+    async fn count_backlog(&self, target: VaultId) -> Result<(u64, Option<u64>, Instant)> {
+        let (started, mut scan, mut backlog, mut oldest) =
+            (Instant::now(), self.journal.scan(records::copies(target)), 0, None);
+        while let Some(slice) = scan.next::<QueuedCopy>().await? {
+            backlog += slice.len() as u64;
+            oldest = slice.iter().map(|(_, copy)| copy.since_unix).chain(oldest).min();
+        }
+        // A long queue is counted less often, so that watching it costs little.
+        let counted = (backlog, oldest, Instant::now() + 20 * started.elapsed());
+        self.replication.lanes.lock().entry(target).and_modify(|lane| lane.counted = Some(counted));
+        Ok(counted)
+    }
+}

@@ -1,0 +1,250 @@
+//! Opening a vault: the guards against a wrong store, and recovery from the journal.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use chunkvault_storage::journal::{Batch, Journal, Survives};
+use chunkvault_storage::staging::{Staging, StagingOptions};
+use chunkvault_storage::store::{Identity, Location, NodeRecord, Store};
+use chunkvault_storage::{BlobId, BufferPool, Error as StorageError, FORMAT, NodeId, TransactionId, blocking, durable};
+use serde_json::Value;
+
+use super::records::{self, Entry, Pairing, Phase, TransactionRecord};
+use super::regions::Replication;
+use super::transaction::{Transaction, Upload};
+use super::{ExistingVault, Peers, Vault, VaultSettings};
+use crate::environment::Environment;
+use crate::metrics::Metrics;
+use crate::upstream::Upstream;
+
+/// A copy of the journal's pairing, which outlives the journal.
+const PAIRING_FILE: &str = "node.json";
+
+fn read_pairing(record: Value, what: String) -> anyhow::Result<Pairing> {
+    if let Some(found) = record["format"].as_u64().filter(|found| *found > FORMAT.into()) {
+        bail!(StorageError::NewerFormat { what, found: found.try_into().unwrap_or(u32::MAX) });
+    }
+    serde_json::from_value(record).with_context(|| format!("{what} is unreadable"))
+}
+
+async fn read_pairing_file(data: &Path) -> anyhow::Result<Option<Pairing>> {
+    let path = data.join(PAIRING_FILE);
+    let record = match tokio::fs::read(&path).await {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        text => text.map_err(anyhow::Error::from).and_then(|text| Ok(serde_json::from_slice(&text)?)),
+    };
+    read_pairing(
+        record.with_context(|| format!("cannot read {}", path.display()))?,
+        format!("the data folder {}", data.display()),
+    )
+    .map(Some)
+}
+
+/// Returns the pairing, and whether the journal has been lost since the last start.
+async fn pair(
+    settings: &VaultSettings,
+    in_folder: Option<Pairing>,
+    journal: &Journal,
+    store: &Store,
+    environment: &Environment,
+) -> anyhow::Result<(Pairing, bool)> {
+    let in_journal = journal
+        .get(records::PAIRING.into())
+        .await?
+        .map(|record| read_pairing(record, "the journal".into()))
+        .transpose()?;
+    let known = in_journal.clone().or(in_folder.clone());
+    let stored = store.identity().await.context("cannot read the store; check its name, endpoint and credentials")?;
+    let is_lost = in_journal.is_none() && in_folder.is_some();
+    let identity = match (stored, &known) {
+        (Some(identity), _) => identity,
+        (None, Some(_)) => bail!(
+            "the journal in {} belongs to a store with files, but this store is empty: it has no vault.meta/identity.json. \
+             Is a mount missing, or --store wrong?",
+            settings.data.display()
+        ),
+        (None, None) => {
+            let new = Identity { store: BlobId(environment.random() as u64), vault: settings.id };
+            store
+                .adopt_identity(&new)
+                .await
+                .context("cannot write to the store; check that it exists and allows create-only puts")?
+        }
+    };
+    if [&in_journal, &in_folder].into_iter().flatten().any(|pairing| pairing.store != identity.store) {
+        bail!(
+            "the journal in {} belongs to another store than this one; check --store and --data",
+            settings.data.display()
+        );
+    }
+    if identity.vault != settings.id {
+        bail!("the store belongs to vault {}, not {}; check --vault-id and --store", identity.vault, settings.id);
+    }
+    let pairing = known.unwrap_or_else(|| Pairing {
+        format: FORMAT,
+        node: NodeId(environment.random() as u32),
+        store: identity.store,
+    });
+    if in_folder.as_ref() != Some(&pairing) {
+        let (path, text) = (settings.data.join(PAIRING_FILE), serde_json::to_vec(&pairing)?);
+        blocking(move || durable::write_private(&path, &text)).await?;
+    }
+    if in_journal.is_none() {
+        journal.write(Batch::default().put(records::PAIRING.into(), &pairing), Survives::PowerCut).await?;
+    }
+    Ok((pairing, is_lost))
+}
+
+impl Vault {
+    /// Blocks.
+    pub fn exists_in(data: &Path) -> bool {
+        data.join(PAIRING_FILE).exists() || data.join("journal").exists()
+    }
+
+    pub async fn open(
+        settings: VaultSettings,
+        location: Location,
+        upstream: Arc<Upstream>,
+        peers: Arc<dyn Peers>,
+        metrics: Arc<Metrics>,
+        environment: Environment,
+    ) -> anyhow::Result<Arc<Self>> {
+        let in_folder = read_pairing_file(&settings.data).await?;
+        let (data, buffers) = (settings.data.clone(), BufferPool::default());
+        let direct_io = matches!(location, Location::Folder(_));
+        let options =
+            StagingOptions { min_free_bytes: settings.min_free_bytes, max_ranges: settings.max_ranges, direct_io };
+        let pool = buffers.clone();
+        let (journal, staging) = blocking(move || {
+            let journal = Journal::open(&data.join("journal"))?;
+            durable::create_dir(&data.join("journal/replies"))?;
+            Ok((journal, Staging::open(&data.join("staging"), options, pool)?))
+        })
+        .await?;
+        let mut store = Store::connect(location, buffers.clone()).await?;
+        let (pairing, journal_was_lost) = pair(&settings, in_folder, &journal, &store, &environment).await?;
+        store.attach(settings.data.join("staging"), pairing.node, journal.clone()).await?;
+        let existing = match &settings.existing_vault {
+            Some(root) => Some(ExistingVault::open(root).await?),
+            None => None,
+        };
+        let vault = Arc::new(Self {
+            node: pairing.node,
+            replication: Replication::new(peers, &settings),
+            settings,
+            upstream,
+            metrics,
+            environment,
+            tasks: Default::default(),
+            journal,
+            staging,
+            store,
+            buffers,
+            existing,
+            transactions: Default::default(),
+            claims: Default::default(),
+            blob_md5s: Default::default(),
+            node_urls: Default::default(),
+            trash_gate: Default::default(),
+            jobs: Default::default(),
+        });
+        if journal_was_lost {
+            tracing::warn!(
+                "the journal was lost, and is rebuilt: committed files are served from the store, and open uploads are gone"
+            );
+        }
+        vault.schedule_scrub(journal_was_lost).await?;
+        vault.recover().await?;
+        Ok(vault)
+    }
+
+    async fn recover(&self) -> anyhow::Result<()> {
+        for (key, record) in self.journal.scan(records::TRANSACTIONS.into()).all::<TransactionRecord>().await? {
+            let id = records::id_in(&key).with_context(|| format!("the journal has the unknown key {key}"))?;
+            self.transactions.lock().insert(Arc::new(Transaction::from_record(id, record)));
+        }
+        let (mut scan, mut staged_ids) = (self.journal.scan(records::ENTRIES.into()), HashSet::new());
+        while let Some(slice) = scan.next::<Entry>().await? {
+            let mut leftovers = Batch::default();
+            for (key, entry) in slice {
+                let owner = records::id_in::<TransactionId>(&key).and_then(|id| self.transactions.lock().get(id));
+                match (owner, entry) {
+                    (None, _) => leftovers = leftovers.delete(key),
+                    (Some(owner), Entry::File { id, size, staged, blob, with_md5 }) => {
+                        staged_ids.insert(staged);
+                        let upload = Upload {
+                            staged: self.staging.file(staged, size, with_md5),
+                            blob,
+                            with_md5,
+                            is_recorded: true,
+                        };
+                        // The store may share these bytes, so nothing may write to them, whatever the receipts say.
+                        if owner.phase() == Some(Phase::InDoubt) {
+                            upload.staged.freeze();
+                        }
+                        owner.state.lock().files.insert(id, upload);
+                    }
+                    (Some(owner), Entry::Claim(claim)) => {
+                        self.claims.lock().insert(claim.key.clone(), owner.clone());
+                        owner.state.lock().claims.push(claim);
+                    }
+                    (Some(_), Entry::Receipt(_)) => {}
+                }
+            }
+            self.journal.write(leftovers, Survives::Nothing).await?;
+        }
+        self.staging.sweep(move |id| staged_ids.contains(&id)).await?;
+        let transactions = self.transactions.lock().all();
+        for transaction in transactions.iter().filter(|transaction| transaction.phase() == Some(Phase::Preparing)) {
+            self.release_or_defer(transaction).await;
+        }
+        Ok(())
+    }
+
+    /// Tells the vault's other nodes where this one is. `switching` allows an item server that differs from theirs.
+    pub async fn register(
+        &self,
+        url: &str,
+        item_server: &str,
+        is_in_process: bool,
+        switching: bool,
+    ) -> anyhow::Result<()> {
+        let nodes = self.store.nodes().await?;
+        // A node that had this address has been replaced by this one.
+        let mut others = nodes.iter().filter(|other| other.id != self.node && other.url != url);
+        // Two built-in item servers behind one public URL are still two.
+        let differs = |other: &&NodeRecord| {
+            !other.item_server.eq_ignore_ascii_case(item_server) || is_in_process && other.hosts_item_server
+        };
+        if let Some(other) = others.find(differs).filter(|_| !switching) {
+            bail!(
+                "this node's item server is {item_server}, but the store's other node at {} uses {}. All nodes of a vault \
+                 need the same --item-server; to change it, start each of them once with --switch-item-server",
+                other.url,
+                other.item_server
+            );
+        }
+        for replaced in nodes.iter().filter(|other| other.id != self.node && other.url == url) {
+            self.store.unregister(replaced.id).await?;
+        }
+        let record = NodeRecord {
+            id: self.node,
+            url: url.into(),
+            item_server: item_server.into(),
+            hosts_item_server: is_in_process,
+        };
+        if !nodes.contains(&record) {
+            self.store.register(&record).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes the journal durable for a clean stop.
+    pub async fn close(&self) {
+        if let Err(error) = self.journal.write(Batch::default(), Survives::PowerCut).await {
+            tracing::warn!(%error, "the journal did not close cleanly");
+        }
+    }
+}
