@@ -27,6 +27,8 @@ pub struct Actor {
 pub struct Voucher {
     pub vaults: Vec<VaultId>,
     pub transaction: Option<TransactionId>,
+    /// The digest of the Files that it has verified.
+    pub files: Option<String>,
 }
 
 #[derive(Debug, Clone)]

@@ -41,13 +41,7 @@ impl Session<'_> {
         }
         let existing = draft.id.as_deref().map(|id| self.find(Some(kind), id)).transpose()?.flatten();
         let existing = existing.filter(|item| parent.is_none_or(|parent| item.source == Some(parent.item.seq)));
-        let applies_fields =
-            matches!(action, Action::Merge | Action::Edit) || action == Action::Create && existing.is_none();
         match (action, existing, &draft.id) {
-            // A yes would tell the vault that the File exists.
-            _ if !applies_fields && draft.nests_new_file() => {
-                conflict(format!("this action on the {kind} would skip the File in it"))
-            }
             (Action::Create | Action::Merge, None, _) if kind != FILE => self.add(kind, draft, parent).map(Some),
             (_, None, None) => bad_request(format!("this action on a {kind} needs its id")),
             (Action::Delete, None, _) => Ok(None),
@@ -210,7 +204,7 @@ impl Session<'_> {
         draft: &Draft,
         default: Action,
     ) -> Result<Option<Item>> {
-        if let Some(id) = draft.id.as_ref().filter(|_| draft.action == Some(Action::Get) && !draft.nests_new_file()) {
+        if let Some(id) = draft.id.as_ref().filter(|_| draft.action == Some(Action::Get)) {
             return self.get(draft.kind.as_deref(), id).map(Some);
         }
         let guess = || model::type_name(&model::guess_target(&owner.kind, source.map(|source| &*source.kind), name));

@@ -66,18 +66,6 @@ impl Draft {
         self
     }
 
-    pub fn nests_new_file(&self) -> bool {
-        let is_or_nests = |draft: &Self| {
-            draft.kind.as_deref() == Some(super::model::FILE) && matches!(draft.action, None | Some(Action::Add))
-                || draft.nests_new_file()
-        };
-        self.fields.iter().any(|(_, field)| match field {
-            Field::Value(_) => false,
-            Field::Item(draft) => is_or_nests(draft),
-            Field::Rows(rows) => rows.iter().any(is_or_nests),
-        })
-    }
-
     /// The expansions that show what this draft nests, as the reply to a deep insert does.
     pub fn shape(&self) -> Options {
         let mut options = Options::default();

@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
 use super::model::{Item, LOCATED};
 use super::session::Session;
-use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, Removal};
+use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, Removal, files_digest};
 use crate::upstream::{FileRecord, Located, Region};
 use crate::wire::text::unsigned;
 
@@ -48,7 +48,18 @@ impl Session<'_> {
             return bad_request("a File needs an id, a filename and a file_size");
         };
         file.props.insert("file_size".into(), size.into());
+        self.created_files.borrow_mut().push((parsed(&file.id)?, size));
         Ok(())
+    }
+
+    /// A vault's commit must create exactly the Files whose bytes it holds.
+    pub(super) fn require_vouched_files(&self) -> Result<()> {
+        match self.who.voucher.as_ref().and_then(|voucher| voucher.files.as_ref()) {
+            Some(vouched) if *vouched != files_digest(self.created_files.take().into_iter()) => bad_request(
+                "the commit would not create exactly the Files that were uploaded; put each in a POST to File, or in an item property",
+            ),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn prepare_located(&self, row: &mut Item, with_its_file: bool) -> Result<()> {

@@ -129,6 +129,7 @@ impl Items {
             let outcome = self.database.write(move |db| {
                 let session = Session::new(db, &who, &context, &known);
                 let outcome = work(&session)?;
+                session.require_vouched_files()?;
                 *wanted.lock() = session.unhashed_passwords.take();
                 match wanted.lock().len() {
                     0 => Ok((outcome, session.changed_accounts.get(), session.removed_files.get())),

@@ -116,6 +116,7 @@ pub fn type_name(name: &str) -> Result<String> {
 pub fn check_name(name: &str) -> Result<()> {
     let is_plain = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
         && name.chars().all(|c| c.is_alphanumeric() || "_- ".contains(c))
+        && !name.ends_with(' ')
         && name.len() <= MAX_NAME_BYTES;
     match is_plain {
         true => Ok(()),

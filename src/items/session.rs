@@ -23,6 +23,7 @@ pub struct Session<'a> {
     /// Argon2 is too slow for the writer thread, so hashes are made outside and the change is run again.
     pub password_hashes: &'a HashMap<String, String>,
     pub unhashed_passwords: RefCell<Vec<String>>,
+    pub created_files: RefCell<Vec<(chunkvault_storage::FileId, u64)>>,
     pub changed_accounts: Cell<bool>,
     pub removed_files: Cell<bool>,
     reply_bytes: Cell<usize>,
@@ -48,6 +49,7 @@ impl<'a> Session<'a> {
             context,
             password_hashes,
             unhashed_passwords: RefCell::default(),
+            created_files: RefCell::default(),
             changed_accounts: Cell::new(false),
             removed_files: Cell::new(false),
             reply_bytes: Cell::new(0),

@@ -68,7 +68,8 @@ fn activity(app: Arc<App>, vault: Arc<Vault>, credentials: Option<Credentials>) 
             require_admin(&app, credentials)
                 .await
                 .or_else(|error| if error.code.status() < 500 { Err(error) } else { Ok(()) })?;
-            let body = serde_json::to_vec(&vault.status().await?).unwrap_or_default().into();
+            // One line with its end, so that a page can read the feed without a multipart parser.
+            let body = (serde_json::to_string(&vault.status().await?).unwrap_or_default() + "\n").into();
             let mut part = multipart_stream::Part { headers: Default::default(), body };
             if let Ok(json) = "application/json".parse() {
                 part.headers.insert("content-type", json);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use chunkvault_storage::FileId;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 
 use super::App;
 use super::body::{Buffer, Share, pieces};
@@ -79,7 +79,9 @@ impl Form {
                 false => Ok(piece),
             }
         });
-        let mut parts = multer::Multipart::new(pieces, boundary);
+        // multer gives up on a first boundary that comes in the same poll as the end.
+        let pause = stream::once(tokio::task::yield_now()).filter_map(|()| std::future::ready(None));
+        let mut parts = multer::Multipart::new(pieces.chain(pause), boundary);
         while let Some(part) = parts.next_field().await.map_err(unreadable)? {
             unparsed.store(0, Ordering::Relaxed);
             form.read_part(app, part, unparsed).await?;

@@ -45,7 +45,10 @@ pub async fn to_owner(app: &App, owner: &str, call: &mut Call) -> Result<Respons
         return Err(unavailable(&"its --node-url leads to another node"));
     }
     let (moved, is_empty) = (Arc::new(Mutex::new(Instant::now())), call.body.length() == Some(0));
-    let (pieces, watched) = (pieces(call.body.hand_over()), moved.clone());
+    // The client's own trouble must not be blamed on the owner.
+    let (broken, watched) = (Arc::new(Mutex::new(None)), moved.clone());
+    let noted = broken.clone();
+    let pieces = pieces(call.body.hand_over()).inspect_err(move |error| *noted.lock() = Some(error.clone()));
     let body =
         if is_empty { full("") } else { reply::streamed(pieces.inspect_ok(move |_| *watched.lock() = Instant::now())) };
     let path = call.head.uri.path_and_query().map_or("/", |path| path.as_str());
@@ -68,7 +71,7 @@ pub async fn to_owner(app: &App, owner: &str, call: &mut Call) -> Result<Respons
         }
     };
     let response = tokio::select! {
-        response = app.node.client.stream(request) => response.map_err(|error| unavailable(&error))?,
+        response = app.node.client.stream(request) => response.map_err(|error| broken.lock().take().unwrap_or_else(|| unavailable(&error)))?,
         () = stalled => return Err(unavailable(&"it is silent")),
     };
     if response.status().is_success() {

@@ -58,23 +58,41 @@ fn last_run(settings: &Settings) -> String {
     format!("# Written at each start, for check, import and export. The server never reads settings from it.\n{table}")
 }
 
-fn vault_settings(settings: &Settings) -> VaultSettings {
-    VaultSettings {
-        id: settings.vault_id,
-        data: settings.data.clone(),
-        existing_vault: settings.existing_vault.clone(),
-        always_md5: settings.md5 == Md5Mode::Always,
-        transaction_ttl: settings.transaction_ttl,
-        trash_ttl: settings.trash_ttl,
-        scrub_interval: settings.scrub_interval,
-        scrub_bytes_per_second: settings.scrub_rate,
-        replication_concurrency: settings.replication_concurrency,
-        replication_bytes_per_second: settings.replication_bandwidth,
-        max_file_bytes: settings.limits.max_file_size,
-        max_files: settings.limits.max_files,
-        max_ranges: settings.limits.max_ranges,
-        max_open_transactions: settings.limits.max_open_transactions,
-        min_free_bytes: settings.limits.min_free_disk,
+impl From<&Settings> for ItemsSettings {
+    /// Without the secrets, which are no settings.
+    fn from(settings: &Settings) -> Self {
+        Self {
+            data: settings.data.clone(),
+            database: settings.database.clone(),
+            vault: settings.vault_id,
+            public_url: settings.public_url.clone().unwrap_or_default(),
+            admin_password: None,
+            service_password: None,
+            max_nesting: settings.limits.max_nesting.into(),
+            query_timeout: settings.limits.query_timeout,
+        }
+    }
+}
+
+impl From<&Settings> for VaultSettings {
+    fn from(settings: &Settings) -> Self {
+        Self {
+            id: settings.vault_id,
+            data: settings.data.clone(),
+            existing_vault: settings.existing_vault.clone(),
+            always_md5: settings.md5 == Md5Mode::Always,
+            transaction_ttl: settings.transaction_ttl,
+            trash_ttl: settings.trash_ttl,
+            scrub_interval: settings.scrub_interval,
+            scrub_bytes_per_second: settings.scrub_rate,
+            replication_concurrency: settings.replication_concurrency,
+            replication_bytes_per_second: settings.replication_bandwidth,
+            max_file_bytes: settings.limits.max_file_size,
+            max_files: settings.limits.max_files,
+            max_ranges: settings.limits.max_ranges,
+            max_open_transactions: settings.limits.max_open_transactions,
+            min_free_bytes: settings.limits.min_free_disk,
+        }
     }
 }
 
@@ -131,14 +149,10 @@ impl Node {
         })
         .await??;
         let items_settings = ItemsSettings {
-            data: settings.data.clone(),
-            database: settings.database.clone(),
-            vault: settings.vault_id,
             public_url: serving.map(|(public_url, _)| public_url.into()).unwrap_or_default(),
             admin_password,
             service_password: service_password.clone(),
-            max_nesting: settings.limits.max_nesting.into(),
-            query_timeout: settings.limits.query_timeout,
+            ..settings.into()
         };
         let items = match settings.item_server.is_none() && (serving.is_some() || has_items) {
             true => Some(Arc::new(Items::open(&items_settings, client.clone(), environment.clone()).await?)),
@@ -172,8 +186,7 @@ impl Node {
             let peers = Arc::new(HttpPeers::new(node.client.clone(), settings.limits.body_timeout));
             let (upstream, metrics, environment) =
                 (node.upstream.clone(), node.metrics.clone(), node.environment.clone());
-            node.vault =
-                Some(Vault::open(vault_settings(settings), location, upstream, peers, metrics, environment).await?);
+            node.vault = Some(Vault::open(settings.into(), location, upstream, peers, metrics, environment).await?);
         }
         let Some((public_url, node_url)) = serving else { return Ok((node, None)) };
         if let Some(vault) = &node.vault {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::reply::{self, Response, WithHeader};
-use super::request::Call;
+use super::request::{Call, logged};
 use super::router::Route;
 use super::{App, forward, upload};
 use crate::upstream::{Caller, Reply};
@@ -19,9 +19,9 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
     app.check_vault_id(call.header("vaultid"))?;
     let caller = app.caller(call.credentials()).await?;
     if route == Route::Begin {
-        return Ok(reply::json(200, &json!({ "transactionId": vault.begin(&caller).await? })));
+        return Ok(reply::json(200, &json!({ "transactionId": logged(vault.begin(&caller).await?) })));
     }
-    let id = call.transaction_id()?;
+    let id = logged(call.transaction_id()?);
     if let Some(owner) = vault.owner_url(id).await? {
         return Box::pin(forward::to_owner(app, &owner, call)).await;
     }

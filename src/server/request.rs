@@ -24,9 +24,13 @@ pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_storage::BadId>>(
 }
 
 pub fn transaction_id(text: Option<String>) -> Result<TransactionId> {
-    let id = parse_id("the transactionid header", text)?;
+    parse_id("the transactionid header", text)
+}
+
+/// Puts the id on the request's log lines.
+pub fn logged(id: TransactionId) -> TransactionId {
     tracing::Span::current().record("transaction", tracing::field::display(id));
-    Ok(id)
+    id
 }
 
 impl Call {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::form::Form;
 use super::reply::{self, Response};
-use super::request::{Call, transaction_id};
+use super::request::{Call, logged, transaction_id};
 use super::{App, forward, upload};
 use crate::upstream::Caller;
 use crate::vault::{Code, Outcome, Result};
@@ -33,7 +33,7 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     };
     let action = action_of(call.header("soapaction"));
     if action != "begintransaction"
-        && let Ok(id) = call.transaction_id()
+        && let Ok(id) = call.transaction_id().map(logged)
         && let Some(owner) = vault.owner_url(id).await?
     {
         return forward::to_owner(app, &owner, call).await;
@@ -68,7 +68,11 @@ async fn parse(app: &App, form: &mut Form) -> Result<Arc<AmlCommit>> {
 
 async fn commit(app: &App, caller: &Caller, id: TransactionId, mut form: Form, aml: Arc<AmlCommit>) -> Result<Outcome> {
     for (file, spooled) in std::mem::take(&mut form.files) {
-        app.vault()?.adopt(caller, id, file, spooled).await?;
+        match app.vault()?.adopt(caller, id, file, spooled).await {
+            // A repeat, which the commit answers.
+            Err(error) if error.code == Code::TransactionCommitted => break,
+            other => other?,
+        }
     }
     app.vault()?.commit(caller, id, aml).await
 }
@@ -76,20 +80,30 @@ async fn commit(app: &App, caller: &Caller, id: TransactionId, mut form: Form, a
 async fn apply_at_once(app: &App, caller: &Caller, mut form: Form) -> Result<Response> {
     let (vault, aml) = (app.vault()?, parse(app, &mut form).await?);
     // The client has no transaction id to repeat, so a repeat is known by its files.
-    if let Some(first) = aml.files().first()
-        && let Some(earlier) = vault.earlier_attempt(caller, first.id, &form.files).await?
-    {
-        return vault.commit(caller, earlier, aml).await.map(answer);
+    let digests: Vec<_> = form.files.iter().map(|(id, spooled)| (*id, spooled.xxh3)).collect();
+    let as_repeat = async || {
+        let Some(first) = aml.files().first() else { return Ok(None) };
+        match vault.earlier_attempt(caller, first.id, &digests).await? {
+            Some(earlier) => vault.commit(caller, earlier, aml.clone()).await.map(Some),
+            None => Ok(None),
+        }
+    };
+    if let Some(outcome) = as_repeat().await? {
+        return Ok(answer(outcome));
     }
-    let id = transaction_id(Some(vault.begin(caller).await?.to_string()))?;
-    let outcome = commit(app, caller, id, form, aml).await;
+    let id = logged(vault.begin(caller).await?);
+    let outcome = commit(app, caller, id, form, aml.clone()).await;
     let is_doubt =
         outcome.as_ref().is_err_and(|error| matches!(error.code, Code::CommitInDoubt | Code::CommitTimedOut));
     if !is_doubt && !matches!(outcome, Ok(Outcome::Accepted(_) | Outcome::Settled(_))) {
         // Nobody else knows its id. Expiry ends it if this fails.
         _ = vault.rollback(caller, id).await;
     }
-    outcome.map(answer)
+    match outcome {
+        // The first attempt may have been only just ahead of this one.
+        Err(error) if error.code == Code::FileIdTaken => as_repeat().await?.ok_or(error).map(answer),
+        other => other.map(answer),
+    }
 }
 
 fn answer(outcome: Outcome) -> Response {

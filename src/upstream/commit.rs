@@ -40,7 +40,13 @@ fn unknown(cause: impl Into<String>) -> Verdict {
 }
 
 impl Upstream {
-    pub async fn forward(&self, credentials: &Credentials, transaction: TransactionId, commit: &Forward) -> Verdict {
+    pub async fn forward(
+        &self,
+        credentials: &Credentials,
+        transaction: TransactionId,
+        files: &str,
+        commit: &Forward,
+    ) -> Verdict {
         let (path, content_type, body, extra) = match commit {
             Forward::Batch { content_type, body, .. } => {
                 ("/odata/$batch", &**content_type, body, ("odata-version", "4.0"))
@@ -57,10 +63,13 @@ impl Upstream {
             };
             credentials.apply(request.headers_mut());
             request.headers_mut().insert(extra.0, HeaderValue::from_static(extra.1));
-            let id = HeaderValue::try_from(transaction.to_string());
-            request
-                .headers_mut()
-                .extend(id.map(|id| (http::HeaderName::from_static(extension::VAULT_TRANSACTION), id)));
+            for (name, value) in
+                [(extension::VAULT_TRANSACTION, &*transaction.to_string()), (extension::VAULT_FILES, files)]
+            {
+                request
+                    .headers_mut()
+                    .extend(HeaderValue::try_from(value).map(|value| (http::HeaderName::from_static(name), value)));
+            }
             if let Err(error) = self.vouch(&mut request).await {
                 return Verdict::NotSent(error.to_string());
             }

@@ -9,6 +9,8 @@ use super::FileRecord;
 pub const VAULT_AUTHORIZATION: &str = "x-vault-authorization";
 /// On a forwarded commit: its transaction, which is kept on each Located row as [`LOCATED_TRANSACTION`].
 pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
+/// On a forwarded commit: the [`files_digest`] of the Files that it must create, no more and no fewer.
+pub const VAULT_FILES: &str = "x-vault-files";
 /// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
 pub const LOCATED_TRANSACTION: &str = "vault_transaction";
 /// On a new File: only admins may read it until an item holds it.
@@ -28,6 +30,13 @@ pub const KEYS_PATH: &str = "/jwks";
 pub const REMOVALS_PATH: &str = "/VaultRemovals";
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
+
+/// Names a set of ids with their sizes. However the vault and the item server each read a batch, they must agree on this.
+pub fn files_digest(files: impl Iterator<Item = (FileId, u64)>) -> String {
+    let mut lines: Vec<_> = files.map(|(id, size)| format!("{id} {size}\n")).collect();
+    lines.sort();
+    super::credentials::sha256(lines.concat().as_bytes()).map(|byte| format!("{byte:02x}")).concat()
+}
 
 /// Stands for the service token inside one process. No request from the network can carry it.
 #[derive(Debug, Clone, Copy)]

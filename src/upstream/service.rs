@@ -48,7 +48,10 @@ impl Upstream {
         }
         let response =
             self.call(As::Vault, Method::GET, &format!("/odata/Vault('{}')?$select=id", self.vault), None).await?;
-        read_json(&response)?;
+        // A foreign item server may hide the Vault from this account, and that is an answer too.
+        if !matches!(response.status().as_u16(), 403 | 404) {
+            read_json(&response)?;
+        }
         Ok(*self.service.is_built_in.get_or_init(|| response.headers().contains_key(extension::USER)))
     }
 

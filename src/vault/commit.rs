@@ -12,7 +12,7 @@ use super::publish::id_taken;
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
 use super::{Code, Result, Vault};
-use crate::upstream::{As, Caller, Lookup, Reply, Verdict};
+use crate::upstream::{As, Caller, Lookup, Reply, Verdict, extension};
 use crate::wire::commit::{CommitBody, DeclaredFile, Measured, Measurements};
 
 const RANGES_IN_A_MESSAGE: usize = 20;
@@ -141,9 +141,10 @@ impl Vault {
             (file.id, Measured { size: file.size, md5: file.md5.filter(|_| self.settings.always_md5) })
         };
         let (measured, body): (Measurements, _) = (manifests.iter().map(facts).collect(), body.clone());
+        let files = extension::files_digest(manifests.iter().map(|file| (file.id, file.size)));
         let request = crate::cpu::sized(body.length(), move || body.forward(&measured)).await?;
         failpoint("commit.intended")?;
-        let verdict = self.upstream.forward(&caller.credentials, transaction.id, &request).await;
+        let verdict = self.upstream.forward(&caller.credentials, transaction.id, &files, &request).await;
         failpoint("commit.forwarded")?;
         let outcome = match &verdict {
             Verdict::Accepted(reply) => {
@@ -211,7 +212,7 @@ impl Vault {
     async fn repeat(&self, caller: &Caller, id: TransactionId, declared: &[DeclaredFile]) -> Result<Outcome> {
         match self.ending(caller, id).await? {
             Ended::Committed { files, reply } if files == files_digest(declared.iter().map(|file| file.id)) => {
-                match self.load_reply(id, reply).await {
+                match self.load_reply(reply).await {
                     Some(reply) => Ok(Outcome::Accepted(reply)),
                     None => self.settled(caller, declared).await,
                 }

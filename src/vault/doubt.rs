@@ -45,10 +45,34 @@ impl Vault {
 
     /// Records the commit and returns true if it has landed. Needs the gate.
     pub(super) async fn settle(self: &Arc<Self>, transaction: &Arc<Transaction>, who: As<'_>) -> Result<bool> {
+        let can_ask = self.upstream.has_service_account() && transaction.database == self.upstream.database;
+        // The File may be hidden from the very user who created it, or deleted since.
+        let has_landed = self.shows_landed(transaction, who).await?
+            || can_ask
+                && matches!(who, As::Caller(_))
+                && self.shows_landed(transaction, As::Vault).await.unwrap_or(false)
+            || can_ask && self.was_removed(transaction).await?;
+        if has_landed { self.record_commit(transaction, None).await.map(|()| true) } else { Ok(false) }
+    }
+
+    async fn shows_landed(&self, transaction: &Transaction, who: As<'_>) -> Result<bool> {
         for claim in transaction.claims().iter().take(FILES_ASKED) {
             if self.has_landed(claim, &self.upstream.file(who, claim.key.id).await?).await? {
-                return self.record_commit(transaction, None).await.map(|()| true);
+                return Ok(true);
             }
+        }
+        Ok(false)
+    }
+
+    async fn was_removed(&self, transaction: &Transaction) -> Result<bool> {
+        let mut after = 0;
+        while let Some(removals) = self.upstream.removals(after).await?
+            && let Some(last) = removals.last()
+        {
+            if removals.iter().any(|removal| removal.transaction == Some(transaction.id)) {
+                return Ok(true);
+            }
+            after = last.number;
         }
         Ok(false)
     }
@@ -99,7 +123,12 @@ impl Vault {
                 _ => {}
             }
         }
-        for claim in &claims {
+        self.give_up(transaction).await
+    }
+
+    /// Ends a doubt by moving its files to the trash. Needs the gate.
+    pub(super) async fn give_up(self: &Arc<Self>, transaction: &Arc<Transaction>) -> Result<()> {
+        for claim in &transaction.claims() {
             if let Some(manifest) =
                 self.store.manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob)
             {

@@ -1,10 +1,9 @@
 //! How transactions end: by commit, rollback or expiry. Each ending is remembered for a day.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use chunkvault_storage::journal::{Batch, Survives};
-use chunkvault_storage::{FileId, IoContext, TransactionId, Xxh3, blocking, durable};
+use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
 
 use super::error::failpoint;
 use super::records::{self, Ended, Ending, Phase, StoredReply};
@@ -13,8 +12,7 @@ use super::{Code, Result, Vault};
 use crate::upstream::{As, Caller, Reply};
 
 const REMEMBERED_SECONDS: u64 = 24 * 3600;
-/// With the rest of its record, and escaped, a reply of this length still fits a journal value.
-const MAX_INLINE_REPLY_BYTES: usize = 3000;
+const MAX_REPLY_HEADER_BYTES: usize = 800;
 const FILES_IN_AN_AUDIT_LINE: usize = 100;
 
 /// The same for the same ids, in any order.
@@ -23,38 +21,27 @@ pub fn files_digest(ids: impl Iterator<Item = FileId>) -> Xxh3 {
 }
 
 impl Vault {
-    fn reply_path(&self, id: TransactionId) -> PathBuf {
-        self.settings.data.join("journal/replies").join(id.to_string())
-    }
-
-    async fn store_reply(&self, id: TransactionId, reply: &Reply) -> Result<StoredReply> {
-        let short = |text: &Option<String>| text.clone().filter(|text| text.len() < 1000);
-        let stored = StoredReply {
+    async fn store_reply(&self, reply: &Reply) -> Result<StoredReply> {
+        let short = |text: &Option<String>| text.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
+        let body = match reply.body.is_empty() {
+            true => None,
+            false => Some(self.replies.add(reply.body.clone(), self.environment.now_unix()).await?),
+        };
+        Ok(StoredReply {
             status: reply.status,
             content_type: short(&reply.content_type),
             location: short(&reply.location),
-            body: None,
-        };
-        let text = str::from_utf8(&reply.body).ok().filter(|text| text.len() < MAX_INLINE_REPLY_BYTES);
-        let inline = text.map(|text| StoredReply { body: Some(text.into()), ..stored.clone() });
-        if let Some(inline) =
-            inline.filter(|inline| serde_json::to_vec(inline).is_ok_and(|json| json.len() < MAX_INLINE_REPLY_BYTES))
-        {
-            return Ok(inline);
-        }
-        let (path, body) = (self.reply_path(id), reply.body.clone());
-        blocking(move || durable::write_private(&path, &body)).await?;
-        Ok(stored)
+            body,
+        })
     }
 
-    pub(super) async fn load_reply(&self, id: TransactionId, stored: Option<StoredReply>) -> Option<Reply> {
+    pub(super) async fn load_reply(&self, stored: Option<StoredReply>) -> Option<Reply> {
         let StoredReply { status, content_type, location, body } = stored?;
-        let path = self.reply_path(id);
         let body = match body {
-            Some(text) => text.into_bytes(),
-            None => blocking(move || std::fs::read(&path).doing("read", &path)).await.ok()?,
+            Some(scrap) => self.replies.read(scrap).await?,
+            None => Default::default(),
         };
-        Some(Reply { status, content_type, location, body: body.into() })
+        Some(Reply { status, content_type, location, body })
     }
 
     /// Step 4a. Needs the gate.
@@ -65,7 +52,7 @@ impl Vault {
     ) -> Result<()> {
         let ids: Vec<_> = transaction.claims().iter().map(|claim| claim.key.id).collect();
         let reply = match reply {
-            Some(reply) => Some(self.store_reply(transaction.id, reply).await?),
+            Some(reply) => Some(self.store_reply(reply).await?),
             None => None,
         };
         // In the same batch, so that no crash can leave a committed file out of the queue.
@@ -174,23 +161,19 @@ impl Vault {
         let cutoff = self.environment.now_unix().saturating_sub(REMEMBERED_SECONDS);
         let mut scan = self.journal.scan(records::ENDINGS.into());
         while let Some(slice) = scan.next::<Ending>().await? {
-            let mut batch = Batch::default();
             let ids =
                 slice.into_iter().filter_map(|(key, ending)| Some((records::id_in::<TransactionId>(&key)?, ending)));
             // Ids sort by when they began, so the first young one ends the search.
             let (old, young): (Vec<_>, Vec<_>) = ids.partition(|(id, _)| id.began_unix() < cutoff);
-            for (id, ending) in old.into_iter().filter(|(_, ending)| ending.ended_unix < cutoff) {
-                if let Ended::Committed { reply: Some(StoredReply { body: None, .. }), .. } = ending.how {
-                    let path = self.reply_path(id);
-                    blocking(move || durable::remove(&path)).await?;
-                }
-                batch = batch.delete(records::ending(id));
+            let forgotten: Vec<_> = old.into_iter().filter(|(_, ending)| ending.ended_unix < cutoff).collect();
+            if !forgotten.is_empty() {
+                let keys = forgotten.into_iter().map(|(id, _)| records::ending(id));
+                self.journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Kill).await?;
             }
-            self.journal.write(batch, Survives::Kill).await?;
             if !young.is_empty() {
                 break;
             }
         }
-        Ok(())
+        Ok(self.replies.forget_before(cutoff).await?)
     }
 }

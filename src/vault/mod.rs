@@ -15,6 +15,8 @@ mod regions;
 mod repair;
 mod startup;
 mod status;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod trash;
 mod upload;
@@ -27,7 +29,7 @@ use std::time::Duration;
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
-use chunkvault_storage::{BlobId, BufferPool, FileKey, Md5, NodeId, VaultId};
+use chunkvault_storage::{BlobId, BufferPool, FileKey, Md5, NodeId, Scrapbook, VaultId};
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
@@ -77,6 +79,8 @@ pub struct Vault {
     /// Work that goes on when its client hangs up, and that a clean stop waits for.
     pub tasks: TaskTracker,
     journal: Journal,
+    /// The replies to commits, which sled would keep in memory for far too long.
+    replies: Scrapbook,
     staging: Arc<Staging>,
     store: Store,
     buffers: BufferPool,

@@ -2,7 +2,7 @@
 
 use chunkvault_storage::staging::Receipt;
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{BlobId, Database, FileId, NodeId, TransactionId, VaultId, Xxh3};
+use chunkvault_storage::{BlobId, Database, FileId, NodeId, Scrap, TransactionId, VaultId, Xxh3};
 use serde::{Deserialize, Serialize};
 
 pub const PAIRING: &str = "pairing";
@@ -76,8 +76,8 @@ pub struct StoredReply {
     pub status: u16,
     pub content_type: Option<String>,
     pub location: Option<String>,
-    /// None when it is in a file.
-    pub body: Option<String>,
+    /// None when it is empty.
+    pub body: Option<Scrap>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

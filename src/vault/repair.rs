@@ -7,6 +7,7 @@ use chunkvault_storage::{Error as StorageError, FileKey, TransactionId, Xxh3, di
 
 use super::check::{Found, Kind, Walk};
 use super::{Result, Vault};
+use crate::upstream::As;
 
 impl Walk<'_> {
     fn names(&self, key: &FileKey) -> bool {
@@ -32,6 +33,14 @@ impl Vault {
             walk.is_built_in && doubt.is_none() && !is_foreign && self.is_older_than_ttl(manifest.created_unix);
         let in_use = self.may_be_in_use_elsewhere(manifest, &walk.other_nodes);
         if !in_use && (walk.names(&key) || is_proved && walk.may_repair_unnamed()) {
+            // A restore may have given it a File since the check looked.
+            let _turn = self.trash_gate.read().await;
+            if walk.can_ask
+                && let Some(record) = self.upstream.file(As::Vault, key.id).await?.record()
+                && self.confirms(record, manifest).await?
+            {
+                return Ok(None);
+            }
             self.withdraw(manifest.clone(), "no File confirms it").await?;
             return Ok(Some((Kind::Trashed, format!("{name:?} is in the trash"))));
         }

@@ -8,7 +8,9 @@ use anyhow::{Context, bail};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, NodeRecord, Store};
-use chunkvault_storage::{BlobId, BufferPool, Error as StorageError, FORMAT, NodeId, TransactionId, blocking, durable};
+use chunkvault_storage::{
+    BlobId, BufferPool, Error as StorageError, FORMAT, NodeId, Scrapbook, TransactionId, blocking, durable,
+};
 use serde_json::Value;
 
 use super::records::{self, Entry, Pairing, Phase, TransactionRecord};
@@ -117,10 +119,13 @@ impl Vault {
         let options =
             StagingOptions { min_free_bytes: settings.min_free_bytes, max_ranges: settings.max_ranges, direct_io };
         let pool = buffers.clone();
-        let (journal, staging) = blocking(move || {
+        let (journal, replies, staging) = blocking(move || {
             let journal = Journal::open(&data.join("journal"))?;
-            durable::create_dir(&data.join("journal/replies"))?;
-            Ok((journal, Staging::open(&data.join("staging"), options, pool)?))
+            Ok((
+                journal,
+                Scrapbook::open(&data.join("journal/replies"))?,
+                Staging::open(&data.join("staging"), options, pool)?,
+            ))
         })
         .await?;
         let mut store = Store::connect(location, buffers.clone()).await?;
@@ -139,6 +144,7 @@ impl Vault {
             environment,
             tasks: Default::default(),
             journal,
+            replies,
             staging,
             store,
             buffers,

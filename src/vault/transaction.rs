@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use chunkvault_storage::journal::{Batch, Survives};
+use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::StagedFile;
 use chunkvault_storage::store::Claim;
 use chunkvault_storage::{BlobId, Database, FileId, FileKey, TransactionId};
@@ -72,6 +72,24 @@ impl Transaction {
 
     pub fn key(&self, id: FileId) -> FileKey {
         FileKey { database: self.database.clone(), id }
+    }
+
+    async fn check_receipts(&self, journal: &Journal) -> Result<()> {
+        let files: Vec<_> = self.state.lock().files.values().map(|upload| upload.staged.clone()).collect();
+        for staged in files {
+            let mut scan = journal.scan(records::receipts(self.id, staged.id()));
+            while let Some(slice) = scan.next::<Entry>().await? {
+                let receipts = slice.into_iter().filter_map(|(_, entry)| match entry {
+                    Entry::Receipt(receipt) => Some(receipt),
+                    _ => None,
+                });
+                let lost = staged.restore(receipts.collect()).await?;
+                let keys = lost.iter().map(|receipt| records::receipt(self.id, staged.id(), receipt));
+                journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Nothing).await?;
+            }
+            staged.hash_in_background();
+        }
+        Ok(())
     }
 
     /// Adds the transaction's record, in this phase, to a batch.
@@ -208,25 +226,16 @@ impl Vault {
     }
 
     /// After a power cut a receipt may outlive its bytes. Checking on first use keeps start-up quick.
-    pub(super) async fn restore(&self, transaction: &Transaction) -> Result<()> {
-        let check = async || {
-            let files: Vec<_> = transaction.state.lock().files.values().map(|upload| upload.staged.clone()).collect();
-            for staged in files {
-                let mut scan = self.journal.scan(records::receipts(transaction.id, staged.id()));
-                while let Some(slice) = scan.next::<Entry>().await? {
-                    let receipts = slice.into_iter().filter_map(|(_, entry)| match entry {
-                        Entry::Receipt(receipt) => Some(receipt),
-                        _ => None,
-                    });
-                    let lost = staged.restore(receipts.collect()).await?;
-                    let keys = lost.iter().map(|receipt| records::receipt(transaction.id, staged.id(), receipt));
-                    self.journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Nothing).await?;
-                }
-                staged.hash_in_background();
-            }
-            Ok::<_, Error>(())
-        };
-        transaction.restored.get_or_try_init(check).await.copied()
+    pub(super) async fn restore(&self, transaction: &Arc<Transaction>) -> Result<()> {
+        if transaction.restored.initialized() {
+            return Ok(());
+        }
+        // It may take longer than any one client waits.
+        let (journal, transaction) = (self.journal.clone(), transaction.clone());
+        self.unstoppable(async move {
+            transaction.restored.get_or_try_init(|| transaction.check_receipts(&journal)).await.copied()
+        })
+        .await
     }
 
     pub async fn progress(&self, caller: &Caller, id: TransactionId) -> Result<Progress> {

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::store::{Manifest, Trashed};
 use chunkvault_storage::{FileId, FileKey, NodeId};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -29,6 +30,8 @@ pub struct TrashEntry {
 impl Vault {
     pub(super) async fn move_to_trash(&self, manifest: Manifest, reason: &str) -> Result<()> {
         let entry = Trashed { manifest, reason: reason.into(), trashed_unix: self.environment.now_unix() };
+        // A power cut must not bring back a doubt whose manifest is gone. A full disk must not stop the freeing of space.
+        _ = self.journal.write(Batch::default(), Survives::PowerCut).await;
         self.store.trash(&entry).await?;
         tracing::info!(target: "audit", event = "delete", file = %entry.manifest.id, name = ?entry.manifest.name, reason);
         if self.settings.trash_ttl.is_zero() {
@@ -57,12 +60,17 @@ impl Vault {
         // A commit that landed very late, or an item database from a backup, has made these a File's bytes after all.
         if self.upstream.has_service_account()
             && manifest.database == self.upstream.database
-            && self.store.manifest(&manifest.key()).await?.is_none()
             && let Some(record) = self.upstream.file(As::Vault, manifest.id).await?.record()
             && self.confirms(record, manifest).await?
         {
+            if !self.store.reclaim(manifest).await? {
+                return Code::FileIdTaken.fail(format!(
+                    "file {} stays in the trash: its File needs it, but other bytes hold its id",
+                    manifest.id
+                ));
+            }
             tracing::warn!(file = %manifest.id, "a file in the trash is in use, and is restored");
-            self.store.reclaim(manifest).await?;
+            return Ok(self.store.forget_trashed(manifest).await?);
         }
         Ok(self.store.purge(manifest).await?)
     }
@@ -117,7 +125,7 @@ impl Vault {
             if matches!(lookup, Lookup::Absent) {
                 vault.upstream.create_file(&manifest, true).await?;
             }
-            vault.store.purge(&manifest).await?;
+            vault.store.forget_trashed(&manifest).await?;
             tracing::info!(target: "audit", event = "restore", file = %id);
             Ok(manifest.name)
         })

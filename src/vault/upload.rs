@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::staging::{Chunk, Receipt, ReceivedChunk, StagedFile};
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{FileId, FileKey, TransactionId};
+use chunkvault_storage::{FileId, FileKey, TransactionId, Xxh3};
 
 use super::error::failpoint;
 use super::records::{self, Entry, Phase};
@@ -57,6 +57,7 @@ pub struct Spooled {
     staged: Unowned,
     with_md5: bool,
     receipt: Receipt,
+    pub xxh3: Xxh3,
 }
 
 impl Vault {
@@ -117,7 +118,9 @@ impl Vault {
         new: impl FnOnce() -> Upload,
     ) -> Result<Upload> {
         let mut state = transaction.state.lock();
-        state.active_unix = self.environment.now_unix();
+        if state.phase != Some(Phase::InDoubt) {
+            state.active_unix = self.environment.now_unix();
+        }
         let most = self.settings.max_files;
         match (state.phase, state.files.get(&file)) {
             (None, _) => return ended_meanwhile(transaction),
@@ -222,13 +225,23 @@ impl Vault {
         &self,
         caller: &Caller,
         first: FileId,
-        files: &[(FileId, Spooled)],
+        digests: &[(FileId, Xxh3)],
     ) -> Result<Option<TransactionId>> {
-        let manifest = async |id| self.store.manifest(&FileKey { database: caller.database.clone(), id }).await;
-        let Some(id) = manifest(first).await?.map(|manifest| manifest.transaction) else { return Ok(None) };
-        for (file, staged) in files.iter().filter_map(|(file, spooled)| Some((*file, spooled.staged.0.as_ref()?))) {
-            let xxh3 = staged.digests(false).await?.xxh3;
-            if manifest(file).await?.is_some_and(|claimed| claimed.transaction == id && claimed.xxh3 != xxh3) {
+        let key = |id| FileKey { database: caller.database.clone(), id };
+        let publisher = self.claims.lock().get(&key(first)).cloned();
+        if let Some(transaction) = publisher {
+            drop(transaction.gate.read().await);
+        }
+        let Some(id) = self.store.manifest(&key(first)).await?.map(|manifest| manifest.transaction) else {
+            return Ok(None);
+        };
+        for (file, xxh3) in digests {
+            if self
+                .store
+                .manifest(&key(*file))
+                .await?
+                .is_some_and(|claimed| claimed.transaction == id && claimed.xxh3 != *xxh3)
+            {
                 return Ok(None);
             }
         }
@@ -289,6 +302,8 @@ impl Spool {
         let received = self.chunk.finish().await?;
         self.vault.check_checksum(&received, checksum)?;
         received.end_file_here();
-        Ok(Spooled { staged: self.staged, with_md5: self.with_md5, receipt: received.accept().await? })
+        let receipt = received.accept().await?;
+        let staged = self.staged.0.as_ref().ok_or(chunkvault_storage::Error::Frozen)?;
+        Ok(Spooled { xxh3: staged.digests(false).await?.xxh3, staged: self.staged, with_md5: self.with_md5, receipt })
     }
 }

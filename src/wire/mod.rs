@@ -6,7 +6,11 @@ pub mod commit_aml;
 pub mod commit_batch;
 pub mod disposition;
 pub mod json;
+#[cfg(any(test, fuzzing))]
+pub mod laws;
 pub mod odata;
+#[cfg(test)]
+mod properties;
 pub mod range;
 pub mod soap;
 pub mod text;

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -20,20 +21,27 @@ const CACHE_BYTES: u64 = 2 << 20;
 /// One failed write leaves sled unusable until restart. This space is given up before that can happen.
 const BALLAST_BYTES: u64 = 8 << 20;
 const MIN_FREE_BYTES: u64 = 2 << 20;
+/// A leaf that splits rewrites its parent too, so a change costs far more than its own bytes.
+const BYTES_FOR_A_CHANGE: u64 = 2 << 10;
+const SEGMENT_BYTES: usize = 512 << 10;
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 /// What a write has survived once it returns.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Survives {
-    /// It is queued, and lands before any later write.
+    /// For deleting garbage: it rides along with a later write, in order, or is dropped if that fails.
     Nothing,
     Kill,
     PowerCut,
 }
 
+/// A key and its new value, or none to delete it.
+type Change = (String, Option<Vec<u8>>);
+
 /// Changes that land together or not at all.
 #[derive(Default)]
 pub struct Batch {
-    changes: Vec<(String, Option<Vec<u8>>)>,
+    changes: Vec<Change>,
     fault: Option<Error>,
 }
 
@@ -58,6 +66,7 @@ pub struct Journal {
     records: sled::Db,
     writer: Arc<GroupCommit<(Batch, Survives), Result<()>>>,
     failure: Arc<OnceLock<Error>>,
+    nudging: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Journal {
@@ -75,7 +84,13 @@ impl Journal {
         if durable::free_bytes(dir)? < MIN_FREE_BYTES {
             durable::remove(&ballast)?;
         }
-        let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).flush_every_ms(Some(1000));
+        // Opening writes a snapshot, which must not refer to log bytes that a killed process never synced.
+        if let Ok(log) = File::open(dir.join("db")) {
+            durable::sync_file(&log, dir)?;
+        }
+        // No background flusher: it would fill segments behind the back of `Writer::write`.
+        let config =
+            sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).segment_size(SEGMENT_BYTES).flush_every_ms(None);
         let records = config.open().map_err(|error| {
             Error::Journal(format!(
                 "cannot open {}: {error}. Move the folder away to start a new journal; committed files do not need it",
@@ -83,6 +98,7 @@ impl Journal {
             ))
         })?;
         let log = File::open(dir.join("db")).doing("open the log in", dir)?;
+        durable::sync_file(&log, dir)?;
         let settings = dir.join("conf");
         durable::sync_file(&File::open(&settings).doing("open", &settings)?, &settings)?;
         durable::sync_dir(dir)?;
@@ -90,6 +106,8 @@ impl Journal {
         let mut writer = Writer {
             records: records.clone(),
             log,
+            synced_segment: None,
+            waiting: Vec::new(),
             dir: dir.into(),
             has_ballast: ballast.exists(),
             ballast,
@@ -100,16 +118,26 @@ impl Journal {
             let count = jobs.len();
             vec![writer.apply(jobs); count]
         })?;
-        Ok(Self { records, writer: Arc::new(writer), failure })
+        Ok(Self { records, writer: Arc::new(writer), failure, nudging: Arc::default() })
     }
 
     pub async fn write(&self, batch: Batch, survives: Survives) -> Result<()> {
         if let Some(fault) = batch.fault {
             return Err(fault);
         }
-        match survives {
-            Survives::Nothing => self.writer.enqueue((batch, survives)).await.map(drop),
-            _ => self.writer.submit((batch, survives)).await?,
+        let mut outcome = self.writer.enqueue((batch, survives)).await?;
+        if survives == Survives::Nothing {
+            return Ok(());
+        }
+        loop {
+            if let Ok(outcome) = tokio::time::timeout(STUCK_AFTER, &mut outcome).await {
+                return outcome.map_err(|_| Error::Stopped)?;
+            }
+            // One of sled's write errors wakes nobody. A second flush sees it, and wakes the first.
+            let records = self.records.clone();
+            if let Ok(turn) = self.nudging.clone().try_lock_owned() {
+                tokio::task::spawn_blocking(move || drop((records.flush(), turn)));
+            }
         }
     }
 
@@ -192,6 +220,9 @@ struct Writer {
     records: sled::Db,
     /// Our own handle to sled's log.
     log: File,
+    synced_segment: Option<i64>,
+    /// Changes that wait for a write to ride along with.
+    waiting: Vec<Change>,
     dir: PathBuf,
     ballast: PathBuf,
     has_ballast: bool,
@@ -204,47 +235,59 @@ impl Writer {
         if let Some(failure) = self.failure.get() {
             return Err(failure.clone());
         }
-        self.make_room()?;
-        self.write(jobs).map_err(|error| {
+        let survives = jobs.iter().map(|job| job.1).max().unwrap_or(Survives::Nothing);
+        self.waiting.extend(jobs.into_iter().flat_map(|job| job.0.changes));
+        if survives == Survives::Nothing && self.waiting.len() < SLICE_RECORDS {
+            return Ok(());
+        }
+        let changes = std::mem::take(&mut self.waiting);
+        self.make_room(&changes)?;
+        self.write(changes, survives).map_err(|error| {
             tracing::error!(%error, "the journal takes no more writes; repair the disk and restart");
+            // Closing sled would flush whatever half of the batch it has applied.
+            std::mem::forget(self.records.clone());
             self.failure.get_or_init(|| failed(format!("{error}; it takes no more writes until a restart"))).clone()
         })
     }
 
-    fn write(&mut self, jobs: Vec<(Batch, Survives)>) -> Result<()> {
-        let survives = jobs.iter().map(|job| job.1).max().unwrap_or(Survives::Nothing);
+    fn write(&mut self, changes: Vec<Change>, survives: Survives) -> Result<()> {
         let mut merged = sled::Batch::default();
-        for (key, value) in jobs.into_iter().flat_map(|job| job.0.changes) {
+        for (key, value) in changes {
             match value {
                 Some(value) => merged.insert(key.as_bytes(), value),
                 None => merged.remove(key.as_bytes()),
             }
         }
         self.records.apply_batch(merged).map_err(failed)?;
-        if survives >= Survives::Kill {
-            self.records.flush().map_err(failed)?;
-        }
-        // sled's flush is `sync_file_range`, which leaves the bytes in the disk's cache.
+        self.records.flush().map_err(failed)?;
+        // sled's flush is `sync_file_range`, which leaves the bytes in the disk's cache. Each new segment's header
+        // calls them stable all the same, and recovery can lose old records by believing two such headers in a row.
+        let segment = Some(self.records.context.pagecache.log.stable_offset() / SEGMENT_BYTES as i64);
         if survives == Survives::PowerCut {
             failpoint("sync.journal").map_err(failed)?;
+        }
+        if survives == Survives::PowerCut || segment != self.synced_segment {
             durable::sync_file(&self.log, &self.dir)?;
+            self.synced_segment = segment;
         }
         Ok(())
     }
 
-    fn make_room(&mut self) -> Result<()> {
+    fn make_room(&mut self, changes: &[Change]) -> Result<()> {
+        let cost = |(_, value): &Change| BYTES_FOR_A_CHANGE + value.as_ref().map_or(0, |value| value.len() as u64);
+        let needed_bytes = MIN_FREE_BYTES + changes.iter().map(cost).sum::<u64>();
         let mut free_bytes = durable::free_bytes(&self.dir)?;
-        if self.has_ballast && free_bytes < MIN_FREE_BYTES {
+        if self.has_ballast && free_bytes < needed_bytes {
             durable::remove(&self.ballast)?;
             self.has_ballast = false;
             free_bytes = durable::free_bytes(&self.dir)?;
-        } else if !self.has_ballast && free_bytes > 4 * BALLAST_BYTES {
+        } else if !self.has_ballast && free_bytes > needed_bytes + 4 * BALLAST_BYTES {
             self.has_ballast = true;
             if let Err(error) = self.lay_ballast() {
                 tracing::warn!(%error, "cannot reserve space for the journal");
             }
         }
-        if free_bytes < MIN_FREE_BYTES { Err(Error::DiskFull) } else { Ok(()) }
+        if free_bytes < needed_bytes { Err(Error::DiskFull) } else { Ok(()) }
     }
 
     fn lay_ballast(&self) -> std::io::Result<()> {

@@ -8,6 +8,7 @@ mod group_commit;
 mod ids;
 pub mod journal;
 mod read;
+mod scrapbook;
 pub mod staging;
 pub mod store;
 
@@ -17,6 +18,7 @@ pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;
 pub use ids::{BadId, BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
 pub use read::{ByteStream, FileReader, digests_of, verified};
+pub use scrapbook::{Scrap, Scrapbook};
 
 /// The version of the journal and of every record in the store.
 pub const FORMAT: u32 = 1;

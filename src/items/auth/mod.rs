@@ -59,7 +59,10 @@ impl Items {
             },
         };
         let transaction = header(extension::VAULT_TRANSACTION).and_then(|id| id.parse().ok());
-        Ok(Authority { actor, voucher: vaults.map(|vaults| Voucher { vaults, transaction }) })
+        Ok(Authority {
+            actor,
+            voucher: vaults.map(|vaults| Voucher { vaults, transaction, files: header(extension::VAULT_FILES) }),
+        })
     }
 
     async fn actor(&self, credentials: &Credentials) -> Result<Arc<Actor>> {

@@ -19,6 +19,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
         let text = || value.text().ok_or_else(|| ItemError::BadRequest(format!("{} must be text", excerpt(key))));
         let (name, annotation) = key.split_once('@').unwrap_or((key, ""));
         let field = match (name, annotation) {
+            _ if key.ends_with('@') => return bad_request(format!("the annotation in {} has no name", excerpt(key))),
             ("id", "") if value.is_blank() => continue,
             ("id", "") => {
                 draft.id = Some(text()?);
@@ -62,10 +63,6 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
 pub fn field(name: &str, value: &Json, references: &References) -> Result<Field> {
     match value {
         Json::Array(rows) if model::is_relationship(name) => {
-            // The vault has taken such an object for a File, so nothing else may come of it.
-            if rows.iter().any(is_nested_file) {
-                return bad_request(format!("a File cannot be a row of {name}; put it in the row's related_id"));
-            }
             rows.iter().map(|row| draft(row, references)).collect::<Result<_>>().map(Field::Rows)
         }
         Json::Array(values) if values.iter().any(|value| !matches!(value, Json::Scalar(_))) => bad_request(format!(

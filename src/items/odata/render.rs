@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::resource::scope;
-use crate::items::error::{Result, not_implemented};
+use crate::items::error::Result;
 use crate::items::model::{self, FILE, Item};
 use crate::items::session::{Link, Session};
 use crate::wire::odata::options::Options;
@@ -76,7 +76,6 @@ impl Session<'_> {
         let mut names = Vec::new();
         for name in selected {
             match name.strip_suffix('*') {
-                _ if name.contains('@') => return not_implemented("selecting an attribute of an extended property"),
                 Some(prefix) => {
                     let all = item.value_names().map(str::to_string).chain(self.link_names(item)?);
                     names.extend(all.filter(|name| name.starts_with(prefix)));

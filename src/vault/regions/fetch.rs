@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
 
 use super::{Fetched, TOPOLOGY_STANDS_FOR};
-use crate::upstream::{FileRecord, Located, Region};
+use crate::upstream::{As, FileRecord, Located, Region};
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
 use crate::vault::records::{Ended, Phase};
@@ -116,12 +116,12 @@ impl Vault {
     pub(super) fn transfer(self: &Arc<Self>, key: &FileKey, record: &FileRecord) -> Result<Arc<Transfer>> {
         let mut transfers = self.replication.transfers.lock();
         // The id may have been deleted and used again, and the old bytes are not the new File's.
-        if let Some(transfer) = transfers.get(key) {
-            if !record.located.iter().any(|row| transfer.holders.contains(row)) {
-                transfers.remove(key).inspect(|stale| stale.progress.send_modify(|_| {}));
-                return Code::Busy.fail("an earlier File of this id was being fetched; try again");
+        match transfers.get(key) {
+            Some(transfer) if record.located.iter().any(|row| transfer.holders.contains(row)) => {
+                return Ok(transfer.clone());
             }
-            return Ok(transfer.clone());
+            Some(_) => drop(transfers.remove(key).inspect(|stale| stale.progress.send_modify(|_| {}))),
+            None => {}
         }
         if transfers.len() >= MAX_TRANSFERS {
             // A finished one is only waiting for readers that may never come.
@@ -190,6 +190,29 @@ impl Vault {
         outcome
     }
 
+    /// Named by the digest too, so that a transfer never goes on from the bytes of an earlier File of the same id.
+    async fn transfer_transaction(self: &Arc<Self>, key: &FileKey, xxh3: Xxh3) -> Result<Arc<Transaction>> {
+        let user = format!("{TRANSFER_USER}{} {xxh3}", key.id);
+        let begun = {
+            let open = self.transactions.lock();
+            open.of_user(&key.database, &user).first().and_then(|id| open.get(*id))
+        };
+        if let Some(transaction) = begun {
+            self.restore(&transaction).await?;
+            let gate = transaction.gate.write().await;
+            self.finish_release(&transaction).await?;
+            // Another region has these bytes, so a doubt about them is simply started over.
+            if transaction.phase() == Some(Phase::InDoubt) && !self.settle(&transaction, As::Vault).await? {
+                self.give_up(&transaction).await?;
+            }
+            drop(gate);
+            if transaction.phase().is_some() {
+                return Ok(transaction);
+            }
+        }
+        self.begin_as(&user, &key.database).await
+    }
+
     async fn fetch_from(
         self: &Arc<Self>,
         region: &Region,
@@ -202,24 +225,19 @@ impl Vault {
             Code::RegionUnavailable
                 .because(format!("cannot fetch file {} from region {:?}: {cause}", key.id, region.name))
         };
-        let user = format!("{TRANSFER_USER}{}", key.id);
-        let begun = {
-            let open = self.transactions.lock();
-            open.of_user(&key.database, &user).first().and_then(|id| open.get(*id))
-        };
-        let transaction = match begun {
-            Some(transaction) => transaction,
-            None => self.begin_as(&user, &key.database).await?,
-        };
-        self.restore(&transaction).await?;
-        let staged = transaction.state.lock().files.get(&key.id).map(|upload| upload.staged.clone());
-        // The last byte is asked for again, since a range must not be empty.
-        let resume_at = staged
-            .map_or(0, |staged| staged.missing().first().map_or(staged.size().saturating_sub(1), |gap| gap.start));
-        let Fetched { name, size, xxh3, bytes } =
-            self.replication.peers.fetch(region, key.id, access, resume_at).await.map_err(failed)?;
+        let Fetched { name, size, xxh3, mut bytes } =
+            self.replication.peers.fetch(region, key.id, access, 0).await.map_err(failed)?;
         if record.size != Some(size) || transfer.progress.borrow().head.as_ref().is_some_and(|head| head.xxh3 != xxh3) {
             return Err(failed("its copy differs from the File".into()));
+        }
+        let transaction = self.transfer_transaction(key, xxh3).await?;
+        let staged = transaction.state.lock().files.get(&key.id).map(|upload| upload.staged.clone());
+        // The last byte is asked for again, since a range must not be empty.
+        let resume_at =
+            staged.map_or(0, |staged| staged.missing().first().map_or(size.saturating_sub(1), |gap| gap.start));
+        if resume_at > 0 {
+            drop(bytes);
+            bytes = self.replication.peers.fetch(region, key.id, access, resume_at).await.map_err(failed)?.bytes;
         }
         let upload = self.upload_of(&transaction, key.id, size, || self.new_upload(size, record.md5.is_some()))?;
         let head = Head { name, size, xxh3, transaction: transaction.clone(), reader: upload.staged.reader().await? };

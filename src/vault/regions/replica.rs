@@ -87,7 +87,10 @@ impl Vault {
         let transfer = self.transfer(key, &record)?;
         let head = transfer.verified().await?;
         let kept = self.keep(key, &head, &transfer.holders).await;
-        self.forget_transfer(key, &transfer);
+        // After a passing failure the staged bytes serve the next try.
+        if head.transaction.phase() != Some(Phase::Open) {
+            self.forget_transfer(key, &transfer);
+        }
         kept
     }
 
@@ -132,22 +135,21 @@ impl Vault {
             return not_found(key.id);
         };
         let here = record.at(self.settings.id);
-        if transaction.phase() != Some(Phase::InDoubt) {
-            let mut file = self.new_file(transaction, key.id, &head.name, record.md5.is_some()).await?;
-            let is_same_upload = record.current().any(|row| holders.contains(row));
-            if !is_same_upload
-                || record.size != Some(head.size)
-                || record.md5.is_some() && record.md5 != file.manifest.md5
-            {
-                self.abandon(transaction, Ended::RolledBack).await?;
-                return Code::Busy.fail("the File changed while it was copied; it will be copied again");
-            }
-            file.manifest.transaction = here.and_then(|row| row.transaction).unwrap_or(transaction.id);
-            if self.make_way(&file, here).await? {
-                return self.abandon(transaction, Ended::RolledBack).await;
-            }
-            self.publish(transaction, &[file]).await?;
+        if transaction.phase() != Some(Phase::Open) {
+            return Code::Busy.fail("the transfer ended before it was kept; it will be made again");
         }
+        let mut file = self.new_file(transaction, key.id, &head.name, record.md5.is_some()).await?;
+        let is_same_upload = record.current().any(|row| holders.contains(row));
+        if !is_same_upload || record.size != Some(head.size) || record.md5.is_some() && record.md5 != file.manifest.md5
+        {
+            self.abandon(transaction, Ended::RolledBack).await?;
+            return Code::Busy.fail("the File changed while it was copied; it will be copied again");
+        }
+        file.manifest.transaction = here.and_then(|row| row.transaction).unwrap_or(transaction.id);
+        if self.make_way(&file, here).await? {
+            return self.abandon(transaction, Ended::RolledBack).await;
+        }
+        self.publish(transaction, &[file]).await?;
         failpoint("replica.published")?;
         if here.is_none() {
             let version = record.current().next().map_or(1, |row| row.version);

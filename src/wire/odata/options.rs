@@ -57,6 +57,9 @@ impl Options {
             match name.as_str() {
                 _ if seen.contains(&name) => return malformed(format!("{name} is given twice")),
                 "$filter" => options.filter = Some(filter::parse(value, max_nesting)?),
+                "$select" if value.contains('@') => {
+                    return unsupported("selecting an attribute of an extended property");
+                }
                 "$select" => options.select = Some(split(&name, value, ',')?.into_iter().map(bare).collect()),
                 "$expand" => {
                     let expansions =

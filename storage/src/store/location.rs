@@ -13,8 +13,13 @@ use crate::{Error, Result};
 #[derive(Clone)]
 pub enum Location {
     Folder(PathBuf),
-    Bucket { objects: Arc<dyn ObjectStore>, parts: Option<Arc<dyn MultipartStore>> },
+    Bucket { objects: Arc<dyn ObjectStore>, parts: Option<Arc<dyn Uploader>> },
 }
+
+/// A bucket's client for large puts, which takes parts in any order.
+pub trait Uploader: ObjectStore + MultipartStore {}
+
+impl<T: ObjectStore + MultipartStore> Uploader for T {}
 
 /// What a cloud store is configured from.
 #[derive(Default)]
@@ -54,14 +59,19 @@ mod cloud {
     use std::str::FromStr;
     use std::time::Duration;
 
+    use object_store::ClientConfigKey::ReadTimeout;
     use object_store::prefix::PrefixStore;
     use object_store::{ClientOptions, RetryConfig};
 
     use super::*;
 
+    const READ_TIMEOUT: Duration = Duration::from_secs(60);
+    /// For a put the read timeout runs from its first byte, so it has to cover a whole part on a slow link.
+    const PUT_TIMEOUT: Duration = Duration::from_secs(600);
+
     /// The default timeout covers the body too, and would cut slow readers off.
-    fn client() -> ClientOptions {
-        ClientOptions::new().with_timeout_disabled().with_read_timeout(Duration::from_secs(60))
+    fn client(read_timeout: Duration) -> ClientOptions {
+        ClientOptions::new().with_timeout_disabled().with_read_timeout(read_timeout)
     }
 
     /// Short, so that an outage becomes a 503 while the client still waits.
@@ -84,50 +94,67 @@ mod cloud {
         }
     }
 
-    fn bucket<T: ObjectStore + MultipartStore>(built: object_store::Result<T>, prefix: &str) -> Result<Location> {
+    fn bucket<T: Uploader>(
+        build: impl Fn(Option<String>) -> object_store::Result<T>,
+        prefix: &str,
+    ) -> Result<Location> {
         let unusable =
             |error: object_store::Error| Error::Settings(format!("the store's settings are unusable: {error}"));
         let prefix = object_store::path::Path::parse(prefix).map_err(|error| unusable(error.into()))?;
-        let store = Arc::new(PrefixStore::new(built.map_err(unusable)?, prefix));
-        Ok(Location::Bucket { objects: store.clone(), parts: Some(store) })
+        let store =
+            |timeout| build(timeout).map(|store| Arc::new(PrefixStore::new(store, prefix.clone()))).map_err(unusable);
+        Ok(Location::Bucket { objects: store(None)?, parts: Some(store(Some(format!("{}s", PUT_TIMEOUT.as_secs())))?) })
     }
 
     #[cfg(feature = "s3")]
     pub fn s3(name: &str, prefix: &str, cloud: &CloudSettings) -> Result<Location> {
         use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
-        let builder = AmazonS3Builder::new().with_client_options(client()).with_retry(retry());
+        let builder = AmazonS3Builder::new().with_client_options(client(READ_TIMEOUT)).with_retry(retry());
         let builder =
             settings(cloud, "AWS_").into_iter().fold(builder, |all, (key, value)| all.with_config(key, value));
         let has = |key| builder.get_config_value(&key).is_some();
         let has_keys = has(Key::AccessKeyId) && has(Key::SecretAccessKey);
         require_keys(cloud, has_keys, "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?;
-        bucket(builder.with_bucket_name(name).build(), prefix)
+        let patient = |timeout: Option<_>| {
+            timeout.into_iter().fold(builder.clone(), |all, time| all.with_config(Key::Client(ReadTimeout), time))
+        };
+        bucket(|timeout| patient(timeout).with_bucket_name(name).build(), prefix)
     }
 
     #[cfg(feature = "azure")]
     pub fn azure(name: &str, prefix: &str, cloud: &CloudSettings) -> Result<Location> {
         use object_store::azure::{AzureConfigKey as Key, MicrosoftAzureBuilder};
-        let builder = MicrosoftAzureBuilder::new().with_client_options(client()).with_retry(retry());
+        let builder = MicrosoftAzureBuilder::new().with_client_options(client(READ_TIMEOUT)).with_retry(retry());
         let builder =
             settings(cloud, "AZURE_").into_iter().fold(builder, |all, (key, value)| all.with_config(key, value));
         let has = |key| builder.get_config_value(&key).is_some();
         let is_emulator = builder.get_config_value(&Key::UseEmulator).is_some_and(|on| on == "true" || on == "1");
         let has_principal = has(Key::ClientId) && has(Key::ClientSecret) && has(Key::AuthorityId);
         let has_keys = has(Key::AccessKey) || has(Key::SasKey) || has(Key::Token) || has_principal || is_emulator;
-        require_keys(cloud, has_keys, "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY")?;
-        bucket(builder.with_container_name(name).build(), prefix)
+        // This type wins over any key.
+        let asks_machine = builder
+            .get_config_value(&Key::CredentialType)
+            .is_some_and(|kind| kind.eq_ignore_ascii_case("managed_identity"));
+        require_keys(cloud, has_keys && !asks_machine, "AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY")?;
+        let patient = |timeout: Option<_>| {
+            timeout.into_iter().fold(builder.clone(), |all, time| all.with_config(Key::Client(ReadTimeout), time))
+        };
+        bucket(|timeout| patient(timeout).with_container_name(name).build(), prefix)
     }
 
     #[cfg(feature = "gcs")]
     pub fn gcs(name: &str, prefix: &str, cloud: &CloudSettings) -> Result<Location> {
         use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey as Key};
-        let builder = GoogleCloudStorageBuilder::new().with_client_options(client()).with_retry(retry());
+        let builder = GoogleCloudStorageBuilder::new().with_client_options(client(READ_TIMEOUT)).with_retry(retry());
         let builder =
             settings(cloud, "GOOGLE_").into_iter().fold(builder, |all, (key, value)| all.with_config(key, value));
         let has = |key| builder.get_config_value(&key).is_some();
         let has_keys = has(Key::ServiceAccount) || has(Key::ServiceAccountKey) || has(Key::ApplicationCredentials);
         require_keys(cloud, has_keys, "GOOGLE_SERVICE_ACCOUNT or GOOGLE_APPLICATION_CREDENTIALS")?;
-        bucket(builder.with_bucket_name(name).build(), prefix)
+        let patient = |timeout: Option<_>| {
+            timeout.into_iter().fold(builder.clone(), |all, time| all.with_config(Key::Client(ReadTimeout), time))
+        };
+        bucket(|timeout| patient(timeout).with_bucket_name(name).build(), prefix)
     }
 }
 
@@ -142,5 +169,15 @@ mod tests {
             let message = Location::parse(store, &CloudSettings::default()).err().unwrap().to_string();
             assert!(message.contains(variable) && message.contains("--instance-credentials"), "{message}");
         }
+        let variables = [
+            ("AZURE_STORAGE_ACCOUNT_NAME", "dummy"),
+            ("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk="),
+            ("AZURE_CREDENTIAL_TYPE", "managed_identity"),
+        ];
+        let cloud = CloudSettings {
+            variables: variables.map(|(name, value)| (name.into(), value.into())).into(),
+            ..CloudSettings::default()
+        };
+        assert!(Location::parse("az://b", &cloud).err().unwrap().to_string().contains("--instance-credentials"));
     }
 }

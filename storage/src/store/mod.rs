@@ -11,6 +11,8 @@ mod trash;
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
@@ -18,7 +20,7 @@ use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt, Pu
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use location::{CloudSettings, Location};
+pub use location::{CloudSettings, Location, Uploader};
 pub use publish::NewFile;
 pub use records::{Claim, Identity, Manifest, NodeRecord, Trashed};
 
@@ -120,7 +122,10 @@ impl Store {
     async fn create_record(&self, path: &Path, record: &impl Serialize) -> Result<bool> {
         match self.objects.put_opts(path, records::encode(record)?.into(), PutMode::Create.into()).await {
             Ok(_) => Ok(true),
-            Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
+            // S3 says the same of a put that only met another one in flight, which may yet fail.
+            Err(error @ object_store::Error::AlreadyExists { .. }) => {
+                self.objects.head(path).await.map(|_| false).map_err(|_| error.into())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -172,14 +177,20 @@ impl Store {
         let path = keys::blob(&manifest.key(), manifest.blob);
         let part = (!range.is_empty() && range != (0..manifest.size)).then(|| range.clone().into());
         let options = GetOptions { range: part, head: range.is_empty(), ..GetOptions::default() };
-        let found = self.objects.get_opts(&path, options).await?;
+        let found = match self.objects.get_opts(&path, options).await {
+            // A range past the end of a blob that was cut short is damage, and no outage.
+            Err(error) if self.objects.head(&path).await.is_ok_and(|meta| meta.size != manifest.size) => {
+                return Err(Error::Damaged(format!("{path} has the wrong size: {error}")));
+            }
+            other => other?,
+        };
         if found.meta.size != manifest.size {
             return Err(Error::Damaged(format!("{path} has {} bytes of {}", found.meta.size, manifest.size)));
         }
         Ok(match found.payload {
             _ if range.is_empty() => stream::empty().boxed(),
             GetResultPayload::File(file, path) => FileReader::new(file, path, self.buffers.clone()).read(range),
-            GetResultPayload::Stream(bytes) => bytes.map_err(Error::from).boxed(),
+            GetResultPayload::Stream(bytes) => resuming(self.objects.clone(), path, range, bytes),
         })
     }
 
@@ -225,4 +236,30 @@ impl Store {
         }
         Ok(entries)
     }
+}
+
+/// A reader that pauses outlasts the client's read timeout. Blobs never change, so the rest is asked for again.
+fn resuming(
+    objects: Arc<dyn ObjectStore>,
+    path: Path,
+    range: Range<u64>,
+    first: BoxStream<'static, object_store::Result<Bytes>>,
+) -> ByteStream {
+    let next = move |(mut bytes, rest): (BoxStream<'static, object_store::Result<Bytes>>, Range<u64>)| {
+        let (objects, path) = (objects.clone(), path.clone());
+        async move {
+            let mut piece = if rest.is_empty() { Ok(None) } else { bytes.try_next().await };
+            if piece.is_err() {
+                bytes = objects
+                    .get_opts(&path, GetOptions { range: Some(rest.clone().into()), ..GetOptions::default() })
+                    .await?
+                    .into_stream();
+                piece = bytes.try_next().await;
+            }
+            Ok(piece?
+                .map(|piece| (rest.start + piece.len() as u64..rest.end, piece))
+                .map(|(rest, piece)| (piece, (bytes, rest))))
+        }
+    };
+    stream::try_unfold((first, range), next).boxed()
 }

@@ -68,12 +68,27 @@ impl Store {
         };
         let mut taken = Vec::new();
         for (file, _) in files.iter().zip(created).filter(|(_, created)| !created) {
-            // A put that timed out may have succeeded, so the manifest may be our own.
-            if !self.is_claimed_by(&file.manifest.claim()).await? {
+            if !self.claim_again(&file.manifest).await? {
                 taken.push(file.manifest.key());
             }
         }
         Ok(taken)
+    }
+
+    /// A put that timed out may have landed: this attempt's, or that of an earlier one which was released.
+    async fn claim_again(&self, manifest: &Manifest) -> Result<bool> {
+        match self.manifest(&manifest.key()).await {
+            Ok(Some(stored)) if stored.blob == manifest.blob => Ok(true),
+            Ok(Some(stored))
+                if stored.transaction == manifest.transaction
+                    && matches!(self.read(&stored, 0..0).await, Err(Error::Missing(_))) =>
+            {
+                self.unclaim(&[stored.claim()]).await?;
+                self.create_manifest(manifest).await
+            }
+            Ok(_) | Err(Error::Damaged(_)) => Ok(false),
+            Err(error) => Err(error),
+        }
     }
 
     pub(super) async fn create_manifest(&self, manifest: &Manifest) -> Result<bool> {

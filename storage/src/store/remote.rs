@@ -7,14 +7,14 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::multipart::{MultipartStore, PartId};
+use object_store::multipart::PartId;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{Claim, keys};
+use super::{Claim, Uploader, keys};
 use crate::journal::{Batch, Journal, Survives};
 use crate::staging::StagedFile;
 use crate::{BlobId, Error, IoContext, Result, blocking, failpoint};
@@ -54,14 +54,14 @@ type SharedProgress = Arc<tokio::sync::Mutex<Progress>>;
 pub(super) struct RemoteStore {
     objects: Arc<dyn ObjectStore>,
     /// Absent for a store that takes parts only in order, and so only at commit.
-    parts: Option<Arc<dyn MultipartStore>>,
+    parts: Option<Arc<dyn Uploader>>,
     journal: Journal,
     part_memory: Semaphore,
     uploads: Mutex<HashMap<BlobId, SharedProgress>>,
 }
 
 impl RemoteStore {
-    pub fn new(objects: Arc<dyn ObjectStore>, parts: Option<Arc<dyn MultipartStore>>, journal: Journal) -> Self {
+    pub fn new(objects: Arc<dyn ObjectStore>, parts: Option<Arc<dyn Uploader>>, journal: Journal) -> Self {
         let part_memory = Semaphore::new(PART_MEMORY_BYTES as usize);
         Self { objects, parts, journal, part_memory, uploads: Mutex::default() }
     }
@@ -93,7 +93,7 @@ impl RemoteStore {
 
     async fn send_parts(
         &self,
-        parts: &dyn MultipartStore,
+        parts: &dyn Uploader,
         claim: &Claim,
         staged: &Arc<StagedFile>,
         progress: &mut Progress,
@@ -135,7 +135,7 @@ impl RemoteStore {
         let path = &keys::blob(&claim.key, claim.blob);
         if staged.size() <= MIN_PART_BYTES {
             let (payload, _memory) = self.read(staged, 0..staged.size()).await?;
-            self.objects.put(path, payload).await?;
+            self.parts.as_deref().map_or(&*self.objects, |patient| patient).put(path, payload).await?;
             return Ok(());
         }
         let Some(parts) = &self.parts else { return self.send_in_order(path, staged).await };
@@ -151,7 +151,7 @@ impl RemoteStore {
 
     async fn complete(
         &self,
-        parts: &dyn MultipartStore,
+        parts: &dyn Uploader,
         claim: &Claim,
         staged: &Arc<StagedFile>,
         progress: &mut Progress,
@@ -167,7 +167,7 @@ impl RemoteStore {
         };
         parts.complete_multipart(path, &upload, sent.into_values().collect()).await?;
         progress.complete = true;
-        self.journal.write(Batch::default().delete(format!("{OPEN_UPLOADS}{upload}")), Survives::Nothing).await
+        self.journal.write(Batch::default().delete(format!("{OPEN_UPLOADS}{upload}")), Survives::Kill).await
     }
 
     async fn send_in_order(&self, path: &Path, staged: &Arc<StagedFile>) -> Result<()> {
@@ -210,7 +210,7 @@ impl RemoteStore {
                 }
                 Err(error) => return Err(error.into()),
             }
-            self.journal.write(Batch::default().delete(key), Survives::Nothing).await?;
+            self.journal.write(Batch::default().delete(key), Survives::Kill).await?;
         }
         Ok(())
     }

@@ -41,7 +41,7 @@ impl Store {
         }
     }
 
-    /// Claims the id again. False when other bytes have taken it. The entry stays until [`Self::purge`].
+    /// Claims the id again. False when other bytes have taken it. The entry stays.
     pub async fn reclaim(&self, manifest: &Manifest) -> Result<bool> {
         Ok(self.create_manifest(manifest).await? || self.is_claimed_by(&manifest.claim()).await?)
     }
@@ -52,6 +52,11 @@ impl Store {
         if self.manifest(&manifest.key()).await?.is_none_or(|stored| stored.blob != manifest.blob) {
             self.delete(&keys::blob(&manifest.key(), manifest.blob)).await?;
         }
+        self.forget_trashed(manifest).await
+    }
+
+    /// Removes a trash entry and leaves its bytes, for a file that has been reclaimed.
+    pub async fn forget_trashed(&self, manifest: &Manifest) -> Result<()> {
         failpoint("trash.purged").map_err(|_| Error::Stopped)?;
         self.delete(&keys::trashed(&manifest.key(), manifest.blob)).await
     }

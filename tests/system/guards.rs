@@ -1,0 +1,122 @@
+//! What a start refuses, and what it recovers from.
+
+use std::fs;
+use std::path::Path;
+
+use crate::harness::*;
+
+#[test]
+fn the_store_is_enough_when_the_journal_is_lost() {
+    let mut server = Server::start(&[]);
+    let api = server.admin();
+    let (id, _) = (api.upload(b"committed"), api.stage(b"open"));
+    assert_eq!(fs::read(&server.stored("files", &id)[0]).unwrap(), b"committed");
+    server.kill();
+    fs::remove_dir_all(server.data.join("journal")).unwrap();
+    server.restart();
+    api.reads(&id, b"committed");
+    assert_eq!((server.findings(), server.staged_files()), (json!({}), 0));
+    let transaction = api.begin();
+    api.send_file(&transaction, &id, b"impostor!");
+    api.commit(&transaction, &[&id]).send().fails(409, "file_id_taken");
+    assert!(server.log().contains("journal was lost"));
+}
+
+#[test]
+fn an_empty_store_or_another_vaults_is_refused() {
+    let (mut server, mut other) = (Server::start(&[]), Server::start(&[]));
+    let id = server.admin().upload(b"committed");
+    server.stop();
+    other.stop();
+    let empty = server.dir.path().join("missing-mount");
+    server.flags = vec!["--store".into(), empty.display().to_string()];
+    server.refuses_to_start("this store is empty");
+    assert!(files_under(empty).is_empty());
+    server.flags = vec!["--store".into(), other.data.join("store").display().to_string()];
+    server.refuses_to_start("another store");
+    server.flags = vec!["--vault-id".into(), new_id()];
+    server.refuses_to_start("belongs to vault");
+    server.flags.clear();
+    server.restart();
+    server.admin().reads(&id, b"committed");
+}
+
+#[test]
+fn a_second_process_is_refused() {
+    let server = Server::start(&[]);
+    server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "in use by another chunkvault process");
+    server.run(&["check", "--data", "vault-data"]).fails(2, "in use");
+}
+
+#[test]
+fn a_lost_item_database_is_refused() {
+    let mut server = Server::start(&[]);
+    server.stop();
+    fs::remove_dir_all(server.data.join("items")).unwrap();
+    server.refuses_to_start("item database");
+}
+
+#[test]
+fn a_newer_format_is_refused_by_name() {
+    let mut server = Server::start(&[]);
+    server.stop();
+    for (file, name) in [("node.json", "data folder"), ("store/vault.meta/identity.json", "identity.json")] {
+        let (path, text) = (server.data.join(file), fs::read_to_string(server.data.join(file)).unwrap());
+        fs::write(&path, text.replace("\"format\":1", "\"format\":2")).unwrap();
+        server.refuses_to_start("has format 2, newer than");
+        server.refuses_to_start(name);
+        fs::write(path, text).unwrap();
+    }
+    let set_items_format = |format| {
+        rusqlite::Connection::open(server.data.join("items/items.sqlite"))
+            .unwrap()
+            .pragma_update(None, "user_version", format)
+            .unwrap()
+    };
+    set_items_format(2);
+    server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "items.sqlite has format 2");
+    set_items_format(1);
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        use chunkvault_storage::journal::{Batch, Journal, Survives};
+        let journal = Journal::open(&server.data.join("journal")).unwrap();
+        journal
+            .write(Batch::default().put("pairing".into(), &json!({ "format": 2 })), Survives::PowerCut)
+            .await
+            .unwrap();
+    });
+    eventually("the journal is refused", || server.try_start("").unwrap_err().contains("the journal has format 2"));
+}
+
+#[test]
+fn a_snapshot_that_a_kill_left_half_written_does_not_stop_a_start() {
+    let mut server = Server::start(&[]);
+    let (transaction, id) = server.admin().stage(b"open");
+    server.kill();
+    fs::write(server.data.join("journal/snap.7FFFFFFFFFFFFFFF.generating"), "torn").unwrap();
+    server.restart();
+    server.admin().commit(&transaction, &[&id]).send().is(200);
+}
+
+/// The fixture is never made again: it stands for the data that users of format 1 have.
+#[test]
+fn a_data_folder_of_format_1_opens_whole() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+    let ids: Value = serde_json::from_slice(&fs::read(fixture.join("ids.json")).unwrap()).unwrap();
+    let id = |name: &str| ids[name].as_str().unwrap();
+    let mut server = Server::new(&["--transaction-ttl", "99years", "--trash-ttl", "99years"]);
+    copy_tree(&fixture.join("data"), &server.data);
+    server.restart();
+    let api = server.admin();
+    api.reads(id("committed"), b"committed bytes");
+    assert_eq!(api.get("Document?$expand=native_file")["value"][0]["native_file"]["filename"], "Zeichnung ü.stp");
+    Api::sign_in(&server.url, "designer", "secret").reads(id("committed"), b"committed bytes");
+    api.chunk(id("open_transaction"), id("open"), 5, b"bytes", 10).send().is(200);
+    api.commit(id("open_transaction"), &[id("open")]).send().is(200);
+    api.reads(id("open"), b"open bytes");
+    assert_eq!(api.progress(id("doubt_transaction")).json()["state"], "in_doubt");
+    api.commit(id("doubt_transaction"), &[id("doubt")]).send().is(200);
+    api.reads(id("doubt"), b"doubt bytes");
+    server.run(&["restore", id("trashed")]).ok();
+    api.reads(id("trashed"), b"trashed bytes");
+    assert_eq!(server.findings(), json!({}));
+}

@@ -1,0 +1,163 @@
+use super::column;
+use crate::harness::*;
+
+/// A Permission that gives the user these of get, update and delete.
+fn permission(admin: &Api, user: &str, rights: &str) -> String {
+    let row = json!({ "related_id": user, "can_get": rights.contains("get"), "can_update": u8::from(rights.contains("update")).to_string(), "can_delete": rights.contains("delete") });
+    format!("Permission('{}')", admin.create("Permission", json!({ "Access": [row] })))
+}
+
+#[test]
+fn only_admins_change_users_vaults_rules_and_permissions_by_any_path() {
+    let server = Server::start(&[]);
+    let (admin, (user, me)) = (server.admin(), server.admin().add_user("designer"));
+    let (guard, myself) = (permission(&admin, &me, "get"), format!("User('{me}')"));
+    let row = format!("Access('{}')", column(&admin, "Access", "id")[0].as_str().unwrap());
+    let new_admin = json!({ "login_name": "mole", "password": "x", "is_admin": true });
+    for (method, path, body) in [
+        ("POST", "user", new_admin.clone()),
+        ("POST", "Vault", json!({})),
+        ("POST", "ReplicationRule", json!({})),
+        ("POST", "Permission", json!({})),
+        ("POST", "Part", json!({ "owned_by_id": new_admin })),
+        ("POST", "Part", json!({ "User": [new_admin] })),
+        (
+            "POST",
+            "Part",
+            json!({ "x": { "@odata.type": "#User", "id": me, "@aras.action": "edit", "is_admin": true } }),
+        ),
+        ("PATCH", &myself, json!({ "password": "new", "is_admin": true })),
+        ("PUT", &format!("{myself}/is_admin"), json!({ "value": true })),
+        ("POST", &format!("{myself}/ReadPriority"), json!({ "related_id": VAULT_ID })),
+        ("POST", "Access", json!({ "source_id@odata.bind": guard, "related_id": me, "can_update": true })),
+        ("PATCH", &row, json!({ "can_update": true })),
+        ("DELETE", &row, json!({})),
+        ("PATCH", &format!("Vault('{VAULT_ID}')"), json!({ "service_user": me })),
+    ] {
+        user.write(method, path, body).fails(403, "forbidden");
+    }
+    user.aml(r#"<Item type="User" action="add"><login_name>mole</login_name></Item>"#).says("only admins");
+    user.request("GET", "/Server/VaultRemovals").send().is(403);
+    admin
+        .odata("DELETE", &format!("User('{}')", column(&admin, "User", "id")[0].as_str().unwrap()))
+        .send()
+        .fails(409, "conflict");
+}
+
+#[test]
+fn without_a_permission_all_read_and_the_creator_changes() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let ((creator, _), (other, _)) = (admin.add_user("creator"), admin.add_user("other"));
+    let part = format!("Part('{}')", creator.create("Part", json!({})));
+    other.get(&part);
+    other.write("PATCH", &part, json!({ "name": "x" })).is(403);
+    other.write("POST", "Part_CAD", json!({ "source_id@odata.bind": part })).is(403);
+    other.odata("DELETE", &part).send().is(403);
+    admin.write("PATCH", &part, json!({ "name": "x" })).is(200);
+    creator.odata("DELETE", &part).send().is(204);
+}
+
+#[test]
+fn access_rows_decide_each_right() {
+    let server = Server::start(&[]);
+    let (admin, (user, me)) = (server.admin(), server.admin().add_user("designer"));
+    for (rights, expected) in [
+        ("", [404, 404, 204]),
+        ("get", [200, 403, 403]),
+        ("get update", [200, 200, 403]),
+        ("get delete", [200, 403, 204]),
+    ] {
+        let part = format!(
+            "Part('{}')",
+            user.create("Part", json!({ "permission_id@odata.bind": permission(&admin, &me, rights) }))
+        );
+        let statuses = [
+            user.odata("GET", &part).send(),
+            user.write("PATCH", &part, json!({ "name": "x" })),
+            user.odata("DELETE", &part).send(),
+        ];
+        assert_eq!(statuses.map(|reply| reply.status()), expected, "{rights}");
+        assert_eq!(admin.odata("GET", &part).send().status() == 404, rights.contains("delete"));
+    }
+}
+
+#[test]
+fn filters_counts_orders_and_expansions_leak_nothing() {
+    let server = Server::start(&[]);
+    let (admin, (user, me)) = (server.admin(), server.admin().add_user("designer"));
+    let hidden = json!({ "name": "classified", "permission_id@odata.bind": permission(&admin, &me, ""), "CAD_Note": [{ "name": "classified" }] });
+    let hidden = admin.create("CAD", hidden);
+    admin.create("Part", json!({ "name": "a", "main_id": hidden, "Part_CAD": [{ "related_id": hidden }] }));
+    admin.create("Part", json!({ "name": "b" }));
+    for query in [
+        "CAD/$count".to_string(),
+        "CAD_Note/$count".into(),
+        "Part/$count?$filter=main_id/name eq 'classified'".into(),
+        "Part/$count?$filter=startswith(Part_CAD/related_id/CAD_Note/name,'c')".into(),
+        format!("Part/$count?$filter=main_id eq '{hidden}'"),
+        format!("Part_CAD/$count?$filter=related_id eq '{hidden}'"),
+    ] {
+        assert_eq!((admin.get(&query), user.get(&query)), (json!(1), json!(0)), "{query}");
+    }
+    assert_eq!(column(&user, "Part?$orderby=main_id/name", "name"), json!(["a", "b"]));
+    for query in ["Part?$select=*", "Part?$expand=main_id,Part_CAD($expand=related_id)"] {
+        let reply = user.odata("GET", query).send().says("\"main_id@aras.restricted\":true").text();
+        assert!(!reply.contains("classified") && !reply.contains(&hidden), "{reply}");
+    }
+    let reply = user.aml(r#"<Item type="Part" action="get" expand="1"><Relationships><Item type="Part CAD" action="get"/></Relationships></Item>"#);
+    assert!(!reply.says("<main_id is_null=\"0\"/>").text().contains("classified"));
+}
+
+#[test]
+fn a_file_is_as_readable_as_its_most_permissive_holder() {
+    let server = Server::start(&[]);
+    let (admin, (user, me)) = (server.admin(), server.admin().add_user("designer"));
+    let id = admin.upload(b"drawing");
+    let (file, closed) = (format!("File('{id}')"), permission(&admin, &me, ""));
+    let is_readable = || {
+        let statuses = [user.download(&id).send().status(), user.odata("GET", &file).send().status()];
+        assert!(statuses[0] == statuses[1] && user.get("Located/$count") == u8::from(statuses[0] == 200));
+        statuses[0] == 200
+    };
+    assert!(is_readable());
+    let secret = admin.create(
+        "Document",
+        json!({ "permission_id@odata.bind": closed, "Document_File": [{ "related_id@odata.bind": file }] }),
+    );
+    assert!(!is_readable());
+    user.odata("GET", &format!("{file}/$value")).send().is(404);
+    for link in [
+        json!({ "native_file@odata.bind": file }),
+        json!({ "native_file": id }),
+        json!({ "Part_File": [{ "related_id": id }] }),
+    ] {
+        user.write("POST", "Part", link).is(404);
+    }
+    let open = admin.create("Part", json!({ "native_file@odata.bind": file }));
+    assert!(is_readable());
+    admin.odata("DELETE", &format!("Part('{open}')")).send().is(204);
+    assert!(!is_readable());
+    admin.odata("DELETE", &format!("Document('{secret}')")).send().is(204);
+    assert!(!is_readable());
+    admin.reads(&id, b"drawing");
+}
+
+#[test]
+fn passwords_and_their_hashes_never_leave() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let created = admin.write("POST", "User", json!({ "login_name": "designer", "password": "hunter2" })).is(201);
+    let replies = [
+        created,
+        admin.odata("GET", "User?$select=*,password").send(),
+        admin.aml(r#"<Item type="User" action="get"/>"#),
+    ];
+    assert!(replies.iter().all(|reply| {
+        ["hunter2", "argon2", &md5_hex("hunter2").to_lowercase()].iter().all(|secret| !reply.text().contains(secret))
+    }));
+    assert_eq!(admin.get("User/$count?$filter=password ne null"), 0);
+    for path in files_under(&server.data) {
+        assert!(memchr::memmem::find(&std::fs::read(path).unwrap(), b"hunter2").is_none());
+    }
+}

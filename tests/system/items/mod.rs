@@ -1,0 +1,16 @@
+//! The built-in item server.
+
+mod access;
+mod batch;
+mod changes;
+mod filters;
+mod reads;
+mod sign_in;
+
+use crate::harness::*;
+
+/// One property of each entity that a query returns.
+#[track_caller]
+fn column(api: &Api, query: &str, name: &str) -> Value {
+    api.get(query)["value"].as_array().unwrap().iter().map(|entity| entity[name].clone()).collect()
+}

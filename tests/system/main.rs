@@ -1,0 +1,25 @@
+//! Tests of the real binary. They share one test binary, because linking is slow.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod check;
+mod commands;
+mod commit;
+mod crashes;
+mod doubts;
+mod download;
+mod existing_vault;
+mod foreign;
+mod guards;
+mod harness;
+mod items;
+mod limits;
+mod nodes;
+mod operations;
+mod random_run;
+mod real_disks;
+mod regions;
+mod settings;
+mod soap;
+mod stores;
+mod trash;
+mod upload;

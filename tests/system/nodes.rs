@@ -1,0 +1,166 @@
+//! Several nodes on one bucket.
+
+use std::process::{Child, Command, Stdio};
+
+use crate::harness::*;
+
+struct Cluster {
+    nodes: Vec<Server>,
+    items: Server,
+    s3: S3,
+}
+
+fn cluster(count: usize, flags: &[&str]) -> Cluster {
+    let (items, s3) = (Server::items_only(), S3::start());
+    Cluster {
+        nodes: (0..count).map(|_| Server::behind(&items.url, flags).on_s3(&s3.url).started()).collect(),
+        items,
+        s3,
+    }
+}
+
+impl Cluster {
+    fn apis<const COUNT: usize>(&self) -> [Api; COUNT] {
+        let admin = self.items.admin();
+        std::array::from_fn(|index| admin.at(&self.nodes[index].url))
+    }
+}
+
+#[test]
+fn any_node_takes_any_call_on_either_route() {
+    let cluster = cluster(2, &[]);
+    for route in ROUTES {
+        let ([first, second], bytes) = (cluster.apis().map(|api: Api| api.on(route)), content("nodes", 2 * MIB));
+        let (transaction, id) = (first.begin(), new_id());
+        first.chunk(&transaction, &id, 0, &bytes[..MIB], bytes.len()).send().is(200);
+        second.chunk(&transaction, &id, MIB, &bytes[MIB..], bytes.len()).checksummed().chunked().send().is(200);
+        second.chunk(&transaction, &id, 0, b"different", bytes.len()).send().fails(409, "chunk_conflict");
+        assert_eq!(second.progress(&transaction).json()["files"][0]["missing"], json!([]));
+        let committed = second.commit(&transaction, &[&id]).send().succeeds();
+        assert_eq!(first.commit(&transaction, &[&id]).send().body, committed.body);
+        second.reads(&id, &bytes);
+        second.progress(&new_id()).fails(404, "transaction_not_found");
+    }
+}
+
+#[test]
+fn a_node_that_is_down_holds_up_only_its_own_transactions() {
+    let mut cluster = cluster(2, &[]);
+    let [first, second] = cluster.apis();
+    let (stored, (transaction, id)) = (first.upload(b"stored"), first.stage(b"waiting"));
+    cluster.nodes[0].kill();
+    assert!(second.commit(&transaction, &[&id]).send().fails(503, "node_unavailable").get("Retry-After").is_some());
+    second.reads(&stored, b"stored");
+    second.upload(b"meanwhile");
+    cluster.nodes[0].restart();
+    second.commit(&transaction, &[&id]).send().is(200);
+    second.delete_file(&stored);
+    eventually("it is in the trash", || cluster.nodes[1].run(&["trash"]).ok().contains(&stored));
+}
+
+#[test]
+fn of_two_nodes_that_race_for_an_id_exactly_one_wins() {
+    let cluster = cluster(2, &[]);
+    let apis: [Api; 2] = cluster.apis();
+    for _ in 0..10 {
+        let id = new_id();
+        let commits = [0, 1].map(|index| {
+            let transaction = apis[index].begin();
+            apis[index].send_file(&transaction, &id, &[index as u8; 4]);
+            apis[index].commit(&transaction, &[&id])
+        });
+        let statuses = std::thread::scope(|scope| {
+            commits.each_ref().map(|commit| scope.spawn(|| commit.send().status())).map(|sent| sent.join().unwrap())
+        });
+        let winner = statuses.iter().position(|status| *status == 200).unwrap();
+        assert_eq!(statuses[1 - winner], 409);
+        apis[1 - winner].reads(&id, &[winner as u8; 4]);
+    }
+    assert_eq!(cluster.nodes[0].findings(), json!({}));
+}
+
+#[test]
+fn one_nodes_expiry_and_repair_leave_anothers_doubt_alone() {
+    let cluster = cluster(1, &["--transaction-ttl", "1s"]);
+    let proxy = Proxy::to(&cluster.items.url);
+    let mut doubter = Server::behind(&proxy.url, &[]).on_s3(&cluster.s3.url);
+    doubter.refuses_to_start("need the same --item-server");
+    doubter.flags.push("--switch-item-server".into());
+    doubter.restart();
+    let api = cluster.items.admin().at(&doubter.url);
+    let (transaction, id) = api.stage(b"only copy");
+    proxy.spoil_next_commit(Fault::LoseRequest);
+    api.commit(&transaction, &[&id]).send().is(502);
+    pause(2500);
+    assert!(!cluster.nodes[0].run(&["check", "--repair"]).ok().contains("trash"));
+    proxy.deliver_lost().succeeds();
+    api.at(&cluster.nodes[0].url).reads(&id, b"only copy");
+}
+
+struct Nginx(Child);
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        // A kill would leave its workers behind.
+        _ = rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), rustix::process::Signal::TERM);
+        _ = self.0.wait();
+    }
+}
+
+/// Runs `deploy/nginx.conf` with only its addresses changed.
+fn nginx(cluster: &Cluster) -> (Nginx, String) {
+    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let authority = |server: &Server| server.url.trim_start_matches("http://").to_string();
+    let (dir, nodes) = (cluster.items.dir.path(), &cluster.nodes);
+    let configuration = include_str!("../../deploy/nginx.conf")
+        .replace("listen 8080", &format!("listen {address}"))
+        .replace("items:8080", &authority(&cluster.items))
+        .replace("node1:8080", &format!("{} max_fails=0; server {}", authority(&nodes[0]), authority(&nodes[1])))
+        .replace("node2:8080", &authority(&nodes[2]))
+        .replace("/tmp/", &format!("{}/", dir.display()));
+    std::fs::write(dir.join("nginx.conf"), configuration).unwrap();
+    let child = Command::new("nginx")
+        .args(["-g", "daemon off;", "-e", "stderr", "-c"])
+        .arg(dir.join("nginx.conf"))
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn();
+    let (nginx, url) = (Nginx(child.expect("nginx is not installed")), format!("http://{address}"));
+    eventually("nginx answers", || request("GET", &format!("{url}/healthz")).try_send().is_ok());
+    (nginx, url)
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn three_nodes_behind_nginx_lose_no_commit_while_one_is_killed_and_restarted() {
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use rand::SeedableRng;
+
+    let mut cluster = cluster(3, &[]);
+    let (_nginx, url) = nginx(&cluster);
+    let (api, is_over) = (Api::sign_in(&url, "admin", ADMIN_PASSWORD), AtomicBool::new(false));
+    let models: Vec<_> = std::thread::scope(|scope| {
+        let (api, is_over) = (&api, &is_over);
+        let work = move |seed| {
+            let mut random = rand::rngs::StdRng::seed_from_u64(seed);
+            std::iter::from_fn(|| {
+                (!is_over.load(Ordering::SeqCst)).then(|| crate::random_run::transact(api, &mut random))
+            })
+            .collect::<Vec<_>>()
+        };
+        let workers: Vec<_> = (0..8).map(|seed| scope.spawn(move || work(seed))).collect();
+        for _ in 0..knob("KILLS", 3) {
+            pause(1500);
+            cluster.nodes[1].kill();
+            pause(1000);
+            cluster.nodes[1].restart();
+        }
+        is_over.store(true, Ordering::SeqCst);
+        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+    });
+    models.iter().for_each(|model| model.hold_against(&api));
+    let committed = models.iter().filter(|model| model.fate == crate::random_run::Fate::Committed).count();
+    println!("{committed} acknowledged commits of {} transactions", models.len());
+    assert!(committed > 0);
+}
