@@ -1,0 +1,181 @@
+// The web page in headless Chromium, against target/debug/chunkvault. SCREENSHOTS names a folder for pictures.
+
+import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import fs from "node:fs";
+import http from "node:http";
+import os from "node:os";
+import path from "node:path";
+import { after, before, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import puppeteer from "puppeteer-core";
+
+const BINARY = path.resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
+const SECRETS = { CHUNKVAULT_ADMIN_PASSWORD: "correct horse", CHUNKVAULT_SERVICE_PASSWORD: "battery staple" };
+const root = fs.mkdtempSync(path.join(os.tmpdir(), "chunkvault-page-"));
+const children = [];
+let browser;
+
+async function serve(name, flags = [], variables = {}, address = "127.0.0.1:0") {
+  const options = { env: { ...SECRETS, ...variables }, stdio: ["ignore", "pipe", "ignore"] };
+  const child = spawn(BINARY, ["serve", "--listen", address, "--data", path.join(root, name), ...flags], options);
+  children.push(child);
+  const [greeting] = await Promise.race([once(child.stdout, "data"), once(child, "exit")]);
+  return { child, url: String(greeting).match(/http:\S+/)[0] };
+}
+
+function file(name, bytes) {
+  const place = path.join(root, "files", name);
+  fs.mkdirSync(path.dirname(place), { recursive: true });
+  fs.writeFileSync(place, bytes);
+  return place;
+}
+
+const shows = (page, selector, text) =>
+  page.waitForFunction((where, wanted) => document.querySelector(where)?.innerText.includes(wanted), { timeout: 90_000, polling: 50 }, selector, text);
+
+async function screenshot(page, name) {
+  if (process.env.SCREENSHOTS) await page.screenshot({ path: path.join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
+}
+
+// By keyboard alone.
+async function signIn(url) {
+  const downloads = fs.mkdtempSync(path.join(root, "downloads-"));
+  const context = await browser.createBrowserContext({ downloadBehavior: { policy: "allow", downloadPath: downloads } });
+  const [page, problems] = [await context.newPage(), []];
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("console", (message) => /Content Security Policy|Trusted/.test(message.text()) && problems.push(message.text()));
+  await page.setViewport({ width: 1180, height: 720 });
+  await page.goto(url);
+  await page.waitForSelector("#login:focus");
+  await screenshot(page, "sign-in");
+  await page.keyboard.type("admin\twrong\n");
+  await shows(page, "#sign-in-error", "password is wrong");
+  await page.$eval("#password", (field) => field.select());
+  await page.keyboard.type(`${SECRETS.CHUNKVAULT_ADMIN_PASSWORD}\n`);
+  await page.waitForSelector("#choose-files:focus");
+  return { page, problems, downloads };
+}
+
+async function choose(page, ...paths) {
+  await page.focus("#choose-files");
+  const [chooser] = await Promise.all([page.waitForFileChooser(), sleep(100).then(() => page.keyboard.press("Enter"))]);
+  await chooser.accept(paths);
+}
+
+async function download({ page, downloads }, name) {
+  await page.locator("#search").fill(name);
+  await page.waitForFunction((wanted) => [...document.querySelectorAll("#file-list .name")].map((each) => each.textContent).join() === wanted, {}, name);
+  await page.focus("#file-list button");
+  await page.keyboard.press("Enter");
+  for (let tries = 0; !fs.existsSync(path.join(downloads, name)) && tries < 600; tries += 1) await sleep(100);
+  return fs.readFileSync(path.join(downloads, name));
+}
+
+before(async () => {
+  // No name resolves, so the browser can reach nothing but the servers that this test has started.
+  const args = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-background-networking", "--disable-component-update"];
+  if (process.getuid() === 0) args.push("--no-sandbox");
+  browser = await puppeteer.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium", args, pipe: true });
+});
+
+after(async () => {
+  await browser?.close();
+  await Promise.all(children.map((child) => child.kill("SIGKILL") && once(child, "exit")));
+  fs.rmSync(root, { recursive: true });
+});
+
+test("an upload survives a pause and a killed server, and comes back identical", async () => {
+  const server = await serve("interrupted", ["--scrub-interval", "5s"]);
+  const session = await signIn(server.url);
+  const { page } = session;
+  await choose(page, file("bracket.sldprt", randomBytes(820_013)), file("housing rev B.pdf", randomBytes(2_400_007)));
+  await shows(page, "#file-list", "housing rev B.pdf");
+
+  const bytes = randomBytes((72 << 20) + 3);
+  let chunksAccepted = 0;
+  page.on("response", (response) => (chunksAccepted += response.url().includes("UploadFile") && response.request().method() === "POST" && response.ok()));
+  await page.emulateNetworkConditions({ upload: 8 << 20, download: -1, latency: 0 });
+  await choose(page, file("gearbox-assembly.stp", bytes));
+  await page.waitForFunction(() => document.querySelector("#uploads progress")?.value > 0.4, { timeout: 90_000 });
+  await shows(page, "#transactions", "Open · 1 file");
+  await screenshot(page, "page");
+  await page.click("#uploads .toggle");
+  await shows(page, "#uploads", "Paused");
+  await page.keyboard.press("Enter");
+  await shows(page, "#uploads", "/s");
+  server.child.kill("SIGKILL");
+  await shows(page, "#uploads", "Trying again");
+  await page.emulateNetworkConditions(null);
+  await serve("interrupted", [], {}, new URL(server.url).host);
+  await shows(page, "#file-list", "gearbox-assembly.stp");
+  assert.ok(chunksAccepted <= 19 + 3, `${chunksAccepted} chunks were sent for a file of 19`);
+  assert.ok((await download(session, "gearbox-assembly.stp")).equals(bytes));
+  assert.deepEqual(session.problems, []);
+});
+
+test("a dropped folder goes up, names stay text, and the page fits a phone", async () => {
+  const session = await signIn((await serve("folder")).url);
+  const { page } = session;
+  await page.setViewport({ width: 360, height: 700 });
+  const hostile = `<img src=x onerror=alert(1)>'${"long".repeat(20)}.html`;
+  const folder = path.dirname(file(`project/${hostile}`, "<script>alert(1)</script>"));
+  file("project/deep/empty.txt", "");
+  file("project/deep/図面 100%.dwg", "abc");
+  const [devtools, data] = [await page.createCDPSession(), { items: [], files: [folder], dragOperationsMask: 1 }];
+  for (const type of ["dragEnter", "dragOver", "drop"]) await devtools.send("Input.dispatchDragEvent", { type, x: 180, y: 160, data });
+  await shows(page, "#file-list", hostile);
+  await shows(page, "#file-list", "empty.txt");
+  await shows(page, "#live", "Free space");
+  await screenshot(page, "phone");
+  assert.equal(await page.$$eval("main img", (images) => images.length), 0);
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= window.innerWidth));
+  assert.equal(String(await download(session, "図面 100%.dwg")), "abc");
+  assert.deepEqual(session.problems, []);
+});
+
+test("with an item server elsewhere the page signs in through it, and downloads without its tokens", async () => {
+  const items = await serve("items", ["--items-only"]);
+  // As a foreign item server: it says nothing of roles, and gives no token that a vault can check.
+  const foreign = http.createServer((request, response) => {
+    if (request.url.includes("AuthenticationBroker")) return response.end('{"d": "opaque"}');
+    const passed = http.request(items.url + request.url, { method: request.method, headers: request.headers }, (reply) => {
+      response.writeHead(reply.statusCode, Object.fromEntries(Object.entries(reply.headers).filter(([name]) => !name.startsWith("x-item-"))));
+      reply.pipe(response);
+    });
+    request.pipe(passed.on("error", () => response.destroy()));
+  });
+  await once(foreign.listen(0, "127.0.0.1").unref(), "listening");
+  const flags = ["--item-server", `http://127.0.0.1:${foreign.address().port}/Server`, "--service-user", "vault"];
+  const session = await signIn((await serve("vault", flags, { CHUNKVAULT_ADMIN_TOKEN: "operator" })).url);
+  await choose(session.page, file("remote.stp", "solid"));
+  await shows(session.page, "#file-list", "remote.stp");
+  assert.equal(String(await download(session, "remote.stp")), "solid");
+  await session.page.locator("#admin-token").fill("operator");
+  await session.page.keyboard.press("Enter");
+  await shows(session.page, "#live", "Free space");
+});
+
+test("a page on another origin uploads, unless --cors-origins leaves it out", async () => {
+  const elsewhere = http.createServer((_, response) => response.end("<!doctype html><title>PLM</title>"));
+  await once(elsewhere.listen(0, "127.0.0.1").unref(), "listening");
+  const page = await browser.newPage();
+  await page.goto(`http://127.0.0.1:${elsewhere.address().port}/`);
+  const upload = async (url, password) => {
+    const form = new URLSearchParams({ grant_type: "password", username: "admin", password });
+    const Authorization = `Bearer ${(await (await fetch(`${url}/OAuthServer/connect/token`, { method: "POST", body: form })).json()).access_token}`;
+    const post = (call, headers, body) => fetch(`${url}/vault/odata/vault.${call}`, { method: "POST", headers: { Authorization, ...headers }, body });
+    const [transactionid, id] = [(await (await post("BeginTransaction")).json()).transactionId, "A".repeat(32)];
+    await post(`UploadFile?fileId=${id}`, { transactionid, "Content-Range": "bytes 0-0/1", "Aras-Content-Range-Checksum": "275094093" }, "A");
+    const batch = `--b\r\nContent-Type: application/http\r\n\r\nPOST File\r\n\r\n{"id": "${id}", "filename": "a"}\r\n--b--`;
+    await post("CommitTransaction", { transactionid, "Content-Type": "multipart/mixed; boundary=b" }, batch);
+    const stored = await fetch(`${url}/vault/vaultserver.aspx?fileId=${id}`, { headers: { Authorization } });
+    return [await stored.text(), stored.headers.get("ETag").length];
+  };
+  assert.deepEqual(await page.evaluate(upload, (await serve("open")).url, SECRETS.CHUNKVAULT_ADMIN_PASSWORD), ["A", 34]);
+  const closed = await serve("closed", ["--cors-origins", "https://plm.example"]);
+  await assert.rejects(page.evaluate(upload, closed.url, SECRETS.CHUNKVAULT_ADMIN_PASSWORD), /Failed to fetch/);
+});
