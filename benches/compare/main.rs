@@ -18,14 +18,14 @@ const SECTIONS: [(&str, fn()); 12] = [
     ("download", peers::download),
     ("files", peers::small_files),
     ("chunks", peers::small_chunks),
+    ("scaling", scaling::within_a_transaction),
+    ("saturation", saturation::curve),
     ("commit", large::commit),
+    ("items", items::queries),
     ("memory", large::memory),
     ("s3", large::memory_on_s3),
-    ("scaling", scaling::within_a_transaction),
-    ("stored", scaling::files_stored),
-    ("items", items::queries),
     ("regions", regions::copies),
-    ("saturation", saturation::curve),
+    ("stored", scaling::files_stored),
 ];
 const FREE_BYTES_NEEDED: u64 = 16 << 30;
 
@@ -48,4 +48,5 @@ fn main() {
         println!("\n== {name}");
         run();
     }
+    peers::delete_kept_folders();
 }

@@ -2,22 +2,44 @@
 
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
 use crate::contenders::{CHUNK_BYTES, Connection, Peer, Vault};
+use crate::harness::files_under;
 use crate::measure::{GIB, Sample, compare, sample};
 
 const MEGABYTES: f64 = GIB as f64 / 1e6;
 pub const SMALL_FILE_BYTES: usize = 16 << 10;
 
-fn ours(flags: &[&str], work: impl FnOnce(&Vault) -> f64) -> Sample {
-    let vault = Vault::start(flags);
-    sample(vault.pid, || work(&vault))
+/// Folders of many files are deleted only at the very end: for a minute after a deletion,
+/// ext4 without a journal is many times slower to create files.
+static UNDELETED: Mutex<Vec<TempDir>> = Mutex::new(Vec::new());
+
+pub fn keep_if_crowded(dir: &mut TempDir) {
+    if files_under(dir.path()).len() > 100 {
+        UNDELETED.lock().push(std::mem::replace(dir, tempfile::tempdir().unwrap()));
+    }
 }
 
-fn theirs(peer: Peer, work: impl FnOnce(&Peer) -> f64) -> Sample {
-    sample(peer.pid, || work(&peer))
+pub fn delete_kept_folders() {
+    UNDELETED.lock().clear();
 }
 
-fn doing(amount: f64, _done: impl Sized) -> f64 {
+pub fn ours(flags: &[&str], work: impl FnOnce(&Vault) -> f64) -> Sample {
+    let mut vault = Vault::start(flags);
+    let sample = sample(vault.pid, || work(&vault));
+    keep_if_crowded(&mut vault.server.dir);
+    sample
+}
+
+fn theirs(mut peer: Peer, work: impl FnOnce(&Peer) -> f64) -> Sample {
+    let sample = sample(peer.pid, || work(&peer));
+    keep_if_crowded(&mut peer.dir);
+    sample
+}
+
+pub fn doing(amount: f64, _done: impl Sized) -> f64 {
     amount
 }
 

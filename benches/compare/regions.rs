@@ -3,6 +3,7 @@
 use crate::contenders::{CHUNK_BYTES, Vault};
 use crate::harness::*;
 use crate::measure::{GIB, compare, sample, seconds};
+use crate::peers::{doing, ours};
 
 /// Adds 150 ms each way.
 fn far_away(url: &str) -> Mock {
@@ -62,12 +63,7 @@ pub fn copies() {
             megabytes
         })
     };
-    let direct = || {
-        let vault = Vault::start(&[]);
-        sample(vault.pid, || {
-            Some(vault.connect().upload(&vault.api, GIB, CHUNK_BYTES, false)).map_or(0.0, |_| megabytes)
-        })
-    };
+    let direct = || ours(&[], |vault| doing(megabytes, vault.connect().upload(&vault.api, GIB, CHUNK_BYTES, false)));
     compare("MB/s", &[("copy of 1 GiB (target)", &copy), ("direct upload", &direct)]);
     let seconds_for = |files: usize, flags: &[&str]| {
         let pair = Pair::new(true, flags);

@@ -9,10 +9,12 @@ const SERIES: [(&str, &str, &str); 3] =
     [("p50_ms", "p50", "#2a6fb0"), ("p99_ms", "p99", "#c2571a"), ("p99_9_ms", "p99.9", "#6b6b6b")];
 
 fn bench(arguments: &[&str]) -> Value {
-    let vault = Vault::start(&[]);
+    let mut vault = Vault::start(&[]);
     crate::measure::level_the_field();
     let fixed = ["bench", "--size", "16KiB", "--connections", "128", "--duration", "4s", "--json"];
-    serde_json::from_str(&vault.server.run(&[&fixed[..], arguments].concat()).ok()).unwrap()
+    let printed = vault.server.run(&[&fixed[..], arguments].concat()).ok();
+    crate::peers::keep_if_crowded(&mut vault.server.dir);
+    serde_json::from_str(&printed).unwrap()
 }
 
 pub fn curve() {

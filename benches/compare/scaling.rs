@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::contenders::Vault;
 use crate::measure::{compare, peak_mebibytes, sample};
-use crate::peers::{SMALL_FILE_BYTES, crowd};
+use crate::peers::{SMALL_FILE_BYTES, crowd, doing, ours};
 
 /// One transaction of many small files, sent on several connections. Returns one of their ids.
 fn bulk(vault: &Vault, files: usize, connections: usize) -> String {
@@ -29,10 +29,8 @@ fn bulk(vault: &Vault, files: usize, connections: usize) -> String {
 }
 
 pub fn within_a_transaction() {
-    let run = |count: usize, work: fn(&Vault, usize) -> String| {
-        let vault = Vault::start(&[]);
-        sample(vault.pid, || Some(work(&vault, count)).map_or(0.0, |_| count as f64))
-    };
+    let run =
+        |count: usize, work: fn(&Vault, usize) -> String| ours(&[], |vault| doing(count as f64, work(vault, count)));
     let chunks = |vault: &Vault, count| vault.connect().upload(&vault.api, count * 4096, 4096, false);
     compare("chunks/s", &[("2,000 chunks in a file", &|| run(2000, chunks)), ("20,000", &|| run(20_000, chunks))]);
     let files = |vault: &Vault, count| bulk(vault, count, 4);

@@ -18,6 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::task::TaskTracker;
 
 use super::connection::{Activity, Busy, Connections, Socket};
+use super::eager::eagerly;
 use super::reply::Response;
 use super::{App, router};
 use crate::vault::Code;
@@ -120,10 +121,10 @@ fn serve(
         .max_concurrent_streams(MAX_STREAMS);
     let mut connection = Box::pin(builder.serve_connection(TokioIo::new(stream), service).into_owned());
     let mut stopped = Box::pin(app.stopping.clone().cancelled_owned().fuse());
-    Box::pin(std::future::poll_fn(move |context| {
+    Box::pin(eagerly(std::future::poll_fn(move |context| {
         if stopped.as_mut().poll(context).is_ready() {
             connection.as_mut().graceful_shutdown();
         }
         connection.as_mut().poll(context).map(drop)
-    }))
+    })))
 }

@@ -5,6 +5,7 @@ mod body;
 mod connection;
 mod cors;
 mod download;
+mod eager;
 mod form;
 mod forward;
 mod item_routes;

@@ -1,6 +1,7 @@
 //! How transactions end: by commit, rollback or expiry. Each ending is remembered for a day.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
@@ -13,6 +14,9 @@ use crate::upstream::{As, Caller, Reply};
 
 const REMEMBERED_SECONDS: u64 = 24 * 3600;
 const MAX_REPLY_HEADER_BYTES: usize = 800;
+/// Commits that end within this time are cleared away together.
+const CLEARING_DELAY: Duration = Duration::from_millis(25);
+const MAX_UNCLEARED: usize = 1024;
 const FILES_IN_AN_AUDIT_LINE: usize = 100;
 
 /// The same for the same ids, in any order.
@@ -78,24 +82,41 @@ impl Vault {
         transaction.state.lock().phase = None;
         self.unreserve(transaction, &transaction.claims());
         self.transactions.lock().remove(transaction);
-        let (vault, transaction) = (self.clone(), transaction.clone());
-        let clear = async move {
-            // What is left over is swept at the next start.
-            let cleared = vault.discard_uploads(&transaction).await;
-            _ = cleared.and(vault.journal.delete_prefix(records::entries(transaction.id)).await.map_err(Into::into));
+        let is_first = {
+            let mut ended = self.ended.lock();
+            ended.push(transaction.clone());
+            ended.len() == 1
         };
-        match is_commit {
-            true => drop(self.tasks.spawn(clear)),
-            false => clear.await,
+        if !is_commit || self.ended.lock().len() >= MAX_UNCLEARED {
+            self.clear_ended().await;
+        } else if is_first {
+            let vault = self.clone();
+            self.tasks.spawn(async move {
+                tokio::time::sleep(CLEARING_DELAY).await;
+                vault.clear_ended().await;
+            });
         }
         Ok(())
     }
 
-    async fn discard_uploads(&self, transaction: &Transaction) -> Result<()> {
-        let uploads = std::mem::take(&mut transaction.state.lock().files);
-        uploads.values().for_each(|upload| self.store.forget(upload.blob));
+    /// What this leaves over is swept at the next start.
+    async fn clear_ended(&self) {
+        let ended = std::mem::take(&mut *self.ended.lock());
+        _ = self.discard_uploads(&ended).await;
+        _ = self
+            .journal
+            .delete_prefixes(ended.iter().map(|transaction| records::entries(transaction.id)).collect())
+            .await;
+    }
+
+    async fn discard_uploads(&self, transactions: &[Arc<Transaction>]) -> Result<()> {
+        let uploads: Vec<_> = transactions
+            .iter()
+            .flat_map(|transaction| std::mem::take(&mut transaction.state.lock().files).into_values())
+            .collect();
+        uploads.iter().for_each(|upload| self.store.forget(upload.blob));
         if !uploads.is_empty() {
-            blocking(move || uploads.values().try_for_each(|upload| upload.staged.discard())).await?;
+            blocking(move || uploads.iter().try_for_each(|upload| upload.staged.discard())).await?;
         }
         Ok(())
     }
@@ -103,7 +124,7 @@ impl Vault {
     /// Ends a transaction that holds no doubt. Needs the gate.
     pub(super) async fn abandon(self: &Arc<Self>, transaction: &Arc<Transaction>, how: Ended) -> Result<()> {
         // The bytes go first: on a full disk, that is what lets the journal write.
-        self.discard_uploads(transaction).await?;
+        self.discard_uploads(std::slice::from_ref(transaction)).await?;
         failpoint("rollback.discarded")?;
         self.finish_release(transaction).await?;
         self.end(transaction, how, Batch::default()).await
@@ -149,7 +170,7 @@ impl Vault {
             let Ok(_gate) = transaction.gate.try_write() else { continue };
             outcome = outcome.and(match transaction.phase() {
                 // Its bytes are in the store, and stay there.
-                Some(Phase::InDoubt) => self.discard_uploads(transaction).await,
+                Some(Phase::InDoubt) => self.discard_uploads(std::slice::from_ref(transaction)).await,
                 Some(_) => self.abandon(transaction, Ended::Expired).await,
                 None => Ok(()),
             });

@@ -86,6 +86,8 @@ pub struct Vault {
     buffers: BufferPool,
     existing: Option<ExistingVault>,
     transactions: Mutex<transaction::Registry>,
+    /// Those whose staging files and journal entries are still to be cleared away.
+    ended: Mutex<Vec<Arc<transaction::Transaction>>>,
     /// The file ids that a commit on this node is publishing, or has in doubt.
     claims: Mutex<HashMap<FileKey, Arc<transaction::Transaction>>>,
     /// For blobs whose File has a checksum that their manifest lacks.

@@ -88,12 +88,17 @@ impl Vault {
         }
         // The record must be durable before the first manifest is, or a crash would leave a claim that nobody owns.
         let (recorded, placed) = tokio::join!(self.journal.write(batch, Survives::PowerCut), self.store.place(files));
-        if let Err(StorageError::SyncFailed { .. }) = placed {
+        let claimed = match placed.and(recorded) {
+            Ok(()) => {
+                failpoint("commit.placed")?;
+                self.store.claim(files).await
+            }
+            Err(error) => Err(error),
+        };
+        if let Err(StorageError::SyncFailed { .. }) = claimed {
             self.discard_unsynced(transaction, files).await?;
         }
-        placed.and(recorded)?;
-        failpoint("commit.placed")?;
-        if let Some(taken) = self.store.claim(files).await?.first() {
+        if let Some(taken) = claimed?.first() {
             return id_taken(taken.id);
         }
         failpoint("commit.claimed")?;

@@ -69,10 +69,13 @@ async fn pair(
         ),
         (None, None) => {
             let new = Identity { store: BlobId(environment.random() as u64), vault: settings.id };
-            store
-                .adopt_identity(&new)
-                .await
-                .context("cannot write to the store; check that it exists and allows create-only puts")?
+            match store.adopt_identity(&new).await {
+                Err(StorageError::Missing(_)) => {
+                    bail!("the store's bucket does not exist; create it, or check --store")
+                }
+                other => other
+                    .context("cannot write to the store; check its permissions, and that it allows create-only puts")?,
+            }
         }
     };
     if [&in_journal, &in_folder].into_iter().flatten().any(|pairing| pairing.store != identity.store) {
@@ -150,6 +153,7 @@ impl Vault {
             buffers,
             existing,
             transactions: Default::default(),
+            ended: Default::default(),
             claims: Default::default(),
             blob_md5s: Default::default(),
             node_urls: Default::default(),
@@ -199,7 +203,7 @@ impl Vault {
                     (Some(_), Entry::Receipt(_)) => {}
                 }
             }
-            self.journal.write(leftovers, Survives::Nothing).await?;
+            self.journal.write(leftovers, Survives::Kill).await?;
         }
         self.staging.sweep(move |id| staged_ids.contains(&id)).await?;
         let transactions = self.transactions.lock().all();

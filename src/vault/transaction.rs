@@ -85,7 +85,7 @@ impl Transaction {
                 });
                 let lost = staged.restore(receipts.collect()).await?;
                 let keys = lost.iter().map(|receipt| records::receipt(self.id, staged.id(), receipt));
-                journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Nothing).await?;
+                journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Kill).await?;
             }
             staged.hash_in_background();
         }

@@ -16,7 +16,7 @@ use crate::{BufferPool, Error, IoContext, Result, Xxh3, blocking};
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;
 
 /// object_store's own local stream reads 8 KiB at a time, which is ten times slower.
-const PIECE_BYTES: u64 = 512 << 10;
+const PIECE_BYTES: u64 = 1 << 20;
 const UNPOOLED_PIECE_BYTES: u64 = 32 << 10;
 
 /// An open file. It can be read after its name is gone.

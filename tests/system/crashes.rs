@@ -183,3 +183,35 @@ fn a_write_that_meets_a_full_disk_gives_507_and_can_be_repeated() {
     api.commit(&transaction, &[&id]).send().is(200);
     assert_eq!(server.findings(), json!({}));
 }
+
+#[test]
+fn a_manifest_that_a_power_cut_tore_is_released_but_a_committed_files_is_not() {
+    let mut server = Server::start(&[]);
+    let api = server.admin();
+    let (committed, (transaction, id)) = (api.upload(b"committed"), api.stage(b"solid"));
+    api.send_file(&transaction, &committed, b"impostor");
+    server.restart_with(&kill_at("commit.releasing"));
+    assert!(api.commit(&transaction, &[&id, &committed]).try_send().is_err());
+    let (path, text) =
+        server.stored("manifests", &committed).pop().map(|path| (path.clone(), std::fs::read(path).unwrap())).unwrap();
+    server.stored("manifests", "").iter().for_each(|manifest| std::fs::write(manifest, "").unwrap());
+    server.restart();
+    assert_eq!(server.stored("manifests", ""), std::slice::from_ref(&path));
+    std::fs::write(path, text).unwrap();
+    api.commit(&transaction, &[&id]).send().is(200);
+    api.reads(&committed, b"committed");
+}
+
+#[test]
+fn a_kill_during_a_checkpoint_of_the_journal_loses_no_chunk() {
+    let mut server = Server::new(&[]);
+    server.restart_with(&kill_at("journal.settled"));
+    let api = server.admin();
+    let (transaction, id) = (api.begin(), new_id());
+    let acknowledged =
+        (0..5000).take_while(|offset| api.chunk(&transaction, &id, *offset, b"a", 5000).try_send().is_ok()).count();
+    server.await_death();
+    server.restart();
+    let received = api.progress(&transaction).json()["files"][0]["received"].take();
+    assert!([json!([[0, acknowledged - 1]]), json!([[0, acknowledged]])].contains(&received), "{received}");
+}

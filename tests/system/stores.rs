@@ -187,7 +187,7 @@ fn a_start_names_what_is_wrong_with_the_bucket() {
     let s3 = S3::start();
     Server::new(&[]).on_s3(&s3.url).with("AWS_SECRET_ACCESS_KEY", "wrong").refuses_to_start("credentials");
     let bucketless = Mock::start(|_| Some(response(404).body("<Error><Code>NoSuchBucket</Code></Error>")));
-    Server::new(&[]).on_s3(&bucketless.url).refuses_to_start("NoSuchBucket");
+    Server::new(&[]).on_s3(&bucketless.url).refuses_to_start("bucket does not exist");
     let authority = s3.url.trim_start_matches("http://").to_string();
     let objects = s3.dir.path().join("bucket/vault/vault.meta");
     let careless = Mock::start(move |request| {

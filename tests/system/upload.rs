@@ -219,11 +219,11 @@ fn a_retry_takes_over_from_a_stalled_request_whose_late_bytes_change_nothing() {
     let (api, bytes) = (server.admin(), content("retry", 3 * MIB));
     let (transaction, id) = (api.begin(), new_id());
     let stalled = api.chunk(&transaction, &id, 0, &content("stalled", 3 * MIB), bytes.len());
-    let stream = stalled.start(MIB + 5).unwrap();
+    let stream = stalled.start(2 * MIB + 5).unwrap();
     eventually("the stalled request has written", || server.staged_files() == 1);
     api.send_file(&transaction, &id, &bytes);
     api.commit(&transaction, &[&id]).send().is(200);
-    assert_eq!(stalled.finish(stream, MIB + 5).status(), 409);
+    assert_eq!(stalled.finish(stream, 2 * MIB + 5).status(), 409);
     api.reads(&id, &bytes);
 }
 

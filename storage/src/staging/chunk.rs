@@ -5,24 +5,23 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use md5::Digest;
 use rangemap::RangeSet;
-use tokio::task::JoinHandle;
 use xxhash_rust::xxh32::Xxh32;
 
+use super::disk::{Disk, DiskQueue};
 use super::file::xxh32_of;
-use super::{Hashers, Receipt, StagedFile, read_range};
-use crate::buffers::{ALIGNMENT, BUFFER_BYTES, Buffer};
-use crate::{Error, IoContext, Result, blocking, durable, failpoint};
+use super::{Hashers, Receipt, StagedFile};
+use crate::buffers::Buffer;
+use crate::{Error, Result, blocking};
 
 /// A chunk shorter than this goes to disk as it comes, without a pooled buffer.
 const MIN_POOLED_BYTES: u64 = 64 << 10;
-const MIN_DIRECT_BYTES: usize = 256 << 10;
+/// Full buffers that may wait for the disk while the next one fills.
+const BLOCKS_AHEAD: usize = 2;
 /// How long a chunk that lost part of its range waits to see what its successor writes.
 const SUCCESSOR_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -61,97 +60,6 @@ impl Drop for Lease {
     }
 }
 
-/// The half of a chunk that runs on a blocking thread.
-struct Disk {
-    staged: Arc<StagedFile>,
-    ticket: u64,
-    offset: u64,
-    file: Option<File>,
-    direct: Option<File>,
-    try_direct: bool,
-    /// The parts of the range that were found equal to accepted bytes.
-    compared: RangeSet<u64>,
-    /// MD5 is too slow for an async thread.
-    md5: Option<md5::Md5>,
-}
-
-impl Disk {
-    fn put(&mut self, bytes: &[u8]) -> Result<()> {
-        let block = self.offset..self.offset + bytes.len() as u64;
-        self.offset = block.end;
-        if let Some(md5) = &mut self.md5 {
-            md5.update(bytes);
-        }
-        let staged = self.staged.clone();
-        let clip = |range: &Range<u64>| range.start.max(block.start)..range.end.min(block.end);
-        let slice =
-            |range: &Range<u64>| &bytes[(range.start - block.start) as usize..(range.end - block.start) as usize];
-
-        let _writing = staged.writing.lock();
-        let state = staged.state.lock();
-        if state.frozen && !state.covers(&block) {
-            return Err(Error::Frozen);
-        }
-        let accepted: Vec<_> = state.accepted.overlapping(&block).map(clip).collect();
-        let owned = state.owners.overlapping(&block).filter(|(_, owner)| **owner == self.ticket);
-        let owned: Vec<_> = owned.map(|(range, _)| clip(range)).collect();
-        drop(state);
-
-        let file = self.file.take().map_or_else(|| staged.open_for_writing(), Ok)?;
-        for range in accepted {
-            let (mut rest, mut equal) = (slice(&range), true);
-            read_range(&file, range.clone(), |piece| {
-                equal &= rest.starts_with(piece);
-                rest = &rest[piece.len()..];
-            })
-            .doing("read", staged.path())?;
-            if !equal {
-                return Err(Error::Conflict);
-            }
-            self.compared.insert(range);
-        }
-        if !owned.is_empty() && staged.staging.measure()? < staged.staging.options.min_free_bytes {
-            return Err(Error::DiskFull);
-        }
-        for range in owned {
-            self.write(&file, slice(&range), range).doing("write", staged.path())?;
-        }
-        self.file = Some(file);
-        Ok(())
-    }
-
-    fn write(&mut self, file: &File, bytes: &[u8], range: Range<u64>) -> std::io::Result<()> {
-        failpoint("chunk.write")?;
-        let aligned = (bytes.as_ptr().addr() | bytes.len() | range.start as usize).is_multiple_of(ALIGNMENT);
-        if self.try_direct && aligned && bytes.len() >= MIN_DIRECT_BYTES {
-            self.direct = self.direct.take().or_else(|| open_direct(&self.staged));
-            match self.direct.as_ref().map(|direct| direct.write_all_at(bytes, range.start)) {
-                Some(Err(error)) if error.kind() == std::io::ErrorKind::InvalidInput => self.try_direct = false,
-                Some(result) => return result,
-                None => self.try_direct = false,
-            }
-        }
-        file.write_all_at(bytes, range.start)?;
-        // Each time the end crosses a buffer's worth, whatever the size of the writes.
-        let floor = |offset: u64| offset - offset % BUFFER_BYTES as u64;
-        if floor(range.end) > range.start {
-            durable::start_writeback(file, floor(range.start)..floor(range.end));
-        }
-        Ok(())
-    }
-}
-
-#[cfg(target_os = "linux")]
-fn open_direct(staged: &StagedFile) -> Option<File> {
-    use std::os::unix::fs::OpenOptionsExt;
-    File::options().write(true).custom_flags(libc::O_DIRECT).open(staged.path()).ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-fn open_direct(_staged: &StagedFile) -> Option<File> {
-    None
-}
-
 pub struct Chunk {
     lease: Lease,
     received_bytes: u64,
@@ -159,8 +67,7 @@ pub struct Chunk {
     /// Present when the chunk starts where the whole-file digest has got to.
     hashers: Option<Hashers>,
     filling: Option<Buffer>,
-    idle: Option<Disk>,
-    busy: Option<JoinHandle<Result<Disk>>>,
+    disk: DiskQueue,
 }
 
 impl StagedFile {
@@ -168,17 +75,12 @@ impl StagedFile {
     pub fn start_chunk(self: &Arc<Self>, range: Range<u64>) -> Chunk {
         let lease = Lease::take(self, range.clone());
         let mut hashers = Some(self.state.lock().hashers.clone()).filter(|hashers| hashers.length == range.start);
-        let disk = Disk {
-            staged: self.clone(),
-            ticket: lease.ticket,
-            offset: range.start,
-            file: None,
-            direct: None,
-            try_direct: self.staging.options.direct_io && hashers.is_some(),
-            compared: RangeSet::new(),
-            md5: hashers.as_mut().and_then(|hashers| hashers.md5.take()),
-        };
-        Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, idle: Some(disk), busy: None }
+        let (try_direct, md5) = (
+            self.staging.options.direct_io && hashers.is_some(),
+            hashers.as_mut().and_then(|hashers| hashers.md5.take()),
+        );
+        let disk = DiskQueue::new(Disk::new(self.clone(), lease.ticket, range.start, try_direct, md5));
+        Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, disk }
     }
 }
 
@@ -200,41 +102,31 @@ impl Chunk {
             }
             let Some(mut buffer) = self.filling.take() else {
                 self.received_bytes += bytes.len() as u64;
-                self.send(bytes).await?;
+                self.disk.push(bytes)?;
                 // Waiting lets the connection reuse its read buffer instead of allocating another.
-                self.idle = Some(self.disk().await?);
+                self.disk.drain_to(0).await;
                 return Ok(());
             };
             let count = buffer.room().min(bytes.len());
             bytes.copy_to_slice(buffer.grow(count));
             self.received_bytes += count as u64;
             match buffer.room() {
-                0 => self.send(buffer).await?,
+                0 => {
+                    self.disk.push(Bytes::from_owner(buffer))?;
+                    self.disk.drain_to(BLOCKS_AHEAD).await;
+                }
                 _ => self.filling = Some(buffer),
             }
         }
         Ok(())
     }
 
-    async fn disk(&mut self) -> Result<Disk> {
-        match self.busy.take() {
-            Some(busy) => busy.await.map_err(|_| Error::Stopped)?,
-            None => self.idle.take().ok_or(Error::Stopped),
-        }
-    }
-
-    async fn send(&mut self, block: impl AsRef<[u8]> + Send + 'static) -> Result<()> {
-        let mut disk = self.disk().await?;
-        self.busy = Some(tokio::task::spawn_blocking(move || disk.put(block.as_ref()).map(|()| disk)));
-        Ok(())
-    }
-
     /// Waits for the last write. Nothing is accepted yet.
     pub async fn finish(mut self) -> Result<ReceivedChunk> {
         if let Some(buffer) = self.filling.take() {
-            self.send(buffer).await?;
+            self.disk.push(Bytes::from_owner(buffer))?;
         }
-        let disk = self.disk().await?;
+        let disk = self.disk.finish().await?;
         let start = self.lease.range.start;
         Ok(ReceivedChunk {
             receipt: Receipt { range: start..start + self.received_bytes, xxh32: self.xxh32.digest() },

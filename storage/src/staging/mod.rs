@@ -2,6 +2,7 @@
 
 mod chunk;
 mod digest;
+mod disk;
 mod file;
 
 use std::path::{Path, PathBuf};

@@ -13,7 +13,7 @@ fn path(text: String) -> Path {
 }
 
 /// 256 folders keep each one small.
-fn shard(key: &FileKey) -> u8 {
+pub fn shard(key: &FileKey) -> u8 {
     (key.id.0 >> 120) as u8
 }
 

@@ -1,5 +1,6 @@
-//! Publishing to a local folder. object_store would sync each file and folder by itself, and
-//! copy the bytes; this links them, and lets concurrent commits share two rounds of syncs.
+//! Publishing to a local folder. object_store would sync each file and folder by itself, and copy the
+//! bytes; this links them, and lets concurrent commits share one sync. A power cut before that sync may
+//! leave a torn manifest, which releasing the claim removes.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
@@ -10,11 +11,6 @@ use std::path::{Path, PathBuf};
 use super::{Claim, NewFile, keys, records};
 use crate::durable::{self, BatchSync};
 use crate::{Error, GroupCommit, IoContext, NodeId, Result, blocking, failpoint};
-
-enum Step {
-    Place,
-    Claim,
-}
 
 /// One file's paths.
 struct Entry {
@@ -27,18 +23,12 @@ struct Entry {
     text: Vec<u8>,
 }
 
-impl Entry {
-    fn bytes(&self) -> &Path {
-        self.copy.as_ref().unwrap_or(&self.staged)
-    }
-}
-
 pub(super) struct LocalStore {
     root: PathBuf,
     drafts: PathBuf,
     can_link: bool,
-    /// Returns, for a claim, which manifests it created.
-    publisher: GroupCommit<(Step, Vec<Entry>), Result<Vec<bool>>>,
+    /// Returns which manifests it created.
+    publisher: GroupCommit<Vec<Entry>, Result<Vec<bool>>>,
 }
 
 impl LocalStore {
@@ -73,17 +63,17 @@ impl LocalStore {
         files.iter().map(entry).collect()
     }
 
+    /// A long copy must not hold up the thread that all commits share.
     pub async fn place(&self, files: &[NewFile]) -> Result<()> {
-        let mut entries = self.entries(files)?;
-        // A long copy must not hold up the thread that all commits share.
-        if !self.can_link {
-            entries = blocking(move || entries.iter().try_for_each(copy).map(|()| entries)).await?;
+        if self.can_link {
+            return Ok(());
         }
-        self.publisher.submit((Step::Place, entries)).await?.map(drop)
+        let entries = self.entries(files)?;
+        blocking(move || entries.iter().try_for_each(copy)).await
     }
 
     pub async fn claim(&self, files: &[NewFile]) -> Result<Vec<bool>> {
-        self.publisher.submit((Step::Claim, self.entries(files)?)).await?
+        self.publisher.submit(self.entries(files)?).await?
     }
 
     pub async fn repair(&self, file: &NewFile) -> Result<()> {
@@ -122,10 +112,11 @@ fn parent(path: &Path) -> PathBuf {
 }
 
 fn copy(entry: &Entry) -> Result<()> {
+    let Some(copy) = &entry.copy else { return Ok(()) };
     // A leftover may be linked to a blob, and must not be overwritten in place.
-    durable::remove(entry.bytes())?;
-    fs::copy(&entry.staged, entry.bytes()).doing("copy a staged file to", entry.bytes())?;
-    durable::sync_file(&fs::File::open(entry.bytes()).doing("open", entry.bytes())?, entry.bytes())
+    durable::remove(copy)?;
+    fs::copy(&entry.staged, copy).doing("copy a staged file to", copy)?;
+    durable::sync_file(&fs::File::open(copy).doing("open", copy)?, copy)
 }
 
 struct Publisher {
@@ -134,30 +125,30 @@ struct Publisher {
 }
 
 impl Publisher {
-    fn run(&mut self, jobs: Vec<(Step, Vec<Entry>)>) -> Vec<Result<Vec<bool>>> {
-        let (mut files, mut dirs) = (Vec::new(), BTreeSet::new());
-        let mut outcomes = Vec::new();
-        for (step, entries) in &jobs {
-            let outcome: Result<Vec<bool>> = match step {
-                Step::Place => entries.iter().map(|entry| draft(entry).map(|()| true)).collect(),
-                Step::Claim => entries.iter().map(|entry| self.link(entry)).collect(),
-            };
-            for entry in entries.iter().filter(|_| outcome.is_ok()) {
-                match step {
-                    Step::Place => files.extend([entry.bytes(), &entry.draft]),
-                    Step::Claim => dirs.extend([parent(&entry.blob), parent(&entry.manifest)]),
-                }
+    fn run(&mut self, jobs: Vec<Vec<Entry>>) -> Vec<Result<Vec<bool>>> {
+        let (mut files, mut dirs, mut outcomes) = (Vec::<&Path>::new(), BTreeSet::new(), Vec::new());
+        for entries in &jobs {
+            let outcome: Result<Vec<bool>> = entries.iter().map(|entry| self.link(entry, &mut dirs)).collect();
+            for (entry, is_created) in entries.iter().zip(outcome.iter().flatten()) {
+                files.extend([Some(&*entry.blob), is_created.then_some(&entry.manifest)].into_iter().flatten());
+                dirs.extend([parent(&entry.blob), parent(&entry.manifest)]);
             }
             outcomes.push(outcome);
         }
         let synced = self.sync.all(&files, &Vec::from_iter(dirs));
+        if synced.is_err() {
+            self.known_dirs.clear();
+        }
         outcomes.into_iter().map(|outcome| synced.clone().and(outcome)).collect()
     }
 
-    fn link(&mut self, entry: &Entry) -> Result<bool> {
+    /// Adds to `dirs` the folders that need a sync because a new folder is in them.
+    fn link(&mut self, entry: &Entry, dirs: &mut BTreeSet<PathBuf>) -> Result<bool> {
         for dir in [parent(&entry.blob), parent(&entry.manifest)] {
             if !self.known_dirs.contains(&dir) {
-                durable::create_dir(&dir)?;
+                fs::create_dir_all(&dir).doing("create the folder", &dir)?;
+                // Its kind's folder, its database's, and the store's own.
+                dirs.extend(dir.ancestors().skip(1).take(3).map(PathBuf::from));
                 self.known_dirs.insert(dir);
             }
         }
@@ -167,6 +158,7 @@ impl Publisher {
         };
         let claimed = linked
             .and_then(|()| failpoint("store.linked").doing("link", &entry.blob))
+            .and_then(|()| fs::write(&entry.draft, &entry.text).doing("write", &entry.draft))
             .and_then(|()| durable::rename_new(&entry.draft, &entry.manifest));
         match claimed {
             Ok(true) => {}
@@ -176,10 +168,6 @@ impl Publisher {
         }
         claimed
     }
-}
-
-fn draft(entry: &Entry) -> Result<()> {
-    fs::write(&entry.draft, &entry.text).doing("write", &entry.draft)
 }
 
 fn link_new(staged: &Path, blob: &Path) -> Result<()> {

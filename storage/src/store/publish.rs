@@ -43,7 +43,7 @@ impl Store {
         }
     }
 
-    /// Makes the bytes durable. No file id is taken yet.
+    /// Gets the bytes to where the store is. No file id is taken yet.
     pub async fn place(&self, files: &[NewFile]) -> Result<()> {
         match &self.backend {
             Backend::Local(local) => local.place(files).await,
@@ -60,7 +60,7 @@ impl Store {
         }
     }
 
-    /// Creates the manifests of placed files, durably. Returns the files whose ids belong to others.
+    /// Creates the manifests of placed files. They and their bytes are durable on return. Returns the files whose ids belong to others.
     pub async fn claim(&self, files: &[NewFile]) -> Result<Vec<FileKey>> {
         let created = match &self.backend {
             Backend::Local(local) => local.claim(files).await?,
@@ -112,6 +112,19 @@ impl Store {
         }
     }
 
+    /// An unreadable manifest is the claim's own only if no other blob has its id.
+    async fn remove_if_torn(&self, Claim { key, blob }: &Claim) -> Result<()> {
+        if !matches!(self.manifest(key).await, Err(Error::Damaged(_))) {
+            return Ok(());
+        }
+        let blobs = self.blobs(&key.database, keys::shard(key)).await?;
+        if blobs.iter().any(|other| other.id == key.id && other.blob != *blob) {
+            Ok(())
+        } else {
+            self.remove_unreadable_manifest(key).await
+        }
+    }
+
     /// Frees the ids that these blobs hold, durably. Another blob's claim is left alone.
     pub(super) async fn unclaim(&self, claims: &[Claim]) -> Result<()> {
         each(claims.iter().map(|claim| self.remove_manifest(claim)).collect()).await?;
@@ -124,6 +137,7 @@ impl Store {
     /// Undoes any part of place and claim. Only for files that no item server can have accepted.
     /// A delete that timed out may land later, so the blob ids must never be used again.
     pub async fn release(&self, claims: &[Claim]) -> Result<()> {
+        each(claims.iter().map(|claim| self.remove_if_torn(claim)).collect()).await?;
         self.unclaim(claims).await?;
         failpoint("store.unclaimed").map_err(|_| Error::Stopped)?;
         let blobs: Vec<_> = claims.iter().map(|claim| keys::blob(&claim.key, claim.blob)).collect();

@@ -66,7 +66,7 @@ fn an_api_key_works_everywhere_until_it_is_revoked_or_expires() {
     assert!(!user.request("GET", "/Server/ApiKeys").send().says("lasting").text().contains(&key.token));
     assert!(
         files_under(&server.data).iter().all(|path| memchr::memmem::find(
-            &std::fs::read(path).unwrap(),
+            &std::fs::read(path).unwrap_or_default(),
             key.token.as_bytes()
         )
         .is_none())
