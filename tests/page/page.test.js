@@ -35,7 +35,7 @@ function file(name, bytes) {
 }
 
 const shows = (page, selector, text) =>
-  page.waitForFunction((where, wanted) => document.querySelector(where)?.innerText.includes(wanted), { timeout: 90_000, polling: 50 }, selector, text);
+  page.waitForFunction((where, wanted) => document.querySelector(where)?.innerText.includes(wanted), { timeout: 60_000, polling: 50 }, selector, text);
 
 async function screenshot(page, name) {
   if (process.env.SCREENSHOTS) await page.screenshot({ path: path.join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
@@ -52,7 +52,9 @@ async function signIn(url) {
   await page.goto(url);
   await page.waitForSelector("#login:focus");
   await screenshot(page, "sign-in");
-  await page.keyboard.type("admin\twrong\n");
+  await page.keyboard.type("admin");
+  await page.keyboard.press("Tab");
+  await page.keyboard.type("wrong\n");
   await shows(page, "#sign-in-error", "password is wrong");
   await page.$eval("#password", (field) => field.select());
   await page.keyboard.type(`${SECRETS.CHUNKVAULT_ADMIN_PASSWORD}\n`);
@@ -98,21 +100,37 @@ test("an upload survives a pause and a killed server, and comes back identical",
   const bytes = randomBytes((72 << 20) + 3);
   let chunksAccepted = 0;
   page.on("response", (response) => (chunksAccepted += response.url().includes("UploadFile") && response.request().method() === "POST" && response.ok()));
-  await page.emulateNetworkConditions({ upload: 8 << 20, download: -1, latency: 0 });
+  // Lets a given number of chunks through, so that each step meets an upload that is still under way.
+  await page.evaluate(() => {
+    const plainFetch = window.fetch;
+    window.chunksAllowed = 9;
+    window.fetch = async (url, options) => {
+      if (String(url).includes("UploadFile")) {
+        do await new Promise((resolve) => setTimeout(resolve, 900));
+        while (window.chunksAllowed <= 0 && !options.signal.aborted);
+        options.signal.throwIfAborted();
+        window.chunksAllowed -= 1;
+      }
+      return plainFetch(url, options);
+    };
+  });
+  const allow = (chunks) => page.evaluate((count) => (window.chunksAllowed = count), chunks);
   await choose(page, file("gearbox-assembly.stp", bytes));
-  await page.waitForFunction(() => document.querySelector("#uploads progress")?.value > 0.4, { timeout: 90_000 });
+  await shows(page, "#uploads", "36.0 MiB of 72.0 MiB");
   await shows(page, "#transactions", "Open · 1 file");
   await screenshot(page, "page");
   await page.click("#uploads .toggle");
   await shows(page, "#uploads", "Paused");
   await page.keyboard.press("Enter");
-  await shows(page, "#uploads", "/s");
+  await allow(2);
+  await shows(page, "#uploads", "44.0 MiB of 72.0 MiB");
   server.child.kill("SIGKILL");
+  await once(server.child, "exit");
+  await allow(1000);
   await shows(page, "#uploads", "Trying again");
-  await page.emulateNetworkConditions(null);
   await serve("interrupted", [], {}, new URL(server.url).host);
   await shows(page, "#file-list", "gearbox-assembly.stp");
-  assert.ok(chunksAccepted <= 19 + 3, `${chunksAccepted} chunks were sent for a file of 19`);
+  assert.equal(chunksAccepted, 19);
   assert.ok((await download(session, "gearbox-assembly.stp")).equals(bytes));
   assert.deepEqual(session.problems, []);
 });

@@ -1,7 +1,7 @@
 //! Concurrent uploads, retries, rollbacks and `kill -9`, against a store and an item server that fail,
 //! stall, or succeed and report failure. `SEED` fixes the choices, and `KILLS` the length.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -118,17 +118,33 @@ fn run(seed: u64, on_s3: bool) {
     let vault = Server::behind(&item_proxy.url, &["--max-open-transactions", "100000"]);
     let mut vault = if on_s3 { vault.on_s3(&store_proxy.url) } else { vault }.started();
     let (api, is_over, kills) = (items.admin().at(&vault.url), AtomicBool::new(false), knob("KILLS", 8));
+    let done = [(); 4].map(|()| AtomicUsize::new(0));
     misbehave(&item_proxy, seed);
     misbehave(&store_proxy, seed + 1);
     let models: Vec<_> = std::thread::scope(|scope| {
         let work = |worker: u64| {
             let mut random = StdRng::seed_from_u64(seed * 1000 + worker);
             std::iter::from_fn(|| (!is_over.load(Ordering::SeqCst)).then(|| transact(&api, &mut random)))
+                .inspect(|_| _ = done[worker as usize].fetch_add(1, Ordering::SeqCst))
                 .collect::<Vec<_>>()
         };
         let workers: Vec<_> = (0..4).map(|worker| scope.spawn(move || work(worker))).collect();
         let mut random = StdRng::seed_from_u64(seed);
-        for _ in 0..kills {
+        let mut seen = [0; 4];
+        for kill in 1..=kills {
+            // A large file may need longer than any pause between kills, so now and then each client gets to finish.
+            if kill % 10 == 0 {
+                let counts = || done.each_ref().map(|count| count.load(Ordering::SeqCst));
+                while counts()
+                    .iter()
+                    .zip(seen)
+                    .zip(&workers)
+                    .any(|((now, before), worker)| *now == before && !worker.is_finished())
+                {
+                    pause(20);
+                }
+                seen = counts();
+            }
             pause(random.random_range(20..600));
             // A store that misbehaves may fail the start, too.
             eventually("the vault starts", || vault.try_start("").is_ok());

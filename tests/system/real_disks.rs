@@ -145,7 +145,13 @@ fn power_cuts_do_lose_commits_with_the_syncs_removed() {
     let failure =
         std::panic::catch_unwind(|| cut_repeatedly("ext4", 10, "sync.skip=return")).expect_err("nothing was lost");
     let message = failure.downcast_ref::<String>().unwrap();
-    assert!(["file_damaged", "file_not_found"].iter().any(|loss| message.contains(loss)), "{message}");
+    // A large damaged file shows as a download that breaks off.
+    assert!(
+        ["file_damaged", "file_not_found", "UnexpectedEof", "the journal failed"]
+            .iter()
+            .any(|loss| message.contains(loss)),
+        "{message}"
+    );
 }
 
 #[test]
