@@ -52,7 +52,7 @@ fn describe(report: &Report) -> Result<()> {
     output::line(format!("{} files, {}: {verdict}", report.files, output::size(report.bytes)))?;
     if !report.asked_item_server {
         output::note(
-            "Only the store was checked. Holding it against the File items needs the vault's service account.",
+            "Only the store was checked. Holding it against the File items needs the item database or a service account.",
         );
     }
     Ok(())

@@ -42,6 +42,9 @@ fn is_loopback(url: &str) -> bool {
 
 impl Connection {
     fn login(&self) -> Result<Login> {
+        if self.url.to_ascii_lowercase().ends_with("/server") {
+            bail!("--url or CHUNKVAULT_URL is the server's address without /Server");
+        }
         if let Some(token) = secret("CHUNKVAULT_TOKEN")? {
             return Ok(Login::Token(token.trim().into()));
         }
@@ -56,7 +59,8 @@ impl Connection {
             None => None,
         };
         let Some(password) = password else {
-            bail!("no credentials for {}: set CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN", self.url);
+            let looked = if is_local_admin { format!(" (there is no {})", generated.display()) } else { String::new() };
+            bail!("no credentials for {user} at {}{looked}: set CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN", self.url);
         };
         Ok(Login::Password { user, password, database: variable("CHUNKVAULT_DATABASE").unwrap_or_default() })
     }
@@ -65,6 +69,9 @@ impl Connection {
     pub async fn connect(&self) -> Result<Client> {
         let mut client = Client::new(HttpClient::new()?, self.url.clone(), self.login()?);
         match client.credentials(None).await {
+            Err(error) if error.to_string().contains("InvalidContentType") => {
+                bail!("{} does not speak TLS; try http://", self.url)
+            }
             Err(error @ ClientError::Unreachable { .. }) => {
                 bail!("{error}. Is the server running? --url or CHUNKVAULT_URL sets its address")
             }

@@ -22,7 +22,7 @@ pub struct Download {
     /// A file, a folder, or - for stdout [default: the file's own name, here]
     #[arg(short, long, value_name = "PATH")]
     output: Option<PathBuf>,
-    /// Download each line of what `upload` printed, into the same folders
+    /// Download each line of what `upload` printed, into the same folders, replacing files that exist
     #[arg(long, value_name = "FILE")]
     list: Option<PathBuf>,
     /// How long to keep trying a request that fails

@@ -5,6 +5,7 @@ use clap::Args;
 use futures_util::{StreamExt, stream};
 
 use super::offline::{self, Tally};
+use super::output;
 use crate::settings::Settings;
 use crate::vault::ExistingVault;
 
@@ -28,9 +29,19 @@ impl Import {
     pub async fn run(mut self) -> Result<()> {
         let existing = ExistingVault::open(&self.folder).await?;
         self.settings.existing_vault = None;
+        if existing.walk().next().is_none() {
+            bail!(
+                "{} holds no files in the Aras layout, such as InnovatorSolutions/0/48/649CAF3F04D75928B1ECD702E23BC/part.stp; \
+                 name the folder above the databases",
+                self.folder.display()
+            );
+        }
         let vault = offline::open(&self.settings, true).await?;
         if self.create_items && !(vault.upstream.has_service_account() && vault.upstream.is_built_in().await?) {
-            bail!("--create-items needs the built-in item server; start `chunkvault serve` once to set it up");
+            let data = self.settings.data.display();
+            bail!(
+                "--create-items needs the built-in item server; start `chunkvault serve --data {data}` once to set it up"
+            );
         }
         vault.abandon_imports().await?;
         let import = async |found: Result<_, String>| {
@@ -43,8 +54,12 @@ impl Import {
             tally.add(outcome);
         }
         vault.close().await;
-        if tally.is_empty() {
-            bail!("{} holds no files as <database>/<1 hex digit>/<2>/<29>/<name>", self.folder.display());
+        match (self.create_items, &self.settings.item_server) {
+            (true, _) => {
+                output::note(format!("Each file of the database {} has a File item now.", self.settings.database))
+            }
+            (false, None) => output::note("A file can be read only once it has a File item; --create-items adds them."),
+            (false, Some(_)) => {}
         }
         tally.finish()
     }

@@ -9,7 +9,7 @@ use super::output;
     after_help = "Prints the id, size, time (UTC) and name of each file, with tabs between.\n\nExample:\n  chunkvault ls .stp"
 )]
 pub struct Ls {
-    /// Only the files whose names contain this
+    /// Only the files whose names contain this text; there are no wildcards
     text: Option<String>,
     /// One JSON object a line
     #[arg(long)]

@@ -3,6 +3,7 @@
 mod bench;
 mod check;
 mod connect;
+mod delete;
 mod download;
 mod export;
 mod import;
@@ -24,6 +25,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use futures_util::future::LocalBoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 
 use crate::server::node::last_run_path;
 use crate::settings::{Layers, Settings, with_variables};
@@ -59,6 +62,9 @@ enum Command {
     Download(download::Download),
     /// List files
     Ls(ls::Ls),
+    /// Delete files, into the trash
+    #[command(alias = "rm")]
+    Delete(delete::Delete),
     /// Show transactions, doubts, replication and space
     Status(status::Status),
     /// Look for missing, damaged, orphaned and in-doubt files
@@ -139,30 +145,32 @@ pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
     }
 }
 
-async fn dispatch(command: Command) -> Result<ExitCode> {
-    match command {
-        Command::Serve(settings) => serve::run(*settings).await?,
-        Command::Upload(upload) => upload.run().await?,
-        Command::Download(download) => download.run().await?,
-        Command::Ls(ls) => ls.run().await?,
-        Command::Status(status) => status.run().await?,
-        Command::Check(check) => return check.run().await,
-        Command::Trash(trash) => trash.run().await?,
-        Command::Restore(restore) => restore.run().await?,
-        Command::Bench(bench) => return bench.run().await,
-        Command::Import(import) => import.run().await?,
-        Command::Export(export) => export.run().await?,
-        Command::User(user) => user.run().await?,
-        Command::Key(key) => key.run().await?,
-        Command::Region(region) => region.run().await?,
-        Command::Replicate(replicate) => replicate.run().await?,
+/// Boxed, or all the commands would be compiled into one very large function.
+fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
+    let work = match command {
+        Command::Check(check) => return check.run().boxed_local(),
+        Command::Bench(bench) => return bench.run().boxed_local(),
+        Command::Serve(settings) => serve::run(*settings).boxed_local(),
+        Command::Upload(upload) => upload.run().boxed_local(),
+        Command::Download(download) => download.run().boxed_local(),
+        Command::Ls(ls) => ls.run().boxed_local(),
+        Command::Delete(delete) => delete.run().boxed_local(),
+        Command::Status(status) => status.run().boxed_local(),
+        Command::Trash(trash) => trash.run().boxed_local(),
+        Command::Restore(restore) => restore.run().boxed_local(),
+        Command::Import(import) => import.run().boxed_local(),
+        Command::Export(export) => export.run().boxed_local(),
+        Command::User(user) => user.run().boxed_local(),
+        Command::Key(key) => key.run().boxed_local(),
+        Command::Region(region) => region.run().boxed_local(),
+        Command::Replicate(replicate) => replicate.run().boxed_local(),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut self::command(), "chunkvault", &mut script);
-            output::line(String::from_utf8_lossy(&script))?;
+            std::future::ready(output::line(String::from_utf8_lossy(&script))).boxed_local()
         }
-    }
-    Ok(ExitCode::SUCCESS)
+    };
+    work.map_ok(|()| ExitCode::SUCCESS).boxed_local()
 }
 
 pub fn run(arguments: Vec<OsString>) -> ExitCode {

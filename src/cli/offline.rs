@@ -13,11 +13,13 @@ pub async fn open(settings: &Settings, may_be_new: bool) -> Result<Arc<Vault>> {
     super::serve::start_logging(settings.log_format, "warn");
     // A new node of a store elsewhere has no data folder yet.
     if !may_be_new && settings.store.is_none() && !Vault::exists_in(&settings.data) {
-        bail!("{} is no vault's data folder", settings.data.display());
+        bail!("{} holds no vault: it has neither journal/ nor store/; check --data", settings.data.display());
     }
     let (node, _) = Node::open(settings, Purpose::Offline, None).await.map_err(|error| match error.downcast_ref() {
         Some(chunkvault_storage::Error::InUse(_)) => {
-            anyhow::anyhow!("{error}. Stop that server first; `chunkvault check` without --data works while it runs")
+            anyhow::anyhow!(
+                "{error}. Stop that server first. Only `check`, without --data, works through a running one"
+            )
         }
         _ => error,
     })?;
@@ -64,9 +66,5 @@ impl Tally {
             bail!("{} files were not copied; run the command again once their causes are mended", self.failed);
         }
         Ok(())
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.copied + self.present + self.failed == 0
     }
 }

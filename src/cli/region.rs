@@ -43,7 +43,7 @@ enum Action {
     },
     /// List the regions and the active rules
     List,
-    /// Add a replication rule
+    /// Add a replication rule, --to some regions or --on-demand, and print its id
     Rule {
         source: String,
         /// The regions that get copies, with commas between
@@ -156,6 +156,14 @@ impl Region {
                 let (source, targets) = (link(&source)?, to.iter().map(|name| link(name)).collect::<Result<Vec<_>>>()?);
                 if targets.contains(&source) {
                     bail!("a rule cannot lead from a region to itself");
+                }
+                let is_same = |(_, rule): &(Value, Rule)| {
+                    let links: Vec<_> =
+                        [&rule.source].into_iter().chain(&rule.targets).map(|id| format!("Vault('{id}')")).collect();
+                    (rule.on_demand, rule.moves) == (on_demand, moves) && links[0] == source && links[1..] == targets
+                };
+                if let Some((id, _)) = rules(&client).await?.into_iter().find(is_same) {
+                    return output::columns(&[&id]);
                 }
                 let rule = json!({
                     "source_id@odata.bind": source,

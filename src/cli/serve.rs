@@ -76,7 +76,7 @@ pub async fn run(settings: Settings) -> Result<()> {
         (None, None) if password_file.exists() => {
             format!("Sign in as admin; the password from the first start is in {}", password_file.display())
         }
-        (None, None) => "Sign in as admin, with the CHUNKVAULT_ADMIN_PASSWORD of the first start".into(),
+        (None, None) => "Sign in as admin; if the password is lost, --reset-admin-password sets a new one".into(),
     };
     // A closed stdout is no reason to stop serving.
     _ = output::line(format!("chunkvault is listening on {}\n{sign_in}", server.url));

@@ -52,6 +52,7 @@ pub struct ItemsSettings {
     pub vault: VaultId,
     pub public_url: String,
     pub admin_password: Option<String>,
+    pub resets_admin_password: bool,
     pub service_password: Option<String>,
     pub max_nesting: usize,
     pub query_timeout: Duration,

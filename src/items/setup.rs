@@ -51,10 +51,20 @@ impl Session<'_> {
         self.apply(VAULT, &vault, Action::Merge, None)?;
         self.set_setting("vault_url", vault_url.as_bytes())?;
         let user = |login: &str, password: &str| {
-            Draft::default().with("login_name", text(login)).with("password", text(&md5_hex(password)))
+            let id = self.account(login)?.map(|account| self.load(account.user)).transpose()?.map(|user| user.id);
+            Result::<_>::Ok(
+                Draft { id, ..Draft::default() }
+                    .with("login_name", text(login))
+                    .with("password", text(&md5_hex(password))),
+            )
         };
         if let Some(password) = admin_password {
-            self.apply(USER, &user("admin", password).with("is_admin", Field::Value(true.into())), Action::Add, None)?;
+            let admin = ["is_admin", "logon_enabled"]
+                .iter()
+                .fold(user("admin", password)?, |admin, flag| admin.with(flag, Field::Value(true.into())));
+            self.apply(USER, &admin, Action::Merge, None)?;
+        }
+        if self.setting("set_up")?.is_none() {
             for (name, value) in VERSION {
                 self.apply(
                     "Variable",
@@ -66,9 +76,7 @@ impl Session<'_> {
             self.set_setting("set_up", b"1")?;
         }
         if let Some(password) = service_password {
-            let id =
-                self.account(SERVICE_LOGIN)?.map(|account| self.load(account.user)).transpose()?.map(|user| user.id);
-            let service = Draft { id, ..user(SERVICE_LOGIN, password) };
+            let service = user(SERVICE_LOGIN, password)?;
             let link = Draft { id: Some(vault_id), ..Draft::default() }.with("service_user", Field::Item(service));
             self.apply(VAULT, &link, Action::Edit, None)?;
         }
@@ -81,14 +89,15 @@ impl Items {
     pub async fn set_up(&self, settings: &ItemsSettings) -> anyhow::Result<Option<String>> {
         let who = OWN_AUTHORITY.clone();
         let is_new = self.read(&who, Lane::ByKey, |session| session.setting("set_up")).await?.is_none();
-        let generated = (is_new && settings.admin_password.is_none())
+        let sets_admin = is_new || settings.resets_admin_password;
+        let generated = (sets_admin && settings.admin_password.is_none())
             .then(|| format!("{:024x}", self.context.environment.random() >> 32));
         // On disk before it is in force, so that no crash can lock the operator out.
         if let Some(password) = generated.clone() {
             let path = admin_password_path(&settings.data);
             blocking(move || durable::write_private(&path, format!("{password}\n").as_bytes())).await?;
         }
-        let admin_password = generated.clone().or(settings.admin_password.clone()).filter(|_| is_new);
+        let admin_password = generated.clone().or(settings.admin_password.clone()).filter(|_| sets_admin);
         // Setting it again would end the tokens that other nodes hold.
         let mut service_password = settings.service_password.clone();
         if let Some(password) = &service_password

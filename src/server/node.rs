@@ -67,6 +67,7 @@ impl From<&Settings> for ItemsSettings {
             vault: settings.vault_id,
             public_url: settings.public_url.clone().unwrap_or_default(),
             admin_password: None,
+            resets_admin_password: settings.reset_admin_password,
             service_password: None,
             max_nesting: settings.limits.max_nesting.into(),
             query_timeout: settings.limits.query_timeout,

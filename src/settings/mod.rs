@@ -58,6 +58,10 @@ pub struct Settings {
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub switch_item_server: bool,
+    /// Give user admin a new password at this start: CHUNKVAULT_ADMIN_PASSWORD, or a generated one
+    #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub reset_admin_password: bool,
     /// The vault's own user at the item server. Its password is CHUNKVAULT_SERVICE_PASSWORD
     #[arg(long, value_name = "NAME")]
     pub service_user: Option<String>,

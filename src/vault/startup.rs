@@ -105,7 +105,7 @@ async fn pair(
 impl Vault {
     /// Blocks.
     pub fn exists_in(data: &Path) -> bool {
-        data.join(PAIRING_FILE).exists() || data.join("journal").exists()
+        [PAIRING_FILE, "journal", "store/vault.meta"].iter().any(|part| data.join(part).exists())
     }
 
     pub async fn open(

@@ -22,7 +22,7 @@ fn each_kind_of_loss_is_found_through_the_server_and_offline() {
     let report: Value = serde_json::from_str(&offline.stdout).unwrap();
     assert_eq!((offline.code, &report["counts"]), (1, &json!({ "missing": 1, "damaged": 2, "no_bytes": 1 })));
     assert!(server.stored("trash", "").is_empty());
-    server.run(&["check", "--data", "nowhere"]).fails(2, "no vault's data folder");
+    server.run(&["check", "--data", "nowhere"]).fails(2, "holds no vault");
 }
 
 #[test]

@@ -193,6 +193,7 @@ fn a_copy_made_under_load_in_the_documented_order_restores_whole() {
         }
     }
     assert!(load.wait().unwrap().success());
+    restored.run(&["check", "--deep", "--data", "vault-data"]).ok();
     restored.restart();
     restored.admin().reads(&before, b"before the backup");
     restored.run(&["check", "--deep"]).ok();

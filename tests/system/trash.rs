@@ -5,7 +5,8 @@ fn a_deleted_file_goes_to_the_trash_and_comes_back_for_admins_only() {
     let server = Server::start(&[]);
     let api = server.admin();
     let (id, (user, _)) = (api.upload(b"deleted by mistake"), api.add_user("designer"));
-    api.delete_file(&id);
+    server.run(&["delete", &new_id()]).fails(1, "there is no File");
+    server.run(&["delete", &id]).ok();
     api.download(&id).send().is(404);
     eventually("it is in the trash", || {
         server.run(&["trash"]).ok().contains(&id) && server.stored("manifests", &id).is_empty()

@@ -63,7 +63,7 @@ impl Session<'_> {
             "DELETE FROM api_keys WHERE id = ?1 AND (user = ?2 OR ?3)",
             params![id, actor.seq, actor.is_admin],
         )? {
-            0 => Err(ItemError::NotFound("you have no API key with that id".into())),
+            0 => Err(ItemError::NotFound("you have no API key with that id; the list of keys has their ids".into())),
             _ => Ok(()),
         }
     }

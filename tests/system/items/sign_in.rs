@@ -93,6 +93,11 @@ fn the_first_start_generates_a_password_and_prints_it_once() {
     server.restart();
     assert!(!server.greeting.contains(&password));
     server.run(&["ls"]).ok();
+    std::fs::remove_file(server.data.join("admin-password")).unwrap();
+    server.flags.push("--reset-admin-password".into());
+    server.restart();
+    token_request(&server.url, "admin", &password).send().is(400);
+    server.run(&["ls"]).ok();
     // Refused before any connection is made.
     server.run(&["ls", "--url", "http://vault.invalid"]).fails(1, "no credentials");
 }
