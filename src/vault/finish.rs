@@ -16,6 +16,7 @@ const REMEMBERED_SECONDS: u64 = 24 * 3600;
 const MAX_REPLY_HEADER_BYTES: usize = 800;
 /// Commits that end within this time are cleared away together.
 const CLEARING_DELAY: Duration = Duration::from_millis(25);
+const FILES_OF_A_LARGE_COMMIT: usize = 500;
 const MAX_UNCLEARED: usize = 1024;
 const FILES_IN_AN_AUDIT_LINE: usize = 100;
 
@@ -65,6 +66,7 @@ impl Vault {
         let batch =
             queued.fold(Batch::default(), |batch, id| batch.put(records::new_file(*id), &self.environment.now_unix()));
         self.end(transaction, Ended::Committed { files: files_digest(ids.iter().copied()), reply }, batch).await?;
+        self.note_new_files();
         let files = &ids[..ids.len().min(FILES_IN_AN_AUDIT_LINE)];
         tracing::info!(target: "audit", event = "commit", transaction = %transaction.id, user = ?transaction.user, count = ids.len(), ?files);
         Ok(())
@@ -102,11 +104,16 @@ impl Vault {
     /// What this leaves over is swept at the next start.
     async fn clear_ended(&self) {
         let ended = std::mem::take(&mut *self.ended.lock());
+        let was_large = ended.iter().any(|transaction| transaction.state.lock().files.len() >= FILES_OF_A_LARGE_COMMIT);
         _ = self.discard_uploads(&ended).await;
         _ = self
             .journal
             .delete_prefixes(ended.iter().map(|transaction| records::entries(transaction.id)).collect())
             .await;
+        if was_large {
+            drop(ended);
+            tokio::task::spawn_blocking(chunkvault_storage::release_freed_memory);
+        }
     }
 
     async fn discard_uploads(&self, transactions: &[Arc<Transaction>]) -> Result<()> {

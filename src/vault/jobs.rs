@@ -80,7 +80,7 @@ impl Vault {
             ("doubts", part_of(settings.transaction_ttl, 3), None, |vault| vault.settle_doubts().boxed()),
             ("removals", 2 * second, files_removed, |vault| vault.follow_removals().boxed()),
             ("trash", part_of(settings.trash_ttl.max(4 * second), 3600), None, |vault| vault.purge_trash().boxed()),
-            ("replication", second / 2, None, |vault| vault.replicate().boxed()),
+            ("replication", second / 2, Some(self.replication.work_queued.clone()), |vault| vault.replicate().boxed()),
             ("moves", second, None, |vault| vault.complete_moves().boxed()),
             ("healing", 5 * second, Some(self.replication.damage_found.clone()), |vault| vault.heal().boxed()),
             ("scrub", part_of(settings.scrub_interval, 60), None, |vault| vault.scrub_if_due().boxed()),

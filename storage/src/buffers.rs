@@ -68,3 +68,13 @@ impl Drop for Buffer {
         self.pool.0.lock().push(self.memory.take());
     }
 }
+
+/// Gives freed memory back to the system. glibc keeps each thread's for good, so large commits would add up. Blocks.
+#[allow(unsafe_code)]
+pub fn release_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes no pointer, and may be called from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -12,7 +12,7 @@ mod scrapbook;
 pub mod staging;
 pub mod store;
 
-pub use buffers::BufferPool;
+pub use buffers::{BufferPool, release_freed_memory};
 pub use error::{Error, IoContext, Result, blocking};
 pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;

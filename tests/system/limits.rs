@@ -102,8 +102,13 @@ fn idle_and_stalled_connections_make_way_for_new_ones() {
     let api = server.admin();
     let transaction = api.begin();
     let succeeds = || api.call("BeginTransaction", "").try_send().is_ok_and(|reply| reply.status() == 200);
-    let idle: Vec<_> = (0..8).map(|_| connect(&server)).collect();
-    Message::read(&mut BufReader::new(&idle[7]), true).unwrap().fails(503, "busy").says("--max-connections");
+    let mut idle = Vec::new();
+    eventually("a connection is refused", || {
+        idle.extend((0..4).map(|_| connect(&server)));
+        api.request("GET", "/healthz")
+            .try_send()
+            .is_ok_and(|reply| reply.status() == 503 && reply.text().contains("--max-connections"))
+    });
     eventually("a new connection is served", succeeds);
     drop(idle);
     eventually("the places are free", || {

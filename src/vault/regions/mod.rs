@@ -94,6 +94,7 @@ pub struct Replication {
     demand_slots: Arc<Semaphore>,
     damaged: Mutex<HashSet<FileKey>>,
     pub damage_found: Arc<Notify>,
+    pub work_queued: Arc<Notify>,
 }
 
 impl Replication {
@@ -110,6 +111,7 @@ impl Replication {
             demand_slots: Arc::new(Semaphore::new(1024)),
             damaged: Mutex::default(),
             damage_found: Arc::default(),
+            work_queued: Arc::default(),
         }
     }
 }
@@ -133,6 +135,13 @@ impl Vault {
         let topology = Arc::new(Topology { regions: regions?, rules });
         *self.replication.topology.lock() = (topology.clone(), Some(started));
         Ok(topology)
+    }
+
+    /// Without a known rule the job's own pace will do, and a busy vault asks for the rules less often.
+    pub(super) fn note_new_files(&self) {
+        if self.replication.topology.lock().0.rules_from(self.settings.id).any(|rule| !rule.on_demand) {
+            self.replication.work_queued.notify_one();
+        }
     }
 
     /// What this vault shows another region. A token for one file cannot be used to act as this vault.

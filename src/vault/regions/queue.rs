@@ -101,6 +101,7 @@ impl Vault {
                 count += ids.len() as u64;
             }
         }
+        self.note_new_files();
         Ok(count)
     }
 

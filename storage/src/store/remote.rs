@@ -6,7 +6,9 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use memmap2::MmapMut;
 use object_store::multipart::PartId;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
@@ -71,11 +73,12 @@ impl RemoteStore {
         let permit = self.part_memory.acquire_many(length.min(PART_MEMORY_BYTES) as u32).await;
         let staged = staged.clone();
         let bytes = blocking(move || {
-            let mut bytes = vec![0; length as usize];
+            // Mapped, because malloc would keep a freed part for each thread that has ever read one.
+            let mut bytes = MmapMut::map_anon(length as usize).doing("find memory for a part of", staged.path())?;
             let read = File::open(staged.path()).and_then(|file| file.read_exact_at(&mut bytes, range.start));
             read.map(|()| bytes).doing("read", staged.path())
         });
-        Ok((bytes.await?.into(), permit.map_err(|_| Error::Stopped)?))
+        Ok((Bytes::from_owner(bytes.await?).into(), permit.map_err(|_| Error::Stopped)?))
     }
 
     /// Starts on the parts that are whole. A failure only leaves more for the commit to do.
