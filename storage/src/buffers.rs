@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 pub(crate) const BUFFER_BYTES: usize = 2 << 20;
 /// What direct I/O asks of addresses, offsets and lengths.
 pub(crate) const ALIGNMENT: usize = 4096;
-const BUFFER_COUNT: usize = 12;
+const BUFFER_COUNT: usize = 8;
 
 #[derive(Clone)]
 pub struct BufferPool(Arc<Mutex<Vec<Option<MmapMut>>>>);
