@@ -10,7 +10,6 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::Pace;
-use super::records::Phase;
 use super::{Result, Vault};
 use crate::upstream::{As, FileRecord, Lookup};
 
@@ -183,10 +182,8 @@ impl Vault {
             other => other?,
         };
         let publisher = self.claims.lock().get(&key).cloned();
-        let doubt = match publisher
-            .map(|transaction| (transaction.gate.try_read().is_ok(), transaction.phase(), transaction.id))
-        {
-            Some((true, Some(Phase::InDoubt), id)) => Some(id),
+        let doubt = match publisher {
+            Some(transaction) if transaction.is_in_doubt() => Some(transaction.id),
             Some(_) => return Ok((key, None, Vec::new())),
             None => None,
         };

@@ -37,10 +37,14 @@ impl Vault {
             if let Some(transaction) = vault.live(&caller, id).await? {
                 let _gate = transaction.gate.write().await;
                 vault.finish_release(&transaction).await?;
-                match transaction.phase() {
-                    Some(Phase::InDoubt) => return vault.commit_again(&caller, &transaction, body).await,
-                    Some(_) => return vault.commit_first(&caller, &transaction, body).await,
-                    None => {}
+                if let Some(phase) = transaction.phase() {
+                    transaction.state.lock().is_committing = true;
+                    let outcome = match phase {
+                        Phase::InDoubt => vault.commit_again(&caller, &transaction, body).await,
+                        _ => vault.commit_first(&caller, &transaction, body).await,
+                    };
+                    transaction.state.lock().is_committing = false;
+                    return outcome;
                 }
             }
             vault.repeat(&caller, id, body.files()).await

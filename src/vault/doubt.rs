@@ -158,8 +158,11 @@ impl Vault {
         let Some(transaction) = self.claims.lock().get(&claim.key).cloned() else {
             return self.move_to_trash(manifest, reason).await;
         };
-        match transaction.gate.try_write() {
-            Ok(_gate) if transaction.phase() == Some(Phase::InDoubt) => {
+        // The background job may have the gate for a moment. A commit that had it may have changed everything.
+        let attempted_unix = transaction.is_in_doubt().then(|| transaction.state.lock().active_unix);
+        let is_unchanged = || transaction.is_in_doubt() && attempted_unix == Some(transaction.state.lock().active_unix);
+        match tokio::time::timeout(Duration::from_secs(5), transaction.gate.write()).await {
+            Ok(_gate) if is_unchanged() => {
                 self.move_to_trash(manifest, reason).await?;
                 self.give_up_claim(&transaction, &claim).await
             }

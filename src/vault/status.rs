@@ -6,7 +6,6 @@ use chunkvault_storage::{FileId, NodeId, TransactionId, VaultId};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::{JobStatus, ScrubRecord};
-use super::records::Phase;
 use super::regions::RegionStatus;
 use super::{Code, Result, Vault};
 
@@ -47,10 +46,8 @@ impl Vault {
         let (now, all, mut doubts) = (self.environment.now(), self.transactions.lock().all(), 0);
         let mut transactions = Vec::new();
         for transaction in &all {
-            // Every commit passes through this phase. It is a doubt only once nobody is at work on it.
-            let is_resting = transaction.gate.try_read().is_ok();
-            let state = transaction.state.lock();
-            let claims = if is_resting && state.phase == Some(Phase::InDoubt) { &state.claims[..] } else { &[] };
+            let (is_in_doubt, state) = (transaction.is_in_doubt(), transaction.state.lock());
+            let claims = if is_in_doubt { &state.claims[..] } else { &[] };
             doubts += claims.len();
             transactions.push(TransactionStatus {
                 id: transaction.id,

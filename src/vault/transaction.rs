@@ -36,6 +36,8 @@ pub struct State {
     /// The `active_unix` that the journal has.
     pub recorded_unix: u64,
     pub chunks_in_flight: usize,
+    /// Whether a commit holds the gate. Every commit passes through doubt, which counts only once it is over.
+    pub is_committing: bool,
 }
 
 #[derive(Clone)]
@@ -57,13 +59,25 @@ impl Transaction {
     pub fn from_record(id: TransactionId, record: TransactionRecord) -> Self {
         let TransactionRecord { user, database, phase, active_unix } = record;
         let (files, claims) = Default::default();
-        let state =
-            State { phase: Some(phase), files, claims, active_unix, recorded_unix: active_unix, chunks_in_flight: 0 };
+        let state = State {
+            phase: Some(phase),
+            files,
+            claims,
+            active_unix,
+            recorded_unix: active_unix,
+            chunks_in_flight: 0,
+            is_committing: false,
+        };
         Self { id, user, database, gate: RwLock::new(()), state: Mutex::new(state), restored: OnceCell::new() }
     }
 
     pub fn phase(&self) -> Option<Phase> {
         self.state.lock().phase
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        let state = self.state.lock();
+        state.phase == Some(Phase::InDoubt) && !state.is_committing
     }
 
     pub fn claims(&self) -> Vec<Claim> {

@@ -153,7 +153,10 @@ impl Vault {
         failpoint("replica.published")?;
         if here.is_none() {
             let version = record.current().next().map_or(1, |row| row.version);
-            self.upstream.add_located(key.id, version, transaction.id).await?;
+            transaction.state.lock().is_committing = true;
+            let added = self.upstream.add_located(key.id, version, transaction.id).await;
+            transaction.state.lock().is_committing = false;
+            added?;
         }
         failpoint("replica.located")?;
         self.record_commit(transaction, None).await
