@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
+use chunkvault_storage::Database;
 use http::{HeaderValue, Method, Request};
 use tokio::sync::Mutex;
 
@@ -39,6 +40,11 @@ impl Service {
 impl Upstream {
     pub fn has_service_account(&self) -> bool {
         !matches!(self.service.account, ServiceAccount::None)
+    }
+
+    /// Whether the vault can ask about this database's Files by itself. Its account belongs to one database.
+    pub fn can_ask_about(&self, database: &Database) -> bool {
+        self.has_service_account() && *database == self.database
     }
 
     /// Whether the item server is the built-in one, here or in another process.

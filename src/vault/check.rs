@@ -115,7 +115,7 @@ impl Vault {
         let databases: BTreeSet<_> =
             self.store.databases().await?.into_iter().chain([self.upstream.database.clone()]).collect();
         for database in databases {
-            let can_ask = report.asked_item_server && database == self.upstream.database;
+            let can_ask = self.upstream.can_ask_about(&database);
             let walk = Walk {
                 options,
                 can_ask,

@@ -45,7 +45,7 @@ impl Vault {
 
     /// Records the commit and returns true if it has landed. Needs the gate.
     pub(super) async fn settle(self: &Arc<Self>, transaction: &Arc<Transaction>, who: As<'_>) -> Result<bool> {
-        let can_ask = self.upstream.has_service_account() && transaction.database == self.upstream.database;
+        let can_ask = self.upstream.can_ask_about(&transaction.database);
         // The File may be hidden from the very user who created it, or deleted since.
         let has_landed = self.shows_landed(transaction, who).await?
             || can_ask
@@ -97,7 +97,7 @@ impl Vault {
         for transaction in transactions {
             // The gate is taken while a commit is under way, and that is no doubt yet.
             let Ok(_gate) = transaction.gate.try_write() else { continue };
-            let can_ask = self.upstream.has_service_account() && transaction.database == self.upstream.database;
+            let can_ask = self.upstream.can_ask_about(&transaction.database);
             outcome = outcome.and(match transaction.phase() {
                 Some(Phase::Preparing) => self.release(&transaction).await,
                 Some(Phase::InDoubt) if can_ask => self.settle_or_give_up(&transaction).await,

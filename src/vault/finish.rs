@@ -61,8 +61,9 @@ impl Vault {
             None => None,
         };
         // In the same batch, so that no crash can leave a committed file out of the queue.
-        let replicates = self.upstream.has_service_account() && !super::regions::is_transfer(transaction);
-        let queued = ids.iter().filter(|_| replicates && transaction.database == self.upstream.database);
+        let replicates =
+            self.upstream.can_ask_about(&transaction.database) && !super::regions::is_transfer(transaction);
+        let queued = ids.iter().filter(|_| replicates);
         let batch =
             queued.fold(Batch::default(), |batch, id| batch.put(records::new_file(*id), &self.environment.now_unix()));
         self.end(transaction, Ended::Committed { files: files_digest(ids.iter().copied()), reply }, batch).await?;

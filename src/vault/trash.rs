@@ -58,8 +58,7 @@ impl Vault {
     async fn purge(&self, manifest: &Manifest) -> Result<()> {
         let _turn = self.trash_gate.write().await;
         // A commit that landed very late, or an item database from a backup, has made these a File's bytes after all.
-        if self.upstream.has_service_account()
-            && manifest.database == self.upstream.database
+        if self.upstream.can_ask_about(&manifest.database)
             && let Some(record) = self.upstream.file(As::Vault, manifest.id).await?.record()
             && self.confirms(record, manifest).await?
         {
@@ -110,7 +109,7 @@ impl Vault {
                 return Code::FileNotFound.fail(format!("the trash has no file {id}"));
             };
             let taken = || Code::FileIdTaken.fail(format!("the id {id} belongs to another File now"));
-            let can_ask = vault.upstream.has_service_account() && manifest.database == vault.upstream.database;
+            let can_ask = vault.upstream.can_ask_about(&manifest.database);
             let lookup = if can_ask { vault.upstream.file(As::Vault, id).await? } else { Lookup::NotShown };
             if let Some(record) = lookup.record()
                 && !vault.confirms(record, &manifest).await?

@@ -102,7 +102,7 @@ impl Relay {
 impl Vault {
     pub(in crate::vault) fn can_fetch(&self, key: &FileKey, record: &FileRecord) -> bool {
         let is_elsewhere = record.current().any(|row| row.vault != self.settings.id);
-        is_elsewhere && self.upstream.has_service_account() && key.database == self.upstream.database
+        is_elsewhere && self.upstream.can_ask_about(&key.database)
     }
 
     pub(in crate::vault) async fn relay(self: &Arc<Self>, grant: &Grant) -> Result<Relay> {

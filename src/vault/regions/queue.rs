@@ -199,7 +199,7 @@ impl Vault {
     /// After a read of this vault's copy: queues one for the reader's own vault, if a rule says so.
     pub(in crate::vault) fn replicate_on_demand(self: &Arc<Self>, grant: &Grant) {
         let is_served = matches!(grant.reader, Reader::Prefers(vault) if vault.is_none_or(|vault| grant.record.at(vault).is_some()));
-        if is_served || !self.upstream.has_service_account() || grant.key.database != self.upstream.database {
+        if is_served || !self.upstream.can_ask_about(&grant.key.database) {
             return;
         }
         let (vault, file, reader, record) = (self.clone(), grant.key.id, grant.reader.clone(), grant.record.clone());
