@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use chunkvault_storage::{GroupCommit, durable};
+use chunkvault_storage::{GroupCommit, blocking, durable};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
@@ -146,7 +146,7 @@ impl Database {
         let failed = |error: &dyn std::fmt::Display| ItemError::Database(error.to_string());
         let turn = self.lanes[lane as usize].clone().acquire_owned().await.map_err(|error| failed(&error))?;
         let (idle, path, time) = (self.idle.clone(), self.path.clone(), self.query_timeout);
-        let read = tokio::task::spawn_blocking(move || {
+        let read = move || {
             let _turn = turn;
             let pooled = idle.lock().pop();
             let db = pooled.map_or_else(|| Db::open(&path, 512), Ok)?;
@@ -157,8 +157,8 @@ impl Database {
                 idle.lock().push(db);
             }
             outcome
-        });
-        read.await.map_err(|error| failed(&error))?
+        };
+        blocking(move || Ok(read())).await.map_err(|error| failed(&error))?
     }
 
     /// Returns once `work`'s changes are durable. An error from `work` undoes them.

@@ -25,7 +25,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::VaultId;
+use chunkvault_storage::{VaultId, blocking};
 use http::{Request, Response};
 use tokio::sync::Notify;
 
@@ -90,7 +90,7 @@ impl Items {
 
     pub async fn open(settings: &ItemsSettings, client: HttpClient, environment: Environment) -> anyhow::Result<Self> {
         let (dir, timeout) = (settings.data.join("items"), settings.query_timeout);
-        let database = tokio::task::spawn_blocking(move || Database::open(&dir, timeout)).await??;
+        let database = blocking(move || Ok(Database::open(&dir, timeout))).await??;
         let ItemsSettings { vault, max_nesting, .. } = *settings;
         let (name, public_url) = (settings.database.clone(), settings.public_url.clone());
         Ok(Self {

@@ -2,16 +2,13 @@
 
 use std::sync::Arc;
 
-use chunkvault_storage::TransactionId;
 use serde_json::Value;
 
 use super::form::Form;
 use super::reply::{self, Response};
 use super::request::{Call, logged, transaction_id};
 use super::{App, forward, upload};
-use crate::upstream::Caller;
 use crate::vault::{Code, Outcome, Result};
-use crate::wire::commit::CommitBody;
 use crate::wire::commit_aml::AmlCommit;
 use crate::wire::text::excerpt;
 use crate::wire::{soap, xml};
@@ -49,10 +46,13 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     match action_of(form.value("soapaction")).as_str() {
         "begintransaction" => Ok(result(&vault.begin(&caller).await?.to_string())),
         "rollbacktransaction" => vault.rollback(&caller, transaction_id(named)?).await.map(|()| result("")),
-        "applyitem" | "applyaml" if named.is_none() => apply_at_once(app, &caller, form).await,
+        "applyitem" | "applyaml" if named.is_none() => {
+            let aml = parse(app, &mut form).await?;
+            vault.commit_at_once(&caller, std::mem::take(&mut form.files), aml).await.map(answer)
+        }
         "applyitem" | "applyaml" | "committransaction" => {
             let (id, aml) = (transaction_id(named)?, parse(app, &mut form).await?);
-            commit(app, &caller, id, form, aml).await.map(answer)
+            vault.commit_with_files(&caller, id, std::mem::take(&mut form.files), aml).await.map(answer)
         }
         "" => Code::BadRequest.fail("the SOAPAction header is missing"),
         "uploadfile" => Code::BadRequest.fail("UploadFile takes its SOAPAction and credentials as headers"),
@@ -64,46 +64,6 @@ async fn parse(app: &App, form: &mut Form) -> Result<Arc<AmlCommit>> {
     let aml = form.aml.take().ok_or_else(|| Code::BadRequest.because("the form has no XMLData field"))?;
     let (vault_id, max_nesting) = (app.settings.vault_id, app.max_nesting());
     Ok(Arc::new(crate::cpu::sized(aml.len(), move || AmlCommit::parse(&aml, vault_id, max_nesting)).await??))
-}
-
-async fn commit(app: &App, caller: &Caller, id: TransactionId, mut form: Form, aml: Arc<AmlCommit>) -> Result<Outcome> {
-    for (file, spooled) in std::mem::take(&mut form.files) {
-        match app.vault()?.adopt(caller, id, file, spooled).await {
-            // A repeat, which the commit answers.
-            Err(error) if error.code == Code::TransactionCommitted => break,
-            other => other?,
-        }
-    }
-    app.vault()?.commit(caller, id, aml).await
-}
-
-async fn apply_at_once(app: &App, caller: &Caller, mut form: Form) -> Result<Response> {
-    let (vault, aml) = (app.vault()?, parse(app, &mut form).await?);
-    // The client has no transaction id to repeat, so a repeat is known by its files.
-    let digests: Vec<_> = form.files.iter().map(|(id, spooled)| (*id, spooled.xxh3)).collect();
-    let as_repeat = async || {
-        let Some(first) = aml.files().first() else { return Ok(None) };
-        match vault.earlier_attempt(caller, first.id, &digests).await? {
-            Some(earlier) => vault.commit(caller, earlier, aml.clone()).await.map(Some),
-            None => Ok(None),
-        }
-    };
-    if let Some(outcome) = as_repeat().await? {
-        return Ok(answer(outcome));
-    }
-    let id = logged(vault.begin(caller).await?);
-    let outcome = commit(app, caller, id, form, aml.clone()).await;
-    let is_doubt =
-        outcome.as_ref().is_err_and(|error| matches!(error.code, Code::CommitInDoubt | Code::CommitTimedOut));
-    if !is_doubt && !matches!(outcome, Ok(Outcome::Accepted(_) | Outcome::Settled(_))) {
-        // Nobody else knows its id. Expiry ends it if this fails.
-        _ = vault.rollback(caller, id).await;
-    }
-    match outcome {
-        // The first attempt may have been only just ahead of this one.
-        Err(error) if error.code == Code::FileIdTaken => as_repeat().await?.ok_or(error).map(answer),
-        other => other.map(answer),
-    }
 }
 
 fn answer(outcome: Outcome) -> Response {

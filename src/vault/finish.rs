@@ -94,7 +94,7 @@ impl Vault {
             self.clear_ended().await;
         } else if is_first {
             let vault = self.clone();
-            self.tasks.spawn(async move {
+            self.spawn(async move {
                 tokio::time::sleep(CLEARING_DELAY).await;
                 vault.clear_ended().await;
             });

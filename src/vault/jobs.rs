@@ -68,45 +68,62 @@ impl Pace {
     }
 }
 
+/// One kind of background work.
+pub(super) struct Job {
+    pub name: &'static str,
+    pause: Duration,
+    /// Ends the pause early.
+    wake: Option<Arc<Notify>>,
+    pub run: Run,
+}
+
 type Run = fn(Arc<Vault>) -> BoxFuture<'static, Result<()>>;
 
 impl Vault {
     /// `files_removed` wakes the job that follows deletions, when the item server is in this process.
-    pub fn start_jobs(self: &Arc<Self>, files_removed: Option<Arc<Notify>>) {
-        let (second, settings) = (Duration::from_secs(1), &self.settings);
+    pub(super) fn all_jobs(&self, files_removed: Option<Arc<Notify>>) -> Vec<Job> {
+        let second = Duration::from_secs(1);
+        let settings = &self.settings;
         let part_of = |time: Duration, most: u32| (time / 4).clamp(second / 4, most * second);
-        let jobs: [(&str, Duration, Option<Arc<Notify>>, Run); 8] = [
-            ("expiry", part_of(settings.transaction_ttl, 10), None, |vault| vault.expire().boxed()),
-            ("doubts", part_of(settings.transaction_ttl, 3), None, |vault| vault.settle_doubts().boxed()),
-            ("removals", 2 * second, files_removed, |vault| vault.follow_removals().boxed()),
-            ("trash", part_of(settings.trash_ttl.max(4 * second), 3600), None, |vault| vault.purge_trash().boxed()),
-            ("replication", second / 2, Some(self.replication.work_queued.clone()), |vault| vault.replicate().boxed()),
-            ("moves", second, None, |vault| vault.complete_moves().boxed()),
-            ("healing", 5 * second, Some(self.replication.damage_found.clone()), |vault| vault.heal().boxed()),
-            ("scrub", part_of(settings.scrub_interval, 60), None, |vault| vault.scrub_if_due().boxed()),
-        ];
-        for (name, pause, wake, run) in jobs {
-            let vault = self.clone();
-            self.spawn_job(async move {
-                let wake = wake.unwrap_or_default();
-                loop {
-                    let error = run(vault.clone()).await.err().map(|error| error.message);
-                    let status = JobStatus { finished_unix: vault.environment.now_unix(), error: error.clone() };
-                    let before = vault.jobs.statuses.lock().insert(name.into(), status).and_then(|status| status.error);
-                    // An outage is one line, not one for each try.
-                    if let Some(error) = error.filter(|error| before.as_ref() != Some(error)) {
-                        tracing::warn!(job = name, error, "a background job failed, and will try again");
-                    }
-                    tokio::time::sleep(MIN_PAUSE).await;
-                    _ = tokio::time::timeout(pause, wake.notified()).await;
-                }
-            });
+        let job = |name, pause, wake, run: Run| Job { name, pause, wake, run };
+        vec![
+            job("expiry", part_of(settings.transaction_ttl, 10), None, |vault| vault.expire().boxed()),
+            job("doubts", part_of(settings.transaction_ttl, 3), None, |vault| vault.settle_doubts().boxed()),
+            job("removals", 2 * second, files_removed, |vault| vault.follow_removals().boxed()),
+            job("trash", part_of(settings.trash_ttl.max(4 * second), 3600), None, |vault| vault.purge_trash().boxed()),
+            job("replication", second / 2, Some(self.replication.work_queued.clone()), |vault| {
+                vault.replicate().boxed()
+            }),
+            job("moves", second, None, |vault| vault.complete_moves().boxed()),
+            job("healing", 5 * second, Some(self.replication.damage_found.clone()), |vault| vault.heal().boxed()),
+            job("scrub", part_of(settings.scrub_interval, 60), None, |vault| vault.scrub_if_due().boxed()),
+        ]
+    }
+
+    pub fn start_jobs(self: &Arc<Self>, files_removed: Option<Arc<Notify>>) {
+        for job in self.all_jobs(files_removed) {
+            self.spawn_job(self.clone().repeat_job(job));
+        }
+    }
+
+    async fn repeat_job(self: Arc<Self>, job: Job) {
+        let wake = job.wake.unwrap_or_default();
+        loop {
+            let error = (job.run)(self.clone()).await.err().map(|error| error.message);
+            let status = JobStatus { finished_unix: self.environment.now_unix(), error: error.clone() };
+            let before = self.jobs.statuses.lock().insert(job.name.into(), status).and_then(|status| status.error);
+            // An outage is one line, not one for each try.
+            if let Some(error) = error.filter(|error| before.as_ref() != Some(error)) {
+                tracing::warn!(job = job.name, error, "a background job failed, and will try again");
+            }
+            tokio::time::sleep(MIN_PAUSE).await;
+            _ = tokio::time::timeout(job.pause, wake.notified()).await;
         }
     }
 
     /// The work is dropped at a stop, so each of its steps must be as safe to leave as in a crash.
     pub(super) fn spawn_job(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.jobs.stopping.clone().run_until_cancelled_owned(work));
+        self.spawn(self.jobs.stopping.clone().run_until_cancelled_owned(work).map(drop));
     }
 
     pub fn stop_jobs(&self) {

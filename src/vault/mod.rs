@@ -1,5 +1,6 @@
 //! The rules: transactions, chunks, commit, recovery, expiry and replication. No sockets, and no HTTP types.
 
+mod at_once;
 mod check;
 mod commit;
 mod doubt;
@@ -30,8 +31,11 @@ use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
 use chunkvault_storage::{BlobId, BufferPool, FileKey, Md5, NodeId, Scrapbook, VaultId};
+use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 
 pub use check::{CheckOptions, Report};
 pub use commit::Outcome;
@@ -104,12 +108,18 @@ impl Vault {
         BlobId(self.environment.random() as u64)
     }
 
+    /// Starts work that a clean stop waits for.
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        (self.environment.spawner)(Box::pin(self.tasks.track_future(work)));
+    }
+
     /// Runs `work` to its end even if the caller stops waiting.
     async fn unstoppable<T: Send + 'static>(
         &self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        use tracing::Instrument;
-        self.tasks.spawn(work.in_current_span()).await.map_err(|_| Code::Busy.because("the server is stopping"))?
+        let (sender, outcome) = oneshot::channel();
+        self.spawn(work.map(|done| _ = sender.send(done)).in_current_span());
+        outcome.await.map_err(|_| Code::Busy.because("the server is stopping"))?
     }
 }

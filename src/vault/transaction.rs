@@ -122,7 +122,7 @@ impl Transaction {
 
 #[derive(Default)]
 pub struct Registry {
-    by_id: HashMap<TransactionId, Arc<Transaction>>,
+    by_id: BTreeMap<TransactionId, Arc<Transaction>>,
     by_user: HashMap<(Database, String), Vec<TransactionId>>,
 }
 

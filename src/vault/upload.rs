@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::staging::{Chunk, Receipt, ReceivedChunk, StagedFile};
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{FileId, FileKey, TransactionId, Xxh3};
+use chunkvault_storage::{FileId, TransactionId, Xxh3};
 
 use super::error::failpoint;
 use super::records::{self, Entry, Phase};
@@ -218,34 +218,6 @@ impl Vault {
             chunk.finish().await?.accept().await?;
         }
         self.record_chunk(transaction, file, &known, spooled.receipt.clone()).await
-    }
-
-    /// For an upload that has no transaction id: the caller's transaction that already claimed these very bytes.
-    pub async fn earlier_attempt(
-        &self,
-        caller: &Caller,
-        first: FileId,
-        digests: &[(FileId, Xxh3)],
-    ) -> Result<Option<TransactionId>> {
-        let key = |id| FileKey { database: caller.database.clone(), id };
-        let publisher = self.claims.lock().get(&key(first)).cloned();
-        if let Some(transaction) = publisher {
-            drop(transaction.gate.read().await);
-        }
-        let Some(id) = self.store.manifest(&key(first)).await?.map(|manifest| manifest.transaction) else {
-            return Ok(None);
-        };
-        for (file, xxh3) in digests {
-            if self
-                .store
-                .manifest(&key(*file))
-                .await?
-                .is_some_and(|claimed| claimed.transaction == id && claimed.xxh3 != *xxh3)
-            {
-                return Ok(None);
-            }
-        }
-        Ok((self.owned(caller, id).is_some() || self.ending(caller, id).await.is_ok()).then_some(id))
     }
 
     fn check_checksum(&self, received: &ReceivedChunk, declared: Option<u32>) -> Result<()> {

@@ -71,8 +71,3 @@ impl<T> IoContext<T> for io::Result<T> {
         })
     }
 }
-
-/// Runs disk work off the async threads.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
-}

@@ -11,14 +11,16 @@ mod read;
 mod scrapbook;
 pub mod staging;
 pub mod store;
+mod threads;
 
 pub use buffers::{BufferPool, release_freed_memory};
-pub use error::{Error, IoContext, Result, blocking};
+pub use error::{Error, IoContext, Result};
 pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;
 pub use ids::{BadId, BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
 pub use read::{ByteStream, FileReader, digests_of, verified};
 pub use scrapbook::{Scrap, Scrapbook};
+pub use threads::{blocking, run_inline_on_this_thread};
 
 /// The version of the journal and of every record in the store.
 pub const FORMAT: u32 = 1;

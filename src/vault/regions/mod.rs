@@ -5,7 +5,7 @@ mod moves;
 mod queue;
 mod replica;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -92,7 +92,7 @@ pub struct Replication {
     lanes: Mutex<HashMap<VaultId, queue::Lane>>,
     /// Bounds the on-demand lookups that wait behind reads.
     demand_slots: Arc<Semaphore>,
-    damaged: Mutex<HashSet<FileKey>>,
+    damaged: Mutex<BTreeSet<FileKey>>,
     pub damage_found: Arc<Notify>,
     pub work_queued: Arc<Notify>,
 }

@@ -135,7 +135,7 @@ impl DiskQueue {
         waiting.blocks.push_back(block);
         let (Some(mut disk), shared) = (waiting.disk.take(), self.0.clone()) else { return Ok(()) };
         drop(waiting);
-        tokio::task::spawn_blocking(move || {
+        crate::threads::start_blocking(move || {
             let (waiting, progress) = &*shared;
             let mut next = waiting.lock();
             while let Some(block) = next.blocks.pop_front() {
