@@ -14,6 +14,8 @@ mod publish;
 mod records;
 mod regions;
 mod repair;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod status;
 #[cfg(test)]

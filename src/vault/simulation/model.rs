@@ -1,0 +1,115 @@
+//! What is true, whatever the vaults believe: which Files exist, and which good copies there are.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use chunkvault_storage::FileId;
+use http::Method;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::bucket::id_in;
+use super::world::{TRASH_TTL, World};
+
+/// The bytes of the File with this name. All contents have one size, so that a size proves nothing.
+pub fn content_named(name: &str) -> Bytes {
+    format!("{name:-<64}").into()
+}
+
+/// What a run has seen.
+#[derive(Default)]
+pub struct Verdict {
+    /// Each kind of broken promise, with its first example.
+    pub faults: BTreeMap<String, String>,
+    /// How often each thing happened, which shows that the run reaches it.
+    pub events: BTreeMap<&'static str, u64>,
+    /// A hash of every call and its time.
+    pub history: u64,
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub verdict: Verdict,
+    /// The ids whose stored objects the run has damaged, or whose Files a restored database may have changed.
+    pub harmed: BTreeSet<FileId>,
+    /// When each blob first went into a trash, and why, by `ID.blob`.
+    trashed: BTreeMap<String, (Duration, String)>,
+}
+
+/// `ID.blob`, from the key of a blob or of its trash record.
+fn blob_name(key: &str) -> String {
+    let name = key.rsplit('/').next().unwrap_or_default();
+    name.split('.').take(2).collect::<Vec<_>>().join(".")
+}
+
+impl World {
+    pub fn log(&self, line: String) {
+        let line = format!("{:>9.3} {line}", self.elapsed().as_secs_f64());
+        if self.prints_trace {
+            println!("{line}");
+        }
+        let verdict = &mut self.model.lock().verdict;
+        verdict.history = xxh3_64_with_seed(line.as_bytes(), verdict.history);
+    }
+
+    pub fn count(&self, event: &'static str) {
+        *self.model.lock().verdict.events.entry(event).or_default() += 1;
+    }
+
+    pub fn fault(&self, kind: impl Into<String>, detail: impl Into<String>) {
+        let (kind, detail) = (kind.into(), detail.into());
+        self.log(format!("FAULT {kind}: {detail}"));
+        self.model.lock().verdict.faults.entry(kind).or_insert(detail);
+    }
+
+    /// The name of the id's File, if one exists.
+    pub async fn file_name(&self, id: FileId) -> Option<String> {
+        let file = self.ask_items(Method::GET, &format!("/odata/File('{id}')"), None).await;
+        file["filename"].as_str().map(str::to_string)
+    }
+
+    /// The blobs, in any region and in any state, that hold the bytes of the File with this name.
+    pub fn good_copies(&self, id: FileId, name: &str) -> Vec<(usize, String)> {
+        let mut copies = Vec::new();
+        for (region, bucket) in self.buckets.iter().enumerate() {
+            let blobs = bucket.keys("/files/", id);
+            let good = blobs.into_iter().filter(|key| bucket.bytes(key) == Some(content_named(name)));
+            copies.extend(good.map(|key| (region, key)));
+        }
+        copies
+    }
+
+    pub fn note_put(&self, key: &str, bytes: &[u8]) {
+        if key.contains("/trash/") {
+            let record: serde_json::Value = serde_json::from_slice(bytes).unwrap_or_default();
+            let reason = record["reason"].as_str().unwrap_or_default().to_string();
+            self.model.lock().trashed.entry(blob_name(key)).or_insert((self.elapsed(), reason));
+        }
+    }
+
+    /// Holds the removal of a blob against the promises, at the moment at which it happens.
+    pub async fn judge_delete(&self, region: usize, key: &str) {
+        let bucket = &self.buckets[region];
+        let (true, Some(id), Some(bytes)) = (key.contains("/files/"), id_in(key), bucket.bytes(key)) else { return };
+        let trashed = self.model.lock().trashed.get(&blob_name(key)).cloned();
+        if let Some(name) = self.file_name(id).await
+            && self.good_copies(id, &name) == [(region, key.to_string())]
+        {
+            match &trashed {
+                Some((_, reason)) => self.fault(format!("the last good copy was destroyed ({reason})"), key),
+                // The bytes of a refused commit may equal those of a File that has lost its own.
+                None if self.model.lock().harmed.contains(&id) => {}
+                None => self.fault("the last good copy was destroyed outside the trash", key),
+            }
+        }
+        let Some((since, _)) = trashed else { return };
+        self.count("purges");
+        let has_twin =
+            bucket.keys("/files/", id).iter().any(|other| other != key && bucket.bytes(other).as_ref() == Some(&bytes));
+        // A node counts from just before its put, which may stall.
+        let has_waited = self.elapsed() - since + super::network::LONGEST_STALL * 2 >= TRASH_TTL;
+        if !has_waited && !has_twin {
+            self.fault("the trash was emptied early", key);
+        }
+    }
+}

@@ -1,0 +1,320 @@
+//! The machines of a run: an item server, three buckets and four nodes.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use chunkvault_storage::VaultId;
+use chunkvault_storage::store::Location;
+use futures_util::FutureExt;
+use http::{Method, Request};
+use parking_lot::Mutex;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use serde_json::{Value, json};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::actions::Clients;
+use super::bucket::{Bucket, BucketClient};
+use super::model::{Model, Verdict};
+use super::network::{Network, Service};
+use crate::environment::Environment;
+use crate::items::{Items, ItemsSettings};
+use crate::settings::Settings;
+use crate::upstream::http_client::HttpClient;
+use crate::upstream::{Credentials, ItemServer, ServiceAccount, Upstream};
+use crate::vault::{Code, Result, Vault, VaultSettings};
+
+pub const NODES: usize = 4;
+pub const REGIONS: usize = 3;
+pub const USERS: [&str; 3] = ["admin", "ann", "bob"];
+pub const ADMIN: usize = 0;
+pub const TRANSACTION_TTL: Duration = Duration::from_secs(300);
+pub const TRASH_TTL: Duration = Duration::from_secs(400);
+const BEGINNING: Duration = Duration::from_secs(1_800_000_000);
+
+/// Nodes 0 and 1 share the first region.
+pub fn region_of(node: usize) -> usize {
+    node.saturating_sub(1)
+}
+
+pub fn vault_of(region: usize) -> VaultId {
+    VaultId(region as u128 + 1)
+}
+
+/// What every run starts from. It is made once, because hashing the passwords takes longer than a run.
+pub struct Template {
+    settings: Settings,
+    http: HttpClient,
+    item_database: Vec<u8>,
+    credentials: Vec<Credentials>,
+}
+
+/// In memory where that is possible, since a run syncs thousands of times.
+fn scratch_folder() -> tempfile::TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+fn item_database_in(data: &Path) -> PathBuf {
+    data.join("items/items.sqlite")
+}
+
+/// A copy of a database that is in use.
+fn copy_of_item_database(data: &Path) -> Vec<u8> {
+    let copy = data.join("copy.sqlite");
+    let database = rusqlite::Connection::open(item_database_in(data)).unwrap();
+    database.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
+    let bytes = std::fs::read(&copy).unwrap();
+    std::fs::remove_file(copy).unwrap();
+    bytes
+}
+
+fn seeded(seed: u64) -> Arc<dyn Fn() -> u128 + Send + Sync> {
+    let random = Mutex::new(StdRng::seed_from_u64(seed));
+    Arc::new(move || random.lock().random())
+}
+
+async fn call_items(items: &Items, who: &Credentials, method: Method, path: &str, body: Option<Value>) -> Value {
+    let body = body.map(|body| body.to_string()).unwrap_or_default();
+    let mut request = Request::builder().method(method).uri(path).body(Bytes::from(body)).unwrap();
+    who.apply(request.headers_mut());
+    serde_json::from_slice(items.send(request).await.unwrap().body()).unwrap_or_default()
+}
+
+async fn make_template() -> Template {
+    let folder = scratch_folder();
+    let flags = ["--data".into(), folder.path().into(), format!("--vault-id={}", vault_of(0)).into()];
+    let settings = crate::cli::settings(flags).unwrap();
+    let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..ItemsSettings::from(&settings) };
+    let environment = Environment { clock: Arc::new(|| BEGINNING), randomness: seeded(0), ..Environment::system() };
+    let http = HttpClient::new().unwrap();
+    let items = Items::open(&items_settings, http.clone(), environment).await.unwrap();
+    items.set_up(&items_settings).await.unwrap();
+    let password_of =
+        |user: &str| Credentials::Password { user: user.into(), password: "secret".into(), database: None };
+    let post = async |user, path, body| call_items(&items, &password_of(user), Method::POST, path, Some(body)).await;
+    for region in 1..REGIONS {
+        post("admin", "/odata/Vault", json!({ "id": vault_of(region), "name": region, "vault_url": "/" })).await;
+    }
+    let mut credentials = Vec::new();
+    for user in USERS {
+        post("admin", "/odata/User", json!({ "login_name": user, "password": "secret" })).await;
+        let key = post(user, "/ApiKeys", json!({ "name": "run" })).await;
+        credentials.push(Credentials::ApiKey(key["key"].as_str().unwrap().into()));
+    }
+    Template { item_database: copy_of_item_database(folder.path()), settings, http, credentials }
+}
+
+pub fn template() -> &'static Template {
+    static TEMPLATE: OnceLock<Template> = OnceLock::new();
+    TEMPLATE.get_or_init(|| super::on_a_virtual_clock(make_template()))
+}
+
+/// A running node. Cancelling `power` ends its tasks wherever they are.
+#[derive(Clone)]
+struct Process {
+    vault: Arc<Vault>,
+    power: CancellationToken,
+}
+
+pub struct World {
+    pub seed: u64,
+    pub prints_trace: bool,
+    pub model: Mutex<Model>,
+    pub clients: Mutex<Clients>,
+    pub buckets: [Bucket; REGIONS],
+    pub outages: Mutex<BTreeSet<Service>>,
+    /// Whether the network stalls and loses calls.
+    pub has_faults: AtomicBool,
+    /// Each call holds a clone.
+    pub calls_under_way: Arc<()>,
+    /// How wrong each node's clock is, in seconds. The last is the item server's.
+    pub clock_errors: [AtomicI64; NODES + 1],
+    began: Instant,
+    template: &'static Template,
+    items: Mutex<Option<Arc<Items>>>,
+    nodes: [Mutex<Option<Process>>; NODES],
+    folder: tempfile::TempDir,
+}
+
+impl World {
+    pub async fn start(seed: u64, template: &'static Template, random: &mut StdRng) -> Arc<Self> {
+        let world = Arc::new(Self {
+            seed,
+            prints_trace: std::env::var_os("TRACE").is_some(),
+            model: Mutex::default(),
+            clients: Mutex::default(),
+            buckets: Default::default(),
+            outages: Mutex::default(),
+            has_faults: AtomicBool::new(false),
+            calls_under_way: Arc::new(()),
+            clock_errors: Default::default(),
+            began: Instant::now(),
+            template,
+            items: Mutex::default(),
+            nodes: Default::default(),
+            folder: scratch_folder(),
+        });
+        world.start_items_from(&template.item_database).await;
+        world.add_rules(random).await;
+        for node in 0..NODES {
+            world.start_node(node).await;
+        }
+        world.has_faults.store(random.random_ratio(3, 4), Ordering::SeqCst);
+        world
+    }
+
+    async fn add_rules(&self, random: &mut StdRng) {
+        for source in 0..REGIONS {
+            for target in (0..REGIONS).filter(|target| *target != source) {
+                let kinds = [("onChange", "Copy"), ("onChange", "Move"), ("onChange", "Move"), ("onDemand", "Copy")];
+                let (initiator, kind) = kinds.choose(random).unwrap();
+                let rule = json!({
+                    "source_id": vault_of(source),
+                    "initiator_type": initiator,
+                    "replication_type": kind,
+                    "is_active": "1",
+                    "ReplicationRuleTargetVault": [{ "related_id": vault_of(target) }],
+                });
+                if random.random_ratio(2, 5) {
+                    self.log(format!("rule: {initiator} {kind} from region {source} to {target}"));
+                    self.ask_items(Method::POST, "/odata/ReplicationRule", Some(rule)).await;
+                }
+            }
+        }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn true_time(&self) -> Duration {
+        BEGINNING + self.elapsed()
+    }
+
+    fn environment(self: &Arc<Self>, machine: usize, power: CancellationToken) -> Environment {
+        let world = self.clone();
+        let clock = move || {
+            let time = world.true_time();
+            let error = world.clock_errors[machine].load(Ordering::SeqCst);
+            Duration::new(time.as_secs().saturating_add_signed(error), time.subsec_nanos())
+        };
+        Environment {
+            clock: Arc::new(clock),
+            randomness: seeded(self.seed << 40 ^ (self.elapsed().as_millis() as u64) << 3 ^ machine as u64),
+            spawner: Arc::new(move |task| drop(tokio::spawn(power.clone().run_until_cancelled_owned(task)))),
+        }
+    }
+
+    pub fn credentials(&self, user: usize) -> Credentials {
+        self.template.credentials[user].clone()
+    }
+
+    pub fn items(&self) -> Arc<Items> {
+        self.items.lock().clone().unwrap()
+    }
+
+    /// Calls the item server as its admin, with no network between.
+    pub async fn ask_items(&self, method: Method, path: &str, body: Option<Value>) -> Value {
+        self.ask_items_as(ADMIN, method, path, body).await
+    }
+
+    pub async fn ask_items_as(&self, user: usize, method: Method, path: &str, body: Option<Value>) -> Value {
+        call_items(&self.items(), &self.credentials(user), method, path, body).await
+    }
+
+    pub fn back_up_items(&self) -> Vec<u8> {
+        copy_of_item_database(self.folder.path())
+    }
+
+    pub async fn start_items_from(self: &Arc<Self>, backup: &[u8]) {
+        let data = self.folder.path();
+        *self.items.lock() = None;
+        _ = std::fs::remove_dir_all(data.join("items"));
+        std::fs::create_dir(data.join("items")).unwrap();
+        std::fs::write(item_database_in(data), backup).unwrap();
+        let settings = ItemsSettings { data: data.into(), ..ItemsSettings::from(&self.template.settings) };
+        let environment = self.environment(NODES, CancellationToken::new());
+        let items = Items::open(&settings, self.template.http.clone(), environment).await.unwrap();
+        *self.items.lock() = Some(Arc::new(items));
+    }
+
+    /// A start may fail while the bucket misbehaves, and the node is then still down.
+    pub async fn start_node(self: &Arc<Self>, node: usize) {
+        if self.is_up(node) {
+            return;
+        }
+        let settings = VaultSettings {
+            id: vault_of(region_of(node)),
+            data: self.folder.path().join(node.to_string()),
+            transaction_ttl: TRANSACTION_TTL,
+            trash_ttl: TRASH_TTL,
+            min_free_bytes: 0,
+            ..VaultSettings::from(&self.template.settings)
+        };
+        let power = CancellationToken::new();
+        let environment = self.environment(node, power.clone());
+        let network = Arc::new(Network { world: self.clone(), node });
+        let metrics = Arc::new(crate::metrics::Metrics::default());
+        let upstream = Arc::new(Upstream::new(
+            network.clone(),
+            settings.id,
+            &self.template.settings.database,
+            ServiceAccount::InProcess,
+            environment.clone(),
+            metrics.clone(),
+        ));
+        let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), parts: None };
+        let start = async {
+            let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
+            vault.register(&format!("node {node}"), "items", false, false).await?;
+            anyhow::Ok(vault)
+        };
+        match start.await {
+            Ok(vault) => *self.nodes[node].lock() = Some(Process { vault, power }),
+            Err(error) => self.log(format!("node {node} does not start: {error}")),
+        }
+    }
+
+    pub fn kill_node(&self, node: usize) {
+        if let Some(process) = self.nodes[node].lock().take() {
+            process.power.cancel();
+        }
+    }
+
+    pub fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].lock().is_some()
+    }
+
+    /// Runs `work` as a request to the node, which a kill cuts off.
+    pub async fn on_node<T, Call: Future<Output = Result<T>>>(
+        &self,
+        node: usize,
+        work: impl FnOnce(Arc<Vault>) -> Call,
+    ) -> Result<T> {
+        let down = || Code::NodeUnavailable.because("the node is down");
+        let Process { vault, power } = self.nodes[node].lock().clone().ok_or_else(down)?;
+        power.run_until_cancelled(work(vault)).map(|outcome| outcome.ok_or_else(down)?).await
+    }
+
+    /// Waits until no call is under way.
+    pub async fn fall_quiet(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            if Arc::strong_count(&self.calls_under_way) == 1 {
+                return;
+            }
+        }
+    }
+
+    pub fn shut_down(&self) -> Verdict {
+        (0..NODES).for_each(|node| self.kill_node(node));
+        *self.items.lock() = None;
+        std::mem::take(&mut self.model.lock().verdict)
+    }
+}
