@@ -40,8 +40,7 @@ impl Items {
     }
 
     async fn is_up(&self, vault: &Region) -> bool {
-        let now = self.context.environment.now();
-        if let Some(known) = self.vault_health.get(&vault.id, now) {
+        if let Some(known) = self.vault_health.get(&vault.id) {
             return known;
         }
         let is_up = match Request::get(format!("{}/healthz", vault.base_url())).body(Bytes::new()) {
@@ -50,7 +49,7 @@ impl Items {
             }
             Err(_) => false,
         };
-        self.vault_health.insert(vault.id, is_up, self.context.environment.now() + PROBE_STANDS_FOR);
+        self.vault_health.insert(vault.id, is_up, PROBE_STANDS_FOR);
         is_up
     }
 }

@@ -33,8 +33,8 @@ fn digest_name(bytes: &[u8]) -> String {
 
 impl Upstream {
     pub async fn caller(&self, credentials: Credentials) -> Result<Caller> {
-        let (fingerprint, now) = (credentials.fingerprint(), self.environment.now());
-        if let Some(known) = self.callers.get(&fingerprint, now) {
+        let fingerprint = credentials.fingerprint();
+        if let Some(known) = self.callers.get(&fingerprint) {
             return Ok(Caller { credentials, ..known });
         }
         let path = format!("/odata/Vault('{}')?$select=id", self.vault);
@@ -76,10 +76,11 @@ impl Upstream {
             None => self.database.clone(),
         };
         let is_admin = told(extension::ROLE).is_some_and(|role| role.contains(extension::ROLE_ADMIN));
-        let until = number(&claims["exp"]).map_or(now + TRUSTED_FOR, |exp| seconds(exp).min(now + TRUSTED_FOR));
+        let time_left = number(&claims["exp"]).map(|exp| seconds(exp).saturating_sub(self.environment.now()));
+        let lifetime = time_left.unwrap_or(TRUSTED_FOR).min(TRUSTED_FOR);
         // The cache holds the answer, not the secret.
         let known = Caller { credentials: Credentials::Bearer(String::new()), user, database, is_admin };
-        self.callers.insert(fingerprint, known.clone(), until);
+        self.callers.insert(fingerprint, known.clone(), lifetime);
         Ok(Caller { credentials, ..known })
     }
 }

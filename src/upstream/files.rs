@@ -1,13 +1,12 @@
 //! Asking the item server about Files.
 
-use std::time::Duration;
-
 use chunkvault_storage::{FileId, Md5, TransactionId, VaultId};
 use http::Method;
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::credentials::header_text;
 use super::extension::{self, DownloadClaims, Removal};
@@ -78,7 +77,7 @@ impl Lookup {
 
 /// The published keys, and when they were last asked for.
 #[derive(Default)]
-pub(super) struct TokenKeys(tokio::sync::Mutex<(Vec<NamedKey>, Option<Duration>)>);
+pub(super) struct TokenKeys(tokio::sync::Mutex<(Vec<NamedKey>, Option<Instant>)>);
 
 type NamedKey = (String, DecodingKey);
 
@@ -158,7 +157,7 @@ impl Upstream {
     }
 
     async fn token_key(&self, key_id: &str) -> Result<Option<DecodingKey>> {
-        let now = self.environment.now();
+        let now = Instant::now();
         let mut guard = self.token_keys.0.lock().await;
         let (keys, asked) = &mut *guard;
         // Made-up key ids must not turn into a stream of calls.

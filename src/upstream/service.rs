@@ -7,6 +7,7 @@ use bytes::Bytes;
 use chunkvault_storage::Database;
 use http::{HeaderValue, Method, Request};
 use tokio::sync::Mutex;
+use tokio::time::Instant;
 
 use super::extension::{self, InProcessVault};
 use super::http_client::HttpClient;
@@ -23,7 +24,7 @@ pub(super) struct Service {
     account: ServiceAccount,
     database: String,
     /// The last sign-in, and until when it stands. A refusal stands briefly too, so that it is not hammered.
-    token: Mutex<Option<(Result<String>, Duration)>>,
+    token: Mutex<Option<(Result<String>, Instant)>>,
     is_built_in: OnceLock<bool>,
 }
 
@@ -65,7 +66,7 @@ impl Upstream {
     pub async fn service_credentials(&self) -> Result<Option<Credentials>> {
         let ServiceAccount::Password { user, password } = &self.service.account else { return Ok(None) };
         let mut token = self.service.token.lock().await;
-        let now = self.environment.now();
+        let now = Instant::now();
         let known = match token.take().filter(|(_, until)| now < *until) {
             Some(known) => known,
             None => match request_token(user, password, &self.service.database, |form| self.server.sign_in(form)).await

@@ -25,13 +25,12 @@ impl Vault {
     }
 
     pub(super) async fn md5_of(&self, manifest: &Manifest) -> Result<Md5> {
-        let now = self.environment.now();
-        if let Some(md5) = manifest.md5.or_else(|| self.blob_md5s.get(&manifest.blob, now)) {
+        if let Some(md5) = manifest.md5.or_else(|| self.blob_md5s.get(&manifest.blob)) {
             return Ok(md5);
         }
         let bytes = verified(self.store.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
         let md5 = digests_of(bytes, true).await?.md5.ok_or_else(|| Code::DiskFailed.because("no MD5 was computed"))?;
-        self.blob_md5s.insert(manifest.blob, md5, now + Duration::from_secs(86_400));
+        self.blob_md5s.insert(manifest.blob, md5, Duration::from_secs(86_400));
         Ok(md5)
     }
 

@@ -130,13 +130,13 @@ impl Vault {
             return differs("size");
         }
         let file = FileReader::open(path.clone(), self.buffers.clone()).await?;
-        let (version, now, md5) =
-            ((path.clone(), metadata.len(), metadata.modified().ok()), self.environment.now(), grant.record.md5);
-        let digests = match existing.digests.get(&version, now).filter(|known| md5.is_none() || known.md5.is_some()) {
+        let version = (path.clone(), metadata.len(), metadata.modified().ok());
+        let md5 = grant.record.md5;
+        let digests = match existing.digests.get(&version).filter(|known| md5.is_none() || known.md5.is_some()) {
             Some(known) => known,
             None => digests_of(file.read(0..metadata.len()), md5.is_some()).await?,
         };
-        existing.digests.insert(version, digests, now + Duration::from_secs(86_400));
+        existing.digests.insert(version, digests, Duration::from_secs(86_400));
         match md5.is_some() && md5 != digests.md5 {
             true => differs("checksum"),
             false => Ok(Some((name_of(&path), metadata.len(), digests.xxh3, Source::InPlace(file)))),

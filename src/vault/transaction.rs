@@ -275,15 +275,14 @@ impl Vault {
 
     /// Where the transaction's owner is, if that is another node. The address comes from the store alone.
     pub async fn owner_url(&self, id: TransactionId) -> Result<Option<String>> {
-        let now = self.environment.now();
         if id.node() == self.node {
             return Ok(None);
         }
-        if let Some(known) = self.node_urls.get(&id.node(), now) {
+        if let Some(known) = self.node_urls.get(&id.node()) {
             return Ok(known);
         }
         let url = self.store.node(id.node()).await?.map(|node| node.url);
-        self.node_urls.insert(id.node(), url.clone(), now + std::time::Duration::from_secs(2));
+        self.node_urls.insert(id.node(), url.clone(), std::time::Duration::from_secs(2));
         Ok(url)
     }
 }

@@ -66,9 +66,9 @@ impl Items {
     }
 
     async fn actor(&self, credentials: &Credentials) -> Result<Arc<Actor>> {
-        let (fingerprint, now) = (credentials.fingerprint(), self.context.environment.now());
+        let fingerprint = credentials.fingerprint();
         let changes = self.account_changes.load(Ordering::SeqCst);
-        if let Some((actor, _)) = self.actors.get(&fingerprint, now).filter(|(_, known_at)| *known_at == changes) {
+        if let Some((actor, _)) = self.actors.get(&fingerprint).filter(|(_, known_at)| *known_at == changes) {
             return Ok(actor);
         }
         let (actor, expires_unix) = match credentials {
@@ -79,12 +79,13 @@ impl Items {
                 (self.check_password(user, password).await?, None)
             }
         };
-        let until = expires_unix.map_or(Duration::MAX, Duration::from_secs).min(now + REMEMBERED_FOR);
-        if until <= now {
+        let expires = expires_unix.map_or(Duration::MAX, Duration::from_secs);
+        let time_left = expires.saturating_sub(self.context.environment.now());
+        if time_left.is_zero() {
             return unauthorized("the token or key has expired");
         }
         let actor = Arc::new(actor);
-        self.actors.insert(fingerprint, (actor.clone(), changes), until);
+        self.actors.insert(fingerprint, (actor.clone(), changes), time_left.min(REMEMBERED_FOR));
         Ok(actor)
     }
 

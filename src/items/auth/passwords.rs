@@ -8,6 +8,7 @@ use argon2::{Argon2, Params, PasswordHash, PasswordHasher, PasswordVerifier};
 use chunkvault_storage::GroupCommit;
 use md5::{Digest, Md5};
 use tokio::sync::{Semaphore, oneshot};
+use tokio::time::Instant;
 
 use super::accounts::login_key;
 use crate::environment::Environment;
@@ -36,7 +37,7 @@ pub fn canonical(password: &str) -> String {
 struct Worker {
     environment: Environment,
     /// For each login: its failures in a row, and when it may be tried again.
-    guesses: Expiring<Fingerprint, (u32, Duration)>,
+    guesses: Expiring<Fingerprint, (u32, Instant)>,
 }
 
 impl Worker {
@@ -54,8 +55,8 @@ impl Worker {
 
     /// The throttle is checked here, in turn, so that parallel guesses cannot slip past it.
     fn verify(&self, login: &str, password: &str, hash: Option<&str>) -> Result<bool> {
-        let (login, now) = (sha256(login_key(login).as_bytes()), self.environment.now());
-        let (failures, not_before) = self.guesses.get(&login, now).unwrap_or_default();
+        let (login, now) = (sha256(login_key(login).as_bytes()), Instant::now());
+        let (failures, not_before) = self.guesses.get(&login).unwrap_or((0, now));
         if now < not_before {
             return Err(ItemError::Throttled((not_before - now).as_secs() + 1));
         }
@@ -73,7 +74,7 @@ impl Worker {
             return Ok(true);
         }
         let wait = (failures + 1).checked_sub(FREE_GUESSES).map_or(0, |over| (1 << over.min(8)).min(MAX_WAIT_SECONDS));
-        self.guesses.insert(login, (failures + 1, now + Duration::from_secs(wait)), now + GUESSES_REMEMBERED_FOR);
+        self.guesses.insert(login, (failures + 1, now + Duration::from_secs(wait)), GUESSES_REMEMBERED_FOR);
         Ok(false)
     }
 }
