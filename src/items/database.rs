@@ -3,11 +3,11 @@
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use chunkvault_storage::{GroupCommit, blocking, durable};
+use chunkvault_storage::{FORMAT, GroupCommit, blocking, durable, failpoint};
 use parking_lot::Mutex;
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
@@ -16,7 +16,8 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::error::{ItemError, Result};
 
-const FORMAT: u32 = 1;
+/// What takes a database from each format to the next, starting from an empty one.
+const STEPS: [&str; FORMAT as usize] = [include_str!("schema.sql"), include_str!("upgrade-to-2.sql")];
 const READERS_IN_A_LANE: usize = 3;
 /// A query inside a change holds up every commit, so it gets far less time than one outside.
 const WRITER_QUERY_TIME: Duration = Duration::from_millis(250);
@@ -95,6 +96,7 @@ pub struct Database {
     lanes: [Arc<Semaphore>; 2],
     query_timeout: Duration,
     writer: GroupCommit<Job, Result<()>>,
+    failure: Arc<OnceLock<String>>,
     _lock: File,
 }
 
@@ -111,30 +113,39 @@ impl Database {
         // It holds the signing keys. SQLite gives its other files the same mode.
         File::options().append(true).create(true).mode(0o600).open(&path).with_context(cannot_open)?;
         let db = Db::open(&path, 4096).with_context(cannot_open)?;
-        match db.sql.query_row("PRAGMA user_version", [], |row| row.get(0)).with_context(cannot_open)? {
-            0 => {
-                let schema = include_str!("schema.sql");
-                db.sql.execute_batch(&format!(
-                    "PRAGMA journal_mode = WAL; BEGIN; {schema} PRAGMA user_version = {FORMAT}; COMMIT"
-                ))?;
-                durable::sync_dir(dir)?;
-            }
-            FORMAT => {}
-            found => Err(chunkvault_storage::Error::NewerFormat {
-                what: format!("the item database {}", path.display()),
-                found,
-            })?,
+        let found: u32 = db.sql.query_row("PRAGMA user_version", [], |row| row.get(0)).with_context(cannot_open)?;
+        if found > FORMAT {
+            let what = format!("the item database {}", path.display());
+            return Err(chunkvault_storage::Error::NewerFormat { what, found }.into());
+        }
+        // At every start, because a copy that `VACUUM INTO` made is not in this mode, and a reader would stop its writes.
+        db.sql.execute_batch("PRAGMA journal_mode = WAL").with_context(cannot_open)?;
+        if found < FORMAT {
+            // One transaction, so that a kill leaves either format whole.
+            let steps = STEPS[found as usize..].concat();
+            db.sql
+                .execute_batch(&format!("BEGIN; {steps} PRAGMA user_version = {FORMAT}"))
+                .with_context(cannot_open)?;
+            failpoint("upgrade.items")?;
+            db.sql.execute_batch("COMMIT").with_context(cannot_open)?;
+            durable::sync_dir(dir)?;
         }
         db.sql.execute_batch(
             "PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 67108864",
         )?;
-        let mut writer = Writer { db, failure: None };
+        let failure = Arc::new(OnceLock::new());
+        let writer = Writer { db, failure: failure.clone() };
         let writer = GroupCommit::spawn("items", move |jobs: Vec<Job>| {
             let count = jobs.len();
             vec![writer.commit(jobs); count]
         })?;
         let lanes = [(); 2].map(|()| Arc::new(Semaphore::new(READERS_IN_A_LANE)));
-        Ok(Self { path, idle: Arc::default(), lanes, query_timeout, writer, _lock: lock })
+        Ok(Self { path, idle: Arc::default(), lanes, query_timeout, writer, failure, _lock: lock })
+    }
+
+    /// Whether a sync has failed. No write is taken after that.
+    pub fn has_failed(&self) -> bool {
+        self.failure.get().is_some()
     }
 
     /// `work` sees one snapshot.
@@ -178,22 +189,27 @@ impl Database {
 struct Writer {
     db: Db,
     /// After a failed sync, nothing that a later one reports can be believed.
-    failure: Option<String>,
+    failure: Arc<OnceLock<String>>,
 }
 
 impl Writer {
-    fn commit(&mut self, jobs: Vec<Job>) -> Result<()> {
-        if let Some(failure) = &self.failure {
+    fn commit(&self, jobs: Vec<Job>) -> Result<()> {
+        if let Some(failure) = self.failure.get() {
             return Err(ItemError::Database(format!("{failure}; it takes no more writes until a restart")));
         }
-        let outcome = self.apply(jobs).and_then(|()| match self.db.run("COMMIT") {
-            Err(ItemError::Database(cause)) => Err(ItemError::Uncertain(self.failure.insert(cause).clone())),
+        let outcome = self.apply(jobs).and_then(|()| match self.sync() {
+            Err(ItemError::Database(cause)) => Err(ItemError::Uncertain(self.failure.get_or_init(|| cause).clone())),
             other => other,
         });
         if !self.db.sql.is_autocommit() {
             _ = self.db.run("ROLLBACK");
         }
         outcome
+    }
+
+    fn sync(&self) -> Result<()> {
+        failpoint("sync.items").map_err(|error| ItemError::Database(error.to_string()))?;
+        self.db.run("COMMIT")
     }
 
     fn apply(&self, jobs: Vec<Job>) -> Result<()> {

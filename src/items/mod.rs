@@ -106,6 +106,11 @@ impl Items {
         })
     }
 
+    /// Whether the database has stopped taking writes.
+    pub fn has_failed(&self) -> bool {
+        self.database.has_failed()
+    }
+
     async fn read<T: Send + 'static>(
         &self,
         who: &Authority,

@@ -50,6 +50,7 @@ impl Session<'_> {
         }
         self.apply(VAULT, &vault, Action::Merge, None)?;
         self.set_setting("vault_url", vault_url.as_bytes())?;
+        self.set_setting("database", self.context.database.as_bytes())?;
         let user = |login: &str, password: &str| {
             let id = self.account(login)?.map(|account| self.load(account.user)).transpose()?.map(|user| user.id);
             Result::<_>::Ok(
@@ -85,6 +86,18 @@ impl Session<'_> {
 }
 
 impl Items {
+    /// The `--database` of the last start. Format 1 did not record it.
+    pub async fn recorded_database(&self) -> anyhow::Result<Option<String>> {
+        let name = self.read(&OWN_AUTHORITY, Lane::ByKey, |session| session.setting("database")).await?;
+        Ok(name.map(|name| String::from_utf8_lossy(&name).into_owned()))
+    }
+
+    pub async fn has_files(&self) -> anyhow::Result<bool> {
+        let any =
+            |session: &Session<'_>| session.column::<i64>("SELECT seq FROM items WHERE type = 'File' LIMIT 1", []);
+        Ok(!self.read(&OWN_AUTHORITY, Lane::ByKey, any).await?.is_empty())
+    }
+
     /// Returns the admin's password if it was generated just now.
     pub async fn set_up(&self, settings: &ItemsSettings) -> anyhow::Result<Option<String>> {
         let who = OWN_AUTHORITY.clone();

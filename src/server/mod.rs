@@ -59,6 +59,13 @@ impl App {
             .ok_or_else(|| Code::NotFound.because("this is an item server alone (--items-only); call a vault"))
     }
 
+    fn readiness(&self) -> Result<()> {
+        if self.node.items.as_ref().is_some_and(|items| items.has_failed()) {
+            return Code::Busy.fail("the item database has failed; repair the disk and restart");
+        }
+        self.node.vault.as_ref().map_or(Ok(()), |vault| vault.readiness())
+    }
+
     fn max_nesting(&self) -> usize {
         self.settings.limits.max_nesting.into()
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use chunkvault_storage::store::{CloudSettings, Location};
-use chunkvault_storage::{blocking, durable};
+use chunkvault_storage::{Database, blocking, durable};
 
 use crate::client::peers::HttpPeers;
 use crate::environment::Environment;
@@ -189,10 +189,14 @@ impl Node {
                 (node.upstream.clone(), node.metrics.clone(), node.environment.clone());
             node.vault = Some(Vault::open(settings.into(), location, upstream, peers, metrics, environment).await?);
         }
+        if serving.is_some() || node.items.is_some() {
+            node.refuse_another_database(settings).await?;
+        }
         let Some((public_url, node_url)) = serving else { return Ok((node, None)) };
         if let Some(vault) = &node.vault {
             let item_server = settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server"));
             vault.register(node_url, &item_server, node.items.is_some(), settings.switch_item_server).await?;
+            vault.record_database().await?;
         }
         // Last, so that a refused start does not use up the one showing of a generated password.
         let (path, text) = (last_run_path(&settings.data), last_run(settings));
@@ -202,5 +206,52 @@ impl Node {
             None => None,
         };
         Ok((node, generated))
+    }
+
+    /// Files are stored under their database's name, so under another name every one of them would be 404.
+    async fn refuse_another_database(&self, settings: &Settings) -> Result<()> {
+        let stored = match &self.vault {
+            Some(vault) => vault.stored_databases().await?,
+            None => Vec::new(),
+        };
+        let has_file_items = match &self.items {
+            Some(items) => items.has_files().await?,
+            None => false,
+        };
+        let earlier = match (self.earlier_database(&settings.data).await?, &stored[..]) {
+            (Some(name), _) => name,
+            // A backup of format 1 has no record of it, but the store's one folder tells.
+            (None, [only]) if has_file_items => only.name(),
+            (None, _) => return Ok(()),
+        };
+        let is_same = Database::named(&earlier) == Database::named(&settings.database);
+        let has_files = has_file_items || stored.contains(&Database::named(&earlier));
+        // A foreign item server has several databases, and each caller may name their own.
+        let is_meant = self.items.is_none() && settings.switch_item_server;
+        if is_same || !has_files || is_meant {
+            return Ok(());
+        }
+        let way_out = match self.items {
+            Some(_) => "",
+            None => ". If the change is meant, start once with --switch-item-server",
+        };
+        bail!("this vault's files belong to database {earlier}, not {}; check --database{way_out}", settings.database)
+    }
+
+    /// The `--database` of the last start.
+    async fn earlier_database(&self, data: &Path) -> Result<Option<String>> {
+        if let Some(items) = &self.items
+            && let Some(name) = items.recorded_database().await?
+        {
+            return Ok(Some(name));
+        }
+        if let Some(vault) = &self.vault
+            && let Some(database) = vault.recorded_database().await?
+        {
+            return Ok(Some(database.name()));
+        }
+        let last_run = tokio::fs::read_to_string(last_run_path(data)).await.unwrap_or_default();
+        let last_run: toml::Table = last_run.parse().unwrap_or_default();
+        Ok(last_run.get("database").and_then(toml::Value::as_str).map(str::to_string))
     }
 }

@@ -160,7 +160,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Health => {
             Ok(app.node.vault.iter().fold(plain("ok\n"), |ok, vault| ok.with(VAULT_ID, vault.settings.id.to_string())))
         }
-        Route::Ready => app.node.vault.as_ref().map_or(Ok(()), |vault| vault.readiness()).map(|()| plain("ready\n")),
+        Route::Ready => app.readiness().map(|()| plain("ready\n")),
         Route::Metrics => Box::pin(admin::metrics(app)).await,
         Route::OpenApi => Ok(reply::typed(200, "application/json", OPENAPI)),
         Route::Admin(route) => Box::pin(admin::handle(app, route, call)).await,

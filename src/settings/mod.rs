@@ -54,7 +54,7 @@ pub struct Settings {
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub items_only: bool,
-    /// Start although the store's other nodes use another item server
+    /// Start although the store's other nodes use another item server, or another --database of it
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub switch_item_server: bool,

@@ -58,7 +58,7 @@ impl Vault {
         transaction: &Arc<Transaction>,
         body: Arc<dyn CommitBody>,
     ) -> Result<Outcome> {
-        transaction.state.lock().active_unix = self.environment.now_unix();
+        transaction.state.lock().active_at = self.clock.seconds();
         let mut files = Vec::new();
         for declared in body.files() {
             files.push(self.verify(transaction, declared).await?);

@@ -158,8 +158,8 @@ impl Vault {
             return self.move_to_trash(manifest, reason).await;
         };
         // The background job may have the gate for a moment. A commit that had it may have changed everything.
-        let attempted_unix = transaction.is_in_doubt().then(|| transaction.state.lock().active_unix);
-        let is_unchanged = || transaction.is_in_doubt() && attempted_unix == Some(transaction.state.lock().active_unix);
+        let attempted_at = transaction.is_in_doubt().then(|| transaction.state.lock().active_at);
+        let is_unchanged = || transaction.is_in_doubt() && attempted_at == Some(transaction.state.lock().active_at);
         match tokio::time::timeout(Duration::from_secs(5), transaction.gate.write()).await {
             Ok(_gate) if is_unchanged() => {
                 self.move_to_trash(manifest, reason).await?;

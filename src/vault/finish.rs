@@ -30,7 +30,7 @@ impl Vault {
         let short = |text: &Option<String>| text.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
         let body = match reply.body.is_empty() {
             true => None,
-            false => Some(self.replies.add(reply.body.clone(), self.environment.now_unix()).await?),
+            false => Some(self.replies.add(reply.body.clone(), self.clock.seconds()).await?),
         };
         Ok(StoredReply {
             status: reply.status,
@@ -77,7 +77,7 @@ impl Vault {
     pub(super) async fn end(self: &Arc<Self>, transaction: &Arc<Transaction>, how: Ended, batch: Batch) -> Result<()> {
         let is_commit = matches!(how, Ended::Committed { .. });
         let (user, database) = (transaction.user.clone(), transaction.database.clone());
-        let ending = Ending { user, database, ended_unix: self.environment.now_unix(), how };
+        let ending = Ending { user, database, ended_at: self.clock.seconds(), how };
         let batch = batch.delete(records::transaction(transaction.id)).put(records::ending(transaction.id), &ending);
         // If a power cut takes this, the doubt comes back and is settled by asking.
         self.journal.write(batch, Survives::Kill).await?;
@@ -167,7 +167,7 @@ impl Vault {
 
     pub(super) fn has_outlived_ttl(&self, transaction: &Transaction) -> bool {
         let state = transaction.state.lock();
-        let idle_seconds = self.environment.now_unix().saturating_sub(state.active_unix);
+        let idle_seconds = self.clock.seconds_since(state.active_at);
         state.chunks_in_flight == 0 && idle_seconds > self.settings.transaction_ttl.as_secs()
     }
 
@@ -183,25 +183,21 @@ impl Vault {
                 None => Ok(()),
             });
         }
+        outcome = outcome.and(self.clock.save(&self.journal).await.map_err(Into::into));
         outcome.and(self.forget_endings().await).and(self.store.abort_abandoned().await.map_err(Into::into))
     }
 
     async fn forget_endings(&self) -> Result<()> {
-        let cutoff = self.environment.now_unix().saturating_sub(REMEMBERED_SECONDS);
+        let cutoff = self.clock.seconds().saturating_sub(REMEMBERED_SECONDS);
         let mut scan = self.journal.scan(records::ENDINGS.into());
-        while let Some(slice) = scan.next::<Ending>().await? {
-            let ids =
-                slice.into_iter().filter_map(|(key, ending)| Some((records::id_in::<TransactionId>(&key)?, ending)));
-            // Ids sort by when they began, so the first young one ends the search.
-            let (old, young): (Vec<_>, Vec<_>) = ids.partition(|(id, _)| id.began_unix() < cutoff);
-            let forgotten: Vec<_> = old.into_iter().filter(|(_, ending)| ending.ended_unix < cutoff).collect();
-            if !forgotten.is_empty() {
-                let keys = forgotten.into_iter().map(|(id, _)| records::ending(id));
-                self.journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Kill).await?;
-            }
-            if !young.is_empty() {
+        while let Some(mut slice) = scan.next::<Ending>().await? {
+            slice.retain(|(_, ending)| ending.ended_at < cutoff);
+            // Ids sort by when they began, so a whole slice of young ones ends the search.
+            if slice.is_empty() {
                 break;
             }
+            let keys = slice.into_iter().map(|(key, _)| key);
+            self.journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Kill).await?;
         }
         Ok(self.replies.forget_before(cutoff).await?)
     }

@@ -148,7 +148,8 @@ impl Vault {
 
     async fn scrub_if_due(self: Arc<Self>) -> Result<()> {
         let (interval, since) = (self.settings.scrub_interval, self.jobs.scrub.lock().counted_from_unix);
-        if interval.is_zero() || self.environment.now_unix().saturating_sub(since) < interval.as_secs() {
+        // A time in the future was taken from a wrong clock, and must not put the scrub off until then.
+        if interval.is_zero() || self.environment.now_unix().abs_diff(since) < interval.as_secs() {
             return Ok(());
         }
         let options = CheckOptions { deep: true, ..CheckOptions::default() };

@@ -14,6 +14,7 @@ mod publish;
 mod records;
 mod regions;
 mod repair;
+mod running_clock;
 #[cfg(test)]
 mod simulation;
 mod startup;
@@ -84,6 +85,7 @@ pub struct Vault {
     pub environment: Environment,
     /// Work that goes on when its client hangs up, and that a clean stop waits for.
     pub tasks: TaskTracker,
+    clock: Arc<running_clock::RunningClock>,
     journal: Journal,
     /// The replies to commits, which sled would keep in memory for far too long.
     replies: Scrapbook,

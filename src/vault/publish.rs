@@ -106,7 +106,7 @@ impl Vault {
     }
 
     pub(super) async fn record_intent(&self, transaction: &Transaction) -> Result<()> {
-        transaction.state.lock().active_unix = self.environment.now_unix();
+        transaction.state.lock().active_at = self.clock.seconds();
         self.journal.write(transaction.record(Batch::default(), Phase::InDoubt), Survives::PowerCut).await?;
         transaction.state.lock().phase = Some(Phase::InDoubt);
         Ok(())

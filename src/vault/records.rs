@@ -6,6 +6,7 @@ use chunkvault_storage::{BlobId, Database, FileId, NodeId, Scrap, TransactionId,
 use serde::{Deserialize, Serialize};
 
 pub const PAIRING: &str = "pairing";
+pub const CLOCK: &str = "clock";
 pub const SCRUB: &str = "scrub";
 pub const TRANSACTIONS: &str = "t/";
 /// An open transaction's entries. They mean nothing once its record is gone.
@@ -40,7 +41,9 @@ pub struct TransactionRecord {
     pub user: String,
     pub database: Database,
     pub phase: Phase,
-    pub active_unix: u64,
+    /// On the running clock.
+    #[serde(alias = "active_unix")]
+    pub active_at: u64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -55,7 +58,9 @@ pub enum Entry {
 pub struct Ending {
     pub user: String,
     pub database: Database,
-    pub ended_unix: u64,
+    /// On the running clock.
+    #[serde(alias = "ended_unix")]
+    pub ended_at: u64,
     pub how: Ended,
 }
 

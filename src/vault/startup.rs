@@ -9,12 +9,14 @@ use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, NodeRecord, Store};
 use chunkvault_storage::{
-    BlobId, BufferPool, Error as StorageError, FORMAT, NodeId, Scrapbook, TransactionId, blocking, durable,
+    BlobId, BufferPool, Database, Error as StorageError, FORMAT, NodeId, Scrapbook, TransactionId, blocking, durable,
 };
 use serde_json::Value;
 
+use super::error::failpoint;
 use super::records::{self, Entry, Pairing, Phase, TransactionRecord};
 use super::regions::Replication;
+use super::running_clock::RunningClock;
 use super::transaction::{Transaction, Upload};
 use super::{ExistingVault, Peers, Vault, VaultSettings};
 use crate::environment::Environment;
@@ -68,7 +70,7 @@ async fn pair(
             settings.data.display()
         ),
         (None, None) => {
-            let new = Identity { store: BlobId(environment.random() as u64), vault: settings.id };
+            let new = Identity { store: BlobId(environment.random() as u64), vault: settings.id, database: None };
             match store.adopt_identity(&new).await {
                 Err(StorageError::Missing(_)) => {
                     bail!("the store's bucket does not exist; create it, or check --store")
@@ -87,16 +89,15 @@ async fn pair(
     if identity.vault != settings.id {
         bail!("the store belongs to vault {}, not {}; check --vault-id and --store", identity.vault, settings.id);
     }
-    let pairing = known.unwrap_or_else(|| Pairing {
-        format: FORMAT,
-        node: NodeId(environment.random() as u32),
-        store: identity.store,
-    });
+    let node = known.map_or_else(|| NodeId(environment.random() as u32), |known| known.node);
+    // Writing today's format into the pairing is what makes older versions refuse this folder.
+    let pairing = Pairing { format: FORMAT, node, store: identity.store };
     if in_folder.as_ref() != Some(&pairing) {
         let (path, text) = (settings.data.join(PAIRING_FILE), serde_json::to_vec(&pairing)?);
         blocking(move || durable::write_private(&path, &text)).await?;
     }
-    if in_journal.is_none() {
+    failpoint("upgrade.paired")?;
+    if in_journal.as_ref() != Some(&pairing) {
         journal.write(Batch::default().put(records::PAIRING.into(), &pairing), Survives::PowerCut).await?;
     }
     Ok((pairing, is_lost))
@@ -134,6 +135,7 @@ impl Vault {
         let mut store = Store::connect(location, buffers.clone()).await?;
         let (pairing, journal_was_lost) = pair(&settings, in_folder, &journal, &store, &environment).await?;
         store.attach(settings.data.join("staging"), pairing.node, journal.clone()).await?;
+        let clock = RunningClock::load(&journal, &environment).await?;
         let existing = match &settings.existing_vault {
             Some(root) => Some(ExistingVault::open(root).await?),
             None => None,
@@ -146,6 +148,7 @@ impl Vault {
             metrics,
             environment,
             tasks: Default::default(),
+            clock,
             journal,
             replies,
             staging,
@@ -160,6 +163,7 @@ impl Vault {
             trash_gate: Default::default(),
             jobs: Default::default(),
         });
+        vault.spawn_job(RunningClock::keep_ticking(Arc::downgrade(&vault.clock)));
         if journal_was_lost {
             tracing::warn!(
                 "the journal was lost, and is rebuilt: committed files are served from the store, and open uploads are gone"
@@ -213,6 +217,24 @@ impl Vault {
         Ok(())
     }
 
+    /// The `--database` of the store's last start, if that is known.
+    pub async fn recorded_database(&self) -> anyhow::Result<Option<Database>> {
+        Ok(self.store.identity().await?.and_then(|identity| identity.database))
+    }
+
+    /// The databases that the store has had files of.
+    pub async fn stored_databases(&self) -> anyhow::Result<Vec<Database>> {
+        Ok(self.store.databases().await?)
+    }
+
+    pub async fn record_database(&self) -> anyhow::Result<()> {
+        let database = Some(self.upstream.database.clone());
+        if let Some(identity) = self.store.identity().await?.filter(|identity| identity.database != database) {
+            self.store.replace_identity(&Identity { database, ..identity }).await?;
+        }
+        Ok(())
+    }
+
     /// Tells the vault's other nodes where this one is. `switching` allows an item server that differs from theirs.
     pub async fn register(
         &self,
@@ -253,6 +275,7 @@ impl Vault {
 
     /// Makes the journal durable for a clean stop.
     pub async fn close(&self) {
+        _ = self.clock.save(&self.journal).await;
         if let Err(error) = self.journal.write(Batch::default(), Survives::PowerCut).await {
             tracing::warn!(%error, "the journal did not close cleanly");
         }

@@ -54,7 +54,7 @@ impl Vault {
                 user: transaction.user.clone(),
                 files: state.files.len().max(claims.len()),
                 bytes: state.files.values().map(|upload| upload.staged.size()).fold(0, u64::saturating_add),
-                idle_seconds: now.as_secs().saturating_sub(state.active_unix),
+                idle_seconds: self.clock.seconds_since(state.active_at),
                 in_doubt: claims.iter().take(MAX_LISTED).map(|claim| claim.key.id).collect(),
             });
         }

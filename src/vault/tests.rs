@@ -24,6 +24,7 @@ struct World {
 }
 
 async fn world() -> World {
+    chunkvault_storage::run_inline_on_this_thread();
     let (dir, now) = (tempfile::tempdir().unwrap(), Arc::new(AtomicU64::new(1_800_000_000)));
     let clock = now.clone();
     let environment = Environment {
@@ -72,12 +73,13 @@ impl World {
 
     async fn wait(&self, seconds: u64) {
         self.now.fetch_add(seconds, Ordering::SeqCst);
+        tokio::time::sleep(Duration::from_secs(seconds)).await;
         self.vault.clone().expire().await.unwrap();
         self.vault.close().await;
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_commit_can_be_repeated_for_a_day_and_then_nothing_of_it_is_left_in_the_journal() {
     let world = world().await;
     let (committed, abandoned) = (world.stage(FileId(1)).await, world.stage(FileId(2)).await);
@@ -90,13 +92,16 @@ async fn a_commit_can_be_repeated_for_a_day_and_then_nothing_of_it_is_left_in_th
     world.wait(25 * HOUR).await;
     world.vault.clone().replicate().await.unwrap();
     let records = world.vault.journal.scan(String::new()).all::<serde::de::IgnoredAny>().await.unwrap();
-    assert_eq!(records.into_iter().map(|(key, _)| key).collect::<Vec<_>>(), [records::PAIRING, records::SCRUB]);
+    assert_eq!(
+        records.into_iter().map(|(key, _)| key).collect::<Vec<_>>(),
+        [records::CLOCK, records::PAIRING, records::SCRUB]
+    );
     for folder in ["staging", "journal/replies"] {
         assert_eq!(std::fs::read_dir(world.dir.path().join(folder)).unwrap().count(), 0, "{folder}");
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_download_token_expires() {
     let world = world().await;
     world.commit(world.stage(FileId(1)).await, FileId(1)).await.unwrap();

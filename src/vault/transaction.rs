@@ -32,9 +32,10 @@ pub struct State {
     pub phase: Option<Phase>,
     pub files: BTreeMap<FileId, Upload>,
     pub claims: Vec<Claim>,
-    pub active_unix: u64,
-    /// The `active_unix` that the journal has.
-    pub recorded_unix: u64,
+    /// On the running clock.
+    pub active_at: u64,
+    /// The `active_at` that the journal has.
+    pub recorded_at: u64,
     pub chunks_in_flight: usize,
     /// Whether a commit holds the gate. Every commit passes through doubt, which counts only once it is over.
     pub is_committing: bool,
@@ -57,14 +58,14 @@ impl Upload {
 
 impl Transaction {
     pub fn from_record(id: TransactionId, record: TransactionRecord) -> Self {
-        let TransactionRecord { user, database, phase, active_unix } = record;
+        let TransactionRecord { user, database, phase, active_at } = record;
         let (files, claims) = Default::default();
         let state = State {
             phase: Some(phase),
             files,
             claims,
-            active_unix,
-            recorded_unix: active_unix,
+            active_at,
+            recorded_at: active_at,
             chunks_in_flight: 0,
             is_committing: false,
         };
@@ -109,12 +110,12 @@ impl Transaction {
     /// Adds the transaction's record, in this phase, to a batch.
     pub fn record(&self, batch: Batch, phase: Phase) -> Batch {
         let mut state = self.state.lock();
-        state.recorded_unix = state.active_unix;
+        state.recorded_at = state.active_at;
         let record = TransactionRecord {
             user: self.user.clone(),
             database: self.database.clone(),
             phase,
-            active_unix: state.active_unix,
+            active_at: state.active_at,
         };
         batch.put(records::transaction(self.id), &record)
     }
@@ -199,10 +200,13 @@ impl Vault {
 
     pub(super) async fn begin_as(&self, user: &str, database: &Database) -> Result<Arc<Transaction>> {
         self.staging.require_room().await?;
-        let now = self.environment.now_unix();
-        let id = TransactionId::new(self.node, now, self.environment.random() as u64);
-        let record =
-            TransactionRecord { user: user.into(), database: database.clone(), phase: Phase::Open, active_unix: now };
+        let id = TransactionId::new(self.node, self.environment.now_unix(), self.environment.random() as u64);
+        let record = TransactionRecord {
+            user: user.into(),
+            database: database.clone(),
+            phase: Phase::Open,
+            active_at: self.clock.seconds(),
+        };
         let transaction =
             Arc::new(Transaction { restored: OnceCell::from(()), ..Transaction::from_record(id, record) });
         {

@@ -161,8 +161,9 @@ impl Vault {
         others.contains(&manifest.transaction.node()) && !self.is_older_than_ttl(manifest.created_unix)
     }
 
+    /// By the machine's clock, so it may only decide what goes to the trash. A time far ahead was a wrong clock's.
     pub(super) fn is_older_than_ttl(&self, unix: u64) -> bool {
-        self.environment.now_unix().saturating_sub(unix) > self.settings.transaction_ttl.as_secs()
+        self.environment.now_unix().abs_diff(unix) > self.settings.transaction_ttl.as_secs()
     }
 
     /// Returns the removal's number once nothing is left to do for it.

@@ -119,7 +119,7 @@ impl Vault {
     ) -> Result<Upload> {
         let mut state = transaction.state.lock();
         if state.phase != Some(Phase::InDoubt) {
-            state.active_unix = self.environment.now_unix();
+            state.active_at = self.clock.seconds();
         }
         let most = self.settings.max_files;
         match (state.phase, state.files.get(&file)) {
@@ -155,9 +155,8 @@ impl Vault {
     ) -> Result<()> {
         let (phase, upload, is_stale) = {
             let mut state = transaction.state.lock();
-            state.active_unix = self.environment.now_unix();
-            let is_stale =
-                state.active_unix.abs_diff(state.recorded_unix) > self.settings.transaction_ttl.as_secs() / 100;
+            state.active_at = self.clock.seconds();
+            let is_stale = state.active_at.abs_diff(state.recorded_at) > self.settings.transaction_ttl.as_secs() / 100;
             (state.phase, state.files.get(&file).filter(|upload| upload.staged.id() == staged.id()).cloned(), is_stale)
         };
         let (Some(phase), Some(upload)) = (phase, upload) else { return ended_meanwhile(transaction) };

@@ -79,10 +79,6 @@ impl TransactionId {
         Self(u128::from(node.0) << 96 | u128::from(unix_seconds as u32) << 64 | u128::from(random))
     }
 
-    pub fn began_unix(self) -> u64 {
-        u64::from((self.0 >> 64) as u32)
-    }
-
     pub fn node(self) -> NodeId {
         NodeId((self.0 >> 96) as u32)
     }

@@ -22,5 +22,5 @@ pub use read::{ByteStream, FileReader, digests_of, verified};
 pub use scrapbook::{Scrap, Scrapbook};
 pub use threads::{blocking, run_inline_on_this_thread};
 
-/// The version of the journal and of every record in the store.
-pub const FORMAT: u32 = 1;
+/// The version of everything that is stored: the journal, the records in the store, and the item database.
+pub const FORMAT: u32 = 2;

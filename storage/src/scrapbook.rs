@@ -37,8 +37,8 @@ impl Scrapbook {
         durable::create_dir(dir).map(|()| Self { dir: dir.into(), page: Arc::default() })
     }
 
-    pub async fn add(&self, text: Bytes, now_unix: u64) -> Result<Scrap> {
-        let hour = now_unix / SECONDS_IN_A_FILE;
+    pub async fn add(&self, text: Bytes, now_seconds: u64) -> Result<Scrap> {
+        let hour = now_seconds / SECONDS_IN_A_FILE;
         let (path, page) = (self.dir.join(hour.to_string()), self.page.clone());
         let append = move || {
             let mut slot = page.lock();
@@ -67,12 +67,12 @@ impl Scrapbook {
         blocking(read).await.ok().filter(|text| xxh3_64(text) == hash).map(Bytes::from)
     }
 
-    pub async fn forget_before(&self, unix: u64) -> Result<()> {
+    pub async fn forget_before(&self, seconds: u64) -> Result<()> {
         let dir = self.dir.clone();
         blocking(move || {
             for entry in std::fs::read_dir(&dir).doing("list", &dir)?.flatten() {
                 let hour = entry.file_name().to_str().and_then(|name| name.parse::<u64>().ok());
-                if hour.is_some_and(|hour| hour < unix / SECONDS_IN_A_FILE) {
+                if hour.is_some_and(|hour| hour < seconds / SECONDS_IN_A_FILE) {
                     durable::remove(&entry.path())?;
                 }
             }

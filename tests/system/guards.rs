@@ -42,6 +42,63 @@ fn an_empty_store_or_another_vaults_is_refused() {
 }
 
 #[test]
+fn another_database_is_refused_by_name_once_there_are_files() {
+    let mut server = Server::start(&["--database", "ChosenInHaste"]);
+    server.flags.clear();
+    server.restart();
+    let id = server.admin().upload(b"committed");
+    server.stop();
+    server.flags = vec!["--database".into(), "Other".into()];
+    server.refuses_to_start("belong to database InnovatorSolutions, not Other; check --database");
+    server.run(&["check", "--data", "vault-data", "--database", "Other"]).fails(2, "check --database");
+    server.flags = vec!["--database".into(), "INNOVATORSOLUTIONS".into()];
+    server.restart();
+    server.admin().reads(&id, b"committed");
+}
+
+#[test]
+fn another_database_is_refused_by_a_vault_and_an_item_server_that_run_apart() {
+    let mut items = Server::items_only();
+    let mut vault = Server::behind(&items.url, &[]).started();
+    items.admin().at(&vault.url).upload(b"committed");
+    for server in [&mut vault, &mut items] {
+        server.flags.extend(["--database".into(), "Other".into()]);
+        server.refuses_to_start("not Other; check --database");
+    }
+    vault.flags.push("--switch-item-server".into());
+    vault.restart();
+    vault.kill();
+}
+
+#[test]
+fn a_reader_does_not_stop_the_writes_of_a_database_that_vacuum_into_made() {
+    let mut server = Server::start(&[]);
+    server.stop();
+    let (path, copy) = (server.data.join("items/items.sqlite"), server.dir.path().join("copy"));
+    rusqlite::Connection::open(&path).unwrap().execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
+    fs::remove_dir_all(server.data.join("items")).unwrap();
+    fs::create_dir(server.data.join("items")).unwrap();
+    fs::copy(copy, &path).unwrap();
+    server.restart();
+    let reader = rusqlite::Connection::open(&path).unwrap();
+    reader.execute_batch("BEGIN").unwrap();
+    reader.query_row("SELECT count(*) FROM items", [], |_| Ok(())).unwrap();
+    server.admin().upload(b"beside a reader");
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_node_whose_item_database_has_failed_is_not_ready() {
+    let mut server = Server::items_only();
+    // A start writes twice.
+    server.restart_with("sync.items=2*off->1*return(eio)");
+    let ready = request("GET", &format!("{}/readyz", server.url));
+    ready.send().is(200);
+    server.admin().write("POST", "Part", json!({})).fails(502, "write_uncertain");
+    ready.send().is(503).says("item database has failed");
+}
+
+#[test]
 fn a_second_process_is_refused() {
     let server = Server::start(&[]);
     server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "in use by another chunkvault process");
@@ -62,8 +119,8 @@ fn a_newer_format_is_refused_by_name() {
     server.stop();
     for (file, name) in [("node.json", "data folder"), ("store/vault.meta/identity.json", "identity.json")] {
         let (path, text) = (server.data.join(file), fs::read_to_string(server.data.join(file)).unwrap());
-        fs::write(&path, text.replace("\"format\":1", "\"format\":2")).unwrap();
-        server.refuses_to_start("has format 2, newer than");
+        fs::write(&path, text.replace("\"format\":2", "\"format\":3")).unwrap();
+        server.refuses_to_start("has format 3, newer than");
         server.refuses_to_start(name);
         fs::write(path, text).unwrap();
     }
@@ -73,18 +130,18 @@ fn a_newer_format_is_refused_by_name() {
             .pragma_update(None, "user_version", format)
             .unwrap()
     };
+    set_items_format(3);
+    server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "items.sqlite has format 3");
     set_items_format(2);
-    server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "items.sqlite has format 2");
-    set_items_format(1);
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         use chunkvault_storage::journal::{Batch, Journal, Survives};
         let journal = Journal::open(&server.data.join("journal")).unwrap();
         journal
-            .write(Batch::default().put("pairing".into(), &json!({ "format": 2 })), Survives::PowerCut)
+            .write(Batch::default().put("pairing".into(), &json!({ "format": 3 })), Survives::PowerCut)
             .await
             .unwrap();
     });
-    eventually("the journal is refused", || server.try_start("").unwrap_err().contains("the journal has format 2"));
+    eventually("the journal is refused", || server.try_start("").unwrap_err().contains("the journal has format 3"));
 }
 
 #[test]

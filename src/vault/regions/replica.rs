@@ -180,7 +180,7 @@ impl Vault {
             self.store.repair(&NewFile { manifest: old, staged: file.staged.clone() }).await?;
             return Ok(true);
         }
-        let is_young = self.environment.now_unix() < old.created_unix.saturating_add(YOUNG_CLAIM_SECONDS);
+        let is_young = self.environment.now_unix().abs_diff(old.created_unix) < YOUNG_CLAIM_SECONDS;
         if is_young && self.other_nodes().await?.contains(&old.transaction.node()) {
             return Code::Busy.fail("another node of this vault has just claimed the file");
         }

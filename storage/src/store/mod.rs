@@ -22,7 +22,7 @@ use serde::de::DeserializeOwned;
 
 pub use location::{CloudSettings, Location, Uploader};
 pub use publish::NewFile;
-pub use records::{Claim, Identity, Manifest, NodeRecord, Trashed};
+pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
 
 use crate::journal::Journal;
 use crate::{
@@ -145,6 +145,11 @@ impl Store {
     pub async fn adopt_identity(&self, identity: &Identity) -> Result<Identity> {
         self.create_record(&keys::identity(), identity).await?;
         self.identity().await?.ok_or_else(|| Error::Missing(keys::identity().to_string()))
+    }
+
+    /// Writes the identity again, in today's format. Older versions refuse the store from then on.
+    pub async fn replace_identity(&self, identity: &Identity) -> Result<()> {
+        self.put_record(&keys::identity(), identity).await
     }
 
     pub async fn node(&self, id: NodeId) -> Result<Option<NodeRecord>> {

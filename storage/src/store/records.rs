@@ -50,6 +50,16 @@ pub struct Trashed {
 pub struct Identity {
     pub store: BlobId,
     pub vault: VaultId,
+    /// The `--database` that the vault is started with. Format 1 did not record it.
+    #[serde(default)]
+    pub database: Option<Database>,
+}
+
+/// A reading of one node's running clock.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub clock: BlobId,
+    pub seconds: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,0 +1,49 @@
+-- From format 1 to format 2. A new database is made as format 1 and then goes through this too.
+
+-- For a File: the XXH3-128 of its bytes, as a vault measured it. Null for a File of format 1 until a vault has read it.
+ALTER TABLE items ADD COLUMN xxh3 TEXT;
+
+-- When the row was deleted, and the ids of the users who may restore its File, as a JSON list.
+ALTER TABLE removals ADD COLUMN removed_millis INTEGER;
+ALTER TABLE removals ADD COLUMN owners TEXT;
+-- Set when the File has been restored elsewhere, so that this vault should take its copy out of the trash.
+ALTER TABLE removals ADD COLUMN is_undone INTEGER NOT NULL DEFAULT 0;
+
+-- Deleted Files, kept for a restore until the last vault that held one has emptied it from its trash.
+CREATE TABLE deletions (
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    file TEXT NOT NULL,
+    deleted_by INTEGER NOT NULL,
+    -- What a vault needs to tell whether some bytes are this File's, as JSON.
+    record TEXT NOT NULL
+);
+CREATE INDEX deletions_by_file ON deletions (file);
+
+-- The File and the rows that went with it, as they were in `items`.
+CREATE TABLE deleted_items (
+    deletion INTEGER NOT NULL,
+    seq INTEGER NOT NULL,
+    id TEXT NOT NULL,
+    type TEXT NOT NULL COLLATE NOCASE,
+    created_on INTEGER NOT NULL,
+    modified_on INTEGER NOT NULL,
+    created_by INTEGER,
+    modified_by INTEGER,
+    source INTEGER,
+    related INTEGER,
+    permission INTEGER,
+    root INTEGER,
+    held INTEGER NOT NULL,
+    props TEXT NOT NULL,
+    xxh3 TEXT,
+    PRIMARY KEY (deletion, seq)
+);
+
+-- The item properties that led to or from those items.
+CREATE TABLE deleted_links (
+    deletion INTEGER NOT NULL,
+    item INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    target INTEGER NOT NULL,
+    PRIMARY KEY (deletion, item, name)
+) WITHOUT ROWID;
