@@ -64,7 +64,9 @@ fn parsers(criterion: &mut Criterion) {
     let vault: VaultId = "67BBB9204FE84A8981ED8313049BA06C".parse().unwrap();
     let batch = Bytes::from_static(include_bytes!("../fuzz/seeds/commit_batch/one"));
     let forward = |commit: &dyn CommitBody| {
-        commit.forward(&commit.files().iter().map(|file| (file.id, Measured { size: 5, md5: None })).collect())
+        commit.forward(
+            &commit.files().iter().map(|file| (file.id, Measured { size: 5, md5: None, xxh3: None })).collect(),
+        )
     };
     criterion.bench_function("commit batch", |bench| {
         bench.iter(|| {

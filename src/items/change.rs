@@ -60,48 +60,57 @@ impl Session<'_> {
         if ADMIN_TYPES.contains(&kind) && !actor.is_admin {
             return forbidden(format!("only admins add {kind} items"));
         }
-        let now = self.context.environment.now();
-        // Ids that grow with time keep the index's writes in one place.
-        let generated = || {
-            format!(
-                "{:012X}{:020X}",
-                now.as_millis() as u64 & 0xFFFF_FFFF_FFFF,
-                self.context.environment.random() >> 48
-            )
-        };
-        let mut item = Item {
-            id: draft.id.as_deref().map_or_else(|| Ok(generated()), model::item_id)?,
-            kind: kind.into(),
-            created_on: now.as_secs(),
-            modified_on: now.as_secs(),
-            created_by: Some(actor.seq),
-            modified_by: Some(actor.seq),
-            source: parent.map(|parent| parent.item.seq),
-            ..Item::default()
-        };
+        let mut item = self.new_item(kind);
+        if let Some(id) = &draft.id {
+            item.id = model::item_id(id)?;
+        }
+        item.source = parent.map(|parent| parent.item.seq);
         let mut extras = self.read_fields(&mut item, draft, parent.map(|parent| parent.item), Action::Add)?;
         self.place_under_source(&mut item, parent)?;
         match kind {
             FILE => self.prepare_file(&mut item, draft)?,
-            LOCATED => self.prepare_located(&mut item, parent.is_some_and(|parent| parent.is_new))?,
+            LOCATED => self.prepare_located(&mut item, draft, parent.is_some_and(|parent| parent.is_new))?,
             USER if !extras.links.iter().any(|(name, _)| name == "default_vault") => {
                 let stock = self.load_by_id(&self.context.vault.to_string())?;
                 extras.links.push(("default_vault".into(), stock.map(|vault| vault.seq)));
             }
             _ => {}
         }
-        let Item { id, created_on, created_by, source, related, permission, root, .. } = &item;
+        self.insert(&mut item, draft.withheld)?;
+        self.finish(&item, draft, extras, true)?;
+        Ok(item)
+    }
+
+    /// An item that the caller creates now, under a new id. It is not stored yet.
+    pub(super) fn new_item(&self, kind: &str) -> Item {
+        let environment = &self.context.environment;
+        let now = environment.now();
+        Item {
+            // Ids that grow with time keep the index's writes in one place.
+            id: format!("{:012X}{:020X}", now.as_millis() as u64 & 0xFFFF_FFFF_FFFF, environment.random() >> 48),
+            kind: kind.into(),
+            created_on: now.as_secs(),
+            modified_on: now.as_secs(),
+            created_by: Some(self.who.actor.seq),
+            modified_by: Some(self.who.actor.seq),
+            ..Item::default()
+        }
+    }
+
+    /// Stores a new item, and gives it its row number.
+    pub(super) fn insert(&self, item: &mut Item, is_held: bool) -> Result<()> {
+        let Item { id, kind, created_on, created_by, source, related, permission, root, .. } = &*item;
+        let xxh3 = item.xxh3.map(|digest| digest.to_string());
         let inserted = self.execute(
-            "INSERT INTO items (id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, props, held) \
-             VALUES (?1, ?2, ?3, ?3, ?4, ?4, ?5, ?6, ?7, ?8, ?9, ?10) ON CONFLICT (id) DO NOTHING",
-            params![id, kind, created_on, created_by, source, related, permission, root, stored_props(&item)?, draft.withheld],
+            "INSERT INTO items (id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, props, held, xxh3) \
+             VALUES (?1, ?2, ?3, ?3, ?4, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT (id) DO NOTHING",
+            params![id, kind, created_on, created_by, source, related, permission, root, stored_props(item)?, is_held, xxh3],
         )?;
         if inserted == 0 {
             return conflict(format!("an item with the id {id} exists already"));
         }
         item.seq = self.db.sql.last_insert_rowid();
-        self.finish(&item, draft, extras, true)?;
-        Ok(item)
+        Ok(())
     }
 
     /// An item with a source is a row of it: adding one changes the source, and it shares the source's access.

@@ -1,5 +1,6 @@
 //! A change to an item and to those nested in it, whether it came as JSON or as AML.
 
+use chunkvault_storage::Xxh3;
 use serde_json::Value;
 
 use super::error::{Result, bad_request, not_implemented};
@@ -47,6 +48,8 @@ pub struct Draft {
     pub fields: Vec<(String, Field)>,
     /// For a restored File: only admins may read it until an item holds it again.
     pub withheld: bool,
+    /// For a File or a Located row: the digest that the vault has measured.
+    pub xxh3: Option<Xxh3>,
 }
 
 #[derive(Debug, Clone)]
@@ -59,6 +62,12 @@ pub enum Field {
 impl Draft {
     pub fn reference(kind: Option<String>, id: String) -> Self {
         Self { kind, id: Some(id), action: Some(Action::Get), ..Self::default() }
+    }
+
+    pub fn set_digest(&mut self, text: &str) -> Result<()> {
+        let Ok(xxh3) = text.parse() else { return bad_request(format!("{} is no XXH3-128", excerpt(text))) };
+        self.xxh3 = Some(xxh3);
+        Ok(())
     }
 
     pub fn with(mut self, name: &str, field: Field) -> Self {

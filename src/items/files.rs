@@ -5,9 +5,11 @@ use rusqlite::params;
 
 use super::draft::Draft;
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
-use super::model::{Item, LOCATED};
+use super::model::{Item, LOCATED, Seq};
 use super::session::Session;
-use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, Removal, files_digest};
+use crate::upstream::extension::{
+    DownloadClaims, LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, Removal, files_digest,
+};
 use crate::upstream::{FileRecord, Located, Region};
 use crate::wire::text::unsigned;
 
@@ -48,7 +50,8 @@ impl Session<'_> {
             return bad_request("a File needs an id, a filename and a file_size");
         };
         file.props.insert("file_size".into(), size.into());
-        self.created_files.borrow_mut().push((parsed(&file.id)?, size));
+        file.xxh3 = draft.xxh3;
+        self.created_files.borrow_mut().push(NewFile { id: parsed(&file.id)?, size, xxh3: file.xxh3 });
         Ok(())
     }
 
@@ -62,7 +65,7 @@ impl Session<'_> {
         }
     }
 
-    pub(super) fn prepare_located(&self, row: &mut Item, with_its_file: bool) -> Result<()> {
+    pub(super) fn prepare_located(&self, row: &mut Item, draft: &Draft, with_its_file: bool) -> Result<()> {
         self.require_own_vault(
             row.related,
             if with_its_file { self.vouched_vaults() } else { &self.who.actor.vaults },
@@ -73,6 +76,11 @@ impl Session<'_> {
         if !self.column::<i64>(query, params![file, row.related])?.is_empty() {
             return conflict("the File is Located at that vault already");
         }
+        if let Some(measured) = draft.xxh3
+            && self.load(file)?.xxh3.is_some_and(|known| known != measured)
+        {
+            return conflict("the vault's bytes are not this File's");
+        }
         row.props.insert("file_version".into(), number(row, "file_version").unwrap_or(1).into());
         if let Some(voucher) = self.who.voucher.as_ref().filter(|_| with_its_file) {
             row.props.shift_remove(LOCATED_TRANSACTION);
@@ -81,7 +89,27 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn record(&self, file: &Item) -> Result<FileRecord> {
+    /// The id of a user who may have been deleted since.
+    pub(super) fn user_id(&self, user: Option<Seq>) -> Result<Option<String>> {
+        Ok(self.column("SELECT id FROM items WHERE seq = ?1", [user])?.pop())
+    }
+
+    pub(super) fn origin(&self, file: &Item) -> Result<Origin> {
+        Ok(Origin { xxh3: file.xxh3, creator: self.user_id(file.created_by)?, created_unix: Some(file.created_on) })
+    }
+
+    /// A digest is set once, and only from the upload that the vault's own Located row names.
+    pub fn record_digest(&self, vault: VaultId, measured: &MeasuredFile) -> Result<()> {
+        let Some(file) = self.load_by_id(&measured.file.to_string())?.filter(|file| file.xxh3.is_none()) else {
+            return Ok(());
+        };
+        if self.record(&file)?.at(vault).is_some_and(|row| row.transaction == Some(measured.transaction)) {
+            self.execute("UPDATE items SET xxh3 = ?2 WHERE seq = ?1", params![file.seq, measured.xxh3.to_string()])?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn record(&self, file: &Item) -> Result<FileRecord> {
         let mut located = Vec::new();
         for row in self.rows(file, LOCATED)? {
             let Some(vault) = row.related else { continue };
@@ -96,6 +124,7 @@ impl Session<'_> {
             size: number(file, "file_size"),
             md5: file.text("checksum").and_then(|md5| md5.trim().parse().ok()),
             located,
+            origin: self.origin(file)?,
         })
     }
 

@@ -17,6 +17,7 @@ mod redirect;
 mod routes;
 mod session;
 mod setup;
+mod vault_calls;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};

@@ -1,5 +1,6 @@
 //! What an item is, and what names mean where there is no schema.
 
+use chunkvault_storage::Xxh3;
 use serde_json::{Map, Value};
 
 use super::error::{Result, bad_request};
@@ -44,6 +45,8 @@ pub struct Item {
     pub permission: Option<Seq>,
     pub root: Option<Seq>,
     pub props: Map<String, Value>,
+    /// For a File: the digest of its bytes. It is no property, so no caller can set or query it.
+    pub xxh3: Option<Xxh3>,
 }
 
 impl Item {

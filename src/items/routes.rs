@@ -1,20 +1,18 @@
 //! The item server's paths, relative to `/Server`.
 
 use bytes::Bytes;
-use chunkvault_storage::VaultId;
 use http::{Method, Request};
 use serde_json::json;
 
 use super::access::Authority;
 use super::answer::Answer;
 use super::database::Lane;
-use super::error::{ItemError, Result, bad_request, forbidden};
+use super::error::{ItemError, Result, bad_request};
 use super::model::FILE;
 use super::{API_KEYS_PATH, Items, aml};
-use crate::upstream::credentials::header_text;
-use crate::upstream::extension::{self, DOWNLOAD_TOKEN_PATH, KEYS_PATH, REMOVALS_PATH, VAULT_FILES_PATH};
+use crate::upstream::extension::{self, DOWNLOAD_TOKEN_PATH, KEYS_PATH};
 use crate::wire::json::Json;
-use crate::wire::text::{excerpt, query_value, strip_prefix_any_case};
+use crate::wire::text::strip_prefix_any_case;
 
 impl Items {
     pub(super) async fn route(&self, request: Request<Bytes>) -> Answer {
@@ -33,6 +31,7 @@ impl Items {
             [(who.actor.is_admin, extension::ROLE_ADMIN), (!who.actor.vaults.is_empty(), extension::ROLE_VAULT)];
         let roles: Vec<_> = roles.into_iter().filter_map(|(has, role)| has.then_some(role)).collect();
         let answer = answer.unwrap_or_else(refusal).with(extension::USER, &who.actor.id);
+        let answer = answer.with(extension::FORMAT, chunkvault_storage::FORMAT.to_string());
         answer.with(extension::DATABASE, &self.context.database).with(extension::ROLE, roles.join(", "))
     }
 
@@ -40,7 +39,6 @@ impl Items {
         let path = request.uri().path();
         let under = |root| strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'));
         let is = |method: Method, root| request.method() == method && under(root) == Some("");
-        let after = query_value(request.uri().query().unwrap_or_default(), "after").unwrap_or_default();
         if let Some(resource) = under("/odata") {
             Ok(self.odata(who, resource, request).await.unwrap_or_else(Answer::from).with("OData-Version", "4.0"))
         } else if let Some(key) = under(API_KEYS_PATH) {
@@ -53,28 +51,8 @@ impl Items {
             let file =
                 self.read(who, Lane::ByKey, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
             Ok(Answer::json(200, &json!({ "d": self.tokens.download_token(&file.claims)? })))
-        } else if is(Method::GET, VAULT_FILES_PATH) {
-            let vault = own_vault(who, request)?;
-            Ok(Answer::json(200, &self.read(who, Lane::Query, move |session| session.files_at(vault, &after)).await?))
-        } else if is(Method::GET, REMOVALS_PATH) {
-            let (vault, after) = (own_vault(who, request)?, after.parse().unwrap_or(0));
-            Ok(Answer::json(200, &self.read(who, Lane::ByKey, move |session| session.removals(vault, after)).await?))
-        } else if is(Method::POST, REMOVALS_PATH) {
-            let vault = own_vault(who, request)?;
-            let Ok(numbers) = serde_json::from_slice::<Vec<i64>>(request.body()) else {
-                return bad_request("the body must be a list of removal numbers");
-            };
-            self.write(who, move |session| session.forget_removals(vault, &numbers)).await.map(|()| Answer::empty(204))
         } else {
-            Err(ItemError::NotFound(format!("the item server has no {} {}", request.method(), excerpt(path))))
+            self.vault_call(who, request).await
         }
-    }
-}
-
-fn own_vault(who: &Authority, request: &Request<Bytes>) -> Result<VaultId> {
-    let named = header_text(request.headers(), extension::VAULT_ID).and_then(|id| id.parse().ok());
-    match named.or(who.actor.vaults.first().copied()).filter(|vault| who.actor.vaults.contains(vault)) {
-        Some(vault) => Ok(vault),
-        None => forbidden("only the user that a Vault names as its service_user may do that vault's work"),
     }
 }

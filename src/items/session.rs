@@ -10,6 +10,7 @@ use super::access::Authority;
 use super::database::Db;
 use super::error::{ItemError, Result};
 use super::model::{Item, LINK_COLUMNS, Seq, item_id};
+use crate::upstream::extension::NewFile;
 
 /// What one reply may hold. A set that has more goes on in the next page.
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -23,7 +24,7 @@ pub struct Session<'a> {
     /// Argon2 is too slow for the writer thread, so hashes are made outside and the change is run again.
     pub password_hashes: &'a HashMap<String, String>,
     pub unhashed_passwords: RefCell<Vec<String>>,
-    pub created_files: RefCell<Vec<(chunkvault_storage::FileId, u64)>>,
+    pub created_files: RefCell<Vec<NewFile>>,
     pub changed_accounts: Cell<bool>,
     pub removed_files: Cell<bool>,
     reply_bytes: Cell<usize>,
@@ -66,7 +67,7 @@ impl<'a> Session<'a> {
 
     fn fetch(&self, condition: &str, values: impl rusqlite::Params) -> Result<Option<Item>> {
         let query = format!(
-            "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, props \
+            "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, props, xxh3 \
              FROM items a WHERE {condition}"
         );
         let read = |row: &rusqlite::Row<'_>| {
@@ -85,6 +86,7 @@ impl<'a> Session<'a> {
                 permission: row.get(9)?,
                 root: row.get(10)?,
                 props: serde_json::from_str(row.get_ref(11)?.as_str()?).map_err(unreadable)?,
+                xxh3: row.get_ref(12)?.as_str_or_null()?.and_then(|digest| digest.parse().ok()),
             })
         };
         Ok(self.db.sql.prepare_cached(&query)?.query_row(values, read).optional()?)

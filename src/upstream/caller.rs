@@ -19,6 +19,8 @@ pub struct Caller {
     pub user: String,
     pub database: Database,
     pub is_admin: bool,
+    /// Whether their item server keeps the digest of each new File.
+    pub keeps_digests: bool,
 }
 
 /// Unverified: believe them only once the item server has accepted the token.
@@ -76,10 +78,11 @@ impl Upstream {
             None => self.database.clone(),
         };
         let is_admin = told(extension::ROLE).is_some_and(|role| role.contains(extension::ROLE_ADMIN));
+        let keeps_digests = told(extension::FORMAT).is_some();
         let time_left = number(&claims["exp"]).map(|exp| seconds(exp).saturating_sub(self.environment.now()));
         let lifetime = time_left.unwrap_or(TRUSTED_FOR).min(TRUSTED_FOR);
         // The cache holds the answer, not the secret.
-        let known = Caller { credentials: Credentials::Bearer(String::new()), user, database, is_admin };
+        let known = Caller { credentials: Credentials::Bearer(String::new()), user, database, is_admin, keeps_digests };
         self.callers.insert(fingerprint, known.clone(), lifetime);
         Ok(Caller { credentials, ..known })
     }

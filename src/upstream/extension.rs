@@ -1,6 +1,6 @@
 //! What the built-in item server and a vault say to each other beyond the documented interface.
 
-use chunkvault_storage::{FileId, TransactionId, VaultId};
+use chunkvault_storage::{FileId, TransactionId, VaultId, Xxh3};
 use serde::{Deserialize, Serialize};
 
 use super::FileRecord;
@@ -15,6 +15,8 @@ pub const VAULT_FILES: &str = "x-vault-files";
 pub const LOCATED_TRANSACTION: &str = "vault_transaction";
 /// On a new File: only admins may read it until an item holds it.
 pub const WITHHELD: &str = "@chunkvault.withheld";
+/// On a File that a vault reads: its [`Origin`].
+pub const ORIGIN: &str = "@chunkvault.origin";
 /// On a call that a vault makes: which vault it is, since one service user may serve several.
 pub const VAULT_ID: &str = "x-vault-id";
 
@@ -22,6 +24,8 @@ pub const VAULT_ID: &str = "x-vault-id";
 pub const USER: &str = "x-item-user";
 pub const DATABASE: &str = "x-item-database";
 pub const ROLE: &str = "x-item-role";
+/// On each signed-in reply of an item server that keeps content digests: the format of its database.
+pub const FORMAT: &str = "x-item-format";
 pub const ROLE_ADMIN: &str = "admin";
 /// Says that the caller sees every File, so that its 404 proves absence.
 pub const ROLE_VAULT: &str = "vault";
@@ -29,13 +33,44 @@ pub const ROLE_VAULT: &str = "vault";
 pub const KEYS_PATH: &str = "/jwks";
 pub const REMOVALS_PATH: &str = "/VaultRemovals";
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
+pub const DIGESTS_PATH: &str = "/VaultDigests";
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
 
-/// Names a set of ids with their sizes. However the vault and the item server each read a batch, they must agree on this.
-pub fn files_digest(files: impl Iterator<Item = (FileId, u64)>) -> String {
-    let mut lines: Vec<_> = files.map(|(id, size)| format!("{id} {size}\n")).collect();
+/// A File that a commit creates.
+#[derive(Debug, Clone, Copy)]
+pub struct NewFile {
+    pub id: FileId,
+    pub size: u64,
+    pub xxh3: Option<Xxh3>,
+}
+
+/// Names a set of new Files. However the vault and the item server each read a batch, they must agree on this.
+pub fn files_digest(files: impl Iterator<Item = NewFile>) -> String {
+    let line = |NewFile { id, size, xxh3 }| match xxh3 {
+        Some(xxh3) => format!("{id} {size} {xxh3}\n"),
+        None => format!("{id} {size}\n"),
+    };
+    let mut lines: Vec<_> = files.map(line).collect();
     lines.sort();
     super::credentials::sha256(lines.concat().as_bytes()).map(|byte| format!("{byte:02x}")).concat()
+}
+
+/// What the built-in item server tells a vault about the upload that made a File.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// The digest of its bytes. A File of format 1 has none until a vault has read it.
+    pub xxh3: Option<Xxh3>,
+    /// A user's id.
+    pub creator: Option<String>,
+    pub created_unix: Option<u64>,
+}
+
+/// The digest of a File that has none, from a vault that has just read the copy that its Located row names.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct MeasuredFile {
+    pub file: FileId,
+    pub transaction: TransactionId,
+    pub xxh3: Xxh3,
 }
 
 /// Stands for the service token inside one process. No request from the network can carry it.

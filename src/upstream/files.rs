@@ -1,6 +1,7 @@
 //! Asking the item server about Files.
 
-use chunkvault_storage::{FileId, Md5, TransactionId, VaultId};
+use chunkvault_storage::store::Manifest;
+use chunkvault_storage::{FileId, Md5, TransactionId, VaultId, Xxh3};
 use http::Method;
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
@@ -9,8 +10,9 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::credentials::header_text;
-use super::extension::{self, DownloadClaims, Removal};
+use super::extension::{self, DownloadClaims, MeasuredFile, Origin, Removal};
 use super::{As, Result, Upstream, UpstreamError, linked_id, number, read_json, request, rows, seconds};
+use crate::wire::commit::DIGEST_ANNOTATION;
 
 /// What the vault needs to know of a File item.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +20,9 @@ pub struct FileRecord {
     pub size: Option<u64>,
     pub md5: Option<Md5>,
     pub located: Vec<Located>,
+    /// Empty unless a vault has asked the built-in item server.
+    #[serde(default)]
+    pub origin: Origin,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,7 +46,13 @@ impl FileRecord {
             size: number(&entity["file_size"]),
             md5: entity["checksum"].as_str().and_then(|md5| md5.trim().parse().ok()),
             located: rows(entity, "Located").iter().filter_map(located).collect(),
+            origin: Origin::deserialize(&entity[extension::ORIGIN]).unwrap_or_default(),
         }
+    }
+
+    /// False when bytes of this size and digest cannot be the File's.
+    pub fn may_have(&self, size: u64, xxh3: Xxh3) -> bool {
+        self.size == Some(size) && self.origin.xxh3.is_none_or(|known| known == xxh3)
     }
 
     /// The rows of the highest version. A vault with an older one holds stale bytes.
@@ -175,29 +186,38 @@ impl Upstream {
     }
 
     /// Creates the File item for bytes that the vault already holds.
-    pub async fn create_file(&self, manifest: &chunkvault_storage::store::Manifest, withheld: bool) -> Result<()> {
+    pub async fn create_file(&self, manifest: &Manifest, withheld: bool) -> Result<()> {
         let mut file = json!({ "id": manifest.id, "filename": manifest.name, "file_size": manifest.size });
         if let Some(md5) = manifest.md5 {
             file["checksum"] = json!(md5);
         }
+        file[DIGEST_ANNOTATION] = json!(manifest.xxh3);
         if withheld {
             file[extension::WITHHELD] = json!(true);
         }
-        file["Located"] = json!([self.located_row(1, manifest.transaction).await?]);
+        file["Located"] = json!([self.located_row(1, manifest).await?]);
         self.json(As::Vault, Method::POST, "/odata/File", Some(&file)).await.map(drop)
     }
 
-    async fn located_row(&self, version: u64, transaction: TransactionId) -> Result<Value> {
+    async fn located_row(&self, version: u64, manifest: &Manifest) -> Result<Value> {
         let mut row = json!({ "file_version": version, "related_id@odata.bind": format!("Vault('{}')", self.vault) });
         if self.is_built_in().await? {
-            row[extension::LOCATED_TRANSACTION] = json!(transaction);
+            row[extension::LOCATED_TRANSACTION] = json!(manifest.transaction);
+            // The row is refused if the id has become another File's since the bytes were checked.
+            row[DIGEST_ANNOTATION] = json!(manifest.xxh3);
         }
         Ok(row)
     }
 
-    pub async fn add_located(&self, id: FileId, version: u64, transaction: TransactionId) -> Result<()> {
-        let mut row = self.located_row(version, transaction).await?;
-        row["source_id@odata.bind"] = json!(format!("File('{id}')"));
+    /// Gives a File of format 1 the digest of this verified copy.
+    pub async fn record_digest(&self, manifest: &Manifest) -> Result<()> {
+        let measured = MeasuredFile { file: manifest.id, transaction: manifest.transaction, xxh3: manifest.xxh3 };
+        self.json(As::Vault, Method::POST, extension::DIGESTS_PATH, Some(&json!(measured))).await.map(drop)
+    }
+
+    pub async fn add_located(&self, version: u64, manifest: &Manifest) -> Result<()> {
+        let mut row = self.located_row(version, manifest).await?;
+        row["source_id@odata.bind"] = json!(format!("File('{}')", manifest.id));
         self.json(As::Vault, Method::POST, "/odata/Located", Some(&row)).await.map(drop)
     }
 

@@ -198,6 +198,9 @@ impl Vault {
             if is_confirmed || !walk.is_built_in || doubt.is_some() {
                 findings.extend(self.bytes_problem(walk, manifest, &blobs).await?);
             }
+            if let Some(record) = record.as_ref().filter(|_| is_confirmed && walk.options.deep && findings.is_empty()) {
+                self.share_digest(record, manifest).await;
+            }
             match doubt {
                 _ if is_confirmed => self.settle_as_landed(manifest).await?,
                 _ => findings.extend(self.unconfirmed(walk, manifest, doubt).await?),
@@ -270,6 +273,15 @@ impl Vault {
             }
         }
         Ok(())
+    }
+
+    /// Gives a File of format 1 the digest of its confirmed bytes, which the caller has just read.
+    pub(super) async fn share_digest(&self, record: &FileRecord, manifest: &Manifest) {
+        // Only an item server that keeps digests tells when a File was created.
+        if record.origin.xxh3.is_none() && record.origin.created_unix.is_some() {
+            // The next scrub tries again.
+            _ = self.upstream.record_digest(manifest).await;
+        }
     }
 
     async fn bytes_problem(&self, walk: &Walk<'_>, manifest: &Manifest, blobs: &[ListedBlob]) -> Result<Option<Found>> {

@@ -141,11 +141,15 @@ impl Vault {
         body: &Arc<dyn CommitBody>,
         manifests: &[Manifest],
     ) -> Result<Verdict> {
+        let digest = |file: &Manifest| caller.keeps_digests.then_some(file.xxh3);
         let facts = |file: &Manifest| {
-            (file.id, Measured { size: file.size, md5: file.md5.filter(|_| self.settings.always_md5) })
+            let md5 = file.md5.filter(|_| self.settings.always_md5);
+            (file.id, Measured { size: file.size, md5, xxh3: digest(file) })
         };
-        let (measured, body): (Measurements, _) = (manifests.iter().map(facts).collect(), body.clone());
-        let files = extension::files_digest(manifests.iter().map(|file| (file.id, file.size)));
+        let measured: Measurements = manifests.iter().map(facts).collect();
+        let new_file = |file: &Manifest| extension::NewFile { id: file.id, size: file.size, xxh3: digest(file) };
+        let files = extension::files_digest(manifests.iter().map(new_file));
+        let body = body.clone();
         let request = crate::cpu::sized(body.length(), move || body.forward(&measured)).await?;
         failpoint("commit.intended")?;
         let verdict = self.upstream.forward(&caller.credentials, transaction.id, &files, &request).await;

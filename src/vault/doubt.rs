@@ -18,7 +18,8 @@ impl Vault {
     /// That a File of this id exists proves nothing: it may be someone else's, in another region.
     pub(super) async fn confirms(&self, record: &FileRecord, manifest: &Manifest) -> Result<bool> {
         let Some(located) = record.at(self.settings.id) else { return Ok(false) };
-        if record.size != Some(manifest.size) || located.transaction.is_some_and(|id| id != manifest.transaction) {
+        let is_other_upload = located.transaction.is_some_and(|id| id != manifest.transaction);
+        if is_other_upload || !record.may_have(manifest.size, manifest.xxh3) {
             return Ok(false);
         }
         Ok(record.md5.is_none() || record.md5 == Some(self.md5_of(manifest).await?))

@@ -132,13 +132,18 @@ impl Vault {
 
     pub(super) async fn schedule_scrub(&self, at_once: bool) -> Result<()> {
         match self.journal.get(records::SCRUB.into()).await? {
-            Some(record) => *self.jobs.scrub.lock() = record,
+            known if at_once => {
+                self.record_scrub(ScrubRecord { counted_from_unix: 0, ..known.unwrap_or_default() }).await
+            }
+            Some(record) => {
+                *self.jobs.scrub.lock() = record;
+                Ok(())
+            }
             None => {
-                let counted_from_unix = if at_once { 0 } else { self.environment.now_unix() };
-                self.record_scrub(ScrubRecord { counted_from_unix, ..ScrubRecord::default() }).await?;
+                let counted_from_unix = self.environment.now_unix();
+                self.record_scrub(ScrubRecord { counted_from_unix, ..ScrubRecord::default() }).await
             }
         }
-        Ok(())
     }
 
     async fn record_scrub(&self, record: ScrubRecord) -> Result<()> {

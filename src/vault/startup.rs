@@ -118,6 +118,7 @@ impl Vault {
         environment: Environment,
     ) -> anyhow::Result<Arc<Self>> {
         let in_folder = read_pairing_file(&settings.data).await?;
+        let is_upgrade = in_folder.as_ref().is_some_and(|pairing| pairing.format < FORMAT);
         let (data, buffers) = (settings.data.clone(), BufferPool::default());
         let direct_io = matches!(location, Location::Folder(_));
         let options =
@@ -169,7 +170,8 @@ impl Vault {
                 "the journal was lost, and is rebuilt: committed files are served from the store, and open uploads are gone"
             );
         }
-        vault.schedule_scrub(journal_was_lost).await?;
+        // After an upgrade, the scrub is what gives the older Files their digests.
+        vault.schedule_scrub(journal_was_lost || is_upgrade).await?;
         vault.recover().await?;
         Ok(vault)
     }

@@ -3,11 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use bytes::Bytes;
-use chunkvault_storage::{FileId, Md5, VaultId};
+use chunkvault_storage::{FileId, Md5, VaultId, Xxh3};
 
 use super::text::{excerpt, unsigned};
 use super::{Result, WireError, malformed};
 
+/// Where a File's content digest stands in JSON, and in AML. No property can have either name.
+pub const DIGEST_ANNOTATION: &str = "@chunkvault.xxh3";
+pub const DIGEST_ELEMENT: &str = "chunkvault.xxh3";
 const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,6 +26,8 @@ pub struct DeclaredFile {
 pub struct Measured {
     pub size: u64,
     pub md5: Option<Md5>,
+    /// Only for an item server that keeps it. It replaces whatever the client has said.
+    pub xxh3: Option<Xxh3>,
 }
 
 pub type Measurements = HashMap<FileId, Measured>;

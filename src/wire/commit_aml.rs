@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use chunkvault_storage::VaultId;
 
-use super::commit::{CommitBody, DeclaredFile, Forward, Measurements, check_list, not_vouched};
+use super::commit::{CommitBody, DIGEST_ELEMENT, DeclaredFile, Forward, Measurements, check_list, not_vouched};
 use super::text::excerpt;
 use super::xml::{self, Document, Element};
 use super::{Result, malformed, soap};
@@ -61,6 +61,10 @@ impl AmlCommit {
                 blank => edits
                     .push((blank.map_or(end..end, |blank| blank.span.clone()), format!("<{name}>{value}</{name}>"))),
             }
+        }
+        if let Some(xxh3) = facts.xxh3 {
+            // It comes last, and the item server takes the last one.
+            edits.push((end..end, format!("<{DIGEST_ELEMENT}>{xxh3}</{DIGEST_ELEMENT}>")));
         }
         if located_rows(element).next().is_none() {
             let vault = self.vault;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chunkvault_storage::VaultId;
 
 use super::batch::{self, Message, Part};
-use super::commit::{CommitBody, DeclaredFile, Forward, Measurements, check_list, not_vouched};
+use super::commit::{CommitBody, DIGEST_ANNOTATION, DeclaredFile, Forward, Measurements, check_list, not_vouched};
 use super::json::Json;
 use super::odata::path::{self, Segment};
 use super::text::{excerpt, url_mend};
@@ -133,6 +133,10 @@ impl BatchCommit {
                     fill(members, "file_size", Json::number(facts.size));
                     fill(members, "Located", Json::Array(vec![Json::Object(row)]));
                     facts.md5.into_iter().for_each(|md5| fill(members, "checksum", Json::string(&md5.to_string())));
+                    if let Some(xxh3) = facts.xxh3 {
+                        members.retain(|(name, _)| name != DIGEST_ANNOTATION);
+                        members.push((DIGEST_ANNOTATION.into(), Json::string(&xxh3.to_string())));
+                    }
                 }
                 members.iter_mut().map(|(_, value)| value).collect()
             }

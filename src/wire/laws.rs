@@ -56,8 +56,11 @@ pub fn json(input: &[u8]) {
 
 /// What is forwarded names the same files, each with its size, and nothing in it is refused.
 fn forwards_faithfully(commit: &dyn CommitBody) {
-    let facts =
-        |file: &super::commit::DeclaredFile| Measured { size: file.size.unwrap_or(7), md5: file.md5.or(Some(Md5(1))) };
+    let facts = |file: &super::commit::DeclaredFile| Measured {
+        size: file.size.unwrap_or(7),
+        md5: file.md5.or(Some(Md5(1))),
+        xxh3: Some(chunkvault_storage::Xxh3(2)),
+    };
     let measured: Measurements = commit.files().iter().map(|file| (file.id, facts(file))).collect();
     let again = match commit.forward(&measured) {
         Forward::Batch { content_type, body, .. } => {

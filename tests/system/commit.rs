@@ -2,6 +2,30 @@
 
 use crate::harness::*;
 
+#[test]
+fn the_item_server_keeps_the_digest_that_the_vault_measured_whatever_the_client_says() {
+    let server = Server::new(&[]).with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD).started();
+    let api = server.admin();
+    let (claimed, measured) = ("0".repeat(32), format!("{:032x}", xxhash_rust::xxh3::xxh3_128(b"bytes")));
+    for route in ROUTES {
+        let (transaction, id) = api.stage(b"bytes");
+        let commit = match route {
+            Route::OData => api.commit_json(
+                &transaction,
+                "File",
+                &json!({ "id": id, "filename": "a", "@chunkvault.xxh3": claimed }),
+            ),
+            Route::Soap => api.commit_aml(
+                &transaction,
+                &file_aml(&id, "a", &format!("<chunkvault.xxh3>{claimed}</chunkvault.xxh3>")),
+            ),
+        };
+        assert!(!commit.send().succeeds().text().contains("chunkvault."));
+        let as_the_vault_sees_it = Api::sign_in(&server.url, "vault", SERVICE_PASSWORD).get(&format!("File('{id}')"));
+        assert_eq!(as_the_vault_sees_it["@chunkvault.origin"]["xxh3"], measured);
+    }
+}
+
 /// As clients read a reply: from the first `{` to the last `}`.
 fn cut_json(reply: &Message) -> Value {
     let text = reply.text();

@@ -7,6 +7,7 @@ use crate::items::draft::{Action, Draft, Field};
 use crate::items::error::{ItemError, Result, bad_request, not_implemented};
 use crate::items::model::{self, FILE, LOCATED};
 use crate::upstream::extension::WITHHELD;
+use crate::wire::commit::DIGEST_ANNOTATION;
 use crate::wire::commit_batch::{is_nested_file, type_of};
 use crate::wire::json::Json;
 use crate::wire::odata::path;
@@ -31,6 +32,10 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
             }
             _ if key == WITHHELD => {
                 draft.withheld = true;
+                continue;
+            }
+            _ if key == DIGEST_ANNOTATION => {
+                draft.set_digest(&text()?)?;
                 continue;
             }
             ("", "odata.id") if json.get("id").is_none() => {

@@ -1,11 +1,12 @@
 //! Items as OData JSON.
 
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use super::resource::scope;
 use crate::items::error::Result;
 use crate::items::model::{self, FILE, Item};
 use crate::items::session::{Link, Session};
+use crate::upstream::extension::ORIGIN;
 use crate::wire::odata::options::Options;
 
 /// More rows than a reply has room for, so the reply's own limit is what refuses.
@@ -41,6 +42,9 @@ impl Session<'_> {
             let kind = mime_guess::from_path(item.text("filename").unwrap_or_default()).first_or_octet_stream();
             entity.insert("@odata.mediaContentType".into(), kind.essence_str().into());
             entity.insert("@odata.mediaReadLink".into(), format!("{}/$value", item.url()).into());
+            if !self.who.actor.vaults.is_empty() {
+                entity.insert(ORIGIN.into(), json!(self.origin(item)?));
+            }
         }
         entity.insert("id".into(), item.id.clone().into());
         match &options.select {

@@ -227,7 +227,9 @@ impl Vault {
         };
         let Fetched { name, size, xxh3, mut bytes } =
             self.replication.peers.fetch(region, key.id, access, 0).await.map_err(failed)?;
-        if record.size != Some(size) || transfer.progress.borrow().head.as_ref().is_some_and(|head| head.xxh3 != xxh3) {
+        if !record.may_have(size, xxh3)
+            || transfer.progress.borrow().head.as_ref().is_some_and(|head| head.xxh3 != xxh3)
+        {
             return Err(failed("its copy differs from the File".into()));
         }
         let transaction = self.transfer_transaction(key, xxh3).await?;

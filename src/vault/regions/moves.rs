@@ -70,9 +70,7 @@ impl Vault {
             return Ok(true);
         }
         match self.upstream.file(As::Vault, key.id).await?.record() {
-            Some(record) if record.located.is_empty() => {
-                self.upstream.add_located(key.id, version, manifest.transaction).await?
-            }
+            Some(record) if record.located.is_empty() => self.upstream.add_located(version, &manifest).await?,
             Some(record) if record.at(here).is_none() => self.withdraw(manifest, "moved to another region").await?,
             _ => {}
         }

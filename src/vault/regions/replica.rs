@@ -149,12 +149,12 @@ impl Vault {
         if self.make_way(&file, here).await? {
             return self.abandon(transaction, Ended::RolledBack).await;
         }
-        self.publish(transaction, &[file]).await?;
+        self.publish(transaction, std::slice::from_ref(&file)).await?;
         failpoint("replica.published")?;
         if here.is_none() {
             let version = record.current().next().map_or(1, |row| row.version);
             transaction.state.lock().is_committing = true;
-            let added = self.upstream.add_located(key.id, version, transaction.id).await;
+            let added = self.upstream.add_located(version, &file.manifest).await;
             transaction.state.lock().is_committing = false;
             added?;
         }

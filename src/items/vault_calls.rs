@@ -1,0 +1,61 @@
+//! The paths that only a vault calls. They are this server's own, and no part of the documented interface.
+
+use bytes::Bytes;
+use chunkvault_storage::VaultId;
+use http::{Method, Request};
+use serde::de::DeserializeOwned;
+
+use super::Items;
+use super::access::Authority;
+use super::answer::Answer;
+use super::database::Lane;
+use super::error::{ItemError, Result, forbidden};
+use crate::upstream::credentials::header_text;
+use crate::upstream::extension::{self, DIGESTS_PATH, MeasuredFile, REMOVALS_PATH, VAULT_FILES_PATH};
+use crate::wire::text::{excerpt, query_value};
+
+impl Items {
+    pub(super) async fn vault_call(&self, who: &Authority, request: &Request<Bytes>) -> Result<Answer> {
+        let path = request.uri().path();
+        let is = |method: Method, known: &str| request.method() == method && path.eq_ignore_ascii_case(known);
+        let query = |name| query_value(request.uri().query().unwrap_or_default(), name);
+        let own_vault = || calling_vault(request, &who.actor.vaults);
+        if is(Method::GET, VAULT_FILES_PATH) {
+            let (vault, after) = (own_vault()?, query("after").unwrap_or_default());
+            let files = self.read(who, Lane::Query, move |session| session.files_at(vault, &after)).await?;
+            return Ok(Answer::json(200, &files));
+        }
+        if is(Method::GET, REMOVALS_PATH) {
+            let vault = own_vault()?;
+            let after = query("after").and_then(|number| number.parse().ok()).unwrap_or(0);
+            let removals = self.read(who, Lane::ByKey, move |session| session.removals(vault, after)).await?;
+            return Ok(Answer::json(200, &removals));
+        }
+        if is(Method::POST, REMOVALS_PATH) {
+            let vault = own_vault()?;
+            let numbers: Vec<i64> = body(request)?;
+            self.write(who, move |session| session.forget_removals(vault, &numbers)).await?;
+        } else if is(Method::POST, DIGESTS_PATH) {
+            let vault = own_vault()?;
+            let measured: MeasuredFile = body(request)?;
+            self.write(who, move |session| session.record_digest(vault, &measured)).await?;
+        } else {
+            return Err(ItemError::NotFound(format!("the item server has no {} {}", request.method(), excerpt(path))));
+        }
+        Ok(Answer::empty(204))
+    }
+}
+
+fn body<T: DeserializeOwned>(request: &Request<Bytes>) -> Result<T> {
+    serde_json::from_slice(request.body())
+        .map_err(|error| ItemError::BadRequest(format!("the body is unreadable: {error}")))
+}
+
+/// Which of `allowed` is calling. One service user may serve several vaults.
+fn calling_vault(request: &Request<Bytes>, allowed: &[VaultId]) -> Result<VaultId> {
+    let named = header_text(request.headers(), extension::VAULT_ID).and_then(|id| id.parse().ok());
+    match named.or(allowed.first().copied()).filter(|vault| allowed.contains(vault)) {
+        Some(vault) => Ok(vault),
+        None => forbidden("only the user that a Vault names as its service_user may do that vault's work"),
+    }
+}
