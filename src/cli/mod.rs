@@ -13,6 +13,7 @@ mod offline;
 mod output;
 mod region;
 mod replicate;
+mod restore;
 mod serve;
 mod status;
 mod trash;
@@ -71,8 +72,8 @@ enum Command {
     Check(Box<check::Check>),
     /// List the deleted files that can still be restored
     Trash(trash::Trash),
-    /// Bring a file back from the trash
-    Restore(trash::Restore),
+    /// Bring files back from the trash
+    Restore(restore::Restore),
     /// Put a vault under load, and measure it
     Bench(bench::Bench),
     /// Copy an Aras vault folder into the store

@@ -4,6 +4,7 @@ pub mod calls;
 pub mod download;
 pub mod load;
 pub mod peers;
+pub mod trash;
 pub mod upload;
 
 use std::time::Duration;
@@ -57,6 +58,15 @@ impl ClientError {
 
     pub fn status(&self) -> Option<u16> {
         if let Self::Refused { status, .. } = self { Some(*status) } else { None }
+    }
+
+    pub fn code(&self) -> Option<&str> {
+        if let Self::Refused { code, .. } = self { Some(code) } else { None }
+    }
+
+    /// An item server that runs alone is listed as a region too, and this is its answer to a vault's routes.
+    pub fn means_no_vault(&self) -> bool {
+        self.code() == Some("not_found")
     }
 
     fn unreachable(url: &http::Uri, cause: SendError) -> Self {

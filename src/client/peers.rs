@@ -11,7 +11,7 @@ use super::download::{self, Described, Remote};
 use super::{ClientError, Result, open, parse_json, read};
 use crate::upstream::Region;
 use crate::upstream::http_client::HttpClient;
-use crate::vault::{Access, CopyState, Fetched, Peers};
+use crate::vault::{Access, CopyState, Fetched, Peers, Task};
 use crate::wire::text::url_escape;
 
 /// Marks a download as another region's, which must not be relayed further.
@@ -66,19 +66,23 @@ impl Peers for HttpPeers {
         fetch.await.map_err(|error| error.to_string())
     }
 
-    async fn ask_to_copy(
-        &self,
-        region: &Region,
-        id: FileId,
-        access: &Access,
-        verify: bool,
-    ) -> Result<CopyState, String> {
+    async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String> {
+        // A vault of format 1 knows only `verify`, and its yes to that is a proof too.
+        let options = match task {
+            Task::Copy => "",
+            Task::CopyAndVerify => "&verify=1",
+            Task::Prove => "&verify=1&task=prove",
+            Task::Rescue => "&verify=1&task=rescue",
+        };
         let ask = async {
-            let url =
-                format!("{}/vault/replica?fileId={id}{}", region.base_url(), if verify { "&verify=1" } else { "" });
+            let url = format!("{}/vault/replica?fileId={id}{options}", region.base_url());
             let request = request(Method::POST, url, access, 0)?;
             parse_json(&read(&request.uri().clone(), open(&self.http, request, ASK_TIMEOUT).await?).await?)
         };
-        ask.await.map_err(|error: ClientError| error.to_string())
+        let answer: Result<CopyState> = ask.await;
+        match answer {
+            Err(error) if task == Task::Rescue && error.means_no_vault() => Ok(CopyState::Failed(error.to_string())),
+            other => other.map_err(|error| error.to_string()),
+        }
     }
 }

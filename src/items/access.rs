@@ -37,6 +37,13 @@ pub struct Authority {
     pub voucher: Option<Voucher>,
 }
 
+impl Authority {
+    /// The vaults whose word this request carries.
+    pub fn vouched_vaults(&self) -> &[VaultId] {
+        self.voucher.as_ref().map_or(&self.actor.vaults, |voucher| &voucher.vaults)
+    }
+}
+
 /// For what the server does by itself: setting up, and looking up who is signing in.
 pub static OWN_AUTHORITY: LazyLock<Authority> =
     LazyLock::new(|| Authority { actor: Arc::new(Actor { is_admin: true, ..Actor::default() }), voucher: None });
@@ -66,11 +73,11 @@ fn ordinary_readable(item: &str) -> String {
 
 fn file_readable(file: &str) -> String {
     let holder = format!("h.type NOT IN ('File', 'Located') AND {}", ordinary_readable("h"));
+    let own_permission = permitted(file);
     format!(
         "CASE WHEN {file}.held THEN EXISTS (SELECT 1 FROM items h WHERE h.related = {file}.seq AND {holder}) \
          OR EXISTS (SELECT 1 FROM links k CROSS JOIN items h ON h.seq = k.item WHERE k.target = {file}.seq AND {holder}) \
-         ELSE {} END",
-        permitted(file)
+         OR ({file}.created_by = ?1 AND {own_permission}) ELSE {own_permission} END"
     )
 }
 

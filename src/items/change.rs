@@ -259,7 +259,7 @@ impl Session<'_> {
         }
     }
 
-    fn set_link(&self, item: &Item, name: &str, target: Option<Seq>) -> Result<()> {
+    pub(super) fn set_link(&self, item: &Item, name: &str, target: Option<Seq>) -> Result<()> {
         match target {
             Some(target) => self.execute(
                 "REPLACE INTO links (item, name, target) VALUES (?1, ?2, ?3)",

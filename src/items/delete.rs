@@ -4,9 +4,9 @@ use rusqlite::params;
 
 use super::access::Right;
 use super::error::{ItemError, Result, conflict};
-use super::model::{Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
+use super::model::{FILE, Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
+use super::removals::Cause;
 use super::session::Session;
-use crate::upstream::extension::LOCATED_TRANSACTION;
 
 impl Session<'_> {
     pub fn delete(&self, item: &Item) -> Result<()> {
@@ -27,7 +27,15 @@ impl Session<'_> {
             dependents.extend(self.holding_rows(&self.load(seq)?, &seen)?);
             doomed.extend(dependents.into_iter().filter(|dependent| seen.insert(*dependent)));
         }
-        doomed.iter().try_for_each(|seq| self.before_removal(&self.load(*seq)?))?;
+        let mut owners = Vec::new();
+        if item.is(FILE) {
+            self.keep_deleted_file(item, &doomed)?;
+            owners.extend(self.id_of(item.created_by)?);
+            owners.extend(self.id_of(Some(self.who.actor.seq))?);
+            owners.dedup();
+        }
+        let cause = if item.is(FILE) { Cause::Deleted { owners: &owners } } else { Cause::Moved };
+        doomed.iter().try_for_each(|seq| self.before_removal(&self.load(*seq)?, &cause))?;
         for seq in doomed {
             self.execute("DELETE FROM links WHERE item = ?1 OR target = ?1", [seq])?;
             self.execute("UPDATE items SET related = NULL WHERE related = ?1", [seq])?;
@@ -62,13 +70,12 @@ impl Session<'_> {
         Ok(rows)
     }
 
-    fn before_removal(&self, item: &Item) -> Result<()> {
-        if let (true, Some(file), Some(vault)) = (item.is(LOCATED), item.source, item.related) {
-            self.execute(
-                "INSERT INTO removals (vault, file, vault_transaction) VALUES (?1, ?2, ?3)",
-                params![self.load(vault)?.id, self.load(file)?.id, item.text(LOCATED_TRANSACTION)],
-            )?;
-            self.removed_files.set(true);
+    fn before_removal(&self, item: &Item, cause: &Cause<'_>) -> Result<()> {
+        if item.is(LOCATED)
+            && let Some(file) = self.id_of(item.source)?
+            && let Some(row) = self.located(item)?
+        {
+            self.queue_removal(&file, &row, cause)?;
         }
         if item.is(USER) || item.is(VAULT) {
             self.execute("DELETE FROM accounts WHERE user = ?1", [item.seq])?;

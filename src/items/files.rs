@@ -7,14 +7,12 @@ use super::draft::Draft;
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
 use super::model::{Item, LOCATED, Seq};
 use super::session::Session;
-use crate::upstream::extension::{
-    DownloadClaims, LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, Removal, files_digest,
-};
+use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, files_digest};
 use crate::upstream::{FileRecord, Located, Region};
 use crate::wire::text::unsigned;
 
 const TOKEN_LIFETIME_SECONDS: u64 = 300;
-const FEED_PAGE: u32 = 500;
+pub(super) const FEED_PAGE: u32 = 500;
 
 /// All that a redirect to a vault needs.
 pub struct Readable {
@@ -28,17 +26,13 @@ fn number(item: &Item, name: &str) -> Option<u64> {
     unsigned(&item.text(name)?)
 }
 
-fn parsed<Id: std::str::FromStr>(id: &str) -> Result<Id> {
+pub(super) fn parsed<Id: std::str::FromStr>(id: &str) -> Result<Id> {
     id.parse().map_err(|_| ItemError::Database(format!("the stored id {id:?} is unreadable")))
 }
 
 impl Session<'_> {
-    fn vouched_vaults(&self) -> &[VaultId] {
-        self.who.voucher.as_ref().map_or(&self.who.actor.vaults, |voucher| &voucher.vaults)
-    }
-
     pub(super) fn prepare_file(&self, file: &mut Item, draft: &Draft) -> Result<()> {
-        if self.vouched_vaults().is_empty() {
+        if self.who.vouched_vaults().is_empty() {
             return forbidden(
                 "only a vault creates a File: upload it and commit, or link an existing one with @odata.bind. \
                  A vault in another process needs --service-user",
@@ -68,7 +62,7 @@ impl Session<'_> {
     pub(super) fn prepare_located(&self, row: &mut Item, draft: &Draft, with_its_file: bool) -> Result<()> {
         self.require_own_vault(
             row.related,
-            if with_its_file { self.vouched_vaults() } else { &self.who.actor.vaults },
+            if with_its_file { self.who.vouched_vaults() } else { &self.who.actor.vaults },
         )?;
         let Some(file) = row.source else { return bad_request("a Located row needs its File as source_id") };
         let query =
@@ -89,13 +83,13 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// The id of a user who may have been deleted since.
-    pub(super) fn user_id(&self, user: Option<Seq>) -> Result<Option<String>> {
-        Ok(self.column("SELECT id FROM items WHERE seq = ?1", [user])?.pop())
+    /// The id of an item that may have been deleted since.
+    pub(super) fn id_of(&self, item: Option<Seq>) -> Result<Option<String>> {
+        Ok(self.column("SELECT id FROM items WHERE seq = ?1", [item])?.pop())
     }
 
     pub(super) fn origin(&self, file: &Item) -> Result<Origin> {
-        Ok(Origin { xxh3: file.xxh3, creator: self.user_id(file.created_by)?, created_unix: Some(file.created_on) })
+        Ok(Origin { xxh3: file.xxh3, creator: self.id_of(file.created_by)?, created_unix: Some(file.created_on) })
     }
 
     /// A digest is set once, and only from the upload that the vault's own Located row names.
@@ -109,16 +103,20 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// None for a row that names no vault.
+    pub(super) fn located(&self, row: &Item) -> Result<Option<Located>> {
+        let Some(vault) = self.id_of(row.related)? else { return Ok(None) };
+        Ok(Some(Located {
+            vault: parsed(&vault)?,
+            version: number(row, "file_version").unwrap_or(1),
+            transaction: row.text(LOCATED_TRANSACTION).and_then(|id| id.parse().ok()),
+        }))
+    }
+
     pub(super) fn record(&self, file: &Item) -> Result<FileRecord> {
         let mut located = Vec::new();
         for row in self.rows(file, LOCATED)? {
-            let Some(vault) = row.related else { continue };
-            let transaction = row.text(LOCATED_TRANSACTION).and_then(|id| id.parse().ok());
-            located.push(Located {
-                vault: parsed(&self.load(vault)?.id)?,
-                version: number(&row, "file_version").unwrap_or(1),
-                transaction,
-            });
+            located.extend(self.located(&row)?);
         }
         Ok(FileRecord {
             size: number(file, "file_size"),
@@ -167,23 +165,5 @@ impl Session<'_> {
             Ok((parsed(&file.id)?, self.record(&file)?))
         };
         self.column(query, params![vault.to_string(), after, FEED_PAGE])?.into_iter().map(entry).collect()
-    }
-
-    pub fn removals(&self, vault: VaultId, after: i64) -> Result<Vec<Removal>> {
-        let query = "SELECT number, file, vault_transaction FROM removals WHERE vault = ?1 AND number > ?2 ORDER BY number LIMIT ?3";
-        let mut statement = self.db.sql.prepare_cached(query)?;
-        let rows = statement.query_map(params![vault.to_string(), after, FEED_PAGE], |row| row.try_into())?;
-        let removal = |row: rusqlite::Result<(u64, String, Option<String>)>| {
-            let (number, file, transaction) = row?;
-            Ok(Removal { number, file: parsed(&file)?, transaction: transaction.and_then(|id| id.parse().ok()) })
-        };
-        rows.map(removal).collect()
-    }
-
-    pub fn forget_removals(&self, vault: VaultId, numbers: &[i64]) -> Result<()> {
-        let forget = |number| {
-            self.execute("DELETE FROM removals WHERE number = ?1 AND vault = ?2", params![number, vault.to_string()])
-        };
-        numbers.iter().try_for_each(|number| forget(number).map(drop))
     }
 }

@@ -8,6 +8,7 @@ ALTER TABLE removals ADD COLUMN removed_millis INTEGER;
 ALTER TABLE removals ADD COLUMN owners TEXT;
 -- Set when the File has been restored elsewhere, so that this vault should take its copy out of the trash.
 ALTER TABLE removals ADD COLUMN is_undone INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX removals_by_file ON removals (file, vault);
 
 -- Deleted Files, kept for a restore until the last vault that held one has emptied it from its trash.
 CREATE TABLE deletions (

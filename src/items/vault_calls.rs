@@ -9,9 +9,10 @@ use super::Items;
 use super::access::Authority;
 use super::answer::Answer;
 use super::database::Lane;
-use super::error::{ItemError, Result, forbidden};
+use super::error::{ItemError, Result, bad_request, forbidden};
 use crate::upstream::credentials::header_text;
-use crate::upstream::extension::{self, DIGESTS_PATH, MeasuredFile, REMOVALS_PATH, VAULT_FILES_PATH};
+use crate::upstream::deletions::{DELETED_FILES_PATH, PURGES_PATH, Purge, REMOVALS_PATH, RESTORES_PATH, Restoration};
+use crate::upstream::extension::{self, DIGESTS_PATH, MeasuredFile, VAULT_FILES_PATH};
 use crate::wire::text::{excerpt, query_value};
 
 impl Items {
@@ -19,6 +20,7 @@ impl Items {
         let path = request.uri().path();
         let is = |method: Method, known: &str| request.method() == method && path.eq_ignore_ascii_case(known);
         let query = |name| query_value(request.uri().query().unwrap_or_default(), name);
+        let file = query("file").and_then(|id| id.parse().ok());
         let own_vault = || calling_vault(request, &who.actor.vaults);
         if is(Method::GET, VAULT_FILES_PATH) {
             let (vault, after) = (own_vault()?, query("after").unwrap_or_default());
@@ -28,8 +30,16 @@ impl Items {
         if is(Method::GET, REMOVALS_PATH) {
             let vault = own_vault()?;
             let after = query("after").and_then(|number| number.parse().ok()).unwrap_or(0);
-            let removals = self.read(who, Lane::ByKey, move |session| session.removals(vault, after)).await?;
+            let removals = self.read(who, Lane::ByKey, move |session| session.removals(vault, after, file)).await?;
             return Ok(Answer::json(200, &removals));
+        }
+        if is(Method::GET, DELETED_FILES_PATH) {
+            own_vault()?;
+            let Some(id) = file else { return bad_request("the query must be file=ID") };
+            return Ok(Answer::json(
+                200,
+                &self.read(who, Lane::ByKey, move |session| session.deleted_files(id)).await?,
+            ));
         }
         if is(Method::POST, REMOVALS_PATH) {
             let vault = own_vault()?;
@@ -39,6 +49,15 @@ impl Items {
             let vault = own_vault()?;
             let measured: MeasuredFile = body(request)?;
             self.write(who, move |session| session.record_digest(vault, &measured)).await?;
+        } else if is(Method::POST, RESTORES_PATH) {
+            // A user's own restore comes under their credentials, with the vault's word beside them.
+            let vault = calling_vault(request, who.vouched_vaults())?;
+            let restoration: Restoration = body(request)?;
+            self.write(who, move |session| session.restore_file(vault, &restoration)).await?;
+        } else if is(Method::POST, PURGES_PATH) {
+            let vault = own_vault()?;
+            let purge: Purge = body(request)?;
+            self.write(who, move |session| session.note_purge(vault, &purge)).await?;
         } else {
             return Err(ItemError::NotFound(format!("the item server has no {} {}", request.method(), excerpt(path))));
         }

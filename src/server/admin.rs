@@ -6,13 +6,13 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use super::App;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
+use super::{App, trash};
 use crate::client::ACTIVITY_BOUNDARY;
 use crate::upstream::Credentials;
 use crate::upstream::credentials::sha256;
-use crate::vault::{CheckOptions, Code, Result, Vault};
+use crate::vault::{CheckOptions, Code, Requester, Result, Vault};
 
 const FRAME_EVERY: Duration = Duration::from_secs(1);
 
@@ -51,8 +51,8 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
                 options.map_err(|error| Code::BadRequest.because(format!("the options are unreadable: {error}")))?;
             reply::json(200, &vault.check(&options).await?)
         }
-        Route::Trash => reply::json(200, &vault.list_trash().await?),
-        Route::Restore => reply::json(200, &json!({ "name": vault.restore_from_trash(call.file_id()?).await? })),
+        Route::Trash => trash::list(vault, &Requester::Operator, call).await?,
+        Route::Restore => trash::restore(vault, &Requester::Operator, call).await?,
         Route::Replicate => reply::json(200, &json!({ "files": vault.replicate_existing().await? })),
     };
     Ok(response.with("cache-control", "no-store"))

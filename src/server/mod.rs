@@ -18,6 +18,7 @@ mod request;
 mod router;
 mod soap;
 mod tls;
+mod trash;
 mod upload;
 
 use std::net::SocketAddr;

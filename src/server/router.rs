@@ -10,9 +10,9 @@ use tracing::Instrument;
 use super::body::RequestBody;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, admin, cors, download, item_routes, odata, page, soap};
+use super::{App, admin, cors, download, item_routes, odata, page, soap, trash};
 use crate::upstream::extension::VAULT_ID;
-use crate::vault::{Code, Result};
+use crate::vault::{Code, Requester, Result, Task};
 use crate::wire::text::{excerpt, strip_prefix_any_case};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -25,6 +25,8 @@ pub enum Route {
     Download,
     Soap,
     Replica,
+    Trash,
+    Restore,
     Health,
     Ready,
     Metrics,
@@ -35,7 +37,7 @@ pub enum Route {
 }
 
 /// The vault's routes: each one's method, path, and name in logs and metrics.
-const ROUTES: [(Method, &str, &str, Route); 19] = [
+const ROUTES: [(Method, &str, &str, Route); 21] = [
     (Method::POST, "/vault/odata/vault.BeginTransaction", "begin", Route::Begin),
     (Method::POST, "/vault/odata/vault.UploadFile", "upload", Route::Upload),
     (Method::POST, "/vault/odata/vault.CommitTransaction", "commit", Route::Commit),
@@ -45,6 +47,8 @@ const ROUTES: [(Method, &str, &str, Route); 19] = [
     (Method::HEAD, "/vault/vaultserver.aspx", "download", Route::Download),
     (Method::POST, "/vault/vaultserver.aspx", "soap", Route::Soap),
     (Method::POST, "/vault/replica", "replica", Route::Replica),
+    (Method::GET, "/vault/trash", "trash", Route::Trash),
+    (Method::POST, "/vault/restore", "trash", Route::Restore),
     (Method::GET, "/healthz", "operations", Route::Health),
     (Method::GET, "/readyz", "operations", Route::Ready),
     (Method::GET, "/metrics", "operations", Route::Metrics),
@@ -152,9 +156,22 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Download => Box::pin(download::handle(app, call)).await,
         Route::Soap => Box::pin(soap::handle(app, call)).await,
         Route::Replica => {
-            let copied =
-                Box::pin(app.vault()?.copy_here(call.access()?, call.file_id()?, call.query("verify").is_some()));
-            Ok(reply::json(200, &copied.await?))
+            let task = match (call.query("task").as_deref(), call.query("verify")) {
+                (Some("prove"), _) => Task::Prove,
+                (Some("rescue"), _) => Task::Rescue,
+                (_, Some(_)) => Task::CopyAndVerify,
+                (_, None) => Task::Copy,
+            };
+            let state = Box::pin(app.vault()?.do_for_peer(call.access()?, call.file_id()?, task));
+            Ok(reply::json(200, &state.await?))
+        }
+        Route::Trash | Route::Restore => {
+            let caller = app.caller(call.credentials()).await?;
+            let who = if caller.is_admin { Requester::Operator } else { Requester::User(caller) };
+            match route {
+                Route::Trash => Box::pin(trash::list(app.vault()?, &who, call)).await,
+                _ => Box::pin(trash::restore(app.vault()?, &who, call)).await,
+            }
         }
         // The id tells a client whether this address is the vault that the item server names.
         Route::Health => {

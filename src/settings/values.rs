@@ -1,7 +1,9 @@
 //! Values as people type them.
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
+
+use crate::wire::text::minute_of_day;
 
 /// Far beyond any use, and small enough that sums of them cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 86_400);
@@ -26,6 +28,38 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above 0".into())
+}
+
+/// A time ago, or a date with or without a time of day, as seconds since 1970. With no offset a date is in UTC.
+pub fn moment(text: &str, now_unix: u64) -> Result<u64, String> {
+    let text = text.trim();
+    // A bare 0 could mean now, or the beginning of time.
+    if let Ok(ago) = humantime::parse_duration(text.trim_end_matches(" ago"))
+        && text != "0"
+    {
+        return Ok(now_unix.saturating_sub(ago.as_secs()));
+    }
+    date(text)
+        .ok_or_else(|| "expected a time ago such as 2h, or a date such as 2026-03-01 or 2026-03-01T09:00:00".into())
+}
+
+fn date(text: &str) -> Option<u64> {
+    let text = text.trim_end_matches(" UTC").trim_end_matches(['Z', 'z']);
+    let (day, rest) = text.split_at_checked("2026-03-01".len())?;
+    let rest = rest.trim_start_matches(['T', 't', ' ']);
+    let (time, offset) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
+    let time = match time.trim() {
+        "" => "00:00:00".into(),
+        time if time.len() == "09:00".len() => format!("{time}:00"),
+        time => time.into(),
+    };
+    let local =
+        humantime::parse_rfc3339_weak(&format!("{day}T{time}")).ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs();
+    match offset.split_at_checked(1) {
+        Some(("+", ahead)) => local.checked_sub(60 * u64::from(minute_of_day(ahead)?)),
+        Some((_, behind)) => Some(local + 60 * u64::from(minute_of_day(behind)?)),
+        None => Some(local),
+    }
 }
 
 pub fn count(text: &str) -> Result<usize, String> {
@@ -89,6 +123,21 @@ mod tests {
     fn a_url_means_the_same_with_or_without_its_last_slash() {
         assert_eq!(base_url("HTTP://Plm.example.com/Server/"), base_url("http://plm.example.com/Server"));
         assert!(base_url("plm.example.com:8080").unwrap_err().contains("http://"));
+    }
+
+    #[test]
+    fn a_moment_is_a_time_ago_or_a_date() {
+        let nine = 1_772_355_600;
+        for text in ["2h", "2 hours ago", "2026-03-01T09:00:00", "2026-03-01 09:00", "2026-03-01T09:00:00.5Z"] {
+            assert_eq!(moment(text, nine + 7200), Ok(nine), "{text}");
+        }
+        for text in ["2026-03-01T10:30:00+01:30", "2026-03-01 04:00 -05:00"] {
+            assert_eq!(moment(text, 0), Ok(nine), "{text}");
+        }
+        assert_eq!(moment("2026-03-01", 0), Ok(nine - 9 * 3600));
+        for text in ["", "0", "30", "yesterday", "01/03/2026", "2026-13-01", "2026-03-01T09", "2026-03-01T09:00+1"] {
+            assert!(moment(text, nine).is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -13,7 +13,7 @@ pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
 pub const VAULT_FILES: &str = "x-vault-files";
 /// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
 pub const LOCATED_TRANSACTION: &str = "vault_transaction";
-/// On a new File: only admins may read it until an item holds it.
+/// On a new File, from a vault of format 1 that restores it: only admins may read it until an item holds it.
 pub const WITHHELD: &str = "@chunkvault.withheld";
 /// On a File that a vault reads: its [`Origin`].
 pub const ORIGIN: &str = "@chunkvault.origin";
@@ -31,7 +31,6 @@ pub const ROLE_ADMIN: &str = "admin";
 pub const ROLE_VAULT: &str = "vault";
 
 pub const KEYS_PATH: &str = "/jwks";
-pub const REMOVALS_PATH: &str = "/VaultRemovals";
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
 pub const DIGESTS_PATH: &str = "/VaultDigests";
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
@@ -87,12 +86,4 @@ pub struct DownloadClaims {
     pub record: FileRecord,
     /// The reader's first-priority vault.
     pub prefers: Option<VaultId>,
-}
-
-/// A Located row that is gone, whose bytes the vault should put in the trash.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Removal {
-    pub number: u64,
-    pub file: FileId,
-    pub transaction: Option<TransactionId>,
 }

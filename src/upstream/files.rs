@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::credentials::header_text;
-use super::extension::{self, DownloadClaims, MeasuredFile, Origin, Removal};
+use super::extension::{self, DownloadClaims, MeasuredFile, Origin};
 use super::{As, Result, Upstream, UpstreamError, linked_id, number, read_json, request, rows, seconds};
 use crate::wire::commit::DIGEST_ANNOTATION;
 
@@ -53,6 +53,16 @@ impl FileRecord {
     /// False when bytes of this size and digest cannot be the File's.
     pub fn may_have(&self, size: u64, xxh3: Xxh3) -> bool {
         self.size == Some(size) && self.origin.xxh3.is_none_or(|known| known == xxh3)
+    }
+
+    /// False when the id has been deleted and used again between the two readings.
+    pub fn is_same_file_as(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.origin, &other.origin);
+        // A File of format 1 may have got its digest in between.
+        let digests_agree = ours.xxh3.zip(theirs.xxh3).is_none_or(|(one, other)| one == other);
+        digests_agree
+            && (self.size, self.md5) == (other.size, other.md5)
+            && (&ours.creator, ours.created_unix) == (&theirs.creator, theirs.created_unix)
     }
 
     /// The rows of the highest version. A vault with an older one holds stale bytes.
@@ -114,16 +124,7 @@ impl Upstream {
         self.feed(&format!("{}?after={after}", extension::VAULT_FILES_PATH)).await
     }
 
-    /// None from an item server that reports no removals.
-    pub async fn removals(&self, after: u64) -> Result<Option<Vec<Removal>>> {
-        self.feed(&format!("{}?after={after}", extension::REMOVALS_PATH)).await
-    }
-
-    pub async fn acknowledge_removals(&self, numbers: &[u64]) -> Result<()> {
-        self.json(As::Vault, Method::POST, extension::REMOVALS_PATH, Some(&json!(numbers))).await.map(drop)
-    }
-
-    async fn feed<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+    pub(super) async fn feed<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
         if !self.is_built_in().await? {
             return Ok(None);
         }
@@ -186,15 +187,12 @@ impl Upstream {
     }
 
     /// Creates the File item for bytes that the vault already holds.
-    pub async fn create_file(&self, manifest: &Manifest, withheld: bool) -> Result<()> {
+    pub async fn create_file(&self, manifest: &Manifest) -> Result<()> {
         let mut file = json!({ "id": manifest.id, "filename": manifest.name, "file_size": manifest.size });
         if let Some(md5) = manifest.md5 {
             file["checksum"] = json!(md5);
         }
         file[DIGEST_ANNOTATION] = json!(manifest.xxh3);
-        if withheld {
-            file[extension::WITHHELD] = json!(true);
-        }
         file["Located"] = json!([self.located_row(1, manifest).await?]);
         self.json(As::Vault, Method::POST, "/odata/File", Some(&file)).await.map(drop)
     }

@@ -3,6 +3,7 @@
 mod caller;
 mod commit;
 pub mod credentials;
+pub mod deletions;
 pub mod extension;
 mod files;
 pub mod http_client;
@@ -92,6 +93,8 @@ pub enum As<'a> {
     Caller(&'a Credentials),
     /// The vault's service account.
     Vault,
+    /// A caller's, with the vault's word beside them.
+    VaultFor(&'a Credentials),
 }
 
 pub struct Upstream {
@@ -146,6 +149,10 @@ impl Upstream {
             match who {
                 As::Caller(credentials) => credentials.apply(request.headers_mut()),
                 As::Vault => self.act_as_vault(&mut request).await?,
+                As::VaultFor(credentials) => {
+                    credentials.apply(request.headers_mut());
+                    self.vouch(&mut request).await?;
+                }
             }
             let response = self.send(request).await?;
             if renewed || response.status() != 401 || matches!(who, As::Caller(_)) {

@@ -1,11 +1,12 @@
 //! An upload that comes as one request: its files and its commit, with no transaction id.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use chunkvault_storage::{FileId, FileKey, TransactionId, Xxh3};
 
-use super::{Code, Outcome, Result, Spooled, Vault};
-use crate::upstream::Caller;
+use super::{Code, Outcome, Reason, Result, Spooled, Vault};
+use crate::upstream::{As, Caller, Lookup};
 use crate::wire::commit::CommitBody;
 
 impl Vault {
@@ -35,7 +36,7 @@ impl Vault {
         files: Vec<(FileId, Spooled)>,
         body: Arc<dyn CommitBody>,
     ) -> Result<Outcome> {
-        let digests: Vec<_> = files.iter().map(|(id, spooled)| (*id, spooled.xxh3)).collect();
+        let digests: BTreeMap<_, _> = files.iter().map(|(id, spooled)| (*id, spooled.xxh3)).collect();
         if let Some(outcome) = self.answer_as_repeat(caller, &digests, &body).await? {
             return Ok(outcome);
         }
@@ -57,16 +58,64 @@ impl Vault {
         }
     }
 
-    /// None unless the request repeats an earlier one.
+    /// None unless the request repeats an earlier one whose Files still stand.
     async fn answer_as_repeat(
         self: &Arc<Self>,
         caller: &Caller,
-        digests: &[(FileId, Xxh3)],
+        digests: &BTreeMap<FileId, Xxh3>,
         body: &Arc<dyn CommitBody>,
     ) -> Result<Option<Outcome>> {
         let Some(first) = body.files().first() else { return Ok(None) };
         let Some(earlier) = self.earlier_attempt(caller, first.id, digests).await? else { return Ok(None) };
-        self.commit(caller, earlier, body.clone()).await.map(Some)
+        let outcome = self.commit(caller, earlier, body.clone()).await?;
+        if matches!(outcome, Outcome::Refused(_)) {
+            return Ok(Some(outcome));
+        }
+        let mut all_stand = true;
+        for file in body.files() {
+            let key = FileKey { database: caller.database.clone(), id: file.id };
+            if !self.still_stands(caller, &key, earlier, digests.get(&file.id)).await? {
+                all_stand = false;
+                self.free_id_of_lost_file(&key, earlier).await?;
+            }
+        }
+        Ok(all_stand.then_some(outcome))
+    }
+
+    /// Whether the File that the earlier commit made exists now. `sent` is the digest of this request's bytes.
+    async fn still_stands(
+        &self,
+        caller: &Caller,
+        key: &FileKey,
+        earlier: TransactionId,
+        sent: Option<&Xxh3>,
+    ) -> Result<bool> {
+        let mut lookup = self.look_up(key).await?;
+        if matches!(lookup, Lookup::NotShown) {
+            lookup = self.upstream.file(As::Caller(&caller.credentials), key.id).await?;
+        }
+        let Some(record) = lookup.record() else { return Ok(false) };
+        // It may have moved to another region since.
+        if sent.is_some() && record.origin.xxh3.as_ref() == sent && record.origin.creator.as_ref() == Some(&caller.user)
+        {
+            return Ok(true);
+        }
+        match self.readable_manifest(key).await? {
+            Some(manifest) if manifest.transaction == earlier => self.confirms(record, &manifest).await,
+            _ => Ok(false),
+        }
+    }
+
+    /// The earlier commit's File is gone, by a deletion or with a newer item database. Its bytes go to the trash,
+    /// so that this request can commit afresh. Where nothing proves that it is gone, the id stays taken.
+    async fn free_id_of_lost_file(self: &Arc<Self>, key: &FileKey, earlier: TransactionId) -> Result<()> {
+        self.follow_removals_of(key.id).await?;
+        if let Some(manifest) = self.readable_manifest(key).await?.filter(|manifest| manifest.transaction == earlier)
+            && matches!(self.look_up(key).await?, Lookup::Absent)
+        {
+            self.withdraw(self.trash_entry(manifest, Reason::Unconfirmed)).await?;
+        }
+        Ok(())
     }
 
     /// The caller's transaction that already claimed these very bytes.
@@ -74,7 +123,7 @@ impl Vault {
         &self,
         caller: &Caller,
         first: FileId,
-        digests: &[(FileId, Xxh3)],
+        digests: &BTreeMap<FileId, Xxh3>,
     ) -> Result<Option<TransactionId>> {
         let key = |id| FileKey { database: caller.database.clone(), id };
         let publisher = self.claims.lock().get(&key(first)).cloned();

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
 use chunkvault_storage::store::{ListedBlob, Manifest};
-use chunkvault_storage::{BlobId, Database, Error as StorageError, FileId, FileKey, NodeId, verified};
+use chunkvault_storage::{Database, Error as StorageError, FileId, FileKey, NodeId, verified};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,8 @@ pub enum Kind {
     InDoubt,
     /// `--repair` has moved it to the trash.
     Trashed,
+    /// `--repair` has given a File its bytes or its Located row back.
+    Restored,
 }
 
 impl Kind {
@@ -92,7 +94,6 @@ pub(super) struct Walk<'a> {
     pub is_built_in: bool,
     pub other_nodes: HashSet<NodeId>,
     pace: Option<&'a Pace>,
-    in_trash: HashSet<BlobId>,
 }
 
 /// The built-in item server's Files at this vault, in the order of their ids.
@@ -122,7 +123,6 @@ impl Vault {
                 is_built_in: can_ask && self.upstream.is_built_in().await?,
                 other_nodes: self.other_nodes().await?,
                 pace,
-                in_trash: self.store.trashed(&database).map_ok(|entry| entry.manifest.blob).try_collect().await?,
             };
             let (stored, mut cursor) =
                 (self.store.shards(&database).await?, FileCursor { is_done: !walk.is_built_in, ..Default::default() });
@@ -137,11 +137,16 @@ impl Vault {
                         .await?
                         .into_iter()
                         .for_each(|id| _ = files.entry(id).or_default());
-                    self.store
-                        .blobs(&database, shard)
-                        .await?
-                        .into_iter()
-                        .for_each(|blob| files.entry(blob.id).or_default().1.push(blob));
+                    let in_trash = self.store.trash_keys(&database, shard).await?;
+                    let in_trash: HashSet<_> = in_trash.iter().map(|key| (key.file.id, key.blob)).collect();
+                    for blob in self.store.blobs(&database, shard).await? {
+                        if !in_trash.contains(&(blob.id, blob.blob)) {
+                            files.entry(blob.id).or_default().1.push(blob);
+                        }
+                    }
+                }
+                for id in options.ids.iter().filter(|id| id.shard() == shard) {
+                    files.entry(*id).or_default();
                 }
                 let examine = |(id, (record, blobs))| {
                     self.examine(&walk, FileKey { database: database.clone(), id }, record, blobs)
@@ -159,7 +164,7 @@ impl Vault {
     }
 
     async fn files_of_shard(&self, cursor: &mut FileCursor, shard: u8) -> Result<Vec<(FileId, FileRecord)>> {
-        let is_in_shard = |id: FileId| (id.0 >> 120) as u8 <= shard;
+        let is_in_shard = |id: FileId| id.shard() <= shard;
         while !cursor.is_done && cursor.last.is_none_or(is_in_shard) {
             let page = self.upstream.files_here(cursor.last).await?.unwrap_or_default();
             (cursor.is_done, cursor.last) = (page.is_empty(), page.last().map(|(id, _)| *id));
@@ -170,6 +175,7 @@ impl Vault {
     }
 
     /// Returns the size of the id's file, if the store claims one, and what is wrong with it.
+    /// `blobs` are those of the id that are not in the trash.
     async fn examine(
         self: &Arc<Self>,
         walk: &Walk<'_>,
@@ -177,26 +183,54 @@ impl Vault {
         listed: Option<FileRecord>,
         blobs: Vec<ListedBlob>,
     ) -> Result<(FileKey, Option<u64>, Vec<Found>)> {
-        let manifest = match self.store.manifest(&key).await {
-            Err(StorageError::Damaged(detail)) => return Ok((key, None, vec![(Kind::Damaged, detail)])),
-            other => other?,
+        let named = self.name_in_trash(walk, &key).await?;
+        let (mut size, mut findings) = match self.store.manifest(&key).await {
+            Err(StorageError::Damaged(_)) if self.repair_unreadable(walk, &key).await? => {
+                self.inspect(walk, &key, listed, None, &blobs).await?
+            }
+            Err(StorageError::Damaged(detail)) => (None, vec![(Kind::Damaged, detail)]),
+            manifest => self.inspect(walk, &key, listed, manifest?, &blobs).await?,
         };
-        let publisher = self.claims.lock().get(&key).cloned();
+        let has_loss = findings.iter().any(|(kind, _)| kind.is_loss());
+        let is_restored = |findings: &[Found]| findings.iter().any(|(kind, _)| *kind == Kind::Restored);
+        if has_loss && !is_restored(&findings) {
+            findings.extend(self.repair_loss(walk, &key).await);
+        }
+        if is_restored(&findings) {
+            findings.retain(|(kind, _)| !kind.is_loss() && *kind != Kind::Orphaned);
+            size = self.readable_manifest(&key).await?.map(|manifest| manifest.size);
+        } else if has_loss {
+            self.report_damage(&key, false);
+        }
+        findings.extend(named);
+        Ok((key, size, findings))
+    }
+
+    /// Holds the id's manifest, blobs and File against each other.
+    async fn inspect(
+        self: &Arc<Self>,
+        walk: &Walk<'_>,
+        key: &FileKey,
+        listed: Option<FileRecord>,
+        manifest: Option<Manifest>,
+        blobs: &[ListedBlob],
+    ) -> Result<(Option<u64>, Vec<Found>)> {
+        let publisher = self.claims.lock().get(key).cloned();
         let doubt = match publisher {
             Some(transaction) if transaction.is_in_doubt() => Some(transaction.id),
-            Some(_) => return Ok((key, None, Vec::new())),
+            Some(_) => return Ok((None, Vec::new())),
             None => None,
         };
         let mut findings = Vec::new();
-        let (record, is_confirmed) = self.standing(walk, &key, listed, manifest.as_ref()).await?;
+        let (record, is_confirmed) = self.standing(walk, key, listed, manifest.as_ref()).await?;
         let belongs_here = record.as_ref().is_some_and(|record| record.at(self.settings.id).is_some());
         if belongs_here && !is_confirmed {
-            findings.extend(self.lacks_bytes(&key).await?);
+            findings.extend(self.lacks_bytes(key).await?);
         }
         if let Some(manifest) = &manifest {
             // Bytes that are proved to be nobody's cannot be lost.
             if is_confirmed || !walk.is_built_in || doubt.is_some() {
-                findings.extend(self.bytes_problem(walk, manifest, &blobs).await?);
+                findings.extend(self.bytes_problem(walk, manifest, blobs).await?);
             }
             if let Some(record) = record.as_ref().filter(|_| is_confirmed && walk.options.deep && findings.is_empty()) {
                 self.share_digest(record, manifest).await;
@@ -206,16 +240,11 @@ impl Vault {
                 _ => findings.extend(self.unconfirmed(walk, manifest, doubt).await?),
             }
         }
-        let is_stray = |blob: &&ListedBlob| {
-            manifest.as_ref().is_none_or(|manifest| manifest.blob != blob.blob) && !walk.in_trash.contains(&blob.blob)
-        };
+        let is_stray = |blob: &&ListedBlob| manifest.as_ref().is_none_or(|manifest| manifest.blob != blob.blob);
         for blob in blobs.iter().filter(is_stray) {
-            findings.extend(self.stray(walk, &key, blob, is_confirmed || walk.is_built_in && !belongs_here).await?);
+            findings.extend(self.stray(walk, key, blob, is_confirmed || walk.is_built_in && !belongs_here).await?);
         }
-        if findings.iter().any(|(kind, _)| kind.is_loss()) {
-            self.report_damage(&key, false);
-        }
-        Ok((key, manifest.map(|manifest| manifest.size), findings))
+        Ok((manifest.map(|manifest| manifest.size), findings))
     }
 
     /// The id's File, and whether it confirms the manifest. A listing may be stale, so only its yes is believed.
@@ -244,7 +273,7 @@ impl Vault {
 
     async fn lacks_bytes(&self, key: &FileKey) -> Result<Option<Found>> {
         // The manifest may have been read before its commit, and the File before its deletion.
-        let manifest = self.store.manifest(key).await?;
+        let manifest = self.readable_manifest(key).await?;
         let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else { return Ok(None) };
         let name = entity["filename"].as_str().unwrap_or_default();
         let is_in_place = match &self.existing {

@@ -1,14 +1,15 @@
 //! Deciding whether stored bytes are a File's, and ending doubts by asking.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use chunkvault_storage::store::{Claim, Manifest};
-use chunkvault_storage::{Md5, digests_of, verified};
+use chunkvault_storage::store::{Claim, Manifest, Trashed};
+use chunkvault_storage::{Md5, NodeId, digests_of, verified};
 
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
-use super::{Code, Result, Vault};
+use super::{Code, Reason, Result, Vault};
 use crate::upstream::{As, FileRecord, Lookup};
 
 /// A change set lands whole, so one File proves it. The others are asked in case that one is hidden.
@@ -35,9 +36,14 @@ impl Vault {
         Ok(md5)
     }
 
+    /// The id's manifest, if it can be read and names this blob.
+    async fn manifest_of(&self, claim: &Claim) -> Result<Option<Manifest>> {
+        Ok(self.readable_manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob))
+    }
+
     async fn has_landed(&self, claim: &Claim, lookup: &Lookup) -> Result<bool> {
         let Some(record) = lookup.record() else { return Ok(false) };
-        match self.store.manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob) {
+        match self.manifest_of(claim).await? {
             Some(manifest) => self.confirms(record, &manifest).await,
             None => Ok(false),
         }
@@ -64,15 +70,16 @@ impl Vault {
         Ok(false)
     }
 
+    /// Whether a Located row of the transaction has been deleted. Another node may have followed that already.
     async fn was_removed(&self, transaction: &Transaction) -> Result<bool> {
-        let mut after = 0;
-        while let Some(removals) = self.upstream.removals(after).await?
-            && let Some(last) = removals.last()
-        {
-            if removals.iter().any(|removal| removal.transaction == Some(transaction.id)) {
+        for claim in transaction.claims().iter().take(FILES_ASKED) {
+            // In this order, because a removal leaves the queue only once its bytes are in the trash.
+            let removals = self.upstream.removals(0, Some(claim.key.id)).await?;
+            if removals.iter().any(|removal| removal.transaction == Some(transaction.id))
+                || self.was_trashed_after_landing(claim).await?
+            {
                 return Ok(true);
             }
-            after = last.number;
         }
         Ok(false)
     }
@@ -129,10 +136,8 @@ impl Vault {
     /// Ends a doubt by moving its files to the trash. Needs the gate.
     pub(super) async fn give_up(self: &Arc<Self>, transaction: &Arc<Transaction>) -> Result<()> {
         for claim in &transaction.claims() {
-            if let Some(manifest) =
-                self.store.manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob)
-            {
-                self.move_to_trash(manifest, "its commit never landed").await?;
+            if let Some(manifest) = self.manifest_of(claim).await? {
+                self.move_to_trash(&self.trash_entry(manifest, Reason::NeverLanded)).await?;
             }
         }
         self.end(transaction, Ended::Expired, Default::default()).await
@@ -152,18 +157,32 @@ impl Vault {
         Ok(())
     }
 
+    pub(super) async fn other_nodes(&self) -> Result<HashSet<NodeId>> {
+        Ok(self.store.nodes().await?.iter().map(|node| node.id).filter(|id| *id != self.node).collect())
+    }
+
+    /// Whether another node might still be committing this manifest.
+    pub(super) fn may_be_in_use_elsewhere(&self, manifest: &Manifest, others: &HashSet<NodeId>) -> bool {
+        others.contains(&manifest.transaction.node()) && !self.is_older_than_ttl(manifest.created_unix)
+    }
+
+    /// By the machine's clock, so it may only decide what goes to the trash. A time far ahead was a wrong clock's.
+    pub(super) fn is_older_than_ttl(&self, unix: u64) -> bool {
+        self.environment.now_unix().abs_diff(unix) > self.settings.transaction_ttl.as_secs()
+    }
+
     /// Moves a manifest that no File confirms to the trash, and out of any doubt that it is in.
-    pub(super) async fn withdraw(self: &Arc<Self>, manifest: Manifest, reason: &str) -> Result<()> {
-        let claim = manifest.claim();
+    pub(super) async fn withdraw(self: &Arc<Self>, entry: Trashed) -> Result<()> {
+        let claim = entry.manifest.claim();
         let Some(transaction) = self.claims.lock().get(&claim.key).cloned() else {
-            return self.move_to_trash(manifest, reason).await;
+            return self.move_to_trash(&entry).await;
         };
         // The background job may have the gate for a moment. A commit that had it may have changed everything.
         let attempted_at = transaction.is_in_doubt().then(|| transaction.state.lock().active_at);
         let is_unchanged = || transaction.is_in_doubt() && attempted_at == Some(transaction.state.lock().active_at);
         match tokio::time::timeout(Duration::from_secs(5), transaction.gate.write()).await {
             Ok(_gate) if is_unchanged() => {
-                self.move_to_trash(manifest, reason).await?;
+                self.move_to_trash(&entry).await?;
                 self.give_up_claim(&transaction, &claim).await
             }
             _ => Code::Busy.fail(format!("a commit of file {} is under way", claim.key.id)),

@@ -77,8 +77,41 @@ impl Vault {
 
     /// `for_peer` is another region's read: it gets this vault's own copy or nothing, so that reads cannot go round in a ring.
     pub async fn open_download(self: &Arc<Self>, access: Access, id: FileId, for_peer: bool) -> Result<Download> {
-        let grant = self.authorise(access, id).await?;
-        let local = self.local_copy(&grant).await;
+        let mut grant = self.authorise(access, id).await?;
+        let error = match self.open_granted(&grant, for_peer).await {
+            Err(error) if [Code::FileNotFound, Code::FileDamaged, Code::RegionUnavailable].contains(&error.code) => {
+                error
+            }
+            other => return other,
+        };
+        // A token may be minutes old, and the file may have moved even since a lookup.
+        match self.record_now(&grant).await? {
+            Some(record) if record.located != grant.record.located => grant.record = record,
+            Some(record)
+                if record.at(self.settings.id).is_some() && !for_peer && self.heals_at_once(&grant.key).await => {}
+            _ => return Err(error),
+        }
+        self.open_granted(&grant, for_peer).await
+    }
+
+    /// The granted File as it is now, or none if that cannot be learnt. It fails if that File is gone.
+    async fn record_now(&self, grant: &Grant) -> Result<Option<FileRecord>> {
+        let id = grant.key.id;
+        let lookup = match &grant.reader {
+            Reader::Caller(caller) => self.upstream.file(As::Caller(&caller.credentials), id).await.ok(),
+            Reader::Prefers(_) => self.look_up(&grant.key).await.ok(),
+        };
+        match lookup {
+            // A token is for one File, and not for a later one of the same id.
+            Some(Lookup::Found { record, .. }) if record.is_same_file_as(&grant.record) => Ok(Some(record)),
+            Some(Lookup::Found { .. } | Lookup::Absent) => not_found(id),
+            Some(Lookup::NotShown) | None => Ok(None),
+        }
+    }
+
+    async fn open_granted(self: &Arc<Self>, grant: &Grant, for_peer: bool) -> Result<Download> {
+        let id = grant.key.id;
+        let local = self.local_copy(grant).await;
         let download = |name: String, size, xxh3, source| Download {
             name: grant.name.clone().unwrap_or(name),
             size,
@@ -91,7 +124,7 @@ impl Vault {
         match local {
             Ok(Some((name, size, xxh3, source))) if !(can_relay && self.is_known_damaged(&grant.key)) => {
                 if !for_peer {
-                    self.replicate_on_demand(&grant);
+                    self.replicate_on_demand(grant);
                 }
                 return Ok(download(name, size, xxh3, source));
             }
@@ -105,7 +138,7 @@ impl Vault {
             self.report_damage(&grant.key, is_loss);
         }
         if can_relay {
-            let relay = self.relay(&grant).await?;
+            let relay = self.relay(grant).await?;
             return Ok(download(relay.name.clone(), relay.size, relay.xxh3, Source::Relay(relay)));
         }
         match local {
@@ -144,9 +177,7 @@ impl Vault {
         let is_whole = range == (0..download.size);
         let (vault, key, is_stored) = (self.clone(), download.key.clone(), matches!(download.source, Source::Store(_)));
         let on_error = move |error: &StorageError| {
-            if is_stored
-                && matches!(error, StorageError::Damaged(_) | StorageError::Missing(_) | StorageError::Io { .. })
-            {
+            if is_stored && error.is_damage() {
                 vault.report_damage(&key, true);
             }
         };

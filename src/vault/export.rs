@@ -76,7 +76,7 @@ impl Vault {
             && key.database == self.upstream.database
             && matches!(self.upstream.file(As::Vault, key.id).await?, Lookup::Absent)
         {
-            self.upstream.create_file(&manifest, false).await?;
+            self.upstream.create_file(&manifest).await?;
         }
         Ok(copied)
     }

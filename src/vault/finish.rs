@@ -183,7 +183,6 @@ impl Vault {
                 None => Ok(()),
             });
         }
-        outcome = outcome.and(self.clock.save(&self.journal).await.map_err(Into::into));
         outcome.and(self.forget_endings().await).and(self.store.abort_abandoned().await.map_err(Into::into))
     }
 

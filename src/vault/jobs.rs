@@ -90,7 +90,12 @@ impl Vault {
             job("expiry", part_of(settings.transaction_ttl, 10), None, |vault| vault.expire().boxed()),
             job("doubts", part_of(settings.transaction_ttl, 3), None, |vault| vault.settle_doubts().boxed()),
             job("removals", 2 * second, files_removed, |vault| vault.follow_removals().boxed()),
-            job("trash", part_of(settings.trash_ttl.max(4 * second), 3600), None, |vault| vault.purge_trash().boxed()),
+            job(
+                "trash",
+                part_of(settings.trash_ttl.max(4 * second), 3600),
+                Some(self.custody.purge_due.clone()),
+                |vault| vault.purge_trash().boxed(),
+            ),
             job("replication", second / 2, Some(self.replication.work_queued.clone()), |vault| {
                 vault.replicate().boxed()
             }),

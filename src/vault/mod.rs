@@ -3,6 +3,7 @@
 mod at_once;
 mod check;
 mod commit;
+mod custody;
 mod doubt;
 mod download;
 mod error;
@@ -13,7 +14,6 @@ mod jobs;
 mod publish;
 mod records;
 mod regions;
-mod repair;
 mod running_clock;
 #[cfg(test)]
 mod simulation;
@@ -22,7 +22,6 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod transaction;
-mod trash;
 mod upload;
 
 use std::collections::HashMap;
@@ -42,14 +41,14 @@ use tracing::Instrument;
 
 pub use check::{CheckOptions, Report};
 pub use commit::Outcome;
+pub use custody::{Reason, Requester, TrashEntry, TrashQuery};
 pub use download::{Access, Download};
 pub use error::{Code, Error, Result};
 pub use existing::ExistingVault;
 pub use export::Copied;
-pub use regions::{CopyState, Fetched, Peers};
+pub use regions::{CopyState, Fetched, Peers, Task};
 pub use status::Status;
 pub use transaction::Progress;
-pub use trash::TrashEntry;
 pub use upload::Spooled;
 
 use crate::environment::Environment;
@@ -101,8 +100,7 @@ pub struct Vault {
     /// For blobs whose File has a checksum that their manifest lacks.
     blob_md5s: Expiring<BlobId, Md5>,
     node_urls: Expiring<NodeId, Option<String>>,
-    /// Exclusive for a restore and for a purge, which must not meet each other or a removal.
-    trash_gate: tokio::sync::RwLock<()>,
+    custody: custody::Custody,
     replication: regions::Replication,
     jobs: jobs::Jobs,
 }

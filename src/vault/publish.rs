@@ -40,6 +40,8 @@ impl Vault {
             md5: digests.md5,
             transaction: transaction.id,
             created_unix: self.environment.now_unix(),
+            uploader: transaction.uploader(),
+            is_copy: false,
         };
         Ok(NewFile { manifest, staged: upload.staged })
     }

@@ -1,7 +1,7 @@
 //! What the journal holds, and under which keys. Changing any of it changes the format.
 
 use chunkvault_storage::staging::Receipt;
-use chunkvault_storage::store::Claim;
+use chunkvault_storage::store::{Claim, TrashKey};
 use chunkvault_storage::{BlobId, Database, FileId, NodeId, Scrap, TransactionId, VaultId, Xxh3};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,8 @@ pub const NEW_FILES: &str = "n/";
 pub const COPIES: &str = "q/";
 /// Files that leave this vault once their copies are made.
 pub const MOVES: &str = "m/";
+/// Entries in the trash that another node put there, and has not purged in its time.
+pub const WATCHES: &str = "w/";
 
 /// Ties a data folder and its journal to one store.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +93,17 @@ pub struct QueuedCopy {
     pub target: VaultId,
     pub moves: bool,
     pub since_unix: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Watch {
+    pub key: TrashKey,
+    /// On the running clock.
+    pub since: u64,
+}
+
+pub fn watch(key: &TrashKey) -> String {
+    format!("{WATCHES}{key}")
 }
 
 pub fn transaction(id: TransactionId) -> String {

@@ -17,6 +17,7 @@ use super::records;
 use crate::environment::Environment;
 
 const TICK: Duration = Duration::from_secs(1);
+const TICKS_BETWEEN_SAVES: u64 = 10;
 /// A longer gap between two readings means that the machine was suspended or moved, and does not count.
 const LONGEST_STEP: Duration = Duration::from_secs(2);
 
@@ -24,6 +25,7 @@ pub struct RunningClock {
     /// Readings of different clocks cannot be compared, and a node that loses its journal gets a new clock.
     id: BlobId,
     last_reading: Mutex<Reading>,
+    journal: Journal,
 }
 
 struct Reading {
@@ -41,9 +43,8 @@ impl RunningClock {
             }
         };
         let reading = Reading { taken: Instant::now(), time: Duration::from_secs(stamp.seconds) };
-        let clock = Arc::new(Self { id: stamp.clock, last_reading: Mutex::new(reading) });
-        // A full disk must not stop a start. The expiry job saves it again.
-        _ = clock.save(journal).await;
+        let clock = Arc::new(Self { id: stamp.clock, last_reading: Mutex::new(reading), journal: journal.clone() });
+        clock.save().await;
         Ok(clock)
     }
 
@@ -64,15 +65,25 @@ impl RunningClock {
         Stamp { clock: self.id, seconds: self.seconds() }
     }
 
-    /// A kill loses the time since the last save, which only keeps things a little longer.
-    pub async fn save(&self, journal: &Journal) -> Result<()> {
-        journal.write(Batch::default().put(records::CLOCK.into(), &self.stamp()), Survives::Kill).await
+    /// None for the stamp of another clock.
+    pub fn age_of(&self, stamp: Stamp) -> Option<u64> {
+        (stamp.clock == self.id).then(|| self.seconds_since(stamp.seconds))
     }
 
-    /// Reads the clock often enough that idle time counts.
+    /// A kill or a full disk loses the time since the last save, which only keeps things a little longer.
+    pub async fn save(&self) {
+        _ = self.journal.write(Batch::default().put(records::CLOCK.into(), &self.stamp()), Survives::Kill).await;
+    }
+
+    /// Reads the clock often enough that idle time counts. It ends with the vault.
     pub async fn keep_ticking(clock: Weak<Self>) {
-        while clock.upgrade().map(|clock| clock.seconds()).is_some() {
+        for tick in 1_u64.. {
             tokio::time::sleep(TICK).await;
+            let Some(clock) = clock.upgrade() else { return };
+            clock.seconds();
+            if tick.is_multiple_of(TICKS_BETWEEN_SAVES) {
+                clock.save().await;
+            }
         }
     }
 }

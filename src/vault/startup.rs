@@ -135,6 +135,7 @@ impl Vault {
         .await?;
         let mut store = Store::connect(location, buffers.clone()).await?;
         let (pairing, journal_was_lost) = pair(&settings, in_folder, &journal, &store, &environment).await?;
+        store.upgrade().await.context("cannot upgrade the store")?;
         store.attach(settings.data.join("staging"), pairing.node, journal.clone()).await?;
         let clock = RunningClock::load(&journal, &environment).await?;
         let existing = match &settings.existing_vault {
@@ -161,7 +162,7 @@ impl Vault {
             claims: Default::default(),
             blob_md5s: Default::default(),
             node_urls: Default::default(),
-            trash_gate: Default::default(),
+            custody: Default::default(),
             jobs: Default::default(),
         });
         vault.spawn_job(RunningClock::keep_ticking(Arc::downgrade(&vault.clock)));
@@ -172,11 +173,11 @@ impl Vault {
         }
         // After an upgrade, the scrub is what gives the older Files their digests.
         vault.schedule_scrub(journal_was_lost || is_upgrade).await?;
-        vault.recover().await?;
+        vault.load_transactions().await?;
         Ok(vault)
     }
 
-    async fn recover(&self) -> anyhow::Result<()> {
+    async fn load_transactions(&self) -> anyhow::Result<()> {
         for (key, record) in self.journal.scan(records::TRANSACTIONS.into()).all::<TransactionRecord>().await? {
             let id = records::id_in(&key).with_context(|| format!("the journal has the unknown key {key}"))?;
             self.transactions.lock().insert(Arc::new(Transaction::from_record(id, record)));
@@ -277,7 +278,7 @@ impl Vault {
 
     /// Makes the journal durable for a clean stop.
     pub async fn close(&self) {
-        _ = self.clock.save(&self.journal).await;
+        self.clock.save().await;
         if let Err(error) = self.journal.write(Batch::default(), Survives::PowerCut).await {
             tracing::warn!(%error, "the journal did not close cleanly");
         }

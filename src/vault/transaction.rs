@@ -85,6 +85,11 @@ impl Transaction {
         self.state.lock().claims.clone()
     }
 
+    /// None for the vault's own transactions, and for a user who is known only by a hash.
+    pub fn uploader(&self) -> Option<String> {
+        Some(self.user.clone()).filter(|user| !user.starts_with('#'))
+    }
+
     pub fn key(&self, id: FileId) -> FileKey {
         FileKey { database: self.database.clone(), id }
     }
@@ -195,11 +200,11 @@ impl Ended {
 
 impl Vault {
     pub async fn begin(&self, caller: &Caller) -> Result<TransactionId> {
+        self.staging.require_room().await?;
         Ok(self.begin_as(&caller.user, &caller.database).await?.id)
     }
 
     pub(super) async fn begin_as(&self, user: &str, database: &Database) -> Result<Arc<Transaction>> {
-        self.staging.require_room().await?;
         let id = TransactionId::new(self.node, self.environment.now_unix(), self.environment.random() as u64);
         let record = TransactionRecord {
             user: user.into(),

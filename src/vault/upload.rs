@@ -184,10 +184,13 @@ impl Vault {
     }
 
     pub async fn spool(self: &Arc<Self>, with_md5: bool) -> Result<Spool> {
+        self.spool_up_to(self.settings.max_file_bytes, with_md5).await
+    }
+
+    pub(super) async fn spool_up_to(self: &Arc<Self>, most_bytes: u64, with_md5: bool) -> Result<Spool> {
         self.staging.require_room().await?;
-        let Upload { staged, with_md5, .. } =
-            self.new_upload(self.settings.max_file_bytes, with_md5 || self.settings.always_md5);
-        let chunk = staged.start_chunk(0..self.settings.max_file_bytes);
+        let Upload { staged, with_md5, .. } = self.new_upload(most_bytes, with_md5 || self.settings.always_md5);
+        let chunk = staged.start_chunk(0..most_bytes);
         Ok(Spool { vault: self.clone(), staged: Unowned(Some(staged)), with_md5, chunk })
     }
 

@@ -55,3 +55,11 @@ pub fn url_mend(url: &str) -> String {
         &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'#').add(b'`').add(b'\\');
     percent_encoding::utf8_percent_encode(url, FORBIDDEN).to_string()
 }
+
+/// `H:MM` or `HH:MM`, up to `24:00`, as minutes since midnight.
+pub fn minute_of_day(text: &str) -> Option<u32> {
+    let (hours, minutes) = text.trim().split_once(':')?;
+    let minutes = unsigned(minutes).filter(|value| minutes.len() == 2 && *value < 60)?;
+    let total = unsigned(hours)?.checked_mul(60)?.checked_add(minutes)?;
+    u32::try_from(total).ok().filter(|total| *total <= 24 * 60)
+}

@@ -40,6 +40,13 @@ pub enum Error {
     Stopped,
 }
 
+impl Error {
+    /// Whether reading stored bytes has shown them to be lost, as opposed to out of reach.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Missing(_) | Self::Damaged(_) | Self::Io { .. })
+    }
+}
+
 impl From<object_store::Error> for Error {
     fn from(error: object_store::Error) -> Self {
         let first: &dyn std::error::Error = &error;

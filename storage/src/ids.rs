@@ -74,6 +74,13 @@ hex_id!(
 hex_id!(Xxh3(u128), "{:032x}");
 hex_id!(Md5(u128), "{:032X}");
 
+impl FileId {
+    /// Which of the store's 256 folders of each kind the file is in.
+    pub fn shard(self) -> u8 {
+        (self.0 >> 120) as u8
+    }
+}
+
 impl TransactionId {
     pub fn new(node: NodeId, unix_seconds: u64, random: u64) -> Self {
         Self(u128::from(node.0) << 96 | u128::from(unix_seconds as u32) << 64 | u128::from(random))

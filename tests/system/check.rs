@@ -20,7 +20,8 @@ fn each_kind_of_loss_is_found_through_the_server_and_offline() {
     server.stop();
     let offline = server.run(&["check", "--deep", "--json", "--data", "vault-data"]);
     let report: Value = serde_json::from_str(&offline.stdout).unwrap();
-    assert_eq!((offline.code, &report["counts"]), (1, &json!({ "missing": 1, "damaged": 2, "no_bytes": 1 })));
+    assert_eq!((offline.code, &report["counts"]), (1, &json!({ "missing": 1, "damaged": 1, "no_bytes": 1 })));
+    assert!(!offline.stdout.contains(&garbled), "its bytes were good, so it has a new manifest");
     assert!(server.stored("trash", "").is_empty());
     server.run(&["check", "--data", "nowhere"]).fails(2, "holds no vault");
 }
@@ -46,6 +47,27 @@ fn repair_trashes_an_orphan_only_after_a_transaction_lifetime() {
     eventually("the orphan is trashed", || server.run(&["check", "--repair"]).ok().contains("1 trashed"));
     assert_eq!(server.stored("files", &orphan).len(), 1);
     api.reads(&kept, b"kept");
+}
+
+#[test]
+fn a_lost_or_damaged_manifest_is_made_anew_from_the_files_digest() {
+    let mut server = Server::start(&[]);
+    let api = server.admin();
+    let [lost, flipped, swapped] = [(); 3].map(|()| api.upload(b"some bytes"));
+    server.stop();
+    fs::remove_file(&server.stored("manifests", &lost)[0]).unwrap();
+    flip_a_bit(&server.stored("manifests", &flipped)[0]);
+    fs::remove_file(&server.stored("manifests", &swapped)[0]).unwrap();
+    fs::write(&server.stored("files", &swapped)[0], "SOME BYTES").unwrap();
+    server.run(&["check", "--repair", "--data", "vault-data"]).fails(1, "1 no bytes, 1 orphaned, 2 restored");
+    server.restart();
+    api.download(&swapped).send().is(404);
+    // An operator puts the right bytes back by hand, under any blob name.
+    fs::write(server.stored("files", &swapped)[0].with_extension("00000000000000aa"), "some bytes").unwrap();
+    for id in [lost, flipped, swapped] {
+        api.reads(&id, b"some bytes");
+        assert!(api.download(&id).send().get("Content-Disposition").unwrap().contains("part.stp"));
+    }
 }
 
 #[test]

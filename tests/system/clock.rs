@@ -70,3 +70,25 @@ fn the_age_of_a_transaction_adds_up_over_restarts() {
         server.admin().progress(&transaction).status() == 404
     });
 }
+
+#[test]
+fn a_jump_empties_no_trash() {
+    let mut server = with_a_clock(Server::new(&["--trash-ttl", "1h"]));
+    let api = server.admin();
+    let [before, meanwhile] = [(); 2].map(|()| api.upload(b"deleted by mistake"));
+    api.delete_file(&before);
+    server.await_trashed(&before);
+    for seconds in [YEAR_SECONDS, -YEAR_SECONDS, 0] {
+        shift_clock(&server, seconds);
+        server.restart();
+        if seconds < 0 {
+            server.admin().delete_file(&meanwhile);
+            server.await_trashed(&meanwhile);
+        }
+        await_job(&server, "trash");
+    }
+    for id in [before, meanwhile] {
+        server.run(&["restore", &id]).ok();
+        api.reads(&id, b"deleted by mistake");
+    }
+}

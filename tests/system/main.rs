@@ -13,6 +13,7 @@ mod foreign;
 mod guards;
 mod harness;
 mod items;
+mod last_copy;
 mod limits;
 mod nodes;
 mod operations;

@@ -97,6 +97,43 @@ fn one_nodes_expiry_and_repair_leave_anothers_doubt_alone() {
     api.at(&cluster.nodes[0].url).reads(&id, b"only copy");
 }
 
+#[test]
+fn a_deletion_is_followed_while_the_node_that_took_the_upload_is_down() {
+    let mut cluster = cluster(2, &["--trash-ttl", "1s"]);
+    let [first, second] = cluster.apis();
+    let id = first.upload(b"stored");
+    cluster.nodes[0].kill();
+    second.delete_file(&id);
+    let transaction = second.begin();
+    second.send_file(&transaction, &id, b"anew");
+    eventually("the id is free", || second.commit(&transaction, &[&id]).send().is_success());
+    eventually("the old bytes are purged", || cluster.nodes[1].run(&["trash"]).ok().is_empty());
+    second.reads(&id, b"anew");
+}
+
+#[test]
+fn one_nodes_purge_cannot_take_what_another_has_restored() {
+    let items = Server::items_only();
+    let s3 = S3::start();
+    let bucket = Proxy::to(&s3.url);
+    let purger = Server::behind(&items.url, &["--trash-ttl", "0"]).on_s3(&bucket.url).started();
+    let restorer = Server::behind(&items.url, &[]).on_s3(&s3.url).started();
+    let api = items.admin().at(&restorer.url);
+    let id = api.upload(b"only copy");
+    // The purge has asked and been told yes. Its delete arrives only after the restore.
+    let is_purge = |request: &Message| {
+        let text = String::from_utf8_lossy(&[request.head(), request.body.clone()].concat()).to_lowercase();
+        text.contains("delete") && text.contains("/files/")
+    };
+    let (told, purge_has_begun) = std::sync::mpsc::channel();
+    bucket.script(move |request| is_purge(request).then(|| told.send(())).map(|_| Fault::Stall(3000)));
+    api.delete_file(&id);
+    purge_has_begun.recv_timeout(std::time::Duration::from_secs(60)).unwrap();
+    restorer.run(&["restore", &id]).ok();
+    pause(3500);
+    api.at(&purger.url).reads(&id, b"only copy");
+}
+
 struct Nginx(Child);
 
 impl Drop for Nginx {

@@ -29,6 +29,8 @@ async fn new_file(staging: &Arc<Staging>, id: FileId, bytes: &[u8]) -> NewFile {
             md5: None,
             transaction,
             created_unix: 1,
+            uploader: None,
+            is_copy: false,
         },
         staged,
     }
@@ -78,18 +80,31 @@ async fn conforms(location: Location) {
             [(manifest.blob, end)]
         );
 
-        let entry = Trashed { manifest: manifest.clone(), reason: "test".into(), trashed_unix: 2 };
-        store.trash(&entry).await.unwrap();
         assert_eq!(
-            (store.manifest(&key).await.unwrap(), store.trashed(&key.database).try_collect::<Vec<_>>().await.unwrap()),
-            (None, vec![entry.clone()])
+            store.blobs_of(&key).await.unwrap().iter().map(|blob| blob.blob).collect::<Vec<_>>(),
+            [manifest.blob]
         );
-        assert!(store.reclaim(manifest).await.unwrap());
-        store.purge(manifest).await.unwrap();
+
+        let entry = Trashed {
+            manifest: manifest.clone(),
+            reason: "test".into(),
+            trashed_millis: 2,
+            since: None,
+            owners: vec!["ann".into()],
+            is_named: false,
+        };
+        store.trash(&entry).await.unwrap();
+        assert_eq!(store.manifest(&key).await.unwrap(), None);
+        assert!(store.trash_shards(&key.database).await.unwrap().contains(&shard));
+        assert_eq!(store.trash_keys(&key.database, shard).await.unwrap(), [entry.key()]);
+        assert_eq!(store.trash_keys_of(&key).await.unwrap(), [entry.key()]);
+        assert_eq!(store.trash_record(&entry.key()).await.unwrap().as_ref(), Some(&entry));
         store.repair(&NewFile { manifest: manifest.clone(), ..new_file(&staging, id, &bytes).await }).await.unwrap();
         assert!(read(manifest, 0..end).await.unwrap() == bytes);
-        store.trash(&entry).await.unwrap();
-        store.purge(manifest).await.unwrap();
+        #[allow(clippy::disallowed_methods)]
+        store.destroy_blob(&manifest.claim()).await.unwrap();
+        store.forget_trashed(&entry.key()).await.unwrap();
+        assert_eq!(store.trash_keys_of(&key).await.unwrap(), []);
         assert!(matches!(read(manifest, 0..end).await, Err(Error::Missing(_))));
     }
 }

@@ -7,19 +7,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use chunkvault_storage::{ByteStream, Error as StorageError, FileKey, FileReader, Xxh3};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::sync::watch;
 
+use super::signal::Signal;
 use super::{Fetched, TOPOLOGY_STANDS_FOR};
 use crate::upstream::{As, FileRecord, Located, Region};
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
 use crate::vault::records::{Ended, Phase};
 use crate::vault::transaction::Transaction;
-use crate::vault::{Access, Code, Result, Vault};
+use crate::vault::{Access, Code, Error, Result, Vault};
 use crate::wire::range::ContentRange;
 
 /// No item server's user id starts like this.
-const TRANSFER_USER: &str = "#copy ";
+pub const TRANSFER_USER: &str = "#copy ";
 /// A transfer resumes at, and readers follow by, this many bytes.
 const SEGMENT_BYTES: u64 = 8 << 20;
 /// How long a fetched file that is not kept waits for more readers.
@@ -45,26 +45,30 @@ struct Progress {
     staged_bytes: u64,
     /// Ok once all the bytes are staged and match the source's digest.
     outcome: Option<Result<()>>,
+    /// Set when no new reader can join it any more.
+    is_unlisted: bool,
 }
 
 pub struct Transfer {
-    progress: watch::Sender<Progress>,
+    progress: Signal<Progress>,
     /// The File's rows when the transfer began, which tell it from a later File of the same id.
     pub holders: Vec<Located>,
 }
 
+fn stopped() -> Error {
+    Code::Busy.because("the server is stopping")
+}
+
 impl Transfer {
     async fn when(&self, is_ready: impl Fn(&Progress) -> bool) -> Result<(Head, u64)> {
-        let stopped = || Code::Busy.because("the server is stopping");
-        let progress = self
-            .progress
-            .subscribe()
-            .wait_for(|now| now.outcome.is_some() || is_ready(now))
-            .await
-            .map_err(|_| stopped())?
-            .clone();
+        let progress =
+            self.progress.wait_for(|now| (now.outcome.is_some() || is_ready(now)).then(|| now.clone())).await;
         progress.outcome.transpose()?;
         Ok((progress.head.ok_or_else(stopped)?, progress.staged_bytes))
+    }
+
+    fn unlist(&self) {
+        self.progress.update(|progress| progress.is_unlisted = true);
     }
 
     pub async fn verified(&self) -> Result<Head> {
@@ -120,23 +124,28 @@ impl Vault {
             Some(transfer) if record.located.iter().any(|row| transfer.holders.contains(row)) => {
                 return Ok(transfer.clone());
             }
-            Some(_) => drop(transfers.remove(key).inspect(|stale| stale.progress.send_modify(|_| {}))),
+            Some(_) => drop(transfers.remove(key).inspect(|stale| stale.unlist())),
             None => {}
         }
         if transfers.len() >= MAX_TRANSFERS {
             // A finished one is only waiting for readers that may never come.
             let finished = transfers
                 .iter()
-                .find(|(_, transfer)| transfer.progress.borrow().outcome.is_some() && Arc::strong_count(transfer) <= 2);
+                .find(|(_, transfer)| transfer.progress.get().outcome.is_some() && Arc::strong_count(transfer) <= 2);
             let Some(finished) = finished.map(|(key, _)| key.clone()) else {
                 return Code::Busy.fail("too many files are being fetched from other regions; try again");
             };
-            transfers.remove(&finished).inspect(|transfer| transfer.progress.send_modify(|_| {}));
+            transfers.remove(&finished).inspect(|transfer| transfer.unlist());
         }
-        let transfer =
-            Arc::new(Transfer { progress: watch::Sender::new(Progress::default()), holders: record.located.clone() });
+        let transfer = Arc::new(Transfer { progress: Signal::default(), holders: record.located.clone() });
         transfers.insert(key.clone(), transfer.clone());
-        self.spawn_job(self.clone().run_transfer(key.clone(), record.clone(), transfer.clone()));
+        let (vault, key, record, started) = (self.clone(), key.clone(), record.clone(), transfer.clone());
+        self.spawn(async move {
+            let stopping = vault.jobs.stopping.clone();
+            stopping.run_until_cancelled(vault.run_transfer(key, record, started.clone())).await;
+            // A stop must not leave its readers waiting.
+            started.progress.update(|progress| _ = progress.outcome.get_or_insert_with(|| Err(stopped())));
+        });
         Ok(transfer)
     }
 
@@ -145,7 +154,7 @@ impl Vault {
         if transfers.get(key).is_some_and(|current| Arc::ptr_eq(current, transfer)) {
             transfers.remove(key);
         }
-        transfer.progress.send_modify(|_| {});
+        transfer.unlist();
     }
 
     async fn run_transfer(self: Arc<Self>, key: FileKey, record: FileRecord, transfer: Arc<Transfer>) {
@@ -154,12 +163,9 @@ impl Vault {
             // What is staged stays, and the next transfer goes on from there.
             self.forget_transfer(&key, &transfer);
         }
-        transfer.progress.send_modify(|progress| progress.outcome = Some(outcome.clone()));
-        let Some(head) = outcome.ok().and(transfer.progress.borrow().head.clone()) else { return };
-        let mut changes = transfer.progress.subscribe();
-        let is_listed =
-            || self.replication.transfers.lock().get(&key).is_some_and(|listed| Arc::ptr_eq(listed, &transfer));
-        _ = tokio::time::timeout(LINGER, async { while is_listed() && changes.changed().await.is_ok() {} }).await;
+        transfer.progress.update(|progress| progress.outcome = Some(outcome.clone()));
+        let Some(head) = outcome.ok().and(transfer.progress.get().head) else { return };
+        _ = tokio::time::timeout(LINGER, transfer.progress.wait_for(|now| now.is_unlisted.then_some(()))).await;
         let _gate = head.transaction.gate.write().await;
         self.forget_transfer(&key, &transfer);
         let is_taken_over = self.replication.transfers.lock().contains_key(&key);
@@ -182,7 +188,7 @@ impl Vault {
             outcome = self.fetch_from(region, key, record, &access, transfer).await;
             // Readers have followed the discarded bytes, so they cannot go on with another source's.
             let is_spoilt =
-                transfer.progress.borrow().head.as_ref().is_some_and(|head| head.transaction.phase().is_none());
+                transfer.progress.get().head.as_ref().is_some_and(|head| head.transaction.phase().is_none());
             if outcome.is_ok() || is_spoilt {
                 break;
             }
@@ -227,9 +233,7 @@ impl Vault {
         };
         let Fetched { name, size, xxh3, mut bytes } =
             self.replication.peers.fetch(region, key.id, access, 0).await.map_err(failed)?;
-        if !record.may_have(size, xxh3)
-            || transfer.progress.borrow().head.as_ref().is_some_and(|head| head.xxh3 != xxh3)
-        {
+        if !record.may_have(size, xxh3) || transfer.progress.get().head.as_ref().is_some_and(|head| head.xxh3 != xxh3) {
             return Err(failed("its copy differs from the File".into()));
         }
         let transaction = self.transfer_transaction(key, xxh3).await?;
@@ -243,7 +247,7 @@ impl Vault {
         }
         let upload = self.upload_of(&transaction, key.id, size, || self.new_upload(size, record.md5.is_some()))?;
         let head = Head { name, size, xxh3, transaction: transaction.clone(), reader: upload.staged.reader().await? };
-        transfer.progress.send_modify(|progress| (progress.head, progress.staged_bytes) = (Some(head), resume_at));
+        transfer.progress.update(|progress| (progress.head, progress.staged_bytes) = (Some(head), resume_at));
 
         let (mut bytes, mut held) = (bytes.map_err(|error| failed(error.to_string())), Bytes::new());
         for start in (resume_at..size).step_by(SEGMENT_BYTES as usize) {
@@ -262,7 +266,7 @@ impl Vault {
             }
             finished.and_then(|()| failpoint("replica.segment"))?;
             // Readers get the last segment only once the digest has been checked.
-            transfer.progress.send_modify(|progress| {
+            transfer.progress.update(|progress| {
                 progress.staged_bytes = if range.range.end < size { range.range.end } else { start }
             });
         }
@@ -275,7 +279,7 @@ impl Vault {
             }
             return Err(failed("the bytes differ from its digest".into()));
         }
-        transfer.progress.send_modify(|progress| progress.staged_bytes = size);
+        transfer.progress.update(|progress| progress.staged_bytes = size);
         Ok(())
     }
 }

@@ -1,9 +1,11 @@
 //! Copies between regions. The source keeps the queue and asks; the target pulls, verifies and records.
 
 mod fetch;
+mod healing;
 mod moves;
 mod queue;
 mod replica;
+mod signal;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, Semaphore};
 
-pub use fetch::{Relay, is_transfer};
+pub use fetch::{Relay, TRANSFER_USER, is_transfer};
 pub use queue::RegionStatus;
 
 use super::jobs::Pace;
@@ -30,14 +32,21 @@ pub trait Peers: Send + Sync {
     /// The region's own copy, from `offset` on.
     async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String>;
 
-    /// Asks the region to get a copy. With `verify`, it reads a copy that it has before it says so.
-    async fn ask_to_copy(
-        &self,
-        region: &Region,
-        id: FileId,
-        access: &Access,
-        verify: bool,
-    ) -> Result<CopyState, String>;
+    /// Starts a task at the region, or asks how it stands.
+    async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String>;
+}
+
+/// What one region asks of another about a file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Task {
+    /// Get a copy, if a rule allows that.
+    Copy,
+    /// The same, and read a copy that is there already before saying so.
+    CopyAndVerify,
+    /// Read the copy that is there against its digest, and fetch nothing.
+    Prove,
+    /// The asker has lost its copy. Serve the file from the trash, if no vault has a good one.
+    Rescue,
 }
 
 pub struct Fetched {
@@ -88,7 +97,7 @@ pub struct Replication {
     transfers: Mutex<HashMap<FileKey, Arc<fetch::Transfer>>>,
     transfer_slots: Semaphore,
     pace: Pace,
-    copying: Mutex<HashMap<FileId, replica::Copying>>,
+    tasks: Mutex<HashMap<(FileId, Task), Arc<replica::UnderWay>>>,
     lanes: Mutex<HashMap<VaultId, queue::Lane>>,
     /// Bounds the on-demand lookups that wait behind reads.
     demand_slots: Arc<Semaphore>,
@@ -106,7 +115,7 @@ impl Replication {
             transfers: Mutex::default(),
             transfer_slots: Semaphore::new(settings.replication_concurrency),
             pace: Pace::new(settings.replication_bytes_per_second),
-            copying: Mutex::default(),
+            tasks: Mutex::default(),
             lanes: Mutex::default(),
             demand_slots: Arc::new(Semaphore::new(1024)),
             damaged: Mutex::default(),

@@ -6,11 +6,11 @@ use chunkvault_storage::FileKey;
 use chunkvault_storage::journal::{Batch, Survives};
 use futures_util::{StreamExt, stream};
 
-use super::{CopyState, TOPOLOGY_STANDS_FOR, Topology};
+use super::{CopyState, TOPOLOGY_STANDS_FOR, Task, Topology};
 use crate::upstream::{As, Lookup, UpstreamError};
 use crate::vault::error::failpoint;
 use crate::vault::records::{self, QueuedCopy};
-use crate::vault::{Code, Result, Vault};
+use crate::vault::{Code, Reason, Result, Vault};
 
 impl Vault {
     /// The background job.
@@ -42,7 +42,7 @@ impl Vault {
     /// False when it should be tried again.
     async fn give_up_copy(self: &Arc<Self>, copy: &QueuedCopy, topology: &Topology) -> Result<bool> {
         let (key, here) = (FileKey { database: self.upstream.database.clone(), id: copy.file }, self.settings.id);
-        let Some(manifest) = self.store.manifest(&key).await? else { return Ok(true) };
+        let Some(manifest) = self.readable_manifest(&key).await? else { return Ok(true) };
         let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else { return Ok(true) };
         let version = record.current().next().map_or(1, |row| row.version);
         if record.at(here).is_some() {
@@ -50,7 +50,7 @@ impl Vault {
             let target = topology.region(copy.target).filter(|_| is_wanted && record.at(copy.target).is_some());
             let Some(target) = target else { return Ok(true) };
             // The target's copy may be old, and this one may be the only good one.
-            match self.ask(target, key.id, true).await? {
+            match self.ask(target, key.id, Task::CopyAndVerify).await? {
                 Some(CopyState::Held) => {}
                 Some(CopyState::Copying) => return Ok(false),
                 Some(CopyState::Failed(cause)) => {
@@ -71,7 +71,9 @@ impl Vault {
         }
         match self.upstream.file(As::Vault, key.id).await?.record() {
             Some(record) if record.located.is_empty() => self.upstream.add_located(version, &manifest).await?,
-            Some(record) if record.at(here).is_none() => self.withdraw(manifest, "moved to another region").await?,
+            Some(record) if record.at(here).is_none() => {
+                self.withdraw(self.trash_entry(manifest, Reason::Moved)).await?
+            }
             _ => {}
         }
         Ok(true)

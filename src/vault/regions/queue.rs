@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{CopyState, Reader, TOPOLOGY_STANDS_FOR, Topology};
+use super::{CopyState, Reader, TOPOLOGY_STANDS_FOR, Task, Topology};
 use crate::upstream::Region;
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
@@ -150,7 +150,7 @@ impl Vault {
         let is_wanted = topology.rules_from(self.settings.id).any(|rule| rule.allows(copy.target));
         let mut batch = Batch::default().delete(records::copy(copy.target, copy.file));
         if let Some(region) = topology.region(copy.target).filter(|_| is_wanted) {
-            match self.ask(region, copy.file, false).await? {
+            match self.ask(region, copy.file, Task::Copy).await? {
                 Some(CopyState::Copying) => return Ok(None),
                 Some(CopyState::Failed(cause)) if self.is_located_here(copy.file).await? => {
                     return Ok(Some(Code::RegionUnavailable.because(format!("file {}: {cause}", copy.file))));
@@ -170,13 +170,28 @@ impl Vault {
     }
 
     /// None when the File is gone.
-    pub(super) async fn ask(&self, region: &Region, id: FileId, verify: bool) -> Result<Option<CopyState>> {
+    pub(super) async fn ask(&self, region: &Region, id: FileId, task: Task) -> Result<Option<CopyState>> {
         let access = match self.peer_access(id).await {
             Err(error) if error.code == Code::NotFound => return Ok(None),
             other => other?,
         };
-        let state = self.replication.peers.ask_to_copy(region, id, &access, verify).await;
+        let state = self.replication.peers.ask(region, id, &access, task).await;
         state.map(Some).map_err(|cause| Code::RegionUnavailable.because(format!("region {:?}: {cause}", region.name)))
+    }
+
+    /// Asks a vault to do a task, and waits for as long as it is at work.
+    pub(in crate::vault) async fn ask_until_done(&self, vault: VaultId, id: FileId, task: Task) -> Result<CopyState> {
+        let topology = self.topology(TOPOLOGY_STANDS_FOR).await?;
+        let Some(region) = topology.region(vault) else {
+            return Code::RegionUnavailable.fail(format!("the item server gives no address for vault {vault}"));
+        };
+        loop {
+            match self.ask(region, id, task).await? {
+                Some(CopyState::Copying) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Some(state) => return Ok(state),
+                None => return Code::Busy.fail(format!("File {id} has just been deleted")),
+            }
+        }
     }
 
     /// Runs a lookup beside a read. Past the bound it is left out, and a later read makes up for it.
@@ -232,7 +247,7 @@ impl Vault {
                 .current()
                 .any(|row| topology.rules_from(row.vault).any(|rule| rule.on_demand && rule.allows(here)));
             if has_rule && vault.preferred_by(&reader).await? == Some(here) {
-                vault.start_copy(key, false)?;
+                vault.start_task(key, Task::Copy)?;
             }
             Ok(())
         });

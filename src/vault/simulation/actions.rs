@@ -17,7 +17,7 @@ use serde_json::json;
 use super::model::content_named;
 use super::network::Service;
 use super::world::{ADMIN, NODES, REGIONS, TRANSACTION_TTL, TRASH_TTL, USERS, World};
-use crate::vault::{Access, CheckOptions, Code, Outcome, Report, Result, Vault};
+use crate::vault::{Access, CheckOptions, Code, Outcome, Report, Requester, Result, Vault};
 use crate::wire::commit_aml::AmlCommit;
 use crate::wire::range::ContentRange;
 
@@ -262,8 +262,12 @@ impl World {
         Ok(None)
     }
 
-    async fn restore(&self, vault: &Arc<Vault>, _user: usize, id: FileId) -> Result<()> {
-        vault.restore_from_trash(id).await.map(drop)
+    async fn restore(&self, vault: &Arc<Vault>, user: usize, id: FileId) -> Result<()> {
+        let who = match user {
+            ADMIN => Requester::Operator,
+            _ => Requester::User(vault.upstream.caller(self.credentials(user)).await?),
+        };
+        vault.restore_from_trash(&who, id, None).await.map(drop)
     }
 
     fn promised_by(&self, upload: Upload, outcome: &Outcome) -> Option<(FileId, Option<String>)> {

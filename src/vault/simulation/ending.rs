@@ -60,7 +60,7 @@ impl World {
         self.wait(PAUSE).await;
         let follow = async |vault: Arc<Vault>| {
             _ = vault.clone().follow_removals().await;
-            Ok(vault.upstream.removals(0).await?.unwrap_or_default())
+            Ok(vault.upstream.removals(0, None).await?)
         };
         for node in [survivor, 2, 3] {
             let waiting = self.on_node(node, follow).await.unwrap();

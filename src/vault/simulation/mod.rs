@@ -48,7 +48,6 @@ fn seeds(default: Range<u64>) -> Range<u64> {
 }
 
 #[test]
-#[ignore = "it finds faults that are not mended yet"]
 fn no_life_of_a_file_loses_it() {
     let mut seeds_by_fault = BTreeMap::<String, Vec<u64>>::new();
     let mut events = BTreeMap::<&str, u64>::new();

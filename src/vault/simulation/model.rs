@@ -92,9 +92,8 @@ impl World {
         let bucket = &self.buckets[region];
         let (true, Some(id), Some(bytes)) = (key.contains("/files/"), id_in(key), bucket.bytes(key)) else { return };
         let trashed = self.model.lock().trashed.get(&blob_name(key)).cloned();
-        if let Some(name) = self.file_name(id).await
-            && self.good_copies(id, &name) == [(region, key.to_string())]
-        {
+        let good_copies = self.file_name(id).await.map(|name| self.good_copies(id, &name)).unwrap_or_default();
+        if good_copies == [(region, key.to_string())] {
             match &trashed {
                 Some((_, reason)) => self.fault(format!("the last good copy was destroyed ({reason})"), key),
                 // The bytes of a refused commit may equal those of a File that has lost its own.
@@ -104,11 +103,13 @@ impl World {
         }
         let Some((since, _)) = trashed else { return };
         self.count("purges");
-        let has_twin =
-            bucket.keys("/files/", id).iter().any(|other| other != key && bucket.bytes(other).as_ref() == Some(&bytes));
+        // A restore clears away the blob that it has replaced.
+        let is_twin = |other: &String| other != key && bucket.bytes(other).as_ref() == Some(&bytes);
+        let is_replaced = bucket.keys("/files/", id).iter().any(is_twin)
+            || good_copies.iter().any(|(holder, other)| *holder == region && other != key);
         // A node counts from just before its put, which may stall.
         let has_waited = self.elapsed() - since + super::network::LONGEST_STALL * 2 >= TRASH_TTL;
-        if !has_waited && !has_twin {
+        if !has_waited && !is_replaced {
             self.fault("the trash was emptied early", key);
         }
     }

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::world::{NODES, World, region_of};
 use crate::upstream::{ItemServer, Region, SendError};
-use crate::vault::{Access, CopyState, Fetched, Peers, Result, Vault};
+use crate::vault::{Access, CopyState, Fetched, Peers, Result, Task, Vault};
 
 pub const LONGEST_STALL: Duration = Duration::from_secs(10);
 
@@ -115,14 +115,8 @@ impl Peers for Network {
         self.call(region, format!("fetch {id}"), fetch).await
     }
 
-    async fn ask_to_copy(
-        &self,
-        region: &Region,
-        id: FileId,
-        access: &Access,
-        verify: bool,
-    ) -> Result<CopyState, String> {
-        let ask = |vault: Arc<Vault>| async move { vault.copy_here(access.clone(), id, verify).await };
-        self.call(region, format!("copy {id} {verify}"), ask).await
+    async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String> {
+        let ask = |vault: Arc<Vault>| async move { vault.do_for_peer(access.clone(), id, task).await };
+        self.call(region, format!("{task:?} {id}"), ask).await
     }
 }

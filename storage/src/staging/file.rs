@@ -112,6 +112,21 @@ impl StagedFile {
         self.state.lock().frozen = true;
     }
 
+    /// Takes all of its bytes from `source`, which must have its size. False if they cannot be linked. Blocks.
+    pub(crate) fn link_to(&self, source: &Path) -> bool {
+        if std::fs::hard_link(source, &self.path).is_err() {
+            return false;
+        }
+        let mut state = self.state.lock();
+        // A write would change the source too.
+        state.frozen = true;
+        if state.size > 0 {
+            let whole = 0..state.size;
+            state.accepted.insert(whole);
+        }
+        true
+    }
+
     /// Whether the journal already holds receipts for all of the range.
     pub fn is_recorded(&self, range: &Range<u64>) -> bool {
         range.is_empty() || self.state.lock().recorded.gaps(range).next().is_none()

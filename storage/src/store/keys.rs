@@ -2,6 +2,7 @@
 
 use object_store::path::Path;
 
+use super::TrashKey;
 use crate::{BlobId, Database, FileKey, NodeId};
 
 /// The dot keeps it apart from every database key.
@@ -12,21 +13,20 @@ fn path(text: String) -> Path {
     Path::parse(&text).unwrap_or_else(|_| Path::from(text))
 }
 
-/// 256 folders keep each one small.
-pub fn shard(key: &FileKey) -> u8 {
-    (key.id.0 >> 120) as u8
-}
-
 pub fn blob(key: &FileKey, blob: BlobId) -> Path {
-    path(format!("{}/files/{:02X}/{}.{blob}", key.database, shard(key), key.id))
+    path(format!("{}/files/{:02X}/{}.{blob}", key.database, key.id.shard(), key.id))
 }
 
 pub fn manifest(key: &FileKey) -> Path {
-    path(format!("{}/manifests/{:02X}/{}.json", key.database, shard(key), key.id))
+    path(format!("{}/manifests/{:02X}/{}.json", key.database, key.id.shard(), key.id))
 }
 
-pub fn trashed(key: &FileKey, blob: BlobId) -> Path {
-    path(format!("{}/trash/{}.{blob}.json", key.database, key.id))
+pub fn trashed(key: &TrashKey) -> Path {
+    path(format!("{}/trash/{:02X}/{key}.json", key.file.database, key.file.id.shard()))
+}
+
+pub fn shard_folder(database: &Database, kind: &str, shard: u8) -> Path {
+    path(format!("{database}/{kind}/{shard:02X}"))
 }
 
 pub fn folder(database: &Database, name: &str) -> Path {

@@ -57,7 +57,7 @@ impl LocalStore {
                 blob: self.root.join(keys::blob(&manifest.key(), manifest.blob).as_ref()),
                 draft: self.drafts.join(format!("{}.json", manifest.blob)),
                 manifest: self.root.join(keys::manifest(&manifest.key()).as_ref()),
-                text: records::encode(manifest)?,
+                text: records::encode_with_check(manifest)?,
             })
         };
         files.iter().map(entry).collect()

@@ -1,12 +1,14 @@
 //! The final home of files: plain bytes under a unique key, and a manifest that claims the id.
 
 mod keys;
+mod listing;
 mod local;
 mod location;
 mod publish;
 mod records;
 mod remote;
 mod trash;
+mod upgrade;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,14 +22,14 @@ use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt, Pu
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use listing::ListedBlob;
 pub use location::{CloudSettings, Location, Uploader};
 pub use publish::NewFile;
 pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
+pub use trash::TrashKey;
 
 use crate::journal::Journal;
-use crate::{
-    BlobId, BufferPool, ByteStream, Database, Error, FileId, FileKey, FileReader, NodeId, Result, blocking, durable,
-};
+use crate::{BufferPool, ByteStream, Error, FileKey, FileReader, NodeId, Result, blocking, durable};
 
 const CALLS_AT_ONCE: usize = 16;
 const MAX_RECORD_BYTES: u64 = 1 << 20;
@@ -45,15 +47,6 @@ pub struct Store {
     backend: Backend,
     buffers: BufferPool,
     removers: [tokio::sync::Mutex<()>; 32],
-}
-
-/// A blob as the listing shows it.
-#[derive(Debug, Clone)]
-pub struct ListedBlob {
-    pub id: FileId,
-    pub blob: BlobId,
-    pub size: u64,
-    pub modified_unix: u64,
 }
 
 impl Store {
@@ -90,10 +83,10 @@ impl Store {
     async fn probe(&self, node: NodeId) -> Result<()> {
         let path = keys::probe(node);
         let cannot = |what: &'static str| move |error| Error::Settings(format!("the store cannot {what}: {error}"));
-        let record = serde_json::json!({});
+        let record = records::encode(&serde_json::json!({}))?;
         self.delete(&path).await.map_err(cannot("delete objects"))?;
-        self.create_record(&path, &record).await.map_err(cannot("do create-only puts"))?;
-        let overwrote = self.create_record(&path, &record).await.map_err(cannot("do create-only puts"))?;
+        self.create(&path, record.clone()).await.map_err(cannot("do create-only puts"))?;
+        let overwrote = self.create(&path, record).await.map_err(cannot("do create-only puts"))?;
         self.nodes().await.map_err(cannot("list objects"))?;
         self.delete(&path).await.map_err(cannot("delete objects"))?;
         match overwrote {
@@ -114,13 +107,17 @@ impl Store {
     }
 
     async fn put_record(&self, path: &Path, record: &impl Serialize) -> Result<()> {
-        self.objects.put(path, records::encode(record)?.into()).await?;
+        self.put_bytes(path, records::encode(record)?).await
+    }
+
+    async fn put_bytes(&self, path: &Path, bytes: Vec<u8>) -> Result<()> {
+        self.objects.put(path, bytes.into()).await?;
         Ok(())
     }
 
     /// False when the path is taken.
-    async fn create_record(&self, path: &Path, record: &impl Serialize) -> Result<bool> {
-        match self.objects.put_opts(path, records::encode(record)?.into(), PutMode::Create.into()).await {
+    async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool> {
+        match self.objects.put_opts(path, bytes.into(), PutMode::Create.into()).await {
             Ok(_) => Ok(true),
             // S3 says the same of a put that only met another one in flight, which may yet fail.
             Err(error @ object_store::Error::AlreadyExists { .. }) => {
@@ -143,7 +140,7 @@ impl Store {
 
     /// Returns the identity that the store has afterwards, which is another node's if that came first.
     pub async fn adopt_identity(&self, identity: &Identity) -> Result<Identity> {
-        self.create_record(&keys::identity(), identity).await?;
+        self.create(&keys::identity(), records::encode(identity)?).await?;
         self.identity().await?.ok_or_else(|| Error::Missing(keys::identity().to_string()))
     }
 
@@ -199,47 +196,11 @@ impl Store {
         })
     }
 
-    pub async fn databases(&self) -> Result<Vec<Database>> {
-        let folders = self.objects.list_with_delimiter(None).await?.common_prefixes;
-        Ok(folders.iter().filter_map(|folder| folder.to_string().try_into().ok()).collect())
-    }
-
-    /// The first bytes of the ids that the database holds. Listing by shard keeps a walk's memory small.
-    pub async fn shards(&self, database: &Database) -> Result<Vec<u8>> {
-        let mut shards = std::collections::BTreeSet::new();
-        for kind in ["manifests", "files"] {
-            let folders = self.objects.list_with_delimiter(Some(&keys::folder(database, kind))).await?.common_prefixes;
-            shards.extend(folders.iter().filter_map(|folder| u8::from_str_radix(folder.filename()?, 16).ok()));
+    pub async fn has_blob(&self, claim: &Claim) -> Result<bool> {
+        match self.objects.head(&keys::blob(&claim.key, claim.blob)).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(false),
+            other => Ok(other.map(|_| true)?),
         }
-        Ok(shards.into_iter().collect())
-    }
-
-    pub async fn claimed_ids(&self, database: &Database, shard: u8) -> Result<Vec<FileId>> {
-        self.list(database, "manifests", shard, |id, _, _| Some(id)).await
-    }
-
-    pub async fn blobs(&self, database: &Database, shard: u8) -> Result<Vec<ListedBlob>> {
-        self.list(database, "files", shard, |id, suffix, object| {
-            let modified_unix = object.last_modified.timestamp().try_into().unwrap_or(0);
-            Some(ListedBlob { id, blob: suffix.parse().ok()?, size: object.size, modified_unix })
-        })
-        .await
-    }
-
-    async fn list<T>(
-        &self,
-        database: &Database,
-        kind: &str,
-        shard: u8,
-        entry: impl Fn(FileId, &str, &object_store::ObjectMeta) -> Option<T>,
-    ) -> Result<Vec<T>> {
-        let mut listed = self.objects.list(Some(&keys::folder(database, &format!("{kind}/{shard:02X}"))));
-        let mut entries = Vec::new();
-        while let Some(object) = listed.try_next().await? {
-            let name = object.location.filename().and_then(|name| name.split_once('.'));
-            entries.extend(name.and_then(|(id, suffix)| entry(id.parse().ok()?, suffix, &object)));
-        }
-        Ok(entries)
     }
 }
 

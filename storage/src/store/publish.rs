@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Backend, CALLS_AT_ONCE, Claim, Manifest, Store, keys};
+use super::{Backend, CALLS_AT_ONCE, Claim, Location, Manifest, Store, keys, records};
 use crate::staging::StagedFile;
-use crate::{BlobId, Error, FileKey, Result, failpoint};
+use crate::{BlobId, Error, FileKey, Result, blocking, failpoint};
 
 #[derive(Clone)]
 pub struct NewFile {
@@ -92,7 +92,7 @@ impl Store {
     }
 
     pub(super) async fn create_manifest(&self, manifest: &Manifest) -> Result<bool> {
-        self.create_record(&keys::manifest(&manifest.key()), manifest).await
+        self.create(&keys::manifest(&manifest.key()), records::encode_with_check(manifest)?).await
     }
 
     /// Whether the id's manifest names this blob.
@@ -117,12 +117,8 @@ impl Store {
         if !matches!(self.manifest(key).await, Err(Error::Damaged(_))) {
             return Ok(());
         }
-        let blobs = self.blobs(&key.database, keys::shard(key)).await?;
-        if blobs.iter().any(|other| other.id == key.id && other.blob != *blob) {
-            Ok(())
-        } else {
-            self.remove_unreadable_manifest(key).await
-        }
+        let blobs = self.blobs_of(key).await?;
+        if blobs.iter().any(|other| other.blob != *blob) { Ok(()) } else { self.remove_unreadable_manifest(key).await }
     }
 
     /// Frees the ids that these blobs hold, durably. Another blob's claim is left alone.
@@ -143,6 +139,15 @@ impl Store {
         let blobs: Vec<_> = claims.iter().map(|claim| keys::blob(&claim.key, claim.blob)).collect();
         claims.iter().for_each(|claim| self.forget(claim.blob));
         each(blobs.iter().map(|blob| self.delete(blob)).collect()).await.map(drop)
+    }
+
+    /// Makes a stored blob's bytes those of an empty staged file, without copying them. False where the store
+    /// cannot do that.
+    pub async fn link_into_staging(&self, manifest: &Manifest, staged: &Arc<StagedFile>) -> Result<bool> {
+        let Location::Folder(root) = &self.location else { return Ok(false) };
+        let blob = root.join(keys::blob(&manifest.key(), manifest.blob).as_ref());
+        let staged = staged.clone();
+        blocking(move || Ok(staged.link_to(&blob))).await
     }
 
     /// Replaces a damaged or missing blob with bytes that match its manifest.

@@ -1,8 +1,9 @@
 //! The JSON records that make the store complete without a journal.
 
 use object_store::path::Path;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{BlobId, Database, Error, FORMAT, FileId, FileKey, Md5, NodeId, Result, TransactionId, VaultId, Xxh3};
 
@@ -18,6 +19,12 @@ pub struct Manifest {
     pub md5: Option<Md5>,
     pub transaction: TransactionId,
     pub created_unix: u64,
+    /// The user who sent the bytes. Unknown in format 1.
+    #[serde(default)]
+    pub uploader: Option<String>,
+    /// Whether the bytes came from another region. Unknown in format 1.
+    #[serde(default)]
+    pub is_copy: bool,
 }
 
 impl Manifest {
@@ -42,7 +49,14 @@ pub struct Claim {
 pub struct Trashed {
     pub manifest: Manifest,
     pub reason: String,
-    pub trashed_unix: u64,
+    /// By the machine's clock, so it is only for showing and sorting.
+    pub trashed_millis: u64,
+    /// What the purge counts from. None for a record that was written in format 1.
+    pub since: Option<Stamp>,
+    /// The users who may see and restore it.
+    pub owners: Vec<String>,
+    /// Whether an operator has said that no File needs it.
+    pub is_named: bool,
 }
 
 /// Tells this store from another, and from an empty mount point.
@@ -83,14 +97,62 @@ pub(super) fn encode(record: &impl Serialize) -> Result<Vec<u8>> {
     Ok(text)
 }
 
+/// For the records that decide what becomes of a file, where one flipped bit could say something else that
+/// makes sense. The last member is a hash of all that comes before it.
+pub(super) fn encode_with_check(record: &impl Serialize) -> Result<Vec<u8>> {
+    let mut text = encode(record)?;
+    text.truncate(text.len() - "}\n".len());
+    let ending = check_member(&text);
+    text.extend(ending.bytes());
+    text.push(b'\n');
+    Ok(text)
+}
+
+fn check_member(before: &[u8]) -> String {
+    format!(",\"check\":\"{:016x}\"}}", xxh3_64(before))
+}
+
+fn holds_its_check(text: &[u8]) -> bool {
+    let text = text.trim_ascii_end();
+    let start = text.len().saturating_sub(check_member(b"").len());
+    text[start..] == *check_member(&text[..start]).as_bytes()
+}
+
+#[derive(Deserialize)]
+pub(super) struct Version {
+    pub format: u32,
+    check: Option<IgnoredAny>,
+}
+
 pub(super) fn decode<T: DeserializeOwned>(path: &Path, text: &[u8]) -> Result<T> {
-    #[derive(Deserialize)]
-    struct Version {
-        format: u32,
-    }
     let unreadable = |error| Error::Damaged(format!("{path} is unreadable: {error}"));
-    match serde_json::from_slice::<Version>(text).map_err(unreadable)?.format {
-        found if found > FORMAT => Err(Error::NewerFormat { what: format!("the store's {path}"), found }),
-        _ => serde_json::from_slice(text).map_err(unreadable),
+    let version: Version = serde_json::from_slice(text).map_err(unreadable)?;
+    if version.check.is_some() && !holds_its_check(text) {
+        return Err(Error::Damaged(format!("{path} differs from its own check")));
+    }
+    if version.format > FORMAT {
+        return Err(Error::NewerFormat { what: format!("the store's {path}"), found: version.format });
+    }
+    serde_json::from_slice(text).map_err(unreadable)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_flipped_bit_makes_a_checked_record_say_something_else() {
+        let record = Stamp { clock: BlobId(7), seconds: 1_800_000_000 };
+        let text = encode_with_check(&record).unwrap();
+        let path = Path::from("record");
+        assert_eq!(decode::<Stamp>(&path, &text).unwrap(), record);
+        for bit in 0..8 * text.len() {
+            let mut flipped = text.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            match decode::<Stamp>(&path, &flipped) {
+                Ok(read) => assert_eq!(read, record),
+                Err(error) => assert!(matches!(error, Error::Damaged(_)), "{error}"),
+            }
+        }
     }
 }

@@ -1,6 +1,7 @@
 mod api;
 mod http;
 mod mock;
+mod regions;
 mod s3;
 mod server;
 
@@ -12,6 +13,7 @@ pub use serde_json::{Value, json};
 pub use self::api::*;
 pub use self::http::*;
 pub use self::mock::*;
+pub use self::regions::*;
 pub use self::s3::*;
 pub use self::server::*;
 

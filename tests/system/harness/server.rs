@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use serde_json::json;
@@ -204,6 +204,38 @@ impl Server {
     #[track_caller]
     pub fn findings(&self) -> serde_json::Value {
         self.operate("POST", "check").json_body(&json!({ "deep": true })).send().is(200).json()["counts"].take()
+    }
+
+    /// A copy of the item database, made while the server runs.
+    pub fn back_up_items(&self) -> PathBuf {
+        let copy = self.dir.path().join(super::new_id());
+        let database = rusqlite::Connection::open(self.data.join("items/items.sqlite")).unwrap();
+        database.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
+        copy
+    }
+
+    /// Starts again on an older item database.
+    pub fn restore_items(&mut self, copy: &Path) {
+        self.kill();
+        std::fs::remove_dir_all(self.data.join("items")).unwrap();
+        std::fs::create_dir(self.data.join("items")).unwrap();
+        std::fs::copy(copy, self.data.join("items/items.sqlite")).unwrap();
+        self.restart();
+    }
+
+    /// Runs a command as a user whom [`Api::add_user`] has made.
+    pub fn run_as(&self, user: &str, arguments: &[&str]) -> Output {
+        let mut command = self.command(arguments);
+        command.env("CHUNKVAULT_USER", user).env("CHUNKVAULT_PASSWORD", "secret").env_remove("CHUNKVAULT_ADMIN_TOKEN");
+        Output::of(&mut command)
+    }
+
+    /// Waits until the file is in the trash and its id is free.
+    #[track_caller]
+    pub fn await_trashed(&self, id: &str) {
+        eventually("it is in the trash", || {
+            !self.stored("trash", id).is_empty() && self.stored("manifests", id).is_empty()
+        });
     }
 
     pub fn staged_files(&self) -> usize {
