@@ -53,18 +53,26 @@ impl Pace {
         Self { bytes_per_second, free_at: Mutex::new(Instant::now()) }
     }
 
-    pub async fn take(&self, bytes: usize) {
+    /// Books the bytes, and returns when their turn ends. None if there is no limit.
+    pub fn reserve(&self, bytes: usize) -> Option<Instant> {
         if self.bytes_per_second == 0 {
-            return;
+            return None;
         }
-        let until = {
-            let mut free_at = self.free_at.lock();
-            // A little credit makes up for the timer's coarse steps.
-            let earliest = Instant::now().checked_sub(Duration::from_millis(20)).unwrap_or(*free_at);
-            *free_at = (*free_at).max(earliest) + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
-            *free_at
-        };
-        tokio::time::sleep_until(until).await;
+        let mut free_at = self.free_at.lock();
+        // A little credit makes up for the timer's coarse steps.
+        let earliest = Instant::now().checked_sub(Duration::from_millis(20)).unwrap_or(*free_at);
+        *free_at = (*free_at).max(earliest) + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
+        Some(*free_at)
+    }
+
+    pub async fn take(&self, bytes: usize) {
+        wait_until(self.reserve(bytes)).await;
+    }
+}
+
+pub async fn wait_until(turn: Option<Instant>) {
+    if let Some(turn) = turn {
+        tokio::time::sleep_until(turn).await;
     }
 }
 

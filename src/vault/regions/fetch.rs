@@ -13,6 +13,7 @@ use super::{Fetched, TOPOLOGY_STANDS_FOR};
 use crate::upstream::{As, FileRecord, Located, Region};
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
+use crate::vault::jobs::wait_until;
 use crate::vault::records::{Ended, Phase};
 use crate::vault::transaction::Transaction;
 use crate::vault::{Access, Code, Error, Result, Vault};
@@ -24,7 +25,9 @@ pub const TRANSFER_USER: &str = "#copy ";
 const SEGMENT_BYTES: u64 = 8 << 20;
 /// How long a fetched file that is not kept waits for more readers.
 const LINGER: Duration = Duration::from_secs(60);
-const MAX_TRANSFERS: usize = 512;
+const MAX_TRANSFERS: usize = 640;
+/// Copies that nobody waits for leave the rest to readers.
+const MAX_BACKGROUND_TRANSFERS: usize = 512;
 
 pub fn is_transfer(transaction: &Transaction) -> bool {
     transaction.user.starts_with(TRANSFER_USER)
@@ -47,6 +50,8 @@ struct Progress {
     outcome: Option<Result<()>>,
     /// Set when no new reader can join it any more.
     is_unlisted: bool,
+    /// Set when a download waits for it. It then goes ahead of the copies that nobody waits for.
+    has_reader: bool,
 }
 
 pub struct Transfer {
@@ -65,6 +70,15 @@ impl Transfer {
             self.progress.wait_for(|now| (now.outcome.is_some() || is_ready(now)).then(|| now.clone())).await;
         progress.outcome.transpose()?;
         Ok((progress.head.ok_or_else(stopped)?, progress.staged_bytes))
+    }
+
+    /// Waits for a turn among the background copies. None as soon as a reader wants the file.
+    async fn unless_read<T>(&self, turn: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            () = self.progress.wait_for(|now| now.has_reader.then_some(())) => None,
+            turn = turn => Some(turn),
+        }
     }
 
     fn unlist(&self) {
@@ -110,14 +124,20 @@ impl Vault {
     }
 
     pub(in crate::vault) async fn relay(self: &Arc<Self>, grant: &Grant) -> Result<Relay> {
-        let transfer = self.transfer(&grant.key, &grant.record)?;
+        let transfer = self.transfer_among(MAX_TRANSFERS, &grant.key, &grant.record)?;
+        transfer.progress.update(|progress| progress.has_reader = true);
         self.keep_on_demand(grant);
         let (Head { name, size, xxh3, .. }, _) = transfer.when(|now| now.head.is_some()).await?;
         Ok(Relay { name, size, xxh3, transfer })
     }
 
-    /// Joins the file's transfer, or starts it.
+    /// The transfer for a copy that no reader waits for.
     pub(super) fn transfer(self: &Arc<Self>, key: &FileKey, record: &FileRecord) -> Result<Arc<Transfer>> {
+        self.transfer_among(MAX_BACKGROUND_TRANSFERS, key, record)
+    }
+
+    /// Joins the file's transfer, or starts it if there are fewer than `most`.
+    fn transfer_among(self: &Arc<Self>, most: usize, key: &FileKey, record: &FileRecord) -> Result<Arc<Transfer>> {
         let mut transfers = self.replication.transfers.lock();
         // The id may have been deleted and used again, and the old bytes are not the new File's.
         match transfers.get(key) {
@@ -127,7 +147,7 @@ impl Vault {
             Some(_) => drop(transfers.remove(key).inspect(|stale| stale.unlist())),
             None => {}
         }
-        if transfers.len() >= MAX_TRANSFERS {
+        if transfers.len() >= most {
             // A finished one is only waiting for readers that may never come.
             let finished = transfers
                 .iter()
@@ -176,7 +196,7 @@ impl Vault {
     }
 
     async fn fetch_from_any(self: &Arc<Self>, key: &FileKey, record: &FileRecord, transfer: &Transfer) -> Result<()> {
-        let _slot = self.replication.transfer_slots.acquire().await;
+        let _slot = transfer.unless_read(self.replication.transfer_slots.acquire()).await;
         let holders: Vec<_> =
             record.current().map(|row| row.vault).filter(|vault| *vault != self.settings.id).collect();
         let (mut topology, access) = tokio::try_join!(self.topology(TOPOLOGY_STANDS_FOR), self.peer_access(key.id))?;
@@ -194,6 +214,14 @@ impl Vault {
             }
         }
         outcome
+    }
+
+    /// Readers wait only for each other. What they take is charged to the background copies, which give way.
+    async fn keep_pace(&self, transfer: &Transfer, bytes: usize) {
+        let background_turn = self.replication.pace.reserve(bytes);
+        if transfer.unless_read(wait_until(background_turn)).await.is_none() {
+            self.replication.reader_pace.take(bytes).await;
+        }
     }
 
     /// Named by the digest too, so that a transfer never goes on from the bytes of an earlier File of the same id.
@@ -256,7 +284,7 @@ impl Vault {
             while chunk.remaining_bytes() > 0 {
                 if held.is_empty() {
                     held = bytes.try_next().await?.ok_or_else(|| failed("the transfer was cut short".into()))?;
-                    self.replication.pace.take(held.len()).await;
+                    self.keep_pace(transfer, held.len()).await;
                 }
                 chunk.write(held.split_to(held.len().min(chunk.remaining_bytes() as usize))).await?;
             }

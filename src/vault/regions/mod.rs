@@ -97,6 +97,7 @@ pub struct Replication {
     transfers: Mutex<HashMap<FileKey, Arc<fetch::Transfer>>>,
     transfer_slots: Semaphore,
     pace: Pace,
+    reader_pace: Pace,
     tasks: Mutex<HashMap<(FileId, Task), Arc<replica::UnderWay>>>,
     lanes: Mutex<HashMap<VaultId, queue::Lane>>,
     /// Bounds the on-demand lookups that wait behind reads.
@@ -115,6 +116,7 @@ impl Replication {
             transfers: Mutex::default(),
             transfer_slots: Semaphore::new(settings.replication_concurrency),
             pace: Pace::new(settings.replication_bytes_per_second),
+            reader_pace: Pace::new(settings.replication_bytes_per_second),
             tasks: Mutex::default(),
             lanes: Mutex::default(),
             demand_slots: Arc::new(Semaphore::new(1024)),
