@@ -9,12 +9,14 @@ use super::output::{self, plain};
 use super::user::NewPassword;
 use crate::client::Client;
 use crate::settings::values::base_url;
+use crate::upstream::rules::{ListedRule, Window, extension};
 use crate::upstream::{self, Rule};
 
 #[derive(Args)]
 #[command(after_help = "A region is named by its name or its id. The stock one is Default.\n\nExamples:\n  \
                         chunkvault region add shanghai https://vault-sh.example.com\n  \
                         chunkvault region rule Default --to shanghai\n  \
+                        chunkvault region rule Default --to archive --move --types pdf,stp --window 22:00-06:00\n  \
                         chunkvault region priority designer shanghai Default --write-to shanghai")]
 pub struct Region {
     #[command(subcommand)]
@@ -55,6 +57,12 @@ enum Action {
         /// Drop the source's copy afterwards
         #[arg(long = "move")]
         moves: bool,
+        /// Only files whose names end like this, with commas between, such as pdf,stp
+        #[arg(long, value_name = "ENDINGS", value_delimiter = ',', value_parser = extension)]
+        types: Vec<String>,
+        /// Start copies only in this part of the day, in UTC, such as 22:00-06:00
+        #[arg(long, value_name = "FROM-UNTIL")]
+        window: Option<Window>,
     },
     /// Delete a replication rule
     DeleteRule {
@@ -77,14 +85,58 @@ pub async fn regions(client: &Client) -> Result<Vec<upstream::Region>> {
 }
 
 /// The active rules, each with its id.
-pub async fn rules(client: &Client) -> Result<Vec<(Value, Rule)>> {
+pub async fn rules(client: &Client) -> Result<Vec<ListedRule>> {
     let entities = client.entities(Rule::QUERY.trim_start_matches("/odata/")).await?;
-    Ok(entities.iter().filter_map(|entity| Some((entity["id"].clone(), Rule::from_entity(entity)?))).collect())
+    Ok(entities.iter().filter_map(Rule::from_entity).collect())
 }
 
 fn vault_url(public_url: &str) -> String {
     let region = upstream::Region { id: VaultId(0), name: String::new(), url: public_url.into() };
     format!("{}/vault/vaultserver.aspx", region.base_url())
+}
+
+fn describe(rule: &Rule, name: impl Fn(&VaultId) -> String) -> String {
+    let how = if rule.moves { "move" } else { "copy" };
+    let when = if rule.on_demand { "on demand" } else { "on change" };
+    let targets = match rule.targets.is_empty() {
+        true => "any".into(),
+        false => rule.targets.iter().map(&name).collect::<Vec<_>>().join(", "),
+    };
+    let mut text = format!("{how} {when} from {} to {targets}", name(&rule.source));
+    if !rule.extensions.is_empty() {
+        text += &format!("; only {}", rule.extensions.join(", "));
+    }
+    if let Some(window) = rule.window {
+        text += &format!("; {window} UTC");
+    }
+    text
+}
+
+/// Prints the rule's id. A rule that exists already is not added twice.
+async fn add_rule(client: &Client, rule: Rule) -> Result<()> {
+    if rule.targets.contains(&rule.source) {
+        bail!("a rule cannot lead from a region to itself");
+    }
+    if let Some((id, _)) = rules(client).await?.into_iter().find(|(_, known)| known.as_ref() == Ok(&rule)) {
+        return output::line(plain(&id));
+    }
+    let targets = rule.targets.iter().map(|id| json!({ "related_id@odata.bind": format!("Vault('{id}')") }));
+    let types = rule.extensions.iter().map(|extension| json!({ "extension": extension }));
+    let mut entity = json!({
+        "source_id@odata.bind": format!("Vault('{}')", rule.source),
+        "initiator_type": if rule.on_demand { "onDemand" } else { "onChange" },
+        "replication_type": if rule.moves { "Move" } else { "Copy" },
+        "is_active": "1",
+        "ReplicationRuleTargetVault": targets.collect::<Vec<_>>(),
+    });
+    if !rule.extensions.is_empty() {
+        entity["ReplicationRuleFileType"] = types.collect();
+    }
+    if let Some(window) = rule.window {
+        entity["time_window"] = json!(window.to_string());
+    }
+    let added: Value = client.json(Method::POST, "/Server/odata/ReplicationRule", Some(&entity)).await?;
+    output::columns(&[&added["id"]])
 }
 
 async fn list(client: &Client, regions: &[upstream::Region]) -> Result<()> {
@@ -95,18 +147,11 @@ async fn list(client: &Client, regions: &[upstream::Region]) -> Result<()> {
         regions.iter().find(|region| region.id == *id).map_or_else(|| id.to_string(), |region| region.name.clone())
     };
     for (id, rule) in rules(client).await? {
-        let targets = if rule.targets.is_empty() {
-            "any".into()
-        } else {
-            rule.targets.iter().map(name).collect::<Vec<_>>().join(", ")
+        let text = match rule {
+            Ok(rule) => describe(&rule, name),
+            Err(skipped) => format!("skipped at {}: {}", name(&skipped.source), skipped.reason),
         };
-        let (how, when) =
-            (if rule.moves { "move" } else { "copy" }, if rule.on_demand { "on demand" } else { "on change" });
-        output::columns(&[
-            &json!("rule"),
-            &id,
-            &json!(format!("{how} {when} from {} to {targets}", name(&rule.source))),
-        ])?;
+        output::columns(&[&json!("rule"), &json!(id), &json!(text)])?;
     }
     Ok(())
 }
@@ -120,11 +165,12 @@ impl Region {
                 region.name.to_lowercase() == name.trim().to_lowercase() || name.parse() == Ok(region.id)
             })
         };
-        let link = |name: &str| {
+        let id_of = |name: &str| {
             let region = find(name)
                 .with_context(|| format!("there is no region {name:?}; `chunkvault region list` shows them"))?;
-            anyhow::Ok(format!("Vault('{}')", region.id))
+            anyhow::Ok(region.id)
         };
+        let link = |name: &str| id_of(name).map(|id| format!("Vault('{id}')"));
         let call = async |method, path: &str, body: Option<Value>| {
             client.json::<Value>(method, &format!("/Server/odata/{path}"), body.as_ref()).await
         };
@@ -152,27 +198,12 @@ impl Region {
                 _ = call(Method::PATCH, &link(&region)?, Some(json!({ "vault_url": vault_url(&public_url) }))).await?
             }
             Action::List => list(&client, &regions).await?,
-            Action::Rule { source, to, on_demand, moves } => {
-                let (source, targets) = (link(&source)?, to.iter().map(|name| link(name)).collect::<Result<Vec<_>>>()?);
-                if targets.contains(&source) {
-                    bail!("a rule cannot lead from a region to itself");
-                }
-                let is_same = |(_, rule): &(Value, Rule)| {
-                    let links: Vec<_> =
-                        [&rule.source].into_iter().chain(&rule.targets).map(|id| format!("Vault('{id}')")).collect();
-                    (rule.on_demand, rule.moves) == (on_demand, moves) && links[0] == source && links[1..] == targets
-                };
-                if let Some((id, _)) = rules(&client).await?.into_iter().find(is_same) {
-                    return output::columns(&[&id]);
-                }
-                let rule = json!({
-                    "source_id@odata.bind": source,
-                    "initiator_type": if on_demand { "onDemand" } else { "onChange" },
-                    "replication_type": if moves { "Move" } else { "Copy" },
-                    "is_active": "1",
-                    "ReplicationRuleTargetVault": targets.iter().map(|target| json!({ "related_id@odata.bind": target })).collect::<Vec<_>>(),
-                });
-                output::columns(&[&call(Method::POST, "ReplicationRule", Some(rule)).await?["id"]])?;
+            Action::Rule { source, to, on_demand, moves, types: mut extensions, window } => {
+                extensions.sort();
+                extensions.dedup();
+                let targets = to.iter().map(|name| id_of(name)).collect::<Result<_>>()?;
+                add_rule(&client, Rule { source: id_of(&source)?, on_demand, moves, targets, extensions, window })
+                    .await?;
             }
             Action::DeleteRule { id } => {
                 // Deleting what is not there succeeds, and would hide a mistyped id.

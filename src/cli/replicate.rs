@@ -21,7 +21,9 @@ impl Replicate {
         let (client, admin) = (self.connection.connect().await?, self.connection.connect_as_admin().await?);
         let (rules, own) = (rules(&client).await?, client.own_vault().await);
         let mut sources = regions(&client).await?;
-        sources.retain(|region| rules.iter().any(|(_, rule)| rule.source == region.id && !rule.on_demand));
+        sources.retain(|region| {
+            rules.iter().any(|(_, rule)| rule.as_ref().is_ok_and(|rule| rule.source == region.id && !rule.on_demand))
+        });
         if sources.is_empty() {
             bail!("there is no on-change rule to apply; `chunkvault region rule` adds one");
         }

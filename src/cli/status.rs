@@ -60,6 +60,9 @@ fn describe(status: &vault::Status, before: Option<&vault::Status>) -> Result<St
         writeln!(text, "Replication   to {}: backlog {}{oldest}", plain(&region.name), region.backlog)?;
         region.last_error.iter().try_for_each(|error| writeln!(text, "  last error: {}", plain(error)))?;
     }
+    for rule in &status.skipped_rules {
+        writeln!(text, "Skipped rule  {}: {}", plain(&rule.id), plain(&rule.reason))?;
+    }
     match status.scrub.finished_unix {
         Some(unix) => write!(
             text,

@@ -94,6 +94,13 @@ impl Lookup {
             _ => None,
         }
     }
+
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::Found { entity, .. } => entity["filename"].as_str(),
+            _ => None,
+        }
+    }
 }
 
 /// The published keys, and when they were last asked for.

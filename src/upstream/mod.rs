@@ -9,6 +9,7 @@ mod files;
 pub mod http_client;
 mod regions;
 mod remote;
+pub mod rules;
 mod service;
 
 use std::sync::Arc;
@@ -23,8 +24,9 @@ pub use caller::{Caller, jwt_claims};
 pub use commit::{Reply, Verdict};
 pub use credentials::Credentials;
 pub use files::{FileRecord, Located, Lookup};
-pub use regions::{Region, Rule};
+pub use regions::Region;
 pub use remote::RemoteItemServer;
+pub use rules::Rule;
 pub use service::{ServiceAccount, discover_token_endpoint, request_token};
 
 use crate::environment::Environment;

@@ -6,7 +6,7 @@ use chunkvault_storage::{FileId, NodeId, TransactionId, VaultId};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::{JobStatus, ScrubRecord};
-use super::regions::RegionStatus;
+use super::regions::{RegionStatus, SkippedRuleStatus};
 use super::{Code, Result, Vault};
 
 const MAX_LISTED: usize = 100;
@@ -26,6 +26,8 @@ pub struct Status {
     /// The doubts, then the longest idle.
     pub transactions: Vec<TransactionStatus>,
     pub regions: Vec<RegionStatus>,
+    #[serde(default)]
+    pub skipped_rules: Vec<SkippedRuleStatus>,
     pub scrub: ScrubRecord,
     pub jobs: BTreeMap<String, JobStatus>,
 }
@@ -64,6 +66,7 @@ impl Vault {
         let status = Status {
             free_bytes: self.staging.free_bytes().await?,
             regions: self.region_statuses().await?,
+            skipped_rules: self.skipped_rules(),
             vault: self.settings.id,
             node: self.node,
             now_millis: now.as_millis() as u64,

@@ -20,6 +20,7 @@ mod operations;
 mod random_run;
 mod real_disks;
 mod regions;
+mod rules;
 mod settings;
 mod soap;
 mod stores;

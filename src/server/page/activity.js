@@ -17,6 +17,7 @@ const TRANSACTIONS_SHOWN = 6;
  * @property {number} doubts
  * @property {{id: string, files: number, bytes: number, idle_seconds: number, in_doubt: string[]}[]} transactions
  * @property {{name: string, backlog: number, oldest_seconds: number, last_error: string | null}[]} regions
+ * @property {{id: string, reason: string}[]} skipped_rules
  * @property {{finished_unix: number | null, files: number, problems: number}} scrub
  */
 
@@ -71,7 +72,7 @@ function figure(id, text, isBad) {
 }
 
 /** @param {Status} status */
-function draw({ free_bytes, min_free_bytes, open_transactions, doubts, transactions, regions, scrub }) {
+function draw({ free_bytes, min_free_bytes, open_transactions, doubts, transactions, regions, skipped_rules, scrub }) {
   figure("space", size(free_bytes), free_bytes < min_free_bytes);
   figure("open", open_transactions.toLocaleString(), false);
   figure("doubts", doubts.toLocaleString(), doubts > 0);
@@ -83,7 +84,8 @@ function draw({ free_bytes, min_free_bytes, open_transactions, doubts, transacti
     const waiting = backlog ? `${count(backlog, "file")} waiting, the oldest for ${age(oldest_seconds)}` : "Up to date";
     return row(name, last_error ? `${waiting} · ${last_error}` : waiting, last_error !== null);
   });
-  fill("regions", others, "There is no other region.");
+  const skipped = skipped_rules.map(({ id, reason }) => row(`Rule ${id}`, `Skipped: ${reason}`, true));
+  fill("regions", [...others, ...skipped], "There is no other region.");
   const found = `${count(scrub.files, "file")} read, ${scrub.problems} missing or damaged`;
   figure("scrub", scrub.finished_unix ? `${when(new Date(scrub.finished_unix * 1000))}: ${found}` : "None has finished yet.", scrub.problems > 0);
 }

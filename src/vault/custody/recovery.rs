@@ -56,8 +56,7 @@ pub(super) struct Wanted {
 
 impl Wanted {
     pub fn of(key: &FileKey, lookup: Lookup) -> Option<Self> {
-        let Lookup::Found { record, entity } = lookup else { return None };
-        Some(Self { key: key.clone(), record, name: entity["filename"].as_str().map(str::to_string) })
+        Some(Self { key: key.clone(), record: lookup.record()?.clone(), name: lookup.name().map(str::to_string) })
     }
 }
 

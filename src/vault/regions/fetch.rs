@@ -126,8 +126,8 @@ impl Vault {
     pub(in crate::vault) async fn relay(self: &Arc<Self>, grant: &Grant) -> Result<Relay> {
         let transfer = self.transfer_among(MAX_TRANSFERS, &grant.key, &grant.record)?;
         transfer.progress.update(|progress| progress.has_reader = true);
-        self.keep_on_demand(grant);
         let (Head { name, size, xxh3, .. }, _) = transfer.when(|now| now.head.is_some()).await?;
+        self.keep_on_demand(grant, name.clone());
         Ok(Relay { name, size, xxh3, transfer })
     }
 

@@ -21,7 +21,8 @@ pub use queue::RegionStatus;
 
 use super::jobs::Pace;
 use super::{Access, Result, Vault, VaultSettings};
-use crate::upstream::{Caller, Region, Rule};
+use crate::upstream::rules::ListedRule;
+use crate::upstream::{Caller, FileRecord, Region, Rule, UpstreamError};
 
 /// How long the lists of vaults and rules are used before they are read again.
 const TOPOLOGY_STANDS_FOR: Duration = Duration::from_secs(2);
@@ -77,15 +78,54 @@ pub enum Reader {
 struct Topology {
     regions: Vec<Region>,
     rules: Vec<Rule>,
+    /// This vault's own.
+    skipped_rules: Vec<SkippedRuleStatus>,
+}
+
+/// A rule that starts at this vault and is not applied.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SkippedRuleStatus {
+    pub id: String,
+    pub reason: String,
 }
 
 impl Topology {
+    fn add_rules(&mut self, listed: Vec<ListedRule>, own: VaultId) {
+        for (id, rule) in listed {
+            match rule {
+                Ok(rule) => self.rules.push(rule),
+                Err(skipped) if skipped.source == own => {
+                    self.skipped_rules.push(SkippedRuleStatus { id, reason: skipped.reason });
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
     fn region(&self, id: VaultId) -> Option<&Region> {
         self.regions.iter().find(|region| region.id == id)
     }
 
     fn rules_from(&self, source: VaultId) -> impl Iterator<Item = &Rule> {
         self.rules.iter().filter(move |rule| rule.source == source)
+    }
+
+    /// The rules that send a file of this name from one vault to another.
+    fn rules_for(&self, name: &str, source: VaultId, target: VaultId) -> Vec<&Rule> {
+        self.rules_from(source).filter(|rule| rule.leads_to(target) && rule.covers(name)).collect()
+    }
+
+    /// Whether a rule lets a copy of the file start now, from any vault that holds it.
+    fn allows_now(
+        &self,
+        name: &str,
+        record: &FileRecord,
+        target: VaultId,
+        now_unix: u64,
+        kind: impl Fn(&Rule) -> bool,
+    ) -> bool {
+        let mut rules = record.current().flat_map(|row| self.rules_for(name, row.vault, target));
+        rules.any(|rule| kind(rule) && rule.is_open_at(now_unix))
     }
 }
 
@@ -138,14 +178,41 @@ impl Vault {
         }
         let started = tokio::time::Instant::now();
         let (regions, rules) = tokio::join!(self.upstream.regions(), self.upstream.rules());
-        let rules = match rules {
+        let mut topology = Topology { regions: regions?, ..Topology::default() };
+        match rules {
+            Ok(rules) => topology.add_rules(rules, self.settings.id),
             // An item server that has no such type has no rules.
-            Err(crate::upstream::UpstreamError::Refused { .. }) => Vec::new(),
-            other => other?,
-        };
-        let topology = Arc::new(Topology { regions: regions?, rules });
+            Err(UpstreamError::Refused { status: 404, .. }) => {}
+            Err(error @ UpstreamError::Refused { .. }) => {
+                let reason = format!("the rules cannot be read with their limits: {error}");
+                topology.skipped_rules.push(SkippedRuleStatus { id: "*".into(), reason });
+            }
+            Err(error) => return Err(error.into()),
+        }
+        for skipped in topology.skipped_rules.iter().filter(|skipped| !known.skipped_rules.contains(skipped)) {
+            tracing::warn!(rule = skipped.id, reason = skipped.reason, "a replication rule is skipped");
+        }
+        let topology = Arc::new(topology);
         *self.replication.topology.lock() = (topology.clone(), Some(started));
         Ok(topology)
+    }
+
+    /// From what is known, so that it answers while the item server is down.
+    pub(super) fn skipped_rules(&self) -> Vec<SkippedRuleStatus> {
+        self.replication.topology.lock().0.skipped_rules.clone()
+    }
+
+    /// The name by which this vault's rules judge one of its files. It is looked up only if one of them cares.
+    async fn name_for_rules(&self, id: FileId, topology: &Topology) -> Result<String> {
+        if topology.rules_from(self.settings.id).all(|rule| rule.extensions.is_empty()) {
+            return Ok(String::new());
+        }
+        let key = FileKey { database: self.upstream.database.clone(), id };
+        match self.readable_manifest(&key).await? {
+            Some(manifest) => Ok(manifest.name),
+            // It is served from an existing vault folder, or is being healed.
+            None => Ok(self.look_up(&key).await?.name().unwrap_or_default().into()),
+        }
     }
 
     /// Without a known rule the job's own pace will do, and a busy vault asks for the rules less often.

@@ -46,7 +46,7 @@ impl Vault {
         let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else { return Ok(true) };
         let version = record.current().next().map_or(1, |row| row.version);
         if record.at(here).is_some() {
-            let is_wanted = topology.rules_from(here).any(|rule| rule.moves && rule.allows(copy.target));
+            let is_wanted = topology.rules_for(&manifest.name, here, copy.target).iter().any(|rule| rule.moves);
             let target = topology.region(copy.target).filter(|_| is_wanted && record.at(copy.target).is_some());
             let Some(target) = target else { return Ok(true) };
             // The target's copy may be old, and this one may be the only good one.

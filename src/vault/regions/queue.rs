@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{CopyState, Reader, TOPOLOGY_STANDS_FOR, Task, Topology};
-use crate::upstream::Region;
+use crate::upstream::{Region, Rule};
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
 use crate::vault::records::{self, QueuedCopy};
@@ -25,9 +25,19 @@ pub struct Lane {
     is_running: bool,
     /// False once a pass has found the queue empty, until more is queued.
     has_work: bool,
+    /// The rules to the target when it was last looked at, each with whether its window was open.
+    rules: Vec<(Rule, bool)>,
     last_error: Option<String>,
     /// The backlog, the time of its oldest entry, and until when that count stands.
     counted: Option<(u64, Option<u64>, Instant)>,
+}
+
+/// What one try at a queued copy has come to.
+enum Attempt {
+    Made,
+    OutsideWindow,
+    /// The target is up, but this file gave it trouble.
+    Troubled(Error),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,35 +61,45 @@ impl Vault {
         while let Some(slice) = scan.next::<u64>().await? {
             // Read after the files were, so that a rule made before their commit is among them.
             let topology = self.topology(Duration::ZERO).await?;
-            let rules: Vec<_> = topology.rules_from(self.settings.id).filter(|rule| !rule.on_demand).collect();
             let mut copies = Vec::new();
             for (file, since_unix) in slice.iter().filter_map(|(key, since)| Some((records::id_in(key)?, *since))) {
-                for target in topology
-                    .regions
-                    .iter()
-                    .map(|region| region.id)
-                    .filter(|id| rules.iter().any(|rule| rule.allows(*id)))
-                {
-                    copies.push(QueuedCopy {
-                        file,
-                        target,
-                        moves: rules.iter().any(|rule| rule.moves && rule.allows(target)),
-                        since_unix,
-                    });
+                let name = self.name_for_rules(file, &topology).await?;
+                for target in topology.regions.iter().map(|region| region.id) {
+                    let mut rules = topology.rules_for(&name, self.settings.id, target);
+                    rules.retain(|rule| !rule.on_demand);
+                    if !rules.is_empty() {
+                        copies.push(QueuedCopy {
+                            file,
+                            target,
+                            moves: rules.iter().any(|rule| rule.moves),
+                            since_unix,
+                        });
+                    }
                 }
             }
             self.enqueue(&copies, slice.into_iter().map(|(key, _)| key).fold(Batch::default(), Batch::delete)).await?;
         }
-        for region in &self.topology(5 * TOPOLOGY_STANDS_FOR).await?.regions {
+        let topology = self.topology(5 * TOPOLOGY_STANDS_FOR).await?;
+        for region in &topology.regions {
+            let rules = self.rules_as_they_stand(&topology, region.id);
             let mut lanes = self.replication.lanes.lock();
             // After a start, any target may have a queue.
             let lane = lanes.entry(region.id).or_insert_with(|| Lane { has_work: true, ..Lane::default() });
+            // A window has opened or a rule has changed, so the copies that wait may have their turn.
+            lane.has_work |= lane.rules != rules;
+            lane.rules = rules;
             if lane.has_work && !lane.is_running && region.id != self.settings.id {
                 lane.is_running = true;
                 self.spawn_job(self.clone().work_off(region.id));
             }
         }
         Ok(())
+    }
+
+    fn rules_as_they_stand(&self, topology: &Topology, target: VaultId) -> Vec<(Rule, bool)> {
+        let now = self.environment.now_unix();
+        let rules = topology.rules_from(self.settings.id).filter(|rule| rule.leads_to(target));
+        rules.map(|rule| (rule.clone(), rule.is_open_at(now))).collect()
     }
 
     async fn enqueue(&self, copies: &[QueuedCopy], batch: Batch) -> Result<()> {
@@ -130,30 +150,43 @@ impl Vault {
         }
     }
 
-    /// Tries each of the target's copies once. Returns how many there were.
+    /// Tries each of the target's copies once. Returns how many there were, apart from those that wait for a window.
     async fn pass(&self, target: VaultId) -> Result<usize> {
         let (mut scan, mut outcome) = (self.journal.scan(records::copies(target)), Ok(0));
         while let Some(slice) = scan.next::<QueuedCopy>().await? {
             let topology = self.topology(TOPOLOGY_STANDS_FOR).await?;
-            outcome = outcome.map(|count| count + slice.len());
+            let rules = self.rules_as_they_stand(&topology, target);
+            if !rules.is_empty() && rules.iter().all(|(_, is_open)| !is_open) {
+                break;
+            }
             let copies: Vec<_> = slice.into_iter().map(|(_, copy)| self.try_copy(copy, &topology)).collect();
-            let mut tried = stream::iter(copies).buffer_unordered(self.settings.replication_concurrency);
+            let mut attempts = stream::iter(copies).buffer_unordered(self.settings.replication_concurrency);
             // A region that is down ends the pass. One file's trouble does not hold up the others.
-            while let Some(trouble) = tried.next().await.transpose()? {
-                outcome = trouble.map_or(outcome, Err);
+            while let Some(attempt) = attempts.next().await.transpose()? {
+                outcome = match attempt {
+                    Attempt::Made => outcome.map(|count| count + 1),
+                    Attempt::OutsideWindow => outcome,
+                    Attempt::Troubled(error) => Err(error),
+                };
             }
         }
         outcome
     }
 
-    async fn try_copy(&self, copy: QueuedCopy, topology: &Topology) -> Result<Option<Error>> {
-        let is_wanted = topology.rules_from(self.settings.id).any(|rule| rule.allows(copy.target));
+    async fn try_copy(&self, copy: QueuedCopy, topology: &Topology) -> Result<Attempt> {
+        let name = self.name_for_rules(copy.file, topology).await?;
+        let rules = topology.rules_for(&name, self.settings.id, copy.target);
         let mut batch = Batch::default().delete(records::copy(copy.target, copy.file));
-        if let Some(region) = topology.region(copy.target).filter(|_| is_wanted) {
+        if let Some(region) = topology.region(copy.target).filter(|_| !rules.is_empty()) {
+            if !rules.iter().any(|rule| rule.is_open_at(self.environment.now_unix())) {
+                return Ok(Attempt::OutsideWindow);
+            }
             match self.ask(region, copy.file, Task::Copy).await? {
-                Some(CopyState::Copying) => return Ok(None),
+                Some(CopyState::Copying) => return Ok(Attempt::Made),
                 Some(CopyState::Failed(cause)) if self.is_located_here(copy.file).await? => {
-                    return Ok(Some(Code::RegionUnavailable.because(format!("file {}: {cause}", copy.file))));
+                    return Ok(Attempt::Troubled(
+                        Code::RegionUnavailable.because(format!("file {}: {cause}", copy.file)),
+                    ));
                 }
                 Some(CopyState::Held) if copy.moves => batch = batch.put(records::pending_move(copy.file), &copy),
                 _ => {}
@@ -161,7 +194,7 @@ impl Vault {
         }
         failpoint("replica.asked")?;
         self.journal.write(batch, Survives::Kill).await?;
-        Ok(None)
+        Ok(Attempt::Made)
     }
 
     async fn is_located_here(&self, id: FileId) -> Result<bool> {
@@ -220,32 +253,32 @@ impl Vault {
         let (vault, file, reader, record) = (self.clone(), grant.key.id, grant.reader.clone(), grant.record.clone());
         self.beside_read(async move {
             let topology = vault.topology(TOPOLOGY_STANDS_FOR / 8).await?;
-            let rules: Vec<_> = topology.rules_from(vault.settings.id).filter(|rule| rule.on_demand).collect();
-            let target = if rules.is_empty() { None } else { vault.preferred_by(&reader).await? };
-            let Some(target) =
-                target.filter(|target| record.at(*target).is_none() && rules.iter().any(|rule| rule.allows(*target)))
-            else {
+            let here = vault.settings.id;
+            if !topology.rules_from(here).any(|rule| rule.on_demand) {
+                return Ok(());
+            }
+            let Some(target) = vault.preferred_by(&reader).await?.filter(|target| record.at(*target).is_none()) else {
                 return Ok(());
             };
-            let moves = rules.iter().any(|rule| rule.moves && rule.allows(target));
-            vault
-                .enqueue(
-                    &[QueuedCopy { file, target, moves, since_unix: vault.environment.now_unix() }],
-                    Batch::default(),
-                )
-                .await
+            let mut rules = topology.rules_for(&vault.name_for_rules(file, &topology).await?, here, target);
+            rules.retain(|rule| rule.on_demand);
+            if rules.is_empty() {
+                return Ok(());
+            }
+            let moves = rules.iter().any(|rule| rule.moves);
+            let copy = QueuedCopy { file, target, moves, since_unix: vault.environment.now_unix() };
+            vault.enqueue(&[copy], Batch::default()).await
         });
     }
 
     /// After a read that this vault relays: keeps the file, if this is the reader's vault and a rule says so.
-    pub(super) fn keep_on_demand(self: &Arc<Self>, grant: &Grant) {
+    pub(super) fn keep_on_demand(self: &Arc<Self>, grant: &Grant, name: String) {
         let (vault, key, reader, record) =
             (self.clone(), grant.key.clone(), grant.reader.clone(), grant.record.clone());
         self.beside_read(async move {
             let (topology, here) = (vault.topology(TOPOLOGY_STANDS_FOR / 8).await?, vault.settings.id);
-            let has_rule = record
-                .current()
-                .any(|row| topology.rules_from(row.vault).any(|rule| rule.on_demand && rule.allows(here)));
+            let has_rule =
+                topology.allows_now(&name, &record, here, vault.environment.now_unix(), |rule| rule.on_demand);
             if has_rule && vault.preferred_by(&reader).await? == Some(here) {
                 vault.start_task(key, Task::Copy)?;
             }

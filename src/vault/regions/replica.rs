@@ -7,7 +7,7 @@ use chunkvault_storage::{FileId, FileKey};
 
 use super::signal::Signal;
 use super::{CopyState, TOPOLOGY_STANDS_FOR, Task};
-use crate::upstream::{FileRecord, Lookup};
+use crate::upstream::FileRecord;
 use crate::vault::download::not_found;
 use crate::vault::records::Phase;
 use crate::vault::{Access, Code, Result, Vault};
@@ -121,26 +121,28 @@ impl Vault {
 
     /// Returns once this vault has a good copy and is Located.
     async fn hold(self: &Arc<Self>, key: &FileKey, verify: bool) -> Result<()> {
-        let Lookup::Found { record, .. } = self.look_up(key).await? else { return not_found(key.id) };
+        let lookup = self.look_up(key).await?;
+        let Some(record) = lookup.record() else { return not_found(key.id) };
         if record.at(self.settings.id).is_none() {
-            self.require_rule(&record).await?;
-            return self.fetch_and_keep(key, &record).await;
+            self.require_rule(lookup.name().unwrap_or_default(), record).await?;
+            return self.fetch_and_keep(key, record).await;
         }
-        if self.has_good_copy(key, &record, verify || self.is_known_damaged(key)).await? {
+        if self.has_good_copy(key, record, verify || self.is_known_damaged(key)).await? {
             return Ok(());
         }
-        self.replace_lost_copy(key, &record).await
+        self.replace_lost_copy(key, record).await
     }
 
-    async fn require_rule(&self, record: &FileRecord) -> Result<()> {
+    async fn require_rule(&self, name: &str, record: &FileRecord) -> Result<()> {
         // A rule may be newer than the last reading.
         for max_age in [TOPOLOGY_STANDS_FOR, Duration::ZERO] {
             let topology = self.topology(max_age).await?;
-            if record.current().any(|row| topology.rules_from(row.vault).any(|rule| rule.allows(self.settings.id))) {
+            if topology.allows_now(name, record, self.settings.id, self.environment.now_unix(), |_| true) {
                 return Ok(());
             }
         }
-        Code::Forbidden.fail("no active replication rule leads from a vault that holds the file to this one")
+        Code::Forbidden
+            .fail("no active replication rule sends this file, at this time, from a vault that holds it to this one")
     }
 
     pub(super) async fn fetch_and_keep(self: &Arc<Self>, key: &FileKey, record: &FileRecord) -> Result<()> {

@@ -219,6 +219,13 @@ impl Api {
         id
     }
 
+    #[track_caller]
+    pub fn upload_named(&self, name: &str, bytes: &[u8]) -> String {
+        let (transaction, id) = self.stage(bytes);
+        self.commit_json(&transaction, "File", &json!({ "id": id, "filename": name })).send().succeeds();
+        id
+    }
+
     pub fn download(&self, id: &str) -> Message {
         self.request("GET", &format!("/vault/vaultserver.aspx?fileId={id}"))
     }
