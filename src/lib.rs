@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod backup;
 mod cli;
 mod client;
 mod cpu;

@@ -1,5 +1,6 @@
 //! The command line: a file for each subcommand.
 
+mod backup;
 mod bench;
 mod check;
 mod connect;
@@ -74,6 +75,8 @@ enum Command {
     Trash(trash::Trash),
     /// Bring files back from the trash
     Restore(restore::Restore),
+    /// Copy the files and the item database of a running server into a folder
+    Backup(backup::Backup),
     /// Put a vault under load, and measure it
     Bench(bench::Bench),
     /// Copy an Aras vault folder into the store
@@ -159,6 +162,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Status(status) => status.run().boxed_local(),
         Command::Trash(trash) => trash.run().boxed_local(),
         Command::Restore(restore) => restore.run().boxed_local(),
+        Command::Backup(backup) => backup.run().boxed_local(),
         Command::Import(import) => import.run().boxed_local(),
         Command::Export(export) => export.run().boxed_local(),
         Command::User(user) => user.run().boxed_local(),

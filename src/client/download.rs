@@ -113,6 +113,13 @@ impl Sink {
         Ok(sink)
     }
 
+    fn verify(&self, file: &Described) -> Result<()> {
+        match self.length == file.size && file.xxh3.is_none_or(|xxh3| xxh3.0 == self.hasher.digest128()) {
+            true => Ok(()),
+            false => Err(ClientError::Damaged),
+        }
+    }
+
     async fn write(&mut self, piece: Bytes) -> Result<()> {
         self.hasher.update(&piece);
         self.length += piece.len() as u64;
@@ -231,25 +238,48 @@ impl Client {
             return self.fill(url, &file, piped, progress).await.map(|()| path);
         }
         let partial = path.with_file_name(format!("{id}.part"));
-        let mut sink = Sink::append_to(partial.clone(), file.size).await?;
+        self.download_resuming(url, &file, &partial, &path, progress).await?;
+        Ok(path)
+    }
+
+    /// Fills `partial` from where an earlier run stopped, verifies it, and moves it to `path`.
+    pub async fn download_resuming(
+        &self,
+        url: &str,
+        file: &Described,
+        partial: &Path,
+        path: &Path,
+        progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<()> {
+        let mut sink = Sink::append_to(partial.into(), file.size).await?;
         let was_resumed = sink.length > 0;
-        let mut filled = self.fill(url, &file, &mut sink, progress).await;
+        let mut filled = self.fill(url, file, &mut sink, progress).await;
         if filled.is_err() && sink.length >= file.size {
-            discard(&partial).await?;
+            discard(partial).await?;
             // The part that an earlier run left may be what is wrong.
             if was_resumed {
-                sink = Sink::append_to(partial.clone(), file.size).await?;
-                filled = self.fill(url, &file, &mut sink, progress).await;
+                sink = Sink::append_to(partial.into(), file.size).await?;
+                filled = self.fill(url, file, &mut sink, progress).await;
                 if filled.is_err() && sink.length >= file.size {
-                    discard(&partial).await?;
+                    discard(partial).await?;
                 }
             }
         }
         filled?;
-        let done = path.clone();
-        blocking(move || durable::replace(&std::fs::File::open(&partial).doing("open", &partial)?, &partial, &done))
-            .await?;
-        Ok(path)
+        put_in_place(partial, path).await
+    }
+
+    /// For bytes that differ at each request, and so cannot be resumed. Only their owner can read the file.
+    pub async fn download_once(&self, url: &str, path: &Path, patience: Duration) -> Result<()> {
+        let request = request(Method::GET, url, 0).body(Bytes::new())?;
+        let mut remote = Remote::new(request.uri().clone(), self.open(&request, patience).await?, 0, SILENCE)?;
+        let mut options = tokio::fs::File::options();
+        options.write(true).create(true).truncate(true).mode(0o600).open(path).await.doing("create", path)?;
+        let mut sink = Sink::append_to(path.into(), 0).await?;
+        while let Some(piece) = remote.bytes.try_next().await? {
+            sink.write(piece).await?;
+        }
+        sink.verify(&remote.file)
     }
 
     /// Gets the rest of the file, going on at once after each break that has brought some bytes.
@@ -275,13 +305,14 @@ impl Client {
                 return Err(broken);
             }
         }
-        match sink.length == file.size && file.xxh3.is_none_or(|xxh3| xxh3.0 == sink.hasher.digest128()) {
-            true => Ok(()),
-            false => Err(ClientError::Other(
-                "the file is damaged: its bytes differ from its digest. Tell the vault's operator".into(),
-            )),
-        }
+        sink.verify(file)
     }
+}
+
+async fn put_in_place(partial: &Path, path: &Path) -> Result<()> {
+    let (partial, path) = (partial.to_owned(), path.to_owned());
+    Ok(blocking(move || durable::replace(&std::fs::File::open(&partial).doing("open", &partial)?, &partial, &path))
+        .await?)
 }
 
 async fn discard(partial: &Path) -> Result<()> {

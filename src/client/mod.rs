@@ -33,6 +33,8 @@ pub enum ClientError {
     Unreachable { url: String, cause: SendError },
     #[error("{message} ({status} {code})")]
     Refused { status: u16, code: String, message: String },
+    #[error("the file is damaged: its bytes differ from its digest. Tell the vault's operator")]
+    Damaged,
     /// Trying again would not help.
     #[error("{0}")]
     Other(String),
@@ -52,7 +54,7 @@ impl ClientError {
             Self::Refused { code, .. } => {
                 ["body_interrupted", "chunk_superseded", "checksum_mismatch"].contains(&code.as_str())
             }
-            Self::Other(_) => false,
+            Self::Damaged | Self::Other(_) => false,
         }
     }
 

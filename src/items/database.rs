@@ -109,6 +109,7 @@ impl Database {
     pub fn open(dir: &Path, query_timeout: Duration) -> anyhow::Result<Self> {
         let lock = durable::lock_dir(dir)?;
         let path = Self::path_in(dir);
+        durable::remove(&super::copies::draft_path(&path))?;
         let cannot_open = || format!("cannot open the item database {}", path.display());
         // It holds the signing keys. SQLite gives its other files the same mode.
         File::options().append(true).create(true).mode(0o600).open(&path).with_context(cannot_open)?;
@@ -141,6 +142,10 @@ impl Database {
         })?;
         let lanes = [(); 2].map(|()| Arc::new(Semaphore::new(READERS_IN_A_LANE)));
         Ok(Self { path, idle: Arc::default(), lanes, query_timeout, writer, failure, _lock: lock })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// Whether a sync has failed. No write is taken after that.

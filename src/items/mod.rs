@@ -5,6 +5,7 @@ mod aml;
 mod answer;
 mod auth;
 mod change;
+mod copies;
 mod database;
 mod delete;
 mod deleted_files;
@@ -81,6 +82,8 @@ pub struct Items {
     account_changes: AtomicU64,
     vault_health: Expiring<VaultId, bool>,
     client: HttpClient,
+    /// Held while the database is being copied.
+    copying: Arc<tokio::sync::Mutex<()>>,
     /// Signalled when a vault has bytes to put in its trash.
     pub files_removed: Arc<Notify>,
 }
@@ -88,7 +91,7 @@ pub struct Items {
 impl Items {
     /// Blocks.
     pub fn exist_in(data: &Path) -> bool {
-        Database::path_in(&data.join("items")).exists()
+        Self::path_in(data).exists()
     }
 
     pub async fn open(settings: &ItemsSettings, client: HttpClient, environment: Environment) -> anyhow::Result<Self> {
@@ -105,6 +108,7 @@ impl Items {
             account_changes: AtomicU64::new(0),
             vault_health: Expiring::default(),
             client,
+            copying: Arc::default(),
             files_removed: Arc::default(),
         })
     }

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, trash};
+use super::{App, backup, trash};
 use crate::client::ACTIVITY_BOUNDARY;
 use crate::upstream::Credentials;
 use crate::upstream::credentials::sha256;
@@ -24,6 +24,7 @@ pub enum Route {
     Trash,
     Restore,
     Replicate,
+    Backup(backup::Route),
 }
 
 async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<()> {
@@ -40,20 +41,20 @@ async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<()
 
 pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Response> {
     require_admin(app, call.credentials()).await?;
-    let vault = app.vault()?;
     let response = match route {
-        Route::Status => reply::json(200, &vault.status().await?),
-        Route::Activity => activity(app.clone(), vault.clone(), call.credentials()),
+        Route::Status => reply::json(200, &app.vault()?.status().await?),
+        Route::Activity => activity(app.clone(), app.vault()?.clone(), call.credentials()),
         Route::Check => {
             let body = call.body.read_into(&mut app.buffer()).await?;
             let options = if body.is_empty() { Ok(CheckOptions::default()) } else { serde_json::from_slice(&body) };
             let options =
                 options.map_err(|error| Code::BadRequest.because(format!("the options are unreadable: {error}")))?;
-            reply::json(200, &vault.check(&options).await?)
+            reply::json(200, &app.vault()?.check(&options).await?)
         }
-        Route::Trash => trash::list(vault, &Requester::Operator, call).await?,
-        Route::Restore => trash::restore(vault, &Requester::Operator, call).await?,
-        Route::Replicate => reply::json(200, &json!({ "files": vault.replicate_existing().await? })),
+        Route::Trash => trash::list(app.vault()?, &Requester::Operator, call).await?,
+        Route::Restore => trash::restore(app.vault()?, &Requester::Operator, call).await?,
+        Route::Replicate => reply::json(200, &json!({ "files": app.vault()?.replicate_existing().await? })),
+        Route::Backup(route) => backup::handle(app, route, call).await?,
     };
     Ok(response.with("cache-control", "no-store"))
 }

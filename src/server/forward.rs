@@ -37,6 +37,14 @@ pub fn end_to_end(mut headers: HeaderMap) -> HeaderMap {
 }
 
 pub async fn to_owner(app: &App, owner: &str, call: &mut Call) -> Result<Response> {
+    let path = call.head.uri.path_and_query().map_or("/", |path| path.as_str());
+    to_server(app, &format!("{owner}{path}"), call).await
+}
+
+/// Streams the call to `url`, and its reply back.
+pub async fn to_server(app: &App, url: &str, call: &mut Call) -> Result<Response> {
+    // The query may hold a token.
+    let owner = url.split('?').next().unwrap_or_default();
     let unavailable = |cause: &dyn std::fmt::Display| {
         tracing::warn!(owner, %cause, "a transaction's node does not answer");
         Code::NodeUnavailable.because("the node that owns this transaction is down; nothing is lost, try again")
@@ -51,12 +59,8 @@ pub async fn to_owner(app: &App, owner: &str, call: &mut Call) -> Result<Respons
     let pieces = pieces(call.body.hand_over()).inspect_err(move |error| *noted.lock() = Some(error.clone()));
     let body =
         if is_empty { full("") } else { reply::streamed(pieces.inspect_ok(move |_| *watched.lock() = Instant::now())) };
-    let path = call.head.uri.path_and_query().map_or("/", |path| path.as_str());
-    let mut request = Request::builder()
-        .method(&call.head.method)
-        .uri(format!("{owner}{path}"))
-        .body(body)
-        .map_err(|error| unavailable(&error))?;
+    let mut request =
+        Request::builder().method(&call.head.method).uri(url).body(body).map_err(|error| unavailable(&error))?;
     *request.headers_mut() = end_to_end(call.head.headers.clone());
     request.headers_mut().insert(FORWARDED, http::HeaderValue::from_static("1"));
     // An owner that hangs neither takes bytes nor answers.

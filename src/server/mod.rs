@@ -1,6 +1,7 @@
 //! hyper: the listener, routing, limits, CORS and TLS, and thin handlers over the vault.
 
 mod admin;
+mod backup;
 mod body;
 mod connection;
 mod cors;

@@ -10,7 +10,7 @@ use tracing::Instrument;
 use super::body::RequestBody;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, admin, cors, download, item_routes, odata, page, soap, trash};
+use super::{App, admin, backup, cors, download, item_routes, odata, page, soap, trash};
 use crate::upstream::extension::VAULT_ID;
 use crate::vault::{Code, Requester, Result, Task};
 use crate::wire::text::{excerpt, strip_prefix_any_case};
@@ -37,7 +37,7 @@ pub enum Route {
 }
 
 /// The vault's routes: each one's method, path, and name in logs and metrics.
-const ROUTES: [(Method, &str, &str, Route); 21] = [
+const ROUTES: [(Method, &str, &str, Route); 26] = [
     (Method::POST, "/vault/odata/vault.BeginTransaction", "begin", Route::Begin),
     (Method::POST, "/vault/odata/vault.UploadFile", "upload", Route::Upload),
     (Method::POST, "/vault/odata/vault.CommitTransaction", "commit", Route::Commit),
@@ -59,6 +59,11 @@ const ROUTES: [(Method, &str, &str, Route); 21] = [
     (Method::GET, "/admin/trash", "admin", Route::Admin(admin::Route::Trash)),
     (Method::POST, "/admin/restore", "admin", Route::Admin(admin::Route::Restore)),
     (Method::POST, "/admin/replicate", "admin", Route::Admin(admin::Route::Replicate)),
+    (Method::GET, "/admin/backup", "admin", Route::Admin(admin::Route::Backup(backup::Route::Source))),
+    (Method::GET, "/admin/backup/items", "admin", Route::Admin(admin::Route::Backup(backup::Route::Items))),
+    (Method::GET, "/admin/backup/records", "admin", Route::Admin(admin::Route::Backup(backup::Route::Records))),
+    (Method::GET, "/admin/backup/file", "admin", Route::Admin(admin::Route::Backup(backup::Route::File))),
+    (Method::GET, "/admin/backup/blob", "admin", Route::Admin(admin::Route::Backup(backup::Route::Blob))),
 ];
 const OPENAPI: &str = include_str!("openapi.json");
 

@@ -15,6 +15,10 @@ pub use layers::{Layers, read_text, secret, with_variables};
 
 use self::values::{address, base_url, count, database_name, duration, origin, positive_duration, size};
 
+/// What a new Innovator has, and so what sample clients expect.
+pub const STOCK_VAULT_ID: &str = "67BBB9204FE84A8981ED8313049BA06C";
+pub const STOCK_DATABASE: &str = "InnovatorSolutions";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Md5Mode {
     /// Only for clients that declare a checksum
@@ -66,10 +70,10 @@ pub struct Settings {
     #[arg(long, value_name = "NAME")]
     pub service_user: Option<String>,
     /// The id of this vault's Vault item
-    #[arg(long, value_name = "ID", default_value = "67BBB9204FE84A8981ED8313049BA06C")]
+    #[arg(long, value_name = "ID", default_value = STOCK_VAULT_ID)]
     pub vault_id: VaultId,
     /// The database of credentials that name none
-    #[arg(long, value_name = "NAME", default_value = "InnovatorSolutions", value_parser = database_name)]
+    #[arg(long, value_name = "NAME", default_value = STOCK_DATABASE, value_parser = database_name)]
     pub database: String,
     /// Where clients reach this vault [default: from --listen]
     #[arg(long, value_name = "URL", value_parser = base_url)]

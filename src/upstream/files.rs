@@ -1,5 +1,7 @@
 //! Asking the item server about Files.
 
+use std::collections::VecDeque;
+
 use chunkvault_storage::store::Manifest;
 use chunkvault_storage::{FileId, Md5, TransactionId, VaultId, Xxh3};
 use http::Method;
@@ -103,6 +105,28 @@ impl Lookup {
     }
 }
 
+/// Walks the built-in item server's Files at this vault, in the order of their ids.
+#[derive(Default)]
+pub struct FileCursor {
+    waiting: VecDeque<(FileId, FileRecord)>,
+    last: Option<FileId>,
+    is_done: bool,
+}
+
+impl FileCursor {
+    /// The Files that have not been returned yet, up to the end of this shard.
+    pub async fn up_to_shard(&mut self, upstream: &Upstream, shard: u8) -> Result<Vec<(FileId, FileRecord)>> {
+        while !self.is_done && self.last.is_none_or(|last| last.shard() <= shard) {
+            let page = upstream.files_here(self.last).await?.unwrap_or_default();
+            self.is_done = page.is_empty();
+            self.last = page.last().map(|(id, _)| *id);
+            self.waiting.extend(page);
+        }
+        let count = self.waiting.partition_point(|(id, _)| id.shard() <= shard);
+        Ok(self.waiting.drain(..count).collect())
+    }
+}
+
 /// The published keys, and when they were last asked for.
 #[derive(Default)]
 pub(super) struct TokenKeys(tokio::sync::Mutex<(Vec<NamedKey>, Option<Instant>)>);
@@ -126,7 +150,7 @@ impl Upstream {
     }
 
     /// The Files Located here whose ids follow `after`, in order. None from an item server that has no such list.
-    pub async fn files_here(&self, after: Option<FileId>) -> Result<Option<Vec<(FileId, FileRecord)>>> {
+    async fn files_here(&self, after: Option<FileId>) -> Result<Option<Vec<(FileId, FileRecord)>>> {
         let after = after.map(|id| id.to_string()).unwrap_or_default();
         self.feed(&format!("{}?after={after}", extension::VAULT_FILES_PATH)).await
     }

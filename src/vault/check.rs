@@ -1,7 +1,7 @@
 //! Holding the store and the item server against each other. It runs beside uploads, so each
 //! suspect is looked at again by itself before it is reported.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use chunkvault_storage::store::{ListedBlob, Manifest};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::jobs::Pace;
 use super::{Result, Vault};
-use crate::upstream::{As, FileRecord, Lookup};
+use crate::upstream::{As, FileCursor, FileRecord, Lookup};
 
 const MAX_LISTED: usize = 10_000;
 const FILES_AT_ONCE: usize = 8;
@@ -96,14 +96,6 @@ pub(super) struct Walk<'a> {
     pace: Option<&'a Pace>,
 }
 
-/// The built-in item server's Files at this vault, in the order of their ids.
-#[derive(Default)]
-struct FileCursor {
-    waiting: VecDeque<(FileId, FileRecord)>,
-    last: Option<FileId>,
-    is_done: bool,
-}
-
 pub(super) type Found = (Kind, String);
 
 impl Vault {
@@ -124,12 +116,14 @@ impl Vault {
                 other_nodes: self.other_nodes().await?,
                 pace,
             };
-            let (stored, mut cursor) =
-                (self.store.shards(&database).await?, FileCursor { is_done: !walk.is_built_in, ..Default::default() });
+            let stored = self.store.shards(&database).await?;
+            let mut cursor = FileCursor::default();
             for shard in 0..=u8::MAX {
                 let mut files: BTreeMap<FileId, (Option<FileRecord>, Vec<ListedBlob>)> = BTreeMap::new();
-                for (id, record) in self.files_of_shard(&mut cursor, shard).await? {
-                    files.entry(id).or_default().0 = Some(record);
+                if walk.is_built_in {
+                    for (id, record) in cursor.up_to_shard(&self.upstream, shard).await? {
+                        files.entry(id).or_default().0 = Some(record);
+                    }
                 }
                 if stored.contains(&shard) {
                     self.store
@@ -161,17 +155,6 @@ impl Vault {
             }
         }
         Ok(report)
-    }
-
-    async fn files_of_shard(&self, cursor: &mut FileCursor, shard: u8) -> Result<Vec<(FileId, FileRecord)>> {
-        let is_in_shard = |id: FileId| id.shard() <= shard;
-        while !cursor.is_done && cursor.last.is_none_or(is_in_shard) {
-            let page = self.upstream.files_here(cursor.last).await?.unwrap_or_default();
-            (cursor.is_done, cursor.last) = (page.is_empty(), page.last().map(|(id, _)| *id));
-            cursor.waiting.extend(page);
-        }
-        let count = cursor.waiting.partition_point(|(id, _)| is_in_shard(*id));
-        Ok(cursor.waiting.drain(..count).collect())
     }
 
     /// Returns the size of the id's file, if the store claims one, and what is wrong with it.

@@ -1,6 +1,7 @@
 //! The rules: transactions, chunks, commit, recovery, expiry and replication. No sockets, and no HTTP types.
 
 mod at_once;
+mod backup;
 mod check;
 mod commit;
 mod custody;
@@ -39,6 +40,7 @@ use tokio::sync::oneshot;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
+pub use backup::{Standing, StoreSummary, StoredFile, StoredRecords};
 pub use check::{CheckOptions, Report};
 pub use commit::Outcome;
 pub use custody::{Reason, Requester, TrashEntry, TrashQuery};

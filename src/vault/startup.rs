@@ -109,6 +109,25 @@ impl Vault {
         [PAIRING_FILE, "journal", "store/vault.meta"].iter().any(|part| data.join(part).exists())
     }
 
+    /// The id of the node that has used this data folder, if one has.
+    pub async fn node_of(data: &Path) -> anyhow::Result<Option<NodeId>> {
+        Ok(read_pairing_file(data).await?.map(|pairing| pairing.node))
+    }
+
+    /// Makes the folder's next start that of a new node. The caller holds the journal's lock. Blocks.
+    pub fn forget_node_in(data: &Path) -> anyhow::Result<()> {
+        // The journal first: without it and with the pairing, a start only takes the journal for lost.
+        for entry in std::fs::read_dir(data.join("journal"))? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() {
+                std::fs::remove_dir_all(entry.path())?;
+            } else if entry.file_name() != "lock" {
+                durable::remove(&entry.path())?;
+            }
+        }
+        Ok(durable::remove(&data.join(PAIRING_FILE))?)
+    }
+
     pub async fn open(
         settings: VaultSettings,
         location: Location,

@@ -27,7 +27,7 @@ pub struct FileReader {
 }
 
 impl FileReader {
-    pub(crate) fn new(file: File, path: PathBuf, buffers: BufferPool) -> Self {
+    pub fn new(file: File, path: PathBuf, buffers: BufferPool) -> Self {
         Self { source: Arc::new((file, path)), buffers }
     }
 

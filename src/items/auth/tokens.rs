@@ -53,7 +53,7 @@ impl Tokens {
         Ok(Self { access_secret, download_key, public_key: URL_SAFE_NO_PAD.encode(pair.public_key()) })
     }
 
-    fn key_id(&self) -> String {
+    pub fn key_id(&self) -> String {
         self.public_key.chars().take(8).collect()
     }
 

@@ -176,18 +176,23 @@ impl Store {
 
     /// Fails with [`Error::Missing`] or [`Error::Damaged`] unless the blob is there with the manifest's size.
     pub async fn read(&self, manifest: &Manifest, range: Range<u64>) -> Result<ByteStream> {
-        let path = keys::blob(&manifest.key(), manifest.blob);
-        let part = (!range.is_empty() && range != (0..manifest.size)).then(|| range.clone().into());
+        self.read_blob(&manifest.claim(), manifest.size, range).await
+    }
+
+    /// As [`Self::read`], for a caller that knows the blob's size from elsewhere.
+    pub async fn read_blob(&self, claim: &Claim, size: u64, range: Range<u64>) -> Result<ByteStream> {
+        let path = keys::blob(&claim.key, claim.blob);
+        let part = (!range.is_empty() && range != (0..size)).then(|| range.clone().into());
         let options = GetOptions { range: part, head: range.is_empty(), ..GetOptions::default() };
         let found = match self.objects.get_opts(&path, options).await {
             // A range past the end of a blob that was cut short is damage, and no outage.
-            Err(error) if self.objects.head(&path).await.is_ok_and(|meta| meta.size != manifest.size) => {
+            Err(error) if self.objects.head(&path).await.is_ok_and(|meta| meta.size != size) => {
                 return Err(Error::Damaged(format!("{path} has the wrong size: {error}")));
             }
             other => other?,
         };
-        if found.meta.size != manifest.size {
-            return Err(Error::Damaged(format!("{path} has {} bytes of {}", found.meta.size, manifest.size)));
+        if found.meta.size != size {
+            return Err(Error::Damaged(format!("{path} has {} bytes of {}", found.meta.size, size)));
         }
         Ok(match found.payload {
             _ if range.is_empty() => stream::empty().boxed(),

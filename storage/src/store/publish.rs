@@ -91,7 +91,8 @@ impl Store {
         }
     }
 
-    pub(super) async fn create_manifest(&self, manifest: &Manifest) -> Result<bool> {
+    /// False when the id has a manifest already.
+    pub async fn create_manifest(&self, manifest: &Manifest) -> Result<bool> {
         self.create(&keys::manifest(&manifest.key()), records::encode_with_check(manifest)?).await
     }
 
@@ -122,7 +123,7 @@ impl Store {
     }
 
     /// Frees the ids that these blobs hold, durably. Another blob's claim is left alone.
-    pub(super) async fn unclaim(&self, claims: &[Claim]) -> Result<()> {
+    pub async fn unclaim(&self, claims: &[Claim]) -> Result<()> {
         each(claims.iter().map(|claim| self.remove_manifest(claim)).collect()).await?;
         match &self.backend {
             Backend::Local(local) => local.settle_removal(claims).await,
@@ -145,7 +146,7 @@ impl Store {
     /// cannot do that.
     pub async fn link_into_staging(&self, manifest: &Manifest, staged: &Arc<StagedFile>) -> Result<bool> {
         let Location::Folder(root) = &self.location else { return Ok(false) };
-        let blob = root.join(keys::blob(&manifest.key(), manifest.blob).as_ref());
+        let blob = root.join(manifest.claim().blob_key());
         let staged = staged.clone();
         blocking(move || Ok(staged.link_to(&blob))).await
     }

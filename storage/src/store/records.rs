@@ -44,6 +44,13 @@ pub struct Claim {
     pub blob: BlobId,
 }
 
+impl Claim {
+    /// Where the blob is, from the top of the store.
+    pub fn blob_key(&self) -> String {
+        super::keys::blob(&self.key, self.blob).into()
+    }
+}
+
 /// A withdrawn manifest. Its blob stays where it was until the purge.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trashed {
