@@ -125,7 +125,13 @@ fn a_kill_during_a_rollback_leaves_nothing_behind() {
 fn a_kill_on_the_way_into_or_out_of_the_trash_loses_nothing() {
     let mut server = Server::start(&[]);
     let api = server.admin();
-    for (into, out_of) in [("trash.recorded", "trash.reclaimed"), ("trash.followed", "trash.purged")] {
+    for (into, out_of) in [
+        ("trash.recorded", "trash.reclaimed"),
+        ("trash.followed", "trash.purged"),
+        ("trash.followed", "trash.destroyed"),
+        ("trash.recorded", "replica.located"),
+        ("trash.recorded", "commit.claimed"),
+    ] {
         let id = api.upload(b"deleted by mistake");
         server.restart_with(&kill_at(into));
         _ = api.odata("DELETE", &format!("File('{id}')")).try_send();

@@ -1,7 +1,6 @@
 //! What a start refuses, and what it recovers from.
 
 use std::fs;
-use std::path::Path;
 
 use crate::harness::*;
 
@@ -152,28 +151,4 @@ fn a_snapshot_that_a_kill_left_half_written_does_not_stop_a_start() {
     fs::write(server.data.join("journal/snap.7FFFFFFFFFFFFFFF.generating"), "torn").unwrap();
     server.restart();
     server.admin().commit(&transaction, &[&id]).send().is(200);
-}
-
-/// The fixture is never made again: it stands for the data that users of format 1 have.
-#[test]
-fn a_data_folder_of_format_1_opens_whole() {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
-    let ids: Value = serde_json::from_slice(&fs::read(fixture.join("ids.json")).unwrap()).unwrap();
-    let id = |name: &str| ids[name].as_str().unwrap();
-    let mut server = Server::new(&["--transaction-ttl", "99years", "--trash-ttl", "99years"]);
-    copy_tree(&fixture.join("data"), &server.data);
-    server.restart();
-    let api = server.admin();
-    api.reads(id("committed"), b"committed bytes");
-    assert_eq!(api.get("Document?$expand=native_file")["value"][0]["native_file"]["filename"], "Zeichnung ü.stp");
-    Api::sign_in(&server.url, "designer", "secret").reads(id("committed"), b"committed bytes");
-    api.chunk(id("open_transaction"), id("open"), 5, b"bytes", 10).send().is(200);
-    api.commit(id("open_transaction"), &[id("open")]).send().is(200);
-    api.reads(id("open"), b"open bytes");
-    assert_eq!(api.progress(id("doubt_transaction")).json()["state"], "in_doubt");
-    api.commit(id("doubt_transaction"), &[id("doubt")]).send().is(200);
-    api.reads(id("doubt"), b"doubt bytes");
-    server.run(&["restore", id("trashed")]).ok();
-    api.reads(id("trashed"), b"trashed bytes");
-    assert_eq!(server.findings(), json!({}));
 }

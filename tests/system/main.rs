@@ -11,6 +11,7 @@ mod doubts;
 mod download;
 mod existing_vault;
 mod foreign;
+mod formats;
 mod guards;
 mod harness;
 mod items;

@@ -26,6 +26,7 @@ impl Store {
         {
             // First, so that no older version starts on a trash that it cannot read.
             self.replace_identity(&identity).await?;
+            failpoint("upgrade.identity").map_err(|_| Error::Stopped)?;
         }
         for database in self.databases().await? {
             let records = self.objects.list_with_delimiter(Some(&keys::folder(&database, "trash"))).await?.objects;

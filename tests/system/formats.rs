@@ -1,0 +1,106 @@
+//! Data that earlier versions have stored. A released fixture is never made again: it stands for what users have.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::harness::*;
+
+fn fixture(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"))
+}
+
+fn id(format: u32, name: &str) -> String {
+    let ids: Value = serde_json::from_slice(&fs::read(fixture(format).join("ids.json")).unwrap()).unwrap();
+    ids[name].as_str().unwrap().into()
+}
+
+/// Not started yet. However old the fixture is, nothing in it has expired, since no server has run on it.
+fn server_on(format: u32) -> Server {
+    let server = Server::new(&[]).with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD);
+    copy_tree(&fixture(format).join("data"), &server.data);
+    server
+}
+
+/// Every fixture has a committed file, an open upload, a commit in doubt, and a file in the trash.
+fn is_whole(server: &Server, format: u32) {
+    let api = server.admin();
+    let id = |name| id(format, name);
+    api.reads(&id("committed"), b"committed bytes");
+    assert_eq!(api.get("Document?$expand=native_file")["value"][0]["native_file"]["filename"], "Zeichnung ü.stp");
+    Api::sign_in(&server.url, "designer", "secret").reads(&id("committed"), b"committed bytes");
+    api.chunk(&id("open_transaction"), &id("open"), 5, b"bytes", 10).send().is(200);
+    api.commit(&id("open_transaction"), &[&id("open")]).send().is(200);
+    api.reads(&id("open"), b"open bytes");
+    assert_eq!(api.progress(&id("doubt_transaction")).json()["state"], "in_doubt");
+    api.commit(&id("doubt_transaction"), &[&id("doubt")]).send().is(200);
+    api.reads(&id("doubt"), b"doubt bytes");
+    assert_eq!(server.run(&["trash"]).ok().lines().count(), 1);
+    server.run(&["restore", &id("trashed")]).ok();
+    api.reads(&id("trashed"), b"trashed bytes");
+    assert_eq!((server.findings(), server.stored("trash", "").len()), (json!({}), 0));
+}
+
+#[test]
+fn a_data_folder_of_format_1_opens_whole() {
+    let server = server_on(1).started();
+    is_whole(&server, 1);
+    // Nothing says who could read the deleted File.
+    Api::sign_in(&server.url, "designer", "secret").download(&id(1, "trashed")).send().is(404);
+    for file in ["node.json", "store/vault.meta/identity.json"] {
+        assert!(fs::read_to_string(server.data.join(file)).unwrap().contains("\"format\":2"), "{file}");
+    }
+}
+
+#[test]
+fn a_data_folder_of_format_2_opens_whole() {
+    let server = server_on(2).started();
+    assert!(server.run_as("designer", &["trash"]).ok().contains(&id(2, "trashed")));
+    is_whole(&server, 2);
+    assert_eq!(server.admin().get("Part?$select=native_file")["value"][0]["native_file@aras.id"], id(2, "trashed"));
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn the_upgrade_from_format_1_survives_a_kill_at_each_step() {
+    for step in ["upgrade.items", "upgrade.paired", "upgrade.identity", "upgrade.trash"] {
+        let mut server = server_on(1);
+        server.try_start(&format!("{step}=return(kill)")).expect_err(step);
+        server.restart();
+        is_whole(&server, 1);
+    }
+}
+
+#[test]
+fn a_file_of_format_1_gets_its_digest_from_the_first_scrub() {
+    let server = server_on(1).started();
+    let committed = id(1, "committed");
+    let vault = Api::sign_in(&server.url, "vault", SERVICE_PASSWORD);
+    eventually("it has one", || vault.get(&format!("File('{committed}')"))["@chunkvault.origin"]["xxh3"].is_string());
+    fs::remove_file(&server.stored("manifests", &committed)[0]).unwrap();
+    server.admin().reads(&committed, b"committed bytes");
+}
+
+#[test]
+fn bytes_are_taken_for_a_file_with_no_digest_only_on_an_operators_word() {
+    let mut server = server_on(1);
+    server.flags = ["--transaction-ttl", "1s", "--trash-ttl", "0"].map(String::from).into();
+    let committed = id(1, "committed");
+    fs::remove_file(&server.stored("manifests", &committed)[0]).unwrap();
+    server.restart();
+    server.run(&["check", "--repair"]).fails(1, "no bytes");
+    server.admin().download(&committed).send().is(404);
+    server.run(&["restore", &committed]).ok();
+    server.admin().reads(&committed, b"committed bytes");
+}
+
+#[test]
+fn another_database_is_refused_for_a_folder_or_a_backup_of_format_1() {
+    for is_backup in [false, true] {
+        let mut server = server_on(1);
+        if is_backup {
+            fs::remove_file(server.data.join("last-run.toml")).unwrap();
+        }
+        server.flags = vec!["--database".into(), "Other".into()];
+        server.refuses_to_start("not Other; check --database");
+    }
+}
