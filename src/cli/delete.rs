@@ -8,7 +8,7 @@ use super::connect::Connection;
 use super::output;
 
 #[derive(Args)]
-#[command(after_help = "Links to the files are cleared. `chunkvault restore` brings their bytes back from the trash.")]
+#[command(after_help = "Links to the files are cleared. `chunkvault restore` brings the files and their links back.")]
 pub struct Delete {
     /// The ids that `chunkvault ls` lists
     #[arg(required = true, value_name = "ID")]
