@@ -81,7 +81,7 @@ impl FileRecord {
 pub enum Lookup {
     Found {
         record: FileRecord,
-        entity: Value,
+        entity: Box<Value>,
     },
     /// Absent, or hidden from the caller.
     NotShown,
@@ -143,7 +143,9 @@ impl Upstream {
             404 if sees_all && matches!(who, As::Vault) => Ok(Lookup::Absent),
             403 | 404 => Ok(Lookup::NotShown),
             _ => match read_json(&response)? {
-                entity if entity.is_object() => Ok(Lookup::Found { record: FileRecord::from_entity(&entity), entity }),
+                entity if entity.is_object() => {
+                    Ok(Lookup::Found { record: FileRecord::from_entity(&entity), entity: Box::new(entity) })
+                }
                 _ => Err(UpstreamError::Unavailable(format!("its answer about File {id} is no item"))),
             },
         }

@@ -233,7 +233,7 @@ impl Vault {
         let mut entities = Vec::new();
         for file in declared {
             entities.push(match self.upstream.file(As::Caller(&caller.credentials), file.id).await? {
-                Lookup::Found { entity, .. } => entity,
+                Lookup::Found { entity, .. } => *entity,
                 // Committed, and since hidden or deleted.
                 _ => json!({ "id": file.id, "filename": file.name }),
             });

@@ -101,8 +101,12 @@ impl World {
                 None => self.fault("the last good copy was destroyed outside the trash", key),
             }
         }
-        let Some((since, _)) = trashed else { return };
+        let Some((since, reason)) = trashed else { return };
         self.count("purges");
+        // These may be the bytes of another node's unfinished commit, which that node removes when it fails.
+        if ["it had no manifest", "a verified replica took its id"].contains(&reason.as_str()) {
+            return;
+        }
         // A restore clears away the blob that it has replaced.
         let is_twin = |other: &String| other != key && bucket.bytes(other).as_ref() == Some(&bytes);
         let is_replaced = bucket.keys("/files/", id).iter().any(is_twin)
