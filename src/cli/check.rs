@@ -74,7 +74,7 @@ impl Check {
         if self.json { output::json(&report) } else { describe(&report) }?;
         for id in options.ids.iter().filter(|id| !report.has_trashed(**id)) {
             output::note(format!(
-                "{id} stays as it is: it is not in the store, a File confirms it, or another node may be committing it"
+                "{id} stays as it is: it is not in the store, a File needs it, or another node may be committing it"
             ));
         }
         Ok(if report.losses() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })

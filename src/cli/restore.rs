@@ -1,14 +1,15 @@
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use chunkvault_storage::FileId;
+use chunkvault_storage::{FileId, Xxh3};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 
 use super::connect::Connection;
 use super::output;
-use super::trash::{every_trash, has_no_vault, own_trash, since};
+use super::trash::{every_trash, own_trash, since};
+use crate::client::ClientError;
 use crate::client::trash::TrashOf;
 use crate::vault::{Reason, TrashEntry};
 
@@ -37,57 +38,64 @@ fn print(id: FileId, name: String) -> Result<()> {
     output::columns(&[&id.to_string().into(), &name.into()])
 }
 
-/// The state of a `restore --since`.
-#[derive(Default)]
-struct Undoing {
-    restored: HashSet<FileId>,
-    /// Those that no region has brought back so far.
-    failed: HashSet<FileId>,
+/// An id's last deletion.
+struct Deletion {
+    id: FileId,
+    millis: u64,
+    xxh3: Option<Xxh3>,
+    /// Which of the regions listed it.
+    region: usize,
 }
 
-impl Undoing {
-    /// Goes through the trash again until nothing new is in it, since deletions may still be arriving there.
-    async fn undo_in(&mut self, trash: &TrashOf<'_>, since: &str) -> Result<()> {
-        let mut tried = HashSet::new();
-        loop {
-            let tried_before = tried.len();
-            let mut query = Some(format!("?since={since}"));
-            while let Some(current) = query {
-                let mut page = trash.page(&current).await?;
-                // Newest first, so an id that was used twice gets its last File back.
-                page.entries.retain(|entry| {
-                    entry.reason == Reason::Deleted.text()
-                        && !self.restored.contains(&entry.id)
-                        && tried.insert(entry.id)
-                });
-                self.restore_all(trash, &page.entries).await?;
-                query = page.next;
-            }
-            if tried.len() == tried_before {
-                return Ok(());
+/// The trashes of the regions that answer.
+struct Regions<'a> {
+    trashes: Vec<(String, TrashOf<'a>)>,
+    unreached: usize,
+}
+
+impl Regions<'_> {
+    /// The last deletion of each id that the query finds in any region, newest first. A region that fails is left
+    /// out from then on.
+    async fn deletions(&mut self, query: &str) -> Vec<Deletion> {
+        let mut last = HashMap::<FileId, Deletion>::new();
+        for (place, trash) in std::mem::take(&mut self.trashes) {
+            let region = self.trashes.len();
+            let note = |entry: TrashEntry| {
+                let is_later = last.get(&entry.id).is_none_or(|known| known.millis < entry.trashed_millis);
+                if entry.reason == Reason::Deleted.text() && is_later {
+                    last.insert(
+                        entry.id,
+                        Deletion { id: entry.id, millis: entry.trashed_millis, xxh3: entry.xxh3, region },
+                    );
+                }
+                Ok::<_, ClientError>(())
+            };
+            match trash.each_entry(query, usize::MAX, note).await {
+                Ok(()) => self.trashes.push((place, trash)),
+                Err(error) if error.means_no_vault() => {}
+                Err(error) => {
+                    output::note(format!("{place}: {error}"));
+                    self.unreached += 1;
+                }
             }
         }
+        let mut deletions: Vec<_> = last.into_values().collect();
+        deletions.sort_by_key(|deletion| std::cmp::Reverse((deletion.millis, deletion.id)));
+        deletions
     }
 
-    async fn restore_all(&mut self, trash: &TrashOf<'_>, entries: &[TrashEntry]) -> Result<()> {
-        let restore = async |entry: &TrashEntry| (entry.id, trash.restore(entry.id, Some(&entry.entry)).await);
-        let mut restores = stream::iter(entries).map(restore).buffered(FILES_AT_ONCE);
-        while let Some((id, outcome)) = restores.next().await {
-            match outcome {
-                Ok(name) => {
-                    self.restored.insert(id);
-                    self.failed.remove(&id);
-                    print(id, name)?;
-                }
-                // The region is down, and every other file would fail the same way.
-                Err(error) if error.is_transient() && error.code() != Some("busy") => return Err(error.into()),
-                Err(error) => {
-                    self.failed.insert(id);
-                    output::note(format!("{id}: {error}"));
-                }
+    /// If the region that listed it has lost the bytes, another may still have the same ones.
+    async fn undo(&self, deletion: &Deletion) -> Result<String, ClientError> {
+        let mut in_turn: Vec<_> = self.trashes.iter().enumerate().collect();
+        in_turn.sort_by_key(|(region, _)| *region != deletion.region);
+        let mut first_failure = None;
+        for (_, (_, trash)) in in_turn {
+            match trash.restore(deletion.id, deletion.xxh3).await {
+                Ok(name) => return Ok(name),
+                Err(error) => _ = first_failure.get_or_insert(error),
             }
         }
-        Ok(())
+        Err(first_failure.unwrap_or_else(|| ClientError::Other("no region answers".into())))
     }
 }
 
@@ -96,60 +104,57 @@ impl Restore {
         let mut client = self.connection.connect_as_admin().await?;
         client.patience = PATIENCE;
         let own = own_trash(&client).await?;
-        match &self.since {
-            Some(since) => self.undo_deletions(own, since).await,
-            None => self.restore_named(own).await,
+        // An admin who names a file has also named the vault. A user need not know where their file was.
+        if self.since.is_none() && own.is_whole {
+            for id in self.ids {
+                print(id, own.restore(id, None).await?)?;
+            }
+            return Ok(());
         }
-    }
-
-    async fn restore_named(&self, own: TrashOf<'_>) -> Result<()> {
-        // An admin says which vault is meant. A user need not know where their file was.
-        let trashes = match own.is_whole {
-            true => vec![(String::new(), own)],
-            false => every_trash(own, &self.connection).await,
-        };
-        'files: for id in &self.ids {
-            let mut failures = Vec::new();
-            for (_, trash) in &trashes {
-                match trash.restore(*id, None).await {
-                    Ok(name) => {
-                        print(*id, name)?;
-                        continue 'files;
-                    }
-                    Err(error) => failures.push(error),
-                }
-            }
-            // Any other answer says more than that of a region which never had the file.
-            if let Some(error) =
-                failures.into_iter().min_by_key(|error| (error.status() == Some(404), error.means_no_vault()))
-            {
-                return Err(error.into());
-            }
+        let mut regions = Regions { trashes: every_trash(own, &self.connection).await, unreached: 0 };
+        if let Some(since) = &self.since {
+            return undo_deletions(regions, since).await;
+        }
+        for id in self.ids {
+            let Some(deletion) = regions.deletions(&format!("?fileId={id}")).await.pop() else {
+                bail!("the trash has no file {id} of yours");
+            };
+            print(id, regions.undo(&deletion).await?)?;
         }
         Ok(())
     }
+}
 
-    async fn undo_deletions(&self, own: TrashOf<'_>, since: &str) -> Result<()> {
-        let mut undoing = Undoing::default();
-        let mut unreached = 0;
-        for (place, trash) in every_trash(own, &self.connection).await {
-            match undoing.undo_in(&trash, since).await {
-                Ok(()) => {}
-                Err(error) if has_no_vault(&error) => {}
-                Err(error) if error.is::<output::ReaderGone>() => return Err(error),
+async fn undo_deletions(mut regions: Regions<'_>, since: &str) -> Result<()> {
+    let mut tried = HashSet::new();
+    let mut failed = 0;
+    // Until nothing new turns up, since deletions may still be arriving in the trash.
+    loop {
+        let mut deletions = regions.deletions(&format!("?since={since}")).await;
+        deletions.retain(|deletion| tried.insert(deletion.id));
+        if deletions.is_empty() {
+            break;
+        }
+        let undo = async |deletion: &Deletion| (deletion.id, regions.undo(deletion).await);
+        let mut restores = stream::iter(&deletions).map(undo).buffered(FILES_AT_ONCE);
+        while let Some((id, outcome)) = restores.next().await {
+            match outcome {
+                Ok(name) => print(id, name)?,
+                // Every other file would fail the same way.
+                Err(error) if error.is_transient() && error.code() != Some("busy") => {
+                    bail!("{error}. Run the command again with --since {since}");
+                }
                 Err(error) => {
-                    output::note(format!("{place}: {error}"));
-                    unreached += 1;
+                    failed += 1;
+                    output::note(format!("{id}: {error}"));
                 }
             }
         }
-        output::note(format!("{} files that were deleted since {since} UTC are back", undoing.restored.len()));
-        match (undoing.failed.len(), unreached) {
-            (0, 0) => Ok(()),
-            (failed, 0) => bail!("{failed} files were not restored"),
-            (_, unreached) => {
-                bail!("{unreached} regions were not gone through; run the command again with --since {since}")
-            }
-        }
+    }
+    output::note(format!("{} files that were deleted since {since} UTC are back", tried.len() - failed));
+    match (failed, regions.unreached) {
+        (0, 0) => Ok(()),
+        (failed, 0) => bail!("{failed} files were not restored"),
+        (_, unreached) => bail!("{unreached} regions were not reached; run the command again with --since {since}"),
     }
 }

@@ -39,15 +39,15 @@ pub fn since(text: &str) -> Result<String, String> {
 /// The trash at the client's own address: all of it for an operator, and otherwise the user's part.
 pub async fn own_trash(client: &Client) -> Result<TrashOf<'_>> {
     let whole = TrashOf { client, url: client.url.clone(), is_whole: true };
-    match whole.page(&format!("?fileId={}&limit=1", FileId(0))).await {
+    match whole.each_entry(&format!("?fileId={}", FileId(0)), 1, |_| Ok(())).await {
         Err(ClientError::Refused { status: 403, .. }) => Ok(TrashOf { is_whole: false, ..whole }),
         Err(error) if error.means_no_vault() => Ok(whole),
-        Ok(_) => Ok(whole),
+        Ok(()) => Ok(whole),
         Err(error) => Err(error.into()),
     }
 }
 
-pub fn has_no_vault(error: &anyhow::Error) -> bool {
+fn has_no_vault(error: &anyhow::Error) -> bool {
     error.downcast_ref().is_some_and(ClientError::means_no_vault)
 }
 
@@ -77,18 +77,8 @@ impl Trash {
         format!("?{}", query.finish())
     }
 
-    /// Passes each entry to `each`, up to the limit.
-    async fn walk(&self, trash: &TrashOf<'_>, mut each: impl FnMut(TrashEntry) -> Result<()>) -> Result<()> {
-        let mut left = self.limit.unwrap_or(usize::MAX);
-        let mut query = Some(self.first_page());
-        while let Some(current) = query.filter(|_| left > 0) {
-            let page = trash.page(&current).await?;
-            let shown = left.min(page.entries.len());
-            page.entries.into_iter().take(shown).try_for_each(&mut each)?;
-            left -= shown;
-            query = page.next;
-        }
-        Ok(())
+    async fn walk(&self, trash: &TrashOf<'_>, each: impl FnMut(TrashEntry) -> Result<()>) -> Result<()> {
+        trash.each_entry(&self.first_page(), self.limit.unwrap_or(usize::MAX), each).await
     }
 
     /// A file that several regions held is listed once.
@@ -106,10 +96,9 @@ impl Trash {
                 other => other?,
             }
         }
-        // Stable, so that one second's entries keep the order that their vault gave them.
-        entries.sort_by(|one, other| other.trashed_on.cmp(&one.trashed_on));
+        entries.sort_by_key(|entry| std::cmp::Reverse(entry.trashed_millis));
         let mut seen = std::collections::HashSet::new();
-        entries.retain(|entry| seen.insert((entry.id, entry.trashed_on.clone(), entry.name.clone())));
+        entries.retain(|entry| seen.insert((entry.id, entry.xxh3, entry.name.clone())));
         entries.truncate(self.limit.unwrap_or(usize::MAX));
         Ok(entries)
     }

@@ -37,11 +37,11 @@ impl Session<'_> {
         for seq in doomed {
             self.execute(&keep_item, [deletion, *seq])?;
             self.execute(
-                "INSERT OR IGNORE INTO deleted_links SELECT ?1, item, name, target FROM links WHERE item = ?2 OR target = ?2",
+                "INSERT OR IGNORE INTO deleted_links SELECT ?1, item, name, target, NULL FROM links WHERE item = ?2 OR target = ?2",
                 [deletion, *seq],
             )?;
             self.execute(
-                "INSERT OR IGNORE INTO deleted_links SELECT ?1, seq, ?3, related FROM items WHERE related = ?2 AND source IS NULL",
+                "INSERT OR IGNORE INTO deleted_links SELECT ?1, seq, ?3, related, NULL FROM items WHERE related = ?2 AND source IS NULL",
                 params![deletion, seq, RELATED],
             )?;
         }
@@ -51,7 +51,7 @@ impl Session<'_> {
     /// Newest first.
     pub fn deleted_files(&self, id: FileId) -> Result<Vec<DeletedFile>> {
         let mut statement = self.db.sql.prepare_cached(
-            "SELECT d.number, CAST(f.props ->> '$.filename' AS TEXT), d.record FROM deletions d \
+            "SELECT d.number, CAST(f.props ->> '$.filename' AS TEXT), d.record, d.deleted_by FROM deletions d \
              JOIN deleted_items f ON f.deletion = d.number AND f.id = d.file \
              WHERE d.file = ?1 ORDER BY d.number DESC LIMIT ?2",
         )?;
@@ -59,7 +59,8 @@ impl Session<'_> {
         let mut files = Vec::new();
         while let Some(row) = rows.next()? {
             let record = read_record(&row.get::<_, String>(2)?)?;
-            files.push(DeletedFile { number: row.get(0)?, name: row.get(1)?, record });
+            let owners = record.origin.creator.iter().cloned().chain(self.id_of(row.get(3)?)?).collect();
+            files.push(DeletedFile { number: row.get(0)?, name: row.get(1)?, owners, record });
         }
         Ok(files)
     }
@@ -166,25 +167,47 @@ impl Session<'_> {
                 && self.execute(&put_back, params![deletion, seq])? == 1
             {
                 restored.push(seq);
+            } else if let Some(other) = self.other_deletion_with(deletion, source)? {
+                // Its source went with another File, and may come back with that.
+                let hand_over = "UPDATE deleted_items SET deletion = ?3 WHERE deletion = ?1 AND seq = ?2";
+                self.execute(hand_over, params![deletion, seq, other])?;
             }
         }
         restored.sort_unstable();
         Ok(restored)
     }
 
+    /// The deletion, apart from this one, that has taken an item.
+    fn other_deletion_with(&self, deletion: u64, item: Seq) -> Result<Option<u64>> {
+        let query = "SELECT deletion FROM deleted_items WHERE seq = ?1 AND deletion <> ?2";
+        Ok(self.column(query, params![item, deletion])?.pop())
+    }
+
+    /// Several Files end up with the same links in whichever order they are restored.
     fn put_links_back(&self, deletion: u64, restored: &[Seq]) -> Result<()> {
-        let mut statement = self.db.sql.prepare_cached(
-            "SELECT k.item, k.name, k.target FROM deleted_links k WHERE k.deletion = ?1 \
-             AND EXISTS (SELECT 1 FROM items WHERE seq = k.item) AND EXISTS (SELECT 1 FROM items WHERE seq = k.target)",
-        )?;
+        let mut statement =
+            self.db.sql.prepare_cached("SELECT item, name, target, stand_in FROM deleted_links WHERE deletion = ?1")?;
         let links = statement.query_map([deletion], |row| row.try_into())?;
-        let links: Vec<(Seq, String, Seq)> = links.collect::<Result<_, _>>()?;
-        for (item, name, target) in links {
+        let links: Vec<(Seq, String, Seq, Option<Seq>)> = links.collect::<Result<_, _>>()?;
+        for (item, name, target, stand_in) in links {
+            if self.id_of(Some(item))?.is_none() || self.id_of(Some(target))?.is_none() {
+                // It waits for the File that its other end went with.
+                if let Some(other) =
+                    self.other_deletion_with(deletion, item)?.or(self.other_deletion_with(deletion, target)?)
+                {
+                    let hand_over = "INSERT OR IGNORE INTO deleted_links VALUES (?1, ?2, ?3, ?4, NULL)";
+                    self.execute(hand_over, params![other, item, name, target])?;
+                }
+                continue;
+            }
             let holder = self.load(item)?;
-            let is_set_anew = self.link_seq(&holder, &name)?.is_some() || holder.text(&name).is_some();
+            let current = self.link_seq(&holder, &name)?;
+            let is_set_anew = current.is_some() && current != stand_in || holder.text(&name).is_some();
             if is_set_anew || restored.binary_search(&item).is_err() && !self.may_link_from(&holder)? {
                 continue;
             }
+            let give_way = "UPDATE deleted_links SET stand_in = ?4 WHERE item = ?1 AND name = ?2 AND deletion > ?3";
+            self.execute(give_way, params![item, name, deletion, target])?;
             if name == RELATED {
                 self.execute("UPDATE items SET related = ?2 WHERE seq = ?1", [item, target])?;
                 continue;

@@ -39,6 +39,7 @@ CREATE TABLE deleted_items (
     xxh3 TEXT,
     PRIMARY KEY (deletion, seq)
 );
+CREATE INDEX deleted_items_by_seq ON deleted_items (seq);
 
 -- The item properties that led to or from those items.
 CREATE TABLE deleted_links (
@@ -46,5 +47,8 @@ CREATE TABLE deleted_links (
     item INTEGER NOT NULL,
     name TEXT NOT NULL,
     target INTEGER NOT NULL,
+    -- What the restore of an earlier deletion has put into this property meanwhile. This link may replace that.
+    stand_in INTEGER,
     PRIMARY KEY (deletion, item, name)
 ) WITHOUT ROWID;
+CREATE INDEX deleted_links_by_item ON deleted_links (item, name);

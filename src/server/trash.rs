@@ -34,6 +34,7 @@ pub async fn list(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Resul
 }
 
 pub async fn restore(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Result<Response> {
-    let name = vault.restore_from_trash(who, call.file_id()?, call.query("entry").as_deref()).await?;
+    let xxh3 = call.query("xxh3").map(|digest| parse_id("the xxh3 in the query", Some(digest))).transpose()?;
+    let name = vault.restore_from_trash(who, call.file_id()?, xxh3).await?;
     Ok(reply::json(200, &json!({ "name": name })))
 }

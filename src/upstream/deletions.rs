@@ -31,6 +31,8 @@ pub struct Removal {
 pub struct DeletedFile {
     pub number: u64,
     pub name: String,
+    /// Its creator, and the user who deleted it.
+    pub owners: Vec<String>,
     /// As it was at its deletion.
     pub record: FileRecord,
 }

@@ -67,6 +67,11 @@ impl FileRecord {
             && (&ours.creator, ours.created_unix) == (&theirs.creator, theirs.created_unix)
     }
 
+    /// Whether one of its Located rows was made by this transaction.
+    pub fn names_upload(&self, transaction: TransactionId) -> bool {
+        self.located.iter().any(|row| row.transaction == Some(transaction))
+    }
+
     /// The rows of the highest version. A vault with an older one holds stale bytes.
     pub fn current(&self) -> impl Iterator<Item = &Located> {
         let newest = self.located.iter().map(|row| row.version).max();

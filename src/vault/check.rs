@@ -183,6 +183,7 @@ impl Vault {
             findings.retain(|(kind, _)| !kind.is_loss() && *kind != Kind::Orphaned);
             size = self.readable_manifest(&key).await?.map(|manifest| manifest.size);
         } else if has_loss {
+            self.replication.healing_backoff.forget(&key);
             self.report_damage(&key, false);
         }
         findings.extend(named);

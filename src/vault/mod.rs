@@ -1,6 +1,7 @@
 //! The rules: transactions, chunks, commit, recovery, expiry and replication. No sockets, and no HTTP types.
 
 mod at_once;
+mod backoff;
 mod backup;
 mod check;
 mod commit;

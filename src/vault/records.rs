@@ -92,6 +92,8 @@ pub struct QueuedCopy {
     pub file: FileId,
     pub target: VaultId,
     pub moves: bool,
+    /// Which kind of rule wants it, and so whose window counts. None when both kinds do, and in format 1.
+    pub on_demand: Option<bool>,
     pub since_unix: u64,
 }
 

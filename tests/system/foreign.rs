@@ -210,6 +210,35 @@ fn a_404_proves_nothing_so_a_doubt_stays_until_the_operator_names_it() {
 }
 
 #[test]
+fn what_an_operator_has_trashed_is_restored_or_purged_and_returns_if_its_file_shows() {
+    let mut setup = setup(&["--service-user", "vault"]);
+    let [restored, purged, hidden] = [(); 3].map(|()| setup.api.upload(b"only copy"));
+    assert!(!setup.script.lock().commits[0].text().contains("chunkvault"));
+    let mut files = std::mem::take(&mut setup.script.lock().files);
+    assert!(setup.vault.run(&["check", "--repair", &restored, &purged, &hidden]).ok().contains("3 trashed"));
+    setup.vault.run(&["restore", &restored]).ok();
+    assert_eq!((setup.vault.stored("trash", &restored).len(), setup.vault.stored("", &restored).len()), (0, 2));
+    files.remove(&purged);
+    setup.script.lock().files = files;
+    setup.vault.flags.extend(["--trash-ttl".into(), "0".into()]);
+    setup.vault.restart();
+    eventually("the trash is empty", || setup.vault.stored("trash", "").is_empty());
+    assert!(setup.vault.stored("", &purged).is_empty());
+    setup.api.reads(&restored, b"only copy");
+    setup.api.reads(&hidden, b"only copy");
+}
+
+#[test]
+fn a_backup_keeps_the_files_that_the_server_has_lost() {
+    let setup = setup(&["--service-user", "vault"]);
+    let id = setup.api.upload(b"only copy");
+    assert!(setup.vault.run(&["backup", "backup"]).stderr.contains("--item-server"));
+    setup.vault.stored("", &id).iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    assert!(setup.vault.run(&["backup", "backup"]).ok().contains("holds 1 files"));
+    assert!(setup.vault.run(&["check", "--deep", "--data", "backup"]).ok().starts_with("1 files, 9 B: nothing"));
+}
+
+#[test]
 fn aml_is_forwarded_unchanged_but_for_the_missing_facts() {
     let setup = setup(&[]);
     let (transaction, id) = setup.api.stage(b"solid");

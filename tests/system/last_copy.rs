@@ -197,3 +197,49 @@ fn a_download_link_follows_its_file_to_another_region() {
         assert_eq!(request("GET", &link).send().is(200).body, b"only copy");
     }
 }
+
+#[test]
+fn an_id_that_was_deleted_in_two_regions_gets_its_last_file_back() {
+    let world = world(2, &[]);
+    let (user, _) = world.admin.add_user("designer");
+    for is_named in [true, false] {
+        let id = new_id();
+        for (region, bytes) in [(0, b"first"), (1, b"later")] {
+            at_once(&user.at(&world.regions[region].server.url), &id, bytes).send().succeeds();
+            user.delete_file(&id);
+        }
+        let arguments = if is_named { vec!["restore", &id] } else { vec!["restore", "--since", "1h"] };
+        world.regions[0].server.run_as("designer", &arguments);
+        world.at(0).reads(&id, b"later");
+    }
+}
+
+#[test]
+fn a_deleted_file_comes_back_from_what_its_move_has_left_behind() {
+    let world = world(2, &[]);
+    world.configure("rule boston --to munich --move");
+    let user = world.admin.add_user("designer").0.at(&world.regions[0].server.url);
+    let id = user.upload(b"only copy");
+    world.regions[0].server.await_trashed(&id);
+    user.delete_file(&id);
+    world.regions[1].server.await_trashed(&id);
+    flip_a_bit(&world.regions[1].server.stored("files", &id)[0]);
+    world.items.run_as("designer", &["restore", &id]).ok();
+    user.reads(&id, b"only copy");
+}
+
+#[test]
+fn damaged_bytes_of_a_lost_file_stay_until_an_operator_names_them() {
+    let mut world = world(2, &["--trash-ttl", "3s"]);
+    world.configure("rule boston --to munich --move");
+    let id = moved_file(&world);
+    for region in &mut world.regions {
+        flip_a_bit(&region.server.stored("files", &id)[0]);
+        region.server.skips_final_check = true;
+    }
+    let source = &world.regions[0].server;
+    eventually("the status says why", || source.run(&["status"]).ok().contains(&format!("check --repair {id}")));
+    assert_eq!(source.stored("files", &id).len(), 1);
+    assert!(source.run(&["check", "--repair", &id]).ok().contains("may leave the trash"));
+    eventually("they are purged", || source.stored("", &id).is_empty());
+}

@@ -39,6 +39,7 @@ fn copies_wait_for_their_rules_window() {
     let window = |from: u64, until: u64| format!("{}:00-{}:00", (hour + from) % 24, (hour + until) % 24);
     let rule = world.configure(&format!("rule boston --to munich --types stp --window {}", window(2, 4)));
     world.configure("rule boston --to munich --types pdf");
+    world.configure("rule boston --on-demand");
     let [waiting, at_once] = ["a.stp", "a.pdf"].map(|name| world.at(0).upload_named(name, b"bytes"));
     world.await_holders(&at_once, &[0, 1]);
     eventually("it waits in the queue", || {

@@ -199,3 +199,62 @@ fn a_deletion_reaches_a_vault_that_was_down() {
         vault.stored("trash", &id).len() == 1 && vault.stored("manifests", &id).is_empty()
     });
 }
+
+#[test]
+fn a_later_file_with_the_same_id_and_bytes_does_not_stand_in_for_the_deleted_one() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let [(ann, _), (bob, _)] = ["ann", "bob"].map(|login| admin.add_user(login));
+    for later in [&bob, &ann] {
+        let id = ann.upload(b"template");
+        let document = ann.create("Document", json!({ "native_file": id }));
+        ann.delete_file(&id);
+        server.await_trashed(&id);
+        let transaction = later.begin();
+        later.send_file(&transaction, &id, b"template");
+        let file = json!({ "id": id, "filename": "later", "checksum": md5_hex("template") });
+        later.commit_json(&transaction, "File", &file).send().is(200);
+        server.run_as("ann", &["restore", &id]).fails(1, "belongs to another File");
+        server.run(&["restore", &id]).fails(1, "belongs to another File");
+        assert_eq!(server.stored("trash", &id).len(), 1);
+        assert_eq!(ann.get(&format!("Document('{document}')?$select=native_file"))["native_file"], Value::Null);
+    }
+}
+
+#[test]
+fn links_come_back_the_same_in_whichever_order_files_are_restored() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    for order in [[0, 1], [1, 0]] {
+        let ids = [(); 2].map(|()| api.upload(b"some bytes"));
+        let remark = json!({ "related_id": ids[0], "text": "under the other's row" });
+        let rows =
+            json!([{ "related_id": ids[0], "preview_file": ids[1] }, { "related_id": ids[1], "Remark": [remark] }]);
+        let path =
+            format!("Document('{}')", api.create("Document", json!({ "native_file": ids[0], "Document_File": rows })));
+        api.delete_file(&ids[0]);
+        api.write("PATCH", &path, json!({ "native_file": ids[1] })).is(200);
+        api.delete_file(&ids[1]);
+        for index in order {
+            server.run(&["restore", &ids[index]]).ok();
+        }
+        let document = api.get(&format!("{path}?$select=native_file&$expand=Document_File($select=*;$expand=Remark)"));
+        assert_eq!(document["native_file@aras.id"], ids[1]);
+        assert_eq!(document["Document_File"][0]["preview_file@aras.id"], ids[1]);
+        assert_eq!(document["Document_File"][1]["Remark"][0]["text"], "under the other's row");
+    }
+}
+
+#[test]
+fn of_several_restores_at_once_one_succeeds_and_the_rest_may_be_repeated() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let id = api.upload(b"some bytes");
+    api.delete_file(&id);
+    let restore = server.operate("POST", &format!("restore?fileId={id}"));
+    let statuses = std::thread::scope(|scope| {
+        [(); 8].map(|()| scope.spawn(|| restore.send().status())).map(|sent| sent.join().unwrap())
+    });
+    assert!(statuses.contains(&200) && statuses.iter().all(|status| [200, 404, 503].contains(status)), "{statuses:?}");
+    api.reads(&id, b"some bytes");
+}

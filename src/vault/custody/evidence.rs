@@ -36,6 +36,11 @@ impl Vault {
         if !record.may_have(manifest.size, manifest.xxh3) {
             return Ok(Match::No);
         }
+        // A digest is no defence against a forger, so another user's upload is never taken for the File.
+        let users = record.origin.creator.as_ref().zip(manifest.uploader.as_ref());
+        if users.is_some_and(|(creator, uploader)| creator != uploader) {
+            return Ok(Match::No);
+        }
         if record.md5.is_some() {
             return match self.md5_of(manifest).await {
                 Ok(md5) if record.md5 == Some(md5) => Ok(Match::Proved),
@@ -43,16 +48,17 @@ impl Vault {
                 _ => Ok(Match::No),
             };
         }
-        if record.located.iter().any(|row| row.transaction == Some(manifest.transaction)) {
-            return Ok(Match::Proved);
+        let is_proved = record.origin.xxh3.is_some() || record.names_upload(manifest.transaction);
+        Ok(if is_proved { Match::Proved } else { Match::Possible })
+    }
+
+    /// Whether these bytes are the File's, and still sound. Not even an operator's word removes such a last copy.
+    pub(super) async fn is_sound_copy_of(&self, record: &FileRecord, manifest: &Manifest) -> Result<bool> {
+        match self.verify_stored(manifest, None).await {
+            Err(error) if error.is_damage() => return Ok(false),
+            other => other?,
         }
-        // XXH3 is no defence against a forger, so another user's upload is never taken for the File.
-        let is_a_strangers = record.origin.creator.as_ref().zip(manifest.uploader.as_ref());
-        Ok(match record.origin.xxh3 {
-            _ if is_a_strangers.is_some_and(|(creator, uploader)| creator != uploader) => Match::No,
-            Some(_) => Match::Proved,
-            None => Match::Possible,
-        })
+        Ok(self.match_of(record, manifest).await? == Match::Proved || self.confirms(record, manifest).await?)
     }
 
     /// None when the manifest is gone or unreadable.

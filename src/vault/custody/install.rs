@@ -76,7 +76,13 @@ impl Vault {
         if matches!(answer, Err(UpstreamError::Refused { status: 400 | 403 | 404 | 409, .. })) {
             self.release_or_defer(transaction).await;
         }
-        answer?;
+        match answer {
+            // Another request has come first. The next try sees what it has done.
+            Err(error @ UpstreamError::Refused { status: 409, .. }) => {
+                return Code::Busy.fail(format!("{error}; try again"));
+            }
+            other => other?,
+        }
         failpoint("replica.located")?;
         self.record_commit(transaction, None).await
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_storage::store::{TrashKey, Trashed};
-use chunkvault_storage::{Database, FileId, FileKey};
+use chunkvault_storage::{Database, FileId, FileKey, Xxh3};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -35,9 +35,11 @@ pub struct TrashEntry {
     pub size: u64,
     pub reason: String,
     pub trashed_on: String,
-    /// Tells it from other entries of the same id.
+    /// The same time, for sorting the entries of several vaults.
     #[serde(default)]
-    pub entry: String,
+    pub trashed_millis: u64,
+    /// Tells it from other entries of the same id.
+    pub xxh3: Option<Xxh3>,
 }
 
 pub struct TrashPage {
@@ -49,7 +51,8 @@ pub struct TrashPage {
 impl From<Trashed> for TrashEntry {
     fn from(trashed: Trashed) -> Self {
         Self {
-            entry: trashed.key().to_string(),
+            trashed_millis: trashed.trashed_millis,
+            xxh3: Some(trashed.manifest.xxh3),
             id: trashed.manifest.id,
             name: trashed.manifest.name,
             size: trashed.manifest.size,
@@ -67,8 +70,10 @@ fn position(key: &TrashKey) -> impl Ord + use<> {
 impl Vault {
     /// It lists the names of all entries, and reads only those of the page.
     pub async fn list_trash(self: &Arc<Self>, who: &Requester, query: &TrashQuery) -> Result<TrashPage> {
-        if query.since_unix.is_some() && query.after.is_none() {
-            // Someone is about to undo deletions, and should see them all. The job reports what goes wrong.
+        // Someone may be about to undo deletions, and should see them all. The job reports what goes wrong here.
+        if let Some(id) = query.id {
+            _ = self.follow_removals_of(id).await;
+        } else if query.since_unix.is_some() && query.after.is_none() {
             _ = tokio::time::timeout(FOLLOWING_PATIENCE, self.clone().follow_removals()).await;
         }
         let after = query.after.as_deref().map(|name| {
@@ -103,7 +108,8 @@ impl Vault {
         let next = newest.first().filter(|_| has_more).map(TrashKey::to_string);
         let reads: Vec<_> = newest.iter().rev().map(|key| self.readable_trash_record(key)).collect();
         let records: Vec<_> = stream::iter(reads).buffered(READS_AT_ONCE).try_collect().await?;
-        let entries = records.into_iter().flatten().filter(|entry| who.owns(entry)).map(TrashEntry::from).collect();
+        let entries =
+            records.into_iter().flatten().filter(|entry| who.is_among(&entry.owners)).map(TrashEntry::from).collect();
         Ok(TrashPage { entries, next })
     }
 

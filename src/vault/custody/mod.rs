@@ -19,6 +19,7 @@ mod trash;
 
 use std::sync::Arc;
 
+use chunkvault_storage::store::Claim;
 use tokio::sync::{Mutex, Notify};
 
 pub use self::listing::{TrashEntry, TrashQuery};
@@ -26,6 +27,7 @@ pub use self::restore::Requester;
 pub use self::trash::Reason;
 #[cfg(doc)]
 use super::Vault;
+use super::backoff::Backoff;
 
 #[derive(Default)]
 pub struct Custody {
@@ -33,4 +35,6 @@ pub struct Custody {
     following: Mutex<()>,
     /// Wakes the purge, when the trash keeps nothing.
     pub purge_due: Arc<Notify>,
+    /// For the entries that the purge has had to keep.
+    purge_backoff: Backoff<Claim>,
 }

@@ -9,7 +9,7 @@ use chunkvault_storage::{Error as StorageError, FileKey};
 use futures_util::{StreamExt, stream};
 
 use super::Reason;
-use super::evidence::{GoodCopy, Match};
+use super::evidence::GoodCopy;
 use crate::upstream::deletions::Purge;
 use crate::upstream::{As, Lookup};
 use crate::vault::error::failpoint;
@@ -25,6 +25,8 @@ pub(super) enum Fate {
     InUse,
     /// Its File exists, and has no good copy.
     Needed,
+    /// The item server does not show its File, which a foreign one may only be hiding.
+    Hidden,
     /// Nothing proves that it can go. The text says why.
     Unproved(String),
 }
@@ -56,7 +58,7 @@ impl Vault {
             Lookup::NotShown if entry.is_named || entry.since.is_none() && !Reason::Moved.is_that_of(entry) => {
                 return Ok(None);
             }
-            Lookup::NotShown => return Ok(Some(Fate::Unproved("the item server may only be hiding its File".into()))),
+            Lookup::NotShown => return Ok(Some(Fate::Hidden)),
             Lookup::Found { record, .. } => record,
         };
         let reprieve = match self.find_good_copy(&key, &record).await? {
@@ -65,9 +67,8 @@ impl Vault {
             GoodCopy::Unknown(cause) => Some(Fate::Unproved(cause)),
         };
         if reprieve.is_some() {
-            let is_the_files = self.match_of(&record, &entry.manifest).await? == Match::Proved
-                || self.confirms(&record, &entry.manifest).await?;
-            return Ok(reprieve.filter(|_| is_the_files || !entry.is_named));
+            let may_go = entry.is_named && !self.is_sound_copy_of(&record, &entry.manifest).await?;
+            return Ok(reprieve.filter(|_| !may_go));
         }
         // The proof may have taken long, and holds only for the File that it was about.
         Ok(match self.look_up(&key).await?.record() {
@@ -126,21 +127,26 @@ impl Vault {
         if !self.is_due(&entry).await? {
             return Ok(());
         }
-        let cause = match self.destroy(&entry).await? {
+        self.custody.purge_backoff.attempt(&key.claim(), self.purge(&entry)).await
+    }
+
+    async fn purge(self: &Arc<Self>, entry: &Trashed) -> Result<()> {
+        let id = entry.manifest.id;
+        let advice = format!("If they are not needed, run `chunkvault check --repair {id}`");
+        let cause = match self.destroy(entry).await? {
             Fate::Destroyed => return Ok(()),
-            Fate::InUse => return self.forget_if_confirmed(&entry).await,
-            Fate::Needed if self.take_back_needed(&entry).await? => return Ok(()),
+            Fate::InUse => return self.forget_if_confirmed(entry).await,
+            Fate::Needed if self.take_back_needed(entry).await? => return Ok(()),
             Fate::Needed => {
-                "its File has no good copy, and these bytes are damaged or not proved to be the File's".into()
+                format!("its File has no good copy, and these bytes are damaged or not the File's. {advice}")
             }
+            Fate::Hidden => format!("the item server may only be hiding the File of these bytes. {advice}"),
             Fate::Unproved(cause) => cause,
         };
-        if !self.store.has_blob(&key.claim()).await? {
-            return self.forget(&entry).await;
+        if !self.store.has_blob(&entry.manifest.claim()).await? {
+            return self.forget(entry).await;
         }
-        let id = key.file.id;
-        Code::Busy
-            .fail(format!("file {id} stays in the trash: {cause}. If it is not needed, run `check --repair {id}`"))
+        Code::Busy.fail(format!("file {id} stays in the trash: {cause}"))
     }
 
     /// Whether the entry has been in the trash for `--trash-ttl`, by a clock that nobody can set.

@@ -105,11 +105,20 @@ impl Vault {
 
     /// Tries each remnant that matches the File at least as well as `least`.
     pub(super) async fn recover_from_any(self: &Arc<Self>, wanted: &Wanted, least: Match) -> Result<bool> {
-        let mut recorded = Vec::from_iter(self.readable_manifest(&wanted.key).await?.map(Remnant::of_manifest));
+        let live = self.readable_manifest(&wanted.key).await?;
+        let mut recorded = Vec::from_iter(live.clone().map(Remnant::of_manifest));
         recorded.extend(self.trash_entries_of(&wanted.key).await?.iter().map(Remnant::of_entry));
         let mut tried = Vec::new();
+        let served = wanted.record.at(self.settings.id).and_then(|row| row.transaction);
         for remnant in &recorded {
-            if self.match_of(&wanted.record, &remnant.manifest).await? >= least {
+            let manifest = &remnant.manifest;
+            // The copy that is being served has been found wanting already.
+            if live.as_ref() == Some(manifest)
+                && served == Some(manifest.transaction)
+                && wanted.record.may_have(manifest.size, manifest.xxh3)
+            {
+                tried.push(manifest.blob);
+            } else if self.match_of(&wanted.record, &remnant.manifest).await? >= least {
                 if self.reinstate(wanted, remnant.clone()).await? {
                     return Ok(true);
                 }
@@ -213,6 +222,17 @@ impl Vault {
         Ok(Some(file).filter(|file| (file.manifest.size, file.manifest.xxh3) == (old.size, old.xxh3)))
     }
 
+    /// Whether the item server can still restore the File that this entry was deleted with. Another File of the
+    /// same id may have the same bytes, and does not stand in for it.
+    pub(super) async fn is_of_a_deleted_file(&self, entry: &Trashed) -> Result<bool> {
+        let manifest = &entry.manifest;
+        if !Reason::Deleted.is_that_of(entry) || !self.upstream.can_ask_about(&manifest.database) {
+            return Ok(false);
+        }
+        let deleted_files = self.upstream.deleted_files(manifest.id).await?;
+        Ok(deleted_files.iter().any(|file| file.record.names_upload(manifest.transaction)))
+    }
+
     /// Takes the old blob out of the trash's listing, now that its bytes are served from a new one.
     pub(super) async fn clear_away(self: &Arc<Self>, remnant: &Remnant) {
         let old = &remnant.manifest;
@@ -227,6 +247,9 @@ impl Vault {
                 entries.push(self.trash_entry(old.clone(), Reason::Stray));
             }
             for entry in entries {
+                if self.is_of_a_deleted_file(&entry).await? {
+                    continue;
+                }
                 // If the File is hidden, it was an operator who brought these very bytes back.
                 self.destroy(&Trashed { is_named: true, ..entry }).await?;
             }

@@ -158,13 +158,15 @@ impl Vault {
         let mut found = None;
         for entry in self.trash_entries_of(key).await? {
             let may_go = match &lookup {
-                Lookup::Found { record, .. } => self.match_of(record, &entry.manifest).await? != Match::Proved,
+                Lookup::Found { record, .. } => !self.is_sound_copy_of(record, &entry.manifest).await?,
                 Lookup::NotShown => true,
                 Lookup::Absent => false,
             };
             if may_go && !entry.is_named {
                 found = Some((Kind::Trashed, format!("{:?} may leave the trash", entry.manifest.name)));
+                let claim = entry.manifest.claim();
                 self.store.put_trash_record(&Trashed { is_named: true, ..entry }).await?;
+                self.custody.purge_backoff.forget(&claim);
             }
         }
         Ok(found)

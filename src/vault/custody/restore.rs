@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use chunkvault_storage::journal::Batch;
 use chunkvault_storage::store::{Manifest, NewFile, Trashed};
-use chunkvault_storage::{Database, FileId, FileKey};
+use chunkvault_storage::{Database, FileId, FileKey, Xxh3};
 
 use super::Reason;
 use super::evidence::{GoodCopy, Match};
@@ -26,16 +26,20 @@ pub enum Requester {
 }
 
 impl Requester {
-    pub(super) fn owns(&self, entry: &Trashed) -> bool {
+    pub(super) fn is_among(&self, owners: &[String]) -> bool {
         match self {
             Self::Operator => true,
-            Self::User(caller) => entry.owners.contains(&caller.user),
+            Self::User(caller) => owners.contains(&caller.user),
         }
     }
 }
 
 fn taken<T>(id: FileId) -> Result<T> {
     Code::FileIdTaken.fail(format!("the id {id} belongs to another File now"))
+}
+
+fn overtaken<T>(id: FileId) -> Result<T> {
+    Code::Busy.fail(format!("another request has just taken the id {id}; try again"))
 }
 
 fn damaged<T>(id: FileId) -> Result<T> {
@@ -51,32 +55,35 @@ impl Vault {
         }
     }
 
-    /// Brings the id's newest entry back, or the one with the name `entry`. Returns the file's name.
+    /// Brings the id's newest entry back, or its newest with the digest `xxh3`. Returns the file's name.
     pub async fn restore_from_trash(
         self: &Arc<Self>,
         who: &Requester,
         id: FileId,
-        entry: Option<&str>,
+        xxh3: Option<Xxh3>,
     ) -> Result<String> {
         // The deletion may be only a moment old.
         self.follow_removals_of(id).await?;
         for database in self.databases_of(who).await? {
             let key = FileKey { database, id };
             let mut entries = self.trash_entries_of(&key).await?;
-            entries.retain(|found| who.owns(found) && entry.is_none_or(|name| found.key().to_string() == name));
+            entries.retain(|entry| xxh3.is_none_or(|xxh3| entry.manifest.xxh3 == xxh3));
             // These two are what is left over around a file, and rarely the file that is meant.
             entries.sort_by_key(|entry| Reason::Stray.is_that_of(entry) || Reason::Displaced.is_that_of(entry));
-            let may_search = matches!(who, Requester::Operator) && entry.is_none();
+            let may_search = matches!(who, Requester::Operator) && xxh3.is_none();
             if entries.is_empty() && !may_search {
                 continue;
             }
-            let restored = match self.look_up(&key).await? {
-                Lookup::Absent => self.restore_with_its_file(who, &key, &entries, may_search).await?,
-                lookup => match (Wanted::of(&key, lookup), entries.first()) {
+            let lookup = self.look_up(&key).await?;
+            let restored = if matches!(lookup, Lookup::Absent) {
+                self.restore_with_its_file(who, &key, &entries, may_search).await?
+            } else {
+                entries.retain(|entry| who.is_among(&entry.owners));
+                match (Wanted::of(&key, lookup), entries.first()) {
                     (Some(wanted), _) => self.restore_for(&wanted, &entries, may_search).await?,
                     (None, Some(entry)) => Some(self.restore_manifest_alone(entry).await?),
                     (None, None) => None,
-                },
+                }
             };
             if let Some(name) = restored {
                 let user = match who {
@@ -99,24 +106,27 @@ impl Vault {
         may_search: bool,
     ) -> Result<Option<String>> {
         let Wanted { key, record, .. } = wanted;
-        let name = || Some(wanted.name.clone().unwrap_or_else(|| key.id.to_string()));
         let is_served_here = record.at(self.settings.id).is_some() && self.has_good_copy(key, record, true).await?;
         let served = if is_served_here { self.readable_manifest(key).await? } else { None };
         let mut has_match = false;
         for entry in entries {
-            let remnant = Remnant::of_entry(entry);
-            if let Some(served) = &served {
-                // An earlier restore has done all but this.
-                if served.xxh3 == entry.manifest.xxh3 {
-                    self.clear_away(&remnant).await;
-                    return Ok(name());
-                }
-            } else if self.match_of(record, &entry.manifest).await? == Match::Proved {
-                has_match = true;
-                if self.reinstate(wanted, remnant).await? {
-                    return Ok(name());
-                }
+            let manifest = &entry.manifest;
+            let is_the_files = match self.match_of(record, manifest).await? {
+                Match::Proved => true,
+                Match::Possible => served.as_ref().is_some_and(|served| served.xxh3 == manifest.xxh3),
+                Match::No => false,
+            };
+            if !is_the_files || self.is_of_a_deleted_file(entry).await? {
+                continue;
             }
+            has_match = true;
+            if is_served_here {
+                // An earlier restore has done all but this.
+                self.clear_away(&Remnant::of_entry(entry)).await;
+            } else if !self.reinstate(wanted, Remnant::of_entry(entry)).await? {
+                continue;
+            }
+            return Ok(Some(manifest.name.clone()));
         }
         // For a File with no digest, the operator's word is the proof, and only if there is nothing better.
         let has_bytes_here = may_search && !is_served_here && !self.store.blobs_of(key).await?.is_empty();
@@ -125,7 +135,7 @@ impl Vault {
                 || self.find_good_copy(key, record).await? == GoodCopy::Lacking
                     && self.recover_from_any(wanted, Match::Possible).await?)
         {
-            return Ok(name());
+            return Ok(Some(wanted.name.clone().unwrap_or_else(|| key.id.to_string())));
         }
         match entries {
             [] => Ok(None),
@@ -143,16 +153,20 @@ impl Vault {
         may_search: bool,
     ) -> Result<Option<String>> {
         let deleted_files = self.upstream.deleted_files(key.id).await?;
-        // A second blob with the same bytes may serve if the first is damaged.
-        for entry in
-            entries.iter().filter(|entry| entries.first().map(|first| first.manifest.xxh3) == Some(entry.manifest.xxh3))
-        {
+        let mut meant = None;
+        for entry in entries {
             let deleted = self.deletion_of(&deleted_files, &entry.manifest).await?;
-            if let Some(name) = self.bring_back(who, Remnant::of_entry(entry), deleted).await? {
+            // What a Move has left here has no owners of its own.
+            let is_theirs = who.is_among(&entry.owners) || deleted.is_some_and(|file| who.is_among(&file.owners));
+            // A second blob with the same bytes may serve if the first is damaged.
+            if is_theirs
+                && *meant.get_or_insert(entry.manifest.xxh3) == entry.manifest.xxh3
+                && let Some(name) = self.bring_back(who, Remnant::of_entry(entry), deleted).await?
+            {
                 return Ok(Some(name));
             }
         }
-        if !entries.is_empty() {
+        if meant.is_some() {
             return damaged(key.id);
         }
         // With its trash record lost, a blob can still be proved to be a deleted File's.
@@ -174,7 +188,7 @@ impl Vault {
             if self.match_of(&file.record, manifest).await? != Match::Proved {
                 continue;
             }
-            if file.record.located.iter().any(|row| row.transaction == Some(manifest.transaction)) {
+            if file.record.names_upload(manifest.transaction) {
                 return Ok(Some(file));
             }
             best.get_or_insert(file);
@@ -204,7 +218,10 @@ impl Vault {
         let (vault, who) = (self.clone(), who.clone());
         let finish = move |transaction: Arc<Transaction>, file: NewFile| async move {
             vault.free_id_for_restore(&file.manifest).await?;
-            vault.publish(&transaction, std::slice::from_ref(&file)).await?;
+            match vault.publish(&transaction, std::slice::from_ref(&file)).await {
+                Err(error) if error.code == Code::FileIdTaken => return overtaken(file.manifest.id),
+                other => other?,
+            }
             failpoint("trash.reclaimed")?;
             let Manifest { id, size, xxh3, .. } = file.manifest;
             let restoration = Restoration { file: id, transaction: transaction.id, size, xxh3, source };
@@ -227,7 +244,7 @@ impl Vault {
             return taken(key.id);
         }
         if self.look_up(&key).await?.record().is_some() {
-            return Code::Busy.fail(format!("file {} has just come back by another way; try again", key.id));
+            return overtaken(key.id);
         }
         self.displace(old).await
     }

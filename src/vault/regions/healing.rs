@@ -35,20 +35,26 @@ impl Vault {
         let keys = self.replication.damaged.lock().clone();
         let mut outcome = Ok(());
         for key in keys {
-            if self.look_up(&key).await?.record().is_some_and(|record| record.at(self.settings.id).is_some()) {
-                match self.start_task(key.clone(), Task::Copy)?.ended().await {
-                    Ok(()) => tracing::info!(file = %key.id, "the file is whole again"),
-                    // Everyone has been asked. The next read or scrub asks again.
-                    Err(error) if error.code == Code::FileDamaged => {}
-                    Err(error) => {
-                        outcome = Err(error);
-                        continue;
-                    }
+            match self.replication.healing_backoff.attempt(&key, self.heal_file(&key)).await {
+                Ok(()) => {}
+                // Everyone has been asked. A later read or scrub asks again.
+                Err(error) if error.code == Code::FileDamaged => {}
+                Err(error) => {
+                    outcome = Err(error);
+                    continue;
                 }
             }
             self.replication.damaged.lock().remove(&key);
         }
         outcome
+    }
+
+    async fn heal_file(self: &Arc<Self>, key: &FileKey) -> Result<()> {
+        if self.look_up(key).await?.record().is_some_and(|record| record.at(self.settings.id).is_some()) {
+            self.start_task(key.clone(), Task::Copy)?.ended().await?;
+            tracing::info!(file = %key.id, "the file is whole again");
+        }
+        Ok(())
     }
 
     /// For a reader: starts healing the file, and tells whether that was done within a moment.

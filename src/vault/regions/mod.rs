@@ -19,6 +19,7 @@ use tokio::sync::{Notify, Semaphore};
 pub use fetch::{Relay, TRANSFER_USER, is_transfer};
 pub use queue::RegionStatus;
 
+use super::backoff::Backoff;
 use super::jobs::Pace;
 use super::{Access, Result, Vault, VaultSettings};
 use crate::upstream::rules::ListedRule;
@@ -143,6 +144,7 @@ pub struct Replication {
     /// Bounds the on-demand lookups that wait behind reads.
     demand_slots: Arc<Semaphore>,
     damaged: Mutex<BTreeSet<FileKey>>,
+    pub healing_backoff: Backoff<FileKey>,
     pub damage_found: Arc<Notify>,
     pub work_queued: Arc<Notify>,
 }
@@ -161,6 +163,7 @@ impl Replication {
             lanes: Mutex::default(),
             demand_slots: Arc::new(Semaphore::new(1024)),
             damaged: Mutex::default(),
+            healing_backoff: Backoff::default(),
             damage_found: Arc::default(),
             work_queued: Arc::default(),
         }

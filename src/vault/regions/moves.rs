@@ -27,6 +27,12 @@ impl Vault {
     }
 
     async fn complete_move(self: &Arc<Self>, key: String, copy: QueuedCopy, topology: &Topology) -> Result<()> {
+        // Another rule may have made the copy, outside the window of the one that moves.
+        let rules = topology.rules_from(self.settings.id).filter(|rule| rule.moves && rule.leads_to(copy.target));
+        let are_open: Vec<_> = rules.map(|rule| rule.is_open_at(self.environment.now_unix())).collect();
+        if !are_open.is_empty() && !are_open.contains(&true) {
+            return Ok(());
+        }
         // The other targets' rules start from this vault's copy.
         for region in &topology.regions {
             if self.journal.get::<QueuedCopy>(records::copy(region.id, copy.file)).await?.is_some() {

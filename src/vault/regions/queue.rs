@@ -72,6 +72,7 @@ impl Vault {
                             file,
                             target,
                             moves: rules.iter().any(|rule| rule.moves),
+                            on_demand: Some(false),
                             since_unix,
                         });
                     }
@@ -175,7 +176,8 @@ impl Vault {
 
     async fn try_copy(&self, copy: QueuedCopy, topology: &Topology) -> Result<Attempt> {
         let name = self.name_for_rules(copy.file, topology).await?;
-        let rules = topology.rules_for(&name, self.settings.id, copy.target);
+        let mut rules = topology.rules_for(&name, self.settings.id, copy.target);
+        rules.retain(|rule| copy.on_demand.is_none_or(|on_demand| rule.on_demand == on_demand));
         let mut batch = Batch::default().delete(records::copy(copy.target, copy.file));
         if let Some(region) = topology.region(copy.target).filter(|_| !rules.is_empty()) {
             if !rules.iter().any(|rule| rule.is_open_at(self.environment.now_unix())) {
@@ -266,7 +268,14 @@ impl Vault {
                 return Ok(());
             }
             let moves = rules.iter().any(|rule| rule.moves);
-            let copy = QueuedCopy { file, target, moves, since_unix: vault.environment.now_unix() };
+            let since_unix = vault.environment.now_unix();
+            let copy = match vault.journal.get::<QueuedCopy>(records::copy(target, file)).await? {
+                Some(waiting) => {
+                    let on_demand = waiting.on_demand.filter(|on_demand| *on_demand);
+                    QueuedCopy { moves: moves || waiting.moves, on_demand, ..waiting }
+                }
+                None => QueuedCopy { file, target, moves, on_demand: Some(true), since_unix },
+            };
             vault.enqueue(&[copy], Batch::default()).await
         });
     }

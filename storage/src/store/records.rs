@@ -38,7 +38,7 @@ impl Manifest {
 }
 
 /// One blob's bid for a file id, whether or not its manifest exists.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Claim {
     pub key: FileKey,
     pub blob: BlobId,
