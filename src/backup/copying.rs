@@ -222,13 +222,12 @@ impl Copier<'_> {
             return Ok(None);
         };
         let was_replaced = now.transaction != file.at(self.source.vault).and_then(|row| row.transaction);
-        let is_in_place = self.source.store.as_ref().is_some_and(|store| store.has_existing_vault);
         match now.standing {
             Standing::Elsewhere => (self.tell)(Event::Note(format!("{id} has just moved to another region"))),
             // Its bytes are gone for good, so the backup follows the deletion.
             Standing::Deleted if snapshot.items.delete_file(id).await.is_ok() => known.file = None,
             Standing::Here if was_replaced && snapshot.items.delete_file(id).await.is_ok() => known.file = None,
-            Standing::Here if is_in_place && known.at_server.manifest.is_none() => {}
+            Standing::InPlace => {}
             _ => (self.tell)(Event::Lacking(id)),
         }
         Ok(None)
@@ -296,8 +295,16 @@ impl Copier<'_> {
         // With no File, the server's manifest has been tried as the one to serve.
         trash.extend(manifest.as_ref().filter(|_| known.file.is_some()).map(set_aside));
         for entry in trash {
-            if !arrangement.names(entry.manifest.blob) && self.secure(&entry.manifest, known, sound).await? {
+            if arrangement.names(entry.manifest.blob) {
+                continue;
+            }
+            if self.secure(&entry.manifest, known, sound).await? {
                 arrangement.trash.push(entry);
+            } else if entry.since.is_some() {
+                let id = entry.manifest.id;
+                (self.tell)(Event::Note(format!(
+                    "{id} in the trash is left out: it is damaged, or has just been purged"
+                )));
             }
         }
         Ok(())
@@ -330,7 +337,9 @@ impl Copier<'_> {
             };
             match (live, entry) {
                 _ if !may_be_needed => arrangement.unneeded.push(*blob),
-                (Some(live), _) if arrangement.manifest.is_none() => arrangement.manifest = Some(live.clone()),
+                (Some(live), _) if arrangement.manifest.is_none() && lookup.record().is_none() => {
+                    arrangement.manifest = Some(live.clone())
+                }
                 (Some(live), _) => arrangement.trash.push(set_aside(live)),
                 (None, entry) => arrangement.trash.extend(entry.cloned()),
             }

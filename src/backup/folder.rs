@@ -12,10 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{ItemsAt, Source};
 use crate::items::admin_password_path;
-use crate::server::node::last_run_path;
+use crate::server::node::{backup_marker_path, last_run_path};
 use crate::vault::Vault;
 
-const MARKER: &str = "backup.json";
 /// What a folder may hold and still count as empty.
 const LITTER: [&str; 4] = ["lost+found", ".DS_Store", "Thumbs.db", "backup.json.draft"];
 
@@ -46,7 +45,7 @@ fn claim(path: &Path, source: &Source) -> Result<()> {
     let shown = path.display();
     // It will hold password hashes and signing keys.
     fs::DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(|| format!("cannot create {shown}"))?;
-    let marker_path = path.join(MARKER);
+    let marker_path = backup_marker_path(path);
     match fs::read(&marker_path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             for entry in fs::read_dir(path).with_context(|| format!("cannot list {shown}"))? {

@@ -15,7 +15,7 @@ mod tidying;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use chunkvault_storage::{Database, FORMAT, FileId, VaultId, failpoint};
 use http::Method;
 use serde::{Deserialize, Serialize};
@@ -34,6 +34,7 @@ pub struct Source {
     pub vault: VaultId,
     pub database: String,
     pub items: ItemsAt,
+    pub service_user: Option<String>,
     /// None for an item server that runs alone.
     pub store: Option<StoreSummary>,
 }
@@ -45,7 +46,9 @@ pub enum ItemsAt {
         fingerprint: String,
     },
     /// The vault passes the request for its database on.
-    BuiltInElsewhere,
+    BuiltInElsewhere {
+        url: String,
+    },
     Foreign {
         url: String,
     },
@@ -83,10 +86,11 @@ async fn ask_for_source(client: &Client) -> Result<Source> {
 /// With `deep`, the bytes that the folder has already are read again, and fetched anew if they are damaged.
 pub async fn run(client: &Client, path: &Path, deep: bool, tell: &dyn Fn(Event)) -> Result<Summary> {
     let source = ask_for_source(client).await?;
-    let folder = Folder::open(path, &source).await?;
+    // SQLite would read a path that starts with `file:` as a URI.
+    let folder = Folder::open(&std::path::absolute(path)?, &source).await?;
     let snapshot = match source.items {
         ItemsAt::Foreign { .. } => None,
-        _ => Some(Snapshot::fetch(client, &folder, &source).await.context("cannot copy the item database")?),
+        _ => Some(Snapshot::fetch(client, &folder, &source).await?),
     };
     // Again, since the snapshot may have Files in shards that were empty before.
     let source = ask_for_source(client).await?;

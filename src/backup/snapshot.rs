@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use chunkvault_storage::{IoContext, blocking, durable};
 
 use super::Source;
 use super::folder::Folder;
 use crate::client::Client;
 use crate::environment::Environment;
-use crate::items::{Items, ItemsSettings};
+use crate::items::{Descent, Items, ItemsSettings};
 use crate::upstream::{ServiceAccount, Upstream};
 
 /// The server makes the whole copy before it sends the first byte.
@@ -42,7 +42,7 @@ impl Snapshot {
                 return Err(error)
                     .context("the item server needs the same CHUNKVAULT_ADMIN_TOKEN, or an admin's sign-in");
             }
-            other => other?,
+            other => other.context("cannot copy the item database")?,
         }
         let settings = ItemsSettings {
             data,
@@ -57,6 +57,17 @@ impl Snapshot {
         };
         let environment = Environment::system();
         let items = Arc::new(Items::open(&settings, client.http.clone(), environment.clone()).await?);
+        let shown = folder.path.display();
+        match items.begin_as_backup(Items::path_in(&folder.path)).await? {
+            Descent::Direct => {}
+            Descent::Unrelated => bail!(
+                "the server's item database is another one, or an older one, than that in {shown}, which may hold the only \
+                 copy of some files; back up into another folder"
+            ),
+            Descent::EarlierWasUsed => {
+                bail!("a server has run on {shown} and taken files there; back up into another folder")
+            }
+        }
         let account = ServiceAccount::InProcess;
         let upstream =
             Upstream::new(items.clone(), source.vault, &source.database, account, environment, Arc::default());

@@ -2,7 +2,7 @@ use std::cell::Cell;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 
 use super::connect::Connection;
@@ -40,24 +40,40 @@ fn quoted(text: &str) -> String {
 }
 
 impl Backup {
-    fn command_to_restore(&self, source: &Source) -> String {
-        let mut command = format!("chunkvault serve --data {}", quoted(&self.folder.to_string_lossy()));
+    fn say_how_to_restore(&self, source: &Source) {
+        let mut serve = format!("chunkvault serve --data {}", quoted(&self.folder.to_string_lossy()));
         if source.vault.to_string() != STOCK_VAULT_ID {
-            command += &format!(" --vault-id {}", source.vault);
+            serve += &format!(" --vault-id {}", source.vault);
         }
         if source.database != STOCK_DATABASE {
-            command += &format!(" --database {}", quoted(&source.database));
+            serve += &format!(" --database {}", quoted(&source.database));
         }
-        if let ItemsAt::Foreign { url } = &source.items {
-            command += &format!(" --item-server {}", quoted(url));
+        let url = match &source.items {
+            ItemsAt::Here { .. } if source.store.is_none() => {
+                return output::note(format!("To restore: {serve} --items-only"));
+            }
+            ItemsAt::Here { .. } => return output::note(format!("To restore: {serve}")),
+            ItemsAt::BuiltInElsewhere { url } | ItemsAt::Foreign { url } => quoted(url),
+        };
+        let user = source.service_user.as_deref().map(|user| format!(" --service-user {}", quoted(user)));
+        output::note(format!(
+            "To restore, with any CHUNKVAULT_SERVICE_PASSWORD as before: {serve} --item-server {url}{}",
+            user.unwrap_or_default()
+        ));
+        match source.items {
+            ItemsAt::Foreign { .. } => output::note(
+                "The item database is not in the backup: the item server is not the built-in one, or the vault has no service user.",
+            ),
+            _ => output::note(format!(
+                "Only if the item server is lost too, and this vault is to take its place: {serve}"
+            )),
         }
-        if source.store.is_none() {
-            command += " --items-only";
-        }
-        command
     }
 
     pub async fn run(self) -> Result<()> {
+        if self.folder.to_string_lossy().contains("://") {
+            bail!("a backup goes into a folder, not a bucket or a URL");
+        }
         let mut client = self.connection.connect_as_admin().await?;
         client.patience = PATIENCE;
         let bar = output::counter();
@@ -77,22 +93,22 @@ impl Backup {
             }
             Event::Note(text) => bar.suspend(|| output::note(text)),
         };
-        let summary = backup::run(&client, &self.folder, self.deep, &tell).await?;
+        let summary = backup::run(&client, &self.folder, self.deep, &tell).await;
+        let summary = summary.with_context(|| format!("the backup into {} is not finished", self.folder.display()))?;
         bar.finish_and_clear();
         output::line(format!(
-            "{} files copied and verified ({}); the backup holds {} files ({})",
+            "{} files copied and verified ({}); the backup holds {} files ({}) and the trash",
             copied.get(),
             size(bar.position()),
             summary.files,
             size(summary.bytes)
         ))?;
-        if matches!(summary.source.items, ItemsAt::Foreign { .. }) {
-            output::note("The item server is not the built-in one, so its database is not in the backup.");
-        }
         if summary.source.store.as_ref().is_some_and(|store| store.has_existing_vault) {
-            output::note("The files that --existing-vault serves in place are not in the backup.");
+            output::note(
+                "The files that --existing-vault serves in place are not in the backup; a restore needs that flag again.",
+            );
         }
-        output::note(format!("To restore: {}", self.command_to_restore(&summary.source)));
+        self.say_how_to_restore(&summary.source);
         if lacking.get() > 0 {
             bail!("the backup lacks {} files; run `chunkvault check --deep`", lacking.get());
         }

@@ -34,6 +34,7 @@ use http::{Request, Response};
 use tokio::sync::Notify;
 
 pub use auth::api_keys::API_KEYS_PATH;
+pub use copies::Descent;
 pub use setup::admin_password_path;
 
 use self::access::{Actor, Authority};

@@ -52,3 +52,6 @@ CREATE TABLE deleted_links (
     PRIMARY KEY (deletion, item, name)
 ) WITHOUT ROWID;
 CREATE INDEX deleted_links_by_item ON deleted_links (item, name);
+
+-- A random mark for each copy that a backup has taken. A database that lacks a copy's newest mark does not descend from it.
+CREATE TABLE copies (number INTEGER PRIMARY KEY, mark TEXT NOT NULL);

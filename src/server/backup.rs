@@ -1,7 +1,7 @@
 //! The routes that `chunkvault backup` reads.
 
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{BufferPool, Database, FileKey, FileReader, digests_of};
+use chunkvault_storage::{BufferPool, Database, Error as StorageError, FileKey, FileReader, digests_of};
 
 use super::reply::{self, Response, WithHeader};
 use super::request::{Call, parse_id};
@@ -52,10 +52,11 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
 
 async fn items_at(app: &App) -> Result<ItemsAt> {
     let upstream = &app.node.upstream;
-    Ok(match (&app.node.items, &app.settings.item_server) {
-        (Some(items), _) => ItemsAt::Here { fingerprint: items.fingerprint() },
-        _ if upstream.has_service_account() && upstream.is_built_in().await? => ItemsAt::BuiltInElsewhere,
-        (None, url) => ItemsAt::Foreign { url: url.clone().unwrap_or_default() },
+    let url = app.settings.item_server.clone().unwrap_or_default();
+    Ok(match &app.node.items {
+        Some(items) => ItemsAt::Here { fingerprint: items.fingerprint() },
+        None if upstream.has_service_account() && upstream.is_built_in().await? => ItemsAt::BuiltInElsewhere { url },
+        None => ItemsAt::Foreign { url },
     })
 }
 
@@ -69,6 +70,7 @@ async fn source(app: &App) -> Result<Source> {
         vault: app.settings.vault_id,
         database: app.settings.database.clone(),
         items: items_at(app).await?,
+        service_user: app.settings.service_user.clone(),
         store,
     })
 }
@@ -76,14 +78,20 @@ async fn source(app: &App) -> Result<Source> {
 async fn item_database(app: &App, call: &mut Call) -> Result<Response> {
     let Some(items) = &app.node.items else {
         let base = app.settings.item_server.as_deref().and_then(|url| url.rsplit_once('/'));
-        let (ItemsAt::BuiltInElsewhere, Some((address, _))) = (items_at(app).await?, base) else {
+        let (ItemsAt::BuiltInElsewhere { .. }, Some((address, _))) = (items_at(app).await?, base) else {
             return Code::NotFound.fail("the item server is not the built-in one, so its owner has to back it up");
         };
         // The item server judges the caller's credentials for itself.
         let passed_on = forward::to_server(app, &format!("{address}/admin/backup/items"), call).await;
         return passed_on.map_err(|_| Code::ItemServerUnavailable.because("the item server does not answer"));
     };
-    let copy = items.copy_database(app.settings.limits.min_free_disk).await?;
+    let copy = match items.copy_database(app.settings.limits.min_free_disk).await {
+        Err(StorageError::DiskFull) => {
+            return Code::DiskFull
+                .fail("the server's disk has no room for a copy of the item database above --min-free-disk");
+        }
+        other => other?,
+    };
     tracing::info!(target: "audit", event = "backup", bytes = copy.size);
     let file = FileReader::new(copy.file, copy.path, BufferPool::default());
     let xxh3 = digests_of(file.read(0..copy.size), false).await?.xxh3;

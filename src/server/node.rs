@@ -40,6 +40,11 @@ pub fn last_run_path(data: &Path) -> PathBuf {
     data.join("last-run.toml")
 }
 
+/// A folder that has this is a backup.
+pub fn backup_marker_path(data: &Path) -> PathBuf {
+    data.join("backup.json")
+}
+
 fn last_run(settings: &Settings) -> String {
     let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into()).display().to_string();
     let store =
@@ -113,6 +118,12 @@ fn refuse_lost_items(settings: &Settings) -> Result<()> {
     let had_items =
         std::fs::read_to_string(last_run_path(&settings.data)).is_ok_and(|text| !text.contains("\nitem-server ="));
     if had_items && !Items::exist_in(&settings.data) {
+        if backup_marker_path(&settings.data).exists() {
+            bail!(
+                "the backup in {} has no item database; its first run may never have finished",
+                settings.data.display()
+            );
+        }
         bail!(
             "the item database in {} is missing; restore items/ from a backup. To start with no items at all, delete {}",
             settings.data.display(),

@@ -39,6 +39,8 @@ pub enum Standing {
     Deleted,
     Elsewhere,
     Here,
+    /// It is served from an Aras vault folder.
+    InPlace,
     Unknown,
 }
 
@@ -83,16 +85,21 @@ impl Vault {
     /// For a file whose bytes the backup has not found where it looked first.
     pub async fn stored_file(self: &std::sync::Arc<Self>, key: &FileKey) -> Result<StoredFile> {
         let is_located_here = |lookup: &Lookup| lookup.record().is_some_and(|file| file.at(self.settings.id).is_some());
-        if is_located_here(&self.look_up(key).await?) {
+        if is_located_here(&self.look_up(key).await?) && self.existing.is_none() {
             self.report_damage(key, false);
             self.heals_at_once(key).await;
         }
         let manifests = Vec::from_iter(self.readable_manifest(key).await?);
         let records = StoredRecords { manifests, trash: self.trash_entries_of(key).await?, next: None };
         let lookup = self.look_up(key).await?;
+        let is_in_place = match &self.existing {
+            Some(existing) => existing.find(key, lookup.name().unwrap_or_default()).await?.is_some(),
+            None => false,
+        };
         let standing = match &lookup {
             Lookup::Absent => Standing::Deleted,
             Lookup::NotShown => Standing::Unknown,
+            _ if is_in_place && records.manifests.is_empty() => Standing::InPlace,
             found if is_located_here(found) => Standing::Here,
             Lookup::Found { .. } => Standing::Elsewhere,
         };

@@ -137,7 +137,6 @@ impl Vault {
         environment: Environment,
     ) -> anyhow::Result<Arc<Self>> {
         let in_folder = read_pairing_file(&settings.data).await?;
-        let is_upgrade = in_folder.as_ref().is_some_and(|pairing| pairing.format < FORMAT);
         let (data, buffers) = (settings.data.clone(), BufferPool::default());
         let direct_io = matches!(location, Location::Folder(_));
         let options =
@@ -190,7 +189,9 @@ impl Vault {
                 "the journal was lost, and is rebuilt: committed files are served from the store, and open uploads are gone"
             );
         }
-        // After an upgrade, the scrub is what gives the older Files their digests.
+        // The scrub is what gives the Files of format 1 their digests. A store has no recorded database until a
+        // server of format 2 has got past this point, so a kill cannot make it skip the scrub.
+        let is_upgrade = vault.recorded_database().await?.is_none() && !vault.stored_databases().await?.is_empty();
         vault.schedule_scrub(journal_was_lost || is_upgrade).await?;
         vault.load_transactions().await?;
         Ok(vault)

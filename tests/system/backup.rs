@@ -57,7 +57,8 @@ fn a_cluster_on_a_bucket_is_backed_up_with_its_item_server() {
     let node = Server::behind(&items.url, &[]).on_s3(&s3.url).started();
     let bytes = content("bucket", 9 * MIB);
     let id = items.admin().at(&node.url).upload(&bytes);
-    node.run(&["backup", "backup"]).ok();
+    let advice = node.run(&["backup", "backup"]).stderr;
+    assert!(advice.contains(&format!("--item-server {}/Server --service-user vault", items.url)), "{advice}");
     restored(&node, &[]).admin().reads(&id, &bytes);
     assert!(items.run(&["backup", "backup"]).stderr.contains("--items-only"));
     let mut items = restored(&items, &["--items-only"]);
@@ -164,8 +165,51 @@ fn a_backup_goes_only_into_an_empty_folder_or_its_own_earlier_one() {
     trial.admin().reads(&later, b"later");
 
     let only_there = trial.admin().upload(b"taken by the restored vault");
+    trial.admin().delete_file(&only_there);
+    trial.await_trashed(&only_there);
     trial.kill();
     server.run(&["backup", "backup"]).fails(1, "back up into another folder");
     trial.restart();
+    trial.run(&["restore", &only_there]).ok();
     trial.admin().reads(&only_there, b"taken by the restored vault");
+}
+
+#[test]
+fn a_server_that_has_gone_back_in_time_or_lost_its_items_does_not_replace_a_newer_backup() {
+    let mut server = Server::start(&[]);
+    server.skips_final_check = true;
+    server.run(&["backup", "backup"]).ok();
+    let older = server.back_up_items();
+    let id = server.admin().upload(b"only in the backup");
+    server.run(&["backup", "backup"]).ok();
+    server.stored("", &id).iter().for_each(|path| fs::remove_file(path).unwrap());
+    server.restore_items(&older);
+    server.run(&["backup", "backup"]).fails(1, "another one, or an older one");
+    server.stop();
+    fs::remove_dir_all(server.data.join("items")).unwrap();
+    fs::remove_file(server.data.join("last-run.toml")).unwrap();
+    server.restart();
+    server.run(&["backup", "backup"]).fails(1, "another one, or an older one");
+
+    let restored = restored(&server, &[]);
+    restored.admin().reads(&id, b"only in the backup");
+    restored.admin().upload(b"after the restore");
+    let folder = server.dir.path().join("backup");
+    assert!(restored.run(&["backup", folder.to_str().unwrap()]).ok().contains("holds 2 files"));
+}
+
+#[test]
+fn files_that_are_served_in_place_are_left_out_and_lost_ones_are_named() {
+    let mut server = Server::new(&["--existing-vault", "aras"]);
+    server.skips_final_check = true;
+    fs::create_dir(server.dir.path().join("aras")).unwrap();
+    server.restart();
+    let [in_place, lost] = [(); 2].map(|()| server.admin().upload(b"some bytes"));
+    let folder = format!("aras/InnovatorSolutions/{}/{}/{}", &in_place[..1], &in_place[1..3], &in_place[3..]);
+    fs::create_dir_all(server.dir.path().join(&folder)).unwrap();
+    fs::write(server.dir.path().join(folder).join("part.stp"), "some bytes").unwrap();
+    server.stored("", "").iter().for_each(|path| fs::remove_file(path).unwrap());
+    let output = server.run(&["backup", "backup"]);
+    assert!(!output.stderr.contains(&in_place));
+    output.fails(1, &format!("{lost} is missing or damaged"));
 }

@@ -72,7 +72,11 @@ fn the_upgrade_from_format_1_survives_a_kill_at_each_step() {
 
 #[test]
 fn a_file_of_format_1_gets_its_digest_from_the_first_scrub() {
-    let server = server_on(1).started();
+    let mut server = server_on(1);
+    if cfg!(debug_assertions) {
+        server.try_start("upgrade.trash=return(kill)").unwrap_err();
+    }
+    server.restart();
     let committed = id(1, "committed");
     let vault = Api::sign_in(&server.url, "vault", SERVICE_PASSWORD);
     eventually("it has one", || vault.get(&format!("File('{committed}')"))["@chunkvault.origin"]["xxh3"].is_string());
