@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_storage::store::{Claim, Manifest, Trashed};
-use chunkvault_storage::{Md5, NodeId, digests_of, verified};
+use chunkvault_storage::{FileKey, Md5, NodeId, digests_of, verified};
 
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
@@ -41,8 +41,12 @@ impl Vault {
         Ok(self.readable_manifest(&claim.key).await?.filter(|manifest| manifest.blob == claim.blob))
     }
 
-    async fn has_landed(&self, claim: &Claim, lookup: &Lookup) -> Result<bool> {
+    async fn has_landed(&self, transaction: &Transaction, claim: &Claim, lookup: &Lookup) -> Result<bool> {
         let Some(record) = lookup.record() else { return Ok(false) };
+        // That holds whatever has become of the manifest since.
+        if record.names_upload(transaction.id) {
+            return Ok(true);
+        }
         match self.manifest_of(claim).await? {
             Some(manifest) => self.confirms(record, &manifest).await,
             None => Ok(false),
@@ -63,7 +67,7 @@ impl Vault {
 
     async fn shows_landed(&self, transaction: &Transaction, who: As<'_>) -> Result<bool> {
         for claim in transaction.claims().iter().take(FILES_ASKED) {
-            if self.has_landed(claim, &self.upstream.file(who, claim.key.id).await?).await? {
+            if self.has_landed(transaction, claim, &self.upstream.file(who, claim.key.id).await?).await? {
                 return Ok(true);
             }
         }
@@ -126,7 +130,9 @@ impl Vault {
         for claim in &claims {
             match self.upstream.file(As::Vault, claim.key.id).await? {
                 Lookup::NotShown => return Ok(()),
-                lookup if self.has_landed(claim, &lookup).await? => return self.record_commit(transaction, None).await,
+                lookup if self.has_landed(transaction, claim, &lookup).await? => {
+                    return self.record_commit(transaction, None).await;
+                }
                 _ => {}
             }
         }
@@ -173,19 +179,25 @@ impl Vault {
 
     /// Moves a manifest that no File confirms to the trash, and out of any doubt that it is in.
     pub(super) async fn withdraw(self: &Arc<Self>, entry: Trashed) -> Result<()> {
-        let claim = entry.manifest.claim();
-        let Some(transaction) = self.claims.lock().get(&claim.key).cloned() else {
-            return self.move_to_trash(&entry).await;
-        };
+        self.take_out_of_doubt(&entry.manifest.key(), self.move_to_trash(&entry)).await
+    }
+
+    /// Runs `clear`, and then takes the id out of any doubt that it is in. It fails while a commit of the id is under way.
+    pub(super) async fn take_out_of_doubt(
+        self: &Arc<Self>,
+        key: &FileKey,
+        clear: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let Some(transaction) = self.claims.lock().get(key).cloned() else { return clear.await };
         // The background job may have the gate for a moment. A commit that had it may have changed everything.
         let attempted_at = transaction.is_in_doubt().then(|| transaction.state.lock().active_at);
         let is_unchanged = || transaction.is_in_doubt() && attempted_at == Some(transaction.state.lock().active_at);
-        match tokio::time::timeout(Duration::from_secs(5), transaction.gate.write()).await {
-            Ok(_gate) if is_unchanged() => {
-                self.move_to_trash(&entry).await?;
-                self.give_up_claim(&transaction, &claim).await
-            }
-            _ => Code::Busy.fail(format!("a commit of file {} is under way", claim.key.id)),
-        }
+        let gate = tokio::time::timeout(Duration::from_secs(5), transaction.gate.write()).await;
+        let claim = transaction.claims().into_iter().find(|claim| claim.key == *key);
+        let Some(claim) = claim.filter(|_| gate.is_ok() && is_unchanged()) else {
+            return Code::Busy.fail(format!("a commit of file {} is under way", key.id));
+        };
+        clear.await?;
+        self.give_up_claim(&transaction, &claim).await
     }
 }

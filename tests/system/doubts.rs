@@ -125,6 +125,19 @@ fn the_service_account_settles_doubts_in_the_background() {
 }
 
 #[test]
+fn a_commit_that_has_landed_is_settled_and_served_though_its_manifest_is_lost() {
+    let setup = setup(&[]);
+    let (transaction, id) = setup.api.stage(b"only copy");
+    let commit = setup.api.commit(&transaction, &[&id]);
+    setup.proxy.script(|request| Some(if is_commit(request) { Fault::LoseReply } else { Fault::Refuse(503) }));
+    commit.send().is(502);
+    std::fs::remove_file(&setup.vault.stored("manifests", &id)[0]).unwrap();
+    setup.proxy.behave();
+    commit.send().is(200);
+    setup.api.reads(&id, b"only copy");
+}
+
+#[test]
 fn a_kill_while_forwarding_loses_nothing() {
     let mut setup = setup(&[]);
     for api in ROUTES.map(|route| setup.api.on(route)) {

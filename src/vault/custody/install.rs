@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::{Manifest, NewFile};
+use chunkvault_storage::{Error as StorageError, FileKey};
 
 use super::Reason;
 use crate::upstream::{As, FileRecord, UpstreamError};
@@ -41,9 +41,8 @@ impl Vault {
         file.manifest.transaction = here.and_then(|row| row.transaction).unwrap_or(transaction.id);
         file.manifest.uploader = record.origin.creator.clone();
         match old {
-            Err(StorageError::Damaged(_)) => self.store.remove_unreadable_manifest(&key).await?,
+            Ok(None) | Err(StorageError::Damaged(_)) => self.clear_lost_claim(&key, record).await?,
             Err(error) => return Err(error.into()),
-            Ok(None) => {}
             Ok(Some(old)) if self.lacks_only_its_bytes(record, &old, &file.manifest)? => {
                 self.store.repair(&NewFile { manifest: old, staged: file.staged }).await?;
                 return self.abandon(transaction, Ended::RolledBack).await;
@@ -85,6 +84,14 @@ impl Vault {
         }
         failpoint("replica.located")?;
         self.record_commit(transaction, None).await
+    }
+
+    /// The id has no readable manifest. A doubt may still hold it, and would keep the File unreadable until it expires.
+    async fn clear_lost_claim(self: &Arc<Self>, key: &FileKey, record: &FileRecord) -> Result<()> {
+        if self.claims.lock().get(key).is_some_and(|holder| record.names_upload(holder.id)) {
+            return Code::Busy.fail(format!("the commit of file {} is about to be settled; try again", key.id));
+        }
+        self.take_out_of_doubt(key, async { Ok(self.store.remove_unreadable_manifest(key).await?) }).await
     }
 
     /// Whether the manifest that holds the id is the File's own, and describes the new bytes.

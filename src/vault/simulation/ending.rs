@@ -22,6 +22,8 @@ impl World {
         self.mend_the_machines().await;
         self.deletes_are_followed_by_one_node_alone(random.random_range(0..2)).await;
         let saved = self.files_with_a_good_copy().await;
+        // A node leaves another's claim alone for a minute.
+        self.wait(Duration::from_secs(60)).await;
         // The scrub runs by itself, so no operator is needed for what follows.
         self.check_everywhere(false).await;
         self.run_rounds(2).await;
@@ -58,14 +60,17 @@ impl World {
     async fn deletes_are_followed_by_one_node_alone(self: &Arc<Self>, survivor: usize) {
         self.kill_node(1 - survivor);
         self.wait(PAUSE).await;
-        let follow = async |vault: Arc<Vault>| {
-            _ = vault.clone().follow_removals().await;
-            Ok(vault.upstream.removals(0, None).await?)
-        };
+        let removals = async |vault: Arc<Vault>| Ok(vault.upstream.removals(0, None).await?);
         for node in [survivor, 2, 3] {
-            let waiting = self.on_node(node, follow).await.unwrap();
-            if !waiting.is_empty() {
-                self.fault("a delete was not followed", format!("node {node}: {waiting:?}"));
+            // A removal may have to wait for a claim that was cut short, and another node's is left alone for a minute.
+            for tries_left in (0..4).rev() {
+                _ = self.run_jobs(node, |name| ["doubts", "removals"].contains(&name)).await;
+                let waiting = self.on_node(node, removals).await.unwrap();
+                match tries_left {
+                    _ if waiting.is_empty() => break,
+                    0 => self.fault("a delete was not followed", format!("node {node}: {waiting:?}")),
+                    _ => self.wait(4 * PAUSE).await,
+                }
             }
         }
         self.mend_the_machines().await;
