@@ -93,7 +93,7 @@ impl Vault {
             Lookup::NotShown => return Ok(false),
             // An older item database has brought the row back.
             Lookup::Found { record, .. } if self.confirms(&record, &manifest).await? => return Ok(true),
-            _ if self.claims.lock().contains_key(&key) => return Ok(false),
+            _ if self.is_being_committed(&manifest) => return Ok(false),
             Lookup::Found { .. } if removal.owners.is_none() && !removal.is_undone => Reason::Moved,
             _ => Reason::Deleted,
         };
@@ -103,6 +103,12 @@ impl Vault {
         entry.owners = removal.owners.clone().unwrap_or_default();
         self.move_to_trash(&entry).await?;
         Ok(true)
+    }
+
+    /// A doubt of this node may hold the id for another blob, whose manifest another node has displaced.
+    fn is_being_committed(&self, manifest: &Manifest) -> bool {
+        let holder = self.claims.lock().get(&manifest.key()).cloned();
+        holder.is_some_and(|transaction| transaction.claims().contains(&manifest.claim()))
     }
 
     /// Removes an unreadable manifest if no File is Located here. Its blob stays, as a stray.
