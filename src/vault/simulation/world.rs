@@ -74,6 +74,15 @@ fn copy_of_item_database(data: &Path) -> Vec<u8> {
     bytes
 }
 
+/// A real kill frees every lock. After a simulated one, sled's own threads may hold its lock for a moment of real
+/// time, which would fail the next start at random.
+fn wait_for_sled_to_close(journal: &Path) {
+    let is_closed = chunkvault_storage::durable::lock_dir(journal).is_ok();
+    if is_closed && let Ok(file) = std::fs::File::open(journal.join("db")) {
+        file.lock().unwrap();
+    }
+}
+
 fn seeded(seed: u64) -> Arc<dyn Fn() -> u128 + Send + Sync> {
     let random = Mutex::new(StdRng::seed_from_u64(seed));
     Arc::new(move || random.lock().random())
@@ -249,9 +258,11 @@ impl World {
         if self.is_up(node) {
             return;
         }
+        let data = self.folder.path().join(node.to_string());
+        wait_for_sled_to_close(&data.join("journal"));
         let settings = VaultSettings {
             id: vault_of(region_of(node)),
-            data: self.folder.path().join(node.to_string()),
+            data,
             transaction_ttl: TRANSACTION_TTL,
             trash_ttl: TRASH_TTL,
             min_free_bytes: 0,
@@ -277,7 +288,10 @@ impl World {
         };
         match start.await {
             Ok(vault) => *self.nodes[node].lock() = Some(Process { vault, power }),
-            Err(error) => self.log(format!("node {node} does not start: {error}")),
+            Err(error) if self.has_faults.load(Ordering::SeqCst) || !self.outages.lock().is_empty() => {
+                self.log(format!("node {node} does not start: {error}"));
+            }
+            Err(error) => self.fault("a node does not start", format!("node {node}: {error:#}")),
         }
     }
 
