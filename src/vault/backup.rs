@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use chunkvault_storage::store::{Claim, Manifest, Trashed};
-use chunkvault_storage::{BlobId, ByteStream, Database, FileId, FileKey};
+use chunkvault_storage::{BlobId, ByteStream, Database, FileId, FileKey, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -109,9 +109,7 @@ impl Vault {
 
     /// The reader verifies the bytes, against the record that named the blob.
     pub async fn read_blob(&self, claim: &Claim, size: u64, range: Range<u64>) -> Result<ByteStream> {
-        let mut bytes = self.store.read_blob(claim, size, range).await?;
-        // With the first piece in hand, a bad sector is an error status rather than a broken connection.
-        let first = bytes.try_next().await?;
-        Ok(stream::iter(first.map(Ok)).chain(bytes).boxed())
+        let bytes = self.store.read_blob(claim, size, range).await?;
+        Ok(with_first_piece(bytes).await?)
     }
 }

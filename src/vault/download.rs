@@ -4,8 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{ByteStream, Database, Error as StorageError, FileId, FileKey, FileReader, Xxh3, verified};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use chunkvault_storage::{
+    ByteStream, Database, Error as StorageError, FileId, FileKey, FileReader, Xxh3, verified, with_first_piece,
+};
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::regions::{Reader, Relay};
 use super::{Code, Result, Vault};
@@ -188,9 +190,7 @@ impl Vault {
         };
         let bytes = if is_whole { verified(bytes, download.size, download.xxh3) } else { bytes };
         let sent = self.metrics.sent_bytes.clone();
-        let mut bytes = bytes.inspect_err(on_error).inspect_ok(move |piece| _ = sent.inc_by(piece.len() as u64));
-        // With the first piece in hand, damage to a small file is an error status rather than a broken connection.
-        let first = bytes.try_next().await?;
-        Ok(stream::iter(first.map(Ok)).chain(bytes).boxed())
+        let bytes = bytes.inspect_err(on_error).inspect_ok(move |piece| _ = sent.inc_by(piece.len() as u64));
+        Ok(with_first_piece(bytes.boxed()).await?)
     }
 }

@@ -18,7 +18,7 @@ pub use error::{Error, IoContext, Result};
 pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;
 pub use ids::{BadId, BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
-pub use read::{ByteStream, FileReader, digests_of, verified};
+pub use read::{ByteStream, FileReader, digests_of, verified, with_first_piece};
 pub use scrapbook::{Scrap, Scrapbook};
 pub use threads::{blocking, run_inline_on_this_thread};
 

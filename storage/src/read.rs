@@ -60,6 +60,12 @@ impl FileReader {
     }
 }
 
+/// Fetches the first piece now, so that damage to a small file is an error status rather than a broken connection.
+pub async fn with_first_piece(mut bytes: ByteStream) -> Result<ByteStream> {
+    let first = bytes.try_next().await?;
+    Ok(stream::iter(first.map(Ok)).chain(bytes).boxed())
+}
+
 /// Reads the stream to its end.
 pub async fn digests_of(mut bytes: ByteStream, with_md5: bool) -> Result<Digests> {
     let mut hashers = Hashers::new(with_md5);
