@@ -27,7 +27,7 @@ fn chunks(criterion: &mut Criterion) {
     for (name, direct_io) in [("staged, direct", true), ("staged, buffered", false)] {
         let staging = Staging::open(
             dir.path(),
-            StagingOptions { min_free_bytes: 0, max_ranges: 1, direct_io },
+            StagingOptions { min_free_bytes: 0, max_ranges: 1, max_open_files: 1, direct_io },
             BufferPool::default(),
         )
         .unwrap();

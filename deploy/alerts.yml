@@ -12,7 +12,7 @@ groups:
         labels: {severity: page}
         annotations: {summary: "A stored file is missing or damaged; run chunkvault check --deep"}
       - alert: VaultDiskNearlyFull
-        expr: chunkvault_free_bytes > 0 and chunkvault_free_bytes < 10 * 1024 ^ 3
+        expr: chunkvault_free_bytes < 10 * 1024 ^ 3
         for: 10m
         labels: {severity: page}
         annotations: {summary: "Under 10 GiB is free; uploads stop at --min-free-disk"}

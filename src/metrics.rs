@@ -68,7 +68,11 @@ impl Default for Metrics {
             replication_backlog: add!("replication_backlog", "Copies waiting to be made", gauge()),
             replication_oldest_seconds: add!("replication_oldest_seconds", "Age of the oldest waiting copy", gauge()),
             replication_failing: add!("replication_failing", "Regions whose last copy failed", gauge()),
-            free_bytes: add!("free_bytes", "Free space on the staging disk", gauge()),
+            free_bytes: add!(
+                "free_bytes",
+                "Free space on the fuller of the data folder's disk and the store's",
+                gauge()
+            ),
             scrub_problems: add!("scrub_problems", "Missing and damaged files in the last scrub", gauge()),
             scrub_finished_unix: add!("scrub_finished_timestamp_seconds", "When the last scrub finished", gauge()),
             registry,

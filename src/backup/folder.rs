@@ -6,6 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Identity, Location, Store};
 use chunkvault_storage::{BufferPool, Database, Error as StorageError, FORMAT, NodeId, blocking, durable};
 use serde::{Deserialize, Serialize};
@@ -14,9 +15,6 @@ use super::{ItemsAt, Source};
 use crate::items::admin_password_path;
 use crate::server::node::{backup_marker_path, last_run_path};
 use crate::vault::Vault;
-
-/// What a folder may hold and still count as empty.
-const LITTER: [&str; 4] = ["lost+found", ".DS_Store", "Thumbs.db", "backup.json.draft"];
 
 /// Says that the folder is a backup, and of what.
 #[derive(Serialize, Deserialize)]
@@ -50,7 +48,8 @@ fn claim(path: &Path, source: &Source) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             for entry in fs::read_dir(path).with_context(|| format!("cannot list {shown}"))? {
                 let name = entry?.file_name();
-                if !LITTER.iter().any(|litter| name == *litter) {
+                // The draft is from a first run that was killed at once.
+                if !is_litter(&name) && name != "backup.json.draft" {
                     bail!("{shown} is not empty, and is no backup; name an empty folder, or that of an earlier backup");
                 }
             }
@@ -113,7 +112,7 @@ impl Folder {
         }
         let (path, incoming) = (self.path.clone(), self.incoming());
         let clear = move || {
-            fs::remove_dir_all(incoming)?;
+            durable::remove_tree(&incoming)?;
             durable::remove(&admin_password_path(&path))?;
             Vault::forget_node_in(&path)
         };

@@ -30,9 +30,7 @@ impl Snapshot {
         let path = Items::path_in(&data);
         let dir = path.parent().unwrap_or(&data).to_owned();
         let start_afresh = move || {
-            if dir.exists() {
-                std::fs::remove_dir_all(&dir).doing("remove", &dir)?;
-            }
+            durable::remove_tree(&dir)?;
             durable::create_dir(&dir)
         };
         blocking(start_afresh).await?;

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use super::offline::{self, Tally};
 use super::output;
 use crate::settings::Settings;
-use crate::vault::ExistingVault;
+use crate::vault::{ExistingVault, Walked};
 
 const FILES_AT_ONCE: usize = 16;
 
@@ -45,13 +45,29 @@ impl Import {
         }
         vault.abandon_imports().await?;
         let import = async |found: Result<_, String>| {
-            let file = found?;
-            vault.import(&file, self.create_items).await.map_err(|error| format!("{}: {error}", file.path.display()))
+            let file = match found? {
+                Walked::File(file) => file,
+                Walked::Litter { key, dir } => {
+                    let found = vault.file_among_litter(&existing, key).await;
+                    let Some(file) = found.map_err(|error| format!("{}: {error}", dir.display()))? else {
+                        output::note(format!(
+                            "{} holds only what programs leave behind, and is skipped",
+                            dir.display()
+                        ));
+                        return Ok(None);
+                    };
+                    file
+                }
+            };
+            let copied = vault.import(&file, self.create_items).await;
+            copied.map(Some).map_err(|error| format!("{}: {error}", file.path.display()))
         };
         let (mut tally, mut imports) =
             (Tally::new(), stream::iter(existing.walk()).map(import).buffer_unordered(FILES_AT_ONCE));
         while let Some(outcome) = imports.next().await {
-            tally.add(outcome);
+            if let Some(outcome) = outcome.transpose() {
+                tally.add(outcome);
+            }
         }
         vault.close().await;
         match (self.create_items, &self.settings.item_server) {

@@ -15,6 +15,7 @@ use crate::environment::timestamp;
 use crate::vault;
 
 const TRANSACTIONS_SHOWN: usize = 20;
+const SAME_DISK_BYTES: u64 = 16 << 20;
 const MAX_FRAME_BYTES: usize = 4 << 20;
 
 #[derive(Args)]
@@ -33,8 +34,14 @@ pub struct Status {
 fn describe(status: &vault::Status, before: Option<&vault::Status>) -> Result<String> {
     let age = |seconds| humantime::format_duration(Duration::from_secs(seconds));
     let mut text = format!("Vault         {}, node {}\n", status.vault, status.node);
-    let stopped = if status.free_bytes < status.min_free_bytes { "; uploads are stopped" } else { "" };
-    writeln!(text, "Space         {} free{stopped}", size(status.free_bytes))?;
+    let staging_free_bytes = status.staging_free_bytes.unwrap_or(status.free_bytes);
+    let stopped = if staging_free_bytes < status.min_free_bytes { "; uploads are stopped" } else { "" };
+    // Two readings of one disk differ a little, and are not worth two figures.
+    let apart = match status.store_free_bytes.filter(|store| store.abs_diff(staging_free_bytes) > SAME_DISK_BYTES) {
+        Some(store) => format!(" (store {}, staging {})", size(store), size(staging_free_bytes)),
+        None => String::new(),
+    };
+    writeln!(text, "Space         {} free{apart}{stopped}", size(status.free_bytes))?;
     if let Some(before) = before {
         let millis = status.now_millis.saturating_sub(before.now_millis).max(1);
         let rate = |now: u64, then: u64| size(now.saturating_sub(then).saturating_mul(1000) / millis);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_storage::{blocking, durable};
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
@@ -88,6 +89,11 @@ pub async fn metrics(app: &App) -> Result<Response> {
     if let Some(vault) = &app.node.vault {
         // Brings the gauges up to date. Stale ones are better than no scrape.
         _ = vault.status().await;
+    } else {
+        let data = app.settings.data.clone();
+        if let Ok(free_bytes) = blocking(move || durable::free_bytes(&data)).await {
+            app.node.metrics.free_bytes.set(free_bytes.try_into().unwrap_or(i64::MAX));
+        }
     }
     Ok(reply::typed(200, "application/openmetrics-text; version=1.0.0; charset=utf-8", app.node.metrics.render()))
 }

@@ -85,6 +85,7 @@ impl From<&Settings> for VaultSettings {
         Self {
             id: settings.vault_id,
             data: settings.data.clone(),
+            first_database: None,
             existing_vault: settings.existing_vault.clone(),
             always_md5: settings.md5 == Md5Mode::Always,
             transaction_ttl: settings.transaction_ttl,
@@ -97,6 +98,7 @@ impl From<&Settings> for VaultSettings {
             max_files: settings.limits.max_files,
             max_ranges: settings.limits.max_ranges,
             max_open_transactions: settings.limits.max_open_transactions,
+            max_open_files: settings.limits.max_connections.div_ceil(2),
             min_free_bytes: settings.limits.min_free_disk,
         }
     }
@@ -105,8 +107,11 @@ impl From<&Settings> for VaultSettings {
 fn location(settings: &Settings) -> Result<Location> {
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-    let cloud =
-        CloudSettings { variables: variables.collect(), allow_instance_credentials: settings.instance_credentials };
+    let cloud = CloudSettings {
+        variables: variables.collect(),
+        allow_instance_credentials: settings.instance_credentials,
+        retry_time: settings.store_retry_time,
+    };
     Ok(settings
         .store
         .as_ref()
@@ -152,7 +157,7 @@ impl Node {
         let (client, location, admin_password, service_password, has_items) = tokio::task::spawn_blocking(move || {
             let location = match store {
                 _ if owned.items_only => None,
-                Some(objects) => Some(Location::Bucket { objects, parts: None }),
+                Some(objects) => Some(Location::Bucket { objects, cloud: None }),
                 None => Some(location(&owned)?),
             };
             owned.item_server.as_ref().map_or_else(|| refuse_lost_items(&owned), |_| Ok(()))?;
@@ -198,7 +203,9 @@ impl Node {
             let peers = Arc::new(HttpPeers::new(node.client.clone(), settings.limits.body_timeout));
             let (upstream, metrics, environment) =
                 (node.upstream.clone(), node.metrics.clone(), node.environment.clone());
-            node.vault = Some(Vault::open(settings.into(), location, upstream, peers, metrics, environment).await?);
+            let first_database = serving.map(|_| Database::named(&settings.database));
+            let settings = VaultSettings { first_database, ..settings.into() };
+            node.vault = Some(Vault::open(settings, location, upstream, peers, metrics, environment).await?);
         }
         if serving.is_some() || node.items.is_some() {
             node.refuse_another_database(settings).await?;

@@ -54,7 +54,6 @@ pub struct StoredFile {
 
 impl Vault {
     pub async fn store_summary(&self) -> Result<StoreSummary> {
-        // A store that is not mounted looks empty, and a backup must not follow it into that.
         let Some(identity) = self.store.identity().await? else {
             return Code::StoreUnavailable.fail("the store has lost vault.meta/identity.json; is a mount missing?");
         };

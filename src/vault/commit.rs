@@ -36,7 +36,10 @@ impl Vault {
         self.unstoppable(async move {
             if let Some(transaction) = vault.live(&caller, id).await? {
                 let _gate = transaction.gate.write().await;
-                vault.finish_release(&transaction).await?;
+                let goes_on = vault.keeps_placed_blobs(&transaction) && claims_the_same(&transaction, body.files());
+                if !goes_on {
+                    vault.finish_release(&transaction).await?;
+                }
                 if let Some(phase) = transaction.phase() {
                     transaction.state.lock().is_committing = true;
                     let outcome = match phase {
@@ -178,10 +181,8 @@ impl Vault {
         transaction: &Arc<Transaction>,
         body: Arc<dyn CommitBody>,
     ) -> Result<Outcome> {
-        let (claims, who) = (transaction.claims(), As::Caller(&caller.credentials));
-        if files_digest(claims.iter().map(|claim| claim.key.id))
-            != files_digest(body.files().iter().map(|file| file.id))
-        {
+        let who = As::Caller(&caller.credentials);
+        if !claims_the_same(transaction, body.files()) {
             return Code::TransactionInDoubt
                 .fail("an earlier commit of this transaction is in doubt; repeat it with the same files");
         }
@@ -240,6 +241,12 @@ impl Vault {
         }
         Ok(Outcome::Settled(entities))
     }
+}
+
+/// Whether the transaction's earlier commit was of exactly these files.
+fn claims_the_same(transaction: &Transaction, files: &[DeclaredFile]) -> bool {
+    let claimed = files_digest(transaction.claims().iter().map(|claim| claim.key.id));
+    claimed == files_digest(files.iter().map(|file| file.id))
 }
 
 fn in_doubt<T>(timed_out: bool, cause: &str) -> Result<T> {

@@ -105,10 +105,13 @@ impl From<StorageError> for Error {
             StorageError::TooManyRanges => {
                 (Code::TooManyRanges, "the file has more separate ranges than --max-ranges; fill the gaps first")
             }
-            StorageError::DiskFull => {
-                (Code::DiskFull, "free disk space is under --min-free-disk; the transaction goes on once there is room")
+            StorageError::DiskFull => (
+                Code::DiskFull,
+                "a disk of the vault is full, or under --min-free-disk; the transaction goes on once there is room",
+            ),
+            StorageError::Store(_) | StorageError::Outage(_) => {
+                (Code::StoreUnavailable, "the store does not answer; nothing is lost, try again")
             }
-            StorageError::Store(_) => (Code::StoreUnavailable, "the store does not answer; nothing is lost, try again"),
             StorageError::Missing(_) | StorageError::Damaged(_) => {
                 (Code::FileDamaged, "the stored file is missing or damaged; run chunkvault check")
             }

@@ -4,8 +4,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::staging::Digests;
-use chunkvault_storage::{Database, FileId, FileKey, FileReader, IoContext, Xxh3, blocking, digests_of};
+use chunkvault_storage::{
+    Database, Error as StorageError, FileId, FileKey, FileReader, IoContext, Xxh3, blocking, digests_of,
+};
 
 use super::download::{Grant, Source};
 use super::{Code, Result, Vault};
@@ -13,6 +16,8 @@ use crate::expiring::Expiring;
 
 pub struct ExistingVault {
     root: PathBuf,
+    /// Whether it held a database at the start. If it holds none later, its mount is gone.
+    had_databases: bool,
     /// The folder has no digests, so each file's are computed at its first read.
     digests: Expiring<(PathBuf, u64, Option<SystemTime>), Digests>,
 }
@@ -20,6 +25,16 @@ pub struct ExistingVault {
 pub struct ExistingFile {
     pub key: FileKey,
     pub path: PathBuf,
+}
+
+/// What a walk finds in an id's folder.
+pub enum Walked {
+    File(ExistingFile),
+    /// Only files with the names of litter. One of them is the file if its File has that name.
+    Litter {
+        key: FileKey,
+        dir: PathBuf,
+    },
 }
 
 pub fn id_folders(id: FileId) -> [String; 3] {
@@ -45,20 +60,29 @@ fn subfolder(dir: &Path, name: &str) -> chunkvault_storage::Result<Option<PathBu
     }
 }
 
-/// The name is only compared, never joined to a path.
+fn is_litter_at(path: &Path) -> bool {
+    path.file_name().is_some_and(is_litter)
+}
+
+fn databases_in(root: &Path) -> chunkvault_storage::Result<Vec<PathBuf>> {
+    Ok(entries(root)?.into_iter().filter(|path| !is_litter_at(path) && path.is_dir()).collect())
+}
+
+/// The file of this name, or else the only one that is no litter. The name is only compared, never joined to a path.
 fn pick_file(dir: &Path, name: &str) -> chunkvault_storage::Result<Option<PathBuf>> {
-    let is_litter =
-        |path: &PathBuf| ["thumbs.db", "desktop.ini", ".ds_store"].contains(&name_of(path).to_lowercase().as_str());
     let mut files: Vec<_> = entries(dir)?.into_iter().filter(|path| path.is_file()).collect();
     if let Some(named) = files.iter().find(|path| name_of(path).to_lowercase() == name.to_lowercase()) {
         return Ok(Some(named.clone()));
     }
-    if files.len() > 1 {
-        files.retain(|path| !is_litter(path));
+    files.retain(|path| !is_litter_at(path));
+    // Programs leave such files beside the one that they had open. Alone, it is what somebody has stored.
+    let is_leftover = |path: &PathBuf| [".tmp", ".bak"].iter().any(|end| name_of(path).to_lowercase().ends_with(end));
+    if !files.iter().all(is_leftover) {
+        files.retain(|path| !is_leftover(path));
     }
     match files.len() {
         0 | 1 => Ok(files.pop()),
-        _ => Err(chunkvault_storage::Error::Damaged(format!(
+        _ => Err(StorageError::Damaged(format!(
             "{} holds several files, so which one is meant is unknown",
             dir.display()
         ))),
@@ -67,21 +91,24 @@ fn pick_file(dir: &Path, name: &str) -> chunkvault_storage::Result<Option<PathBu
 
 impl ExistingVault {
     pub async fn open(root: &Path) -> anyhow::Result<Self> {
-        drop(
-            tokio::fs::read_dir(root)
-                .await
-                .with_context(|| format!("cannot read the vault folder {}", root.display()))?,
-        );
-        Ok(Self { root: root.into(), digests: Expiring::default() })
+        let owned = root.to_owned();
+        let databases = blocking(move || databases_in(&owned)).await;
+        let databases = databases.with_context(|| format!("cannot read the vault folder {}", root.display()))?;
+        Ok(Self { root: root.into(), had_databases: !databases.is_empty(), digests: Expiring::default() })
     }
 
-    pub(super) async fn find(&self, key: &FileKey, name: &str) -> Result<Option<PathBuf>> {
-        let (mut dir, key, name) = (self.root.clone(), key.clone(), name.to_string());
+    /// `name` is the File's, or empty if that is unknown.
+    pub async fn find(&self, key: &FileKey, name: &str) -> Result<Option<PathBuf>> {
+        let (root, key, name) = (self.root.clone(), key.clone(), name.to_string());
+        let had_databases = self.had_databases;
         let find = move || {
+            let databases = databases_in(&root).map_err(|error| StorageError::Outage(error.to_string()))?;
+            if had_databases && databases.is_empty() {
+                return Err(StorageError::Outage(format!("{} is empty now; is a mount missing?", root.display())));
+            }
             // A database name is compared too, since it comes from a caller.
-            let is_database = |path: &PathBuf| Database::named(&name_of(path)) == key.database && path.is_dir();
-            let Some(database) = entries(&dir)?.into_iter().find(is_database) else { return Ok(None) };
-            dir = database;
+            let is_database = |path: &PathBuf| Database::named(&name_of(path)) == key.database;
+            let Some(mut dir) = databases.into_iter().find(is_database) else { return Ok(None) };
             for folder in id_folders(key.id) {
                 let Some(next) = subfolder(&dir, &folder)? else { return Ok(None) };
                 dir = next;
@@ -92,12 +119,13 @@ impl ExistingVault {
     }
 
     /// Every file, or why a folder that should hold one does not. Blocks.
-    pub fn walk(&self) -> impl Iterator<Item = Result<ExistingFile, String>> + use<> {
-        let folders =
-            walkdir::WalkDir::new(&self.root).min_depth(4).max_depth(4).follow_links(true).sort_by_file_name();
-        folders.into_iter().filter_map(|entry| {
+    pub fn walk(&self) -> impl Iterator<Item = Result<Walked, String>> + use<> {
+        let all = walkdir::WalkDir::new(&self.root).max_depth(4).follow_links(true).sort_by_file_name().into_iter();
+        all.filter_entry(|entry| entry.depth() == 0 || !is_litter(entry.file_name())).filter_map(|entry| {
             let dir = match entry {
-                Ok(entry) if !entry.file_type().is_dir() => return None,
+                Ok(entry) if entry.depth() < 4 || !entry.file_type().is_dir() => return None,
+                // A NAS keeps its own folders from being read.
+                Err(error) if error.path().is_some_and(is_litter_at) => return None,
                 Ok(entry) => entry.into_path(),
                 Err(error) => return Some(Err(error.to_string())),
             };
@@ -107,20 +135,32 @@ impl ExistingVault {
                 return Some(Err(format!("{} is no file id", dir.display())));
             };
             let key = FileKey { database: Database::named(&database), id };
-            pick_file(&dir, "")
-                .map(|path| Some(ExistingFile { key, path: path? }))
-                .map_err(|error| error.to_string())
-                .transpose()
+            match pick_file(&dir, "") {
+                Ok(Some(path)) => Some(Ok(Walked::File(ExistingFile { key, path }))),
+                Ok(None) if entries(&dir).is_ok_and(|entries| entries.is_empty()) => None,
+                Ok(None) => Some(Ok(Walked::Litter { key, dir })),
+                Err(error) => Some(Err(error.to_string())),
+            }
         })
     }
 }
 
 impl Vault {
+    /// The id's file if its File is known by the name of litter, such as a `Thumbs.db` that somebody has stored.
+    pub async fn file_among_litter(&self, existing: &ExistingVault, key: FileKey) -> Result<Option<ExistingFile>> {
+        let lookup = self.look_up(&key).await?;
+        let path = existing.find(&key, lookup.name().unwrap_or_default()).await?;
+        Ok(path.map(|path| ExistingFile { key, path }))
+    }
+
     pub(super) async fn open_in_place(&self, grant: &Grant) -> Result<Option<(String, u64, Xxh3, Source)>> {
         let Some(existing) = &self.existing else { return Ok(None) };
-        let Some(path) = existing.find(&grant.key, grant.name.as_deref().unwrap_or_default()).await? else {
-            return Ok(None);
-        };
+        let mut path = existing.find(&grant.key, grant.name.as_deref().unwrap_or_default()).await?;
+        // A token does not tell the File's name.
+        if path.is_none() && grant.name.is_none() {
+            path = self.file_among_litter(existing, grant.key.clone()).await?.map(|file| file.path);
+        }
+        let Some(path) = path else { return Ok(None) };
         let metadata = tokio::fs::metadata(&path).await.doing("inspect", &path)?;
         let differs = |what| {
             Code::FileDamaged

@@ -34,7 +34,7 @@ use std::time::Duration;
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
-use chunkvault_storage::{BlobId, BufferPool, FileKey, Md5, NodeId, Scrapbook, VaultId};
+use chunkvault_storage::{BlobId, BufferPool, Database, FileKey, Md5, NodeId, Scrapbook, VaultId};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -47,7 +47,7 @@ pub use commit::Outcome;
 pub use custody::{Reason, Requester, TrashEntry, TrashQuery};
 pub use download::{Access, Download};
 pub use error::{Code, Error, Result};
-pub use existing::ExistingVault;
+pub use existing::{ExistingVault, Walked};
 pub use export::Copied;
 pub use regions::{CopyState, Fetched, Peers, Task};
 pub use status::Status;
@@ -63,6 +63,8 @@ use crate::upstream::Upstream;
 pub struct VaultSettings {
     pub id: VaultId,
     pub data: PathBuf,
+    /// What a new store records as its database at once, so that its identity is not written twice in one second.
+    pub first_database: Option<Database>,
     pub existing_vault: Option<PathBuf>,
     pub always_md5: bool,
     pub transaction_ttl: Duration,
@@ -76,6 +78,8 @@ pub struct VaultSettings {
     pub max_files: usize,
     pub max_ranges: usize,
     pub max_open_transactions: usize,
+    /// How many staged files keep a descriptor open between their chunks.
+    pub max_open_files: usize,
     pub min_free_bytes: u64,
 }
 

@@ -13,6 +13,9 @@ use super::records::{self, Entry, Phase};
 use super::transaction::Transaction;
 use super::{Code, Result, Vault};
 
+/// How long the blobs of a commit that an outage has stopped wait for its repeat.
+const PLACED_BLOBS_WAIT_SECONDS: u64 = 600;
+
 pub fn id_taken<T>(id: FileId) -> Result<T> {
     Code::FileIdTaken.fail(format!("the file id {id} belongs to another upload; upload the file under a new id"))
 }
@@ -52,7 +55,9 @@ impl Vault {
         let claims: Vec<_> = files.iter().map(|file| file.manifest.claim()).collect();
         self.reserve(transaction, &claims)?;
         let published = self.place_and_claim(transaction, files, claims).await;
-        if published.is_err() {
+        if self.keeps_placed_blobs(transaction) {
+            self.unreserve(transaction, &transaction.claims());
+        } else if published.is_err() {
             self.release_or_defer(transaction).await;
         }
         self.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
@@ -87,6 +92,7 @@ impl Vault {
         {
             let mut state = transaction.state.lock();
             (state.phase, state.claims) = (Some(Phase::Preparing), claims);
+            state.placing_stopped_at = None;
         }
         // The record must be durable before the first manifest is, or a crash would leave a claim that nobody owns.
         let (recorded, placed) = tokio::join!(self.journal.write(batch, Survives::PowerCut), self.store.place(files));
@@ -95,7 +101,12 @@ impl Vault {
                 failpoint("commit.placed")?;
                 self.store.claim(files).await
             }
-            Err(error) => Err(error),
+            Err(error) => {
+                if error.is_outage() && !super::regions::is_transfer(transaction) {
+                    transaction.state.lock().placing_stopped_at = Some(self.clock.seconds());
+                }
+                Err(error)
+            }
         };
         if let Err(StorageError::SyncFailed { .. }) = claimed {
             self.discard_unsynced(transaction, files).await?;
@@ -128,6 +139,7 @@ impl Vault {
     /// Gives up the claims of a commit that the item server has certainly not accepted, and reopens the transaction.
     pub(super) async fn release(&self, transaction: &Transaction) -> Result<()> {
         transaction.state.lock().phase = Some(Phase::Preparing);
+        transaction.state.lock().placing_stopped_at = None;
         // First, or a power cut could bring back a doubt whose bytes are gone.
         self.journal.write(transaction.record(Batch::default(), Phase::Preparing), Survives::PowerCut).await?;
         failpoint("commit.releasing")?;
@@ -154,6 +166,14 @@ impl Vault {
         if let Err(error) = self.release(transaction).await {
             tracing::warn!(%error, transaction = %transaction.id, "claims will be released later");
         }
+    }
+
+    /// Whether the transaction's blobs wait in the store for its commit to be repeated.
+    pub(super) fn keeps_placed_blobs(&self, transaction: &Transaction) -> bool {
+        let stopped_at = transaction.state.lock().placing_stopped_at;
+        // A check may take a blob with no manifest for an orphan once it is older than the transactions' lifetime.
+        let wait_seconds = PLACED_BLOBS_WAIT_SECONDS.min(self.settings.transaction_ttl.as_secs() / 2);
+        stopped_at.is_some_and(|stopped_at| self.clock.seconds_since(stopped_at) <= wait_seconds)
     }
 
     pub(super) async fn finish_release(&self, transaction: &Transaction) -> Result<()> {

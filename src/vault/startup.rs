@@ -70,9 +70,13 @@ async fn pair(
             settings.data.display()
         ),
         (None, None) => {
-            let new = Identity { store: BlobId(environment.random() as u64), vault: settings.id, database: None };
+            let new = Identity {
+                store: BlobId(environment.random() as u64),
+                vault: settings.id,
+                database: settings.first_database.clone(),
+            };
             match store.adopt_identity(&new).await {
-                Err(StorageError::Missing(_)) => {
+                Err(error) if error.is_write_to_nothing() => {
                     bail!("the store's bucket does not exist; create it, or check --store")
                 }
                 other => other
@@ -119,10 +123,8 @@ impl Vault {
         // The journal first: without it and with the pairing, a start only takes the journal for lost.
         for entry in std::fs::read_dir(data.join("journal"))? {
             let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                std::fs::remove_dir_all(entry.path())?;
-            } else if entry.file_name() != "lock" {
-                durable::remove(&entry.path())?;
+            if entry.file_name() != "lock" {
+                durable::remove_tree(&entry.path())?;
             }
         }
         Ok(durable::remove(&data.join(PAIRING_FILE))?)
@@ -139,8 +141,12 @@ impl Vault {
         let in_folder = read_pairing_file(&settings.data).await?;
         let (data, buffers) = (settings.data.clone(), BufferPool::default());
         let direct_io = matches!(location, Location::Folder(_));
-        let options =
-            StagingOptions { min_free_bytes: settings.min_free_bytes, max_ranges: settings.max_ranges, direct_io };
+        let options = StagingOptions {
+            min_free_bytes: settings.min_free_bytes,
+            max_ranges: settings.max_ranges,
+            max_open_files: settings.max_open_files,
+            direct_io,
+        };
         let pool = buffers.clone();
         let (journal, replies, staging) = blocking(move || {
             let journal = Journal::open(&data.join("journal"))?;
@@ -224,7 +230,11 @@ impl Vault {
                         owner.state.lock().files.insert(id, upload);
                     }
                     (Some(owner), Entry::Claim(claim)) => {
-                        self.claims.lock().insert(claim.key.clone(), owner.clone());
+                        // One whose blobs waited for a repeat had given the id up, and another may be in doubt with it.
+                        let mut claims = self.claims.lock();
+                        if owner.phase() == Some(Phase::InDoubt) || !claims.contains_key(&claim.key) {
+                            claims.insert(claim.key.clone(), owner.clone());
+                        }
                         owner.state.lock().claims.push(claim);
                     }
                     (Some(_), Entry::Receipt(_)) => {}

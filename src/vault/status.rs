@@ -16,7 +16,14 @@ pub struct Status {
     pub vault: VaultId,
     pub node: NodeId,
     pub now_millis: u64,
+    /// The lower of the next two.
     pub free_bytes: u64,
+    /// Absent from a server that tells only `free_bytes`.
+    #[serde(default)]
+    pub staging_free_bytes: Option<u64>,
+    /// Absent for a bucket, and for a folder that does not answer.
+    #[serde(default)]
+    pub store_free_bytes: Option<u64>,
     pub min_free_bytes: u64,
     /// Since the start. Two readings give a throughput.
     pub received_bytes: u64,
@@ -63,8 +70,12 @@ impl Vault {
         transactions
             .sort_by_key(|listed| (listed.in_doubt.is_empty(), std::cmp::Reverse(listed.idle_seconds), listed.id));
         transactions.truncate(MAX_LISTED);
+        let staging_free_bytes = self.staging.free_bytes().await?;
+        let store_free_bytes = self.store.free_bytes().await;
         let status = Status {
-            free_bytes: self.staging.free_bytes().await?,
+            free_bytes: staging_free_bytes.min(store_free_bytes.unwrap_or(u64::MAX)),
+            staging_free_bytes: Some(staging_free_bytes),
+            store_free_bytes,
             regions: self.region_statuses().await?,
             skipped_rules: self.skipped_rules(),
             vault: self.settings.id,

@@ -39,6 +39,9 @@ pub struct State {
     pub chunks_in_flight: usize,
     /// Whether a commit holds the gate. Every commit passes through doubt, which counts only once it is over.
     pub is_committing: bool,
+    /// When an outage stopped its commit before any id was claimed, on the running clock. What had been placed
+    /// stays in the store for a while, so that a repeat goes on from there.
+    pub placing_stopped_at: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -68,6 +71,7 @@ impl Transaction {
             recorded_at: active_at,
             chunks_in_flight: 0,
             is_committing: false,
+            placing_stopped_at: None,
         };
         Self { id, user, database, gate: RwLock::new(()), state: Mutex::new(state), restored: OnceCell::new() }
     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::staging::{Chunk, Receipt, ReceivedChunk, StagedFile};
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{FileId, TransactionId, Xxh3};
+use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
 
 use super::error::failpoint;
 use super::records::{self, Entry, Phase};
@@ -217,6 +217,7 @@ impl Vault {
             while let Some(piece) = futures_util::TryStreamExt::try_next(&mut bytes).await? {
                 chunk.write(piece).await?;
             }
+            blocking(move || staged.check_writes()).await?;
             chunk.finish().await?.accept().await?;
         }
         self.record_chunk(transaction, file, &known, spooled.receipt.clone()).await

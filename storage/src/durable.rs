@@ -6,13 +6,19 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use rustix::io::Errno;
+
+use crate::litter::is_litter;
 use crate::{Error, IoContext, Result, failpoint};
 
-/// From this many files on, one sync of the file system is cheaper than one sync each.
-const FILES_WORTH_A_SYNCFS: usize = 6;
+/// The kernel merges the cache flushes of syncs that run at once.
+const SYNC_THREADS: usize = 8;
+/// Up to this many syncs are not worth another thread.
+const SYNCS_FOR_A_THREAD: usize = 4;
 
 fn sync(path: &Path, call: impl FnOnce() -> io::Result<()>) -> Result<()> {
     // The power-cut test arms this to show that it notices missing syncs.
@@ -30,70 +36,101 @@ pub fn sync_file(file: &File, path: &Path) -> Result<()> {
 /// The names in the folder are on disk, and removed names stay removed.
 pub fn sync_dir(path: &Path) -> Result<()> {
     let dir = File::open(path).doing("open", path)?;
-    sync(path, || dir.sync_all())
+    sync(path, || match dir.sync_all() {
+        // Some network file systems have no such call, because their server makes each change of a name at once.
+        Err(error) if is_one_of(&error, &[Errno::INVAL, Errno::NOTSUP]) => Ok(()),
+        other => other,
+    })
 }
 
-/// Syncs many files and folders of one file system at once.
-pub struct BatchSync {
-    root: PathBuf,
-    /// Held open, because `syncfs` reports only the errors that came after the open.
-    handle: File,
+fn is_one_of(error: &io::Error, numbers: &[Errno]) -> bool {
+    Errno::from_io_error(error).is_some_and(|number| numbers.contains(&number))
 }
 
-impl BatchSync {
-    pub fn open(root: &Path) -> Result<Self> {
-        Ok(Self { root: root.into(), handle: File::open(root).doing("open", root)? })
-    }
-
-    /// As [`sync_file`] for each file and [`sync_dir`] for each folder.
-    pub fn all(&self, files: &[&Path], dirs: &[PathBuf]) -> Result<()> {
-        sync(&self.root, || failpoint("sync.store"))?;
-        let whole = files.len() + dirs.len() >= FILES_WORTH_A_SYNCFS && self.file_system()?;
-        for path in files {
-            let file = File::open(path).doing("open", path)?;
-            match whole {
-                // An earlier `syncfs` may have consumed the error that belongs to this file.
-                true => sync(path, || writeback(&file, 0..0, true))?,
-                false => sync_file(&file, path)?,
-            }
+/// Runs `sync_one` for each target, several at a time, and returns the outcomes in the targets' order.
+///
+/// One `syncfs` would be fewer calls. But it never reaches a FUSE daemon, waits for every other program's
+/// writes, and reports their errors as ours.
+pub fn sync_each<T: Sync>(targets: &[T], sync_one: impl Fn(&T) -> Result<()> + Sync) -> Vec<Result<()>> {
+    let outcomes = parking_lot::Mutex::new(vec![Ok(()); targets.len()]);
+    let next_index = AtomicUsize::new(0);
+    let work = || {
+        loop {
+            let index = next_index.fetch_add(1, Ordering::Relaxed);
+            let Some(target) = targets.get(index) else { return };
+            let outcome = sync_one(target);
+            outcomes.lock()[index] = outcome;
         }
-        dirs.iter().filter(|_| !whole).try_for_each(|path| sync_dir(path))
-    }
-
-    /// False where the system has no such call.
-    fn file_system(&self) -> Result<bool> {
-        #[cfg(target_os = "linux")]
-        sync(&self.root, || {
-            rustix::fs::syncfs(&self.handle)?;
-            // ext4 without a journal writes its last metadata after the cache flush in `syncfs`.
-            self.handle.sync_all()
-        })?;
-        Ok(cfg!(target_os = "linux"))
-    }
+    };
+    std::thread::scope(|scope| {
+        for _ in 1..targets.len().div_ceil(SYNCS_FOR_A_THREAD).min(SYNC_THREADS) {
+            // If no thread can be had, this one does all the work.
+            _ = std::thread::Builder::new().name("sync".into()).spawn_scoped(scope, work);
+        }
+        work();
+    });
+    outcomes.into_inner()
 }
 
 /// No guarantee: the disk starts on these bytes now, so that a later sync has little left to do.
+/// An empty range stands for the whole file.
 pub fn start_writeback(file: &File, range: Range<u64>) {
     // A failure here shows again in the sync.
-    _ = writeback(file, range, false);
+    #[cfg(target_os = "linux")]
+    let _ = linux::sync_file_range(file, range, libc::SYNC_FILE_RANGE_WRITE);
+    #[cfg(not(target_os = "linux"))]
+    let _ = (file, range);
+}
+
+/// No write of the file has failed so far. Bytes that still wait in the cache may yet.
+pub fn check_writes(file: &File, path: &Path) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    if linux::is_on_local_disk(file) {
+        return sync(path, || linux::sync_file_range(file, 0..0, libc::SYNC_FILE_RANGE_WAIT_BEFORE));
+    }
+    sync_file(file, path)
+}
+
+/// Every write of the file has reached the disk, so none can fail later. A power cut may still take them.
+pub fn finish_writes(file: &File, path: &Path) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    if linux::is_on_local_disk(file) {
+        let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+        return sync(path, || linux::sync_file_range(file, 0..0, flags));
+    }
+    sync_file(file, path)
+}
+
+/// Makes later reads of a file with no pending writes come from the disk, where the system allows it.
+pub fn drop_cached_pages(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    #[cfg(not(target_os = "linux"))]
+    let _ = file;
 }
 
 #[cfg(target_os = "linux")]
-#[allow(unsafe_code)]
-fn writeback(file: &File, range: Range<u64>, wait: bool) -> io::Result<()> {
+mod linux {
+    use std::fs::File;
+    use std::io;
+    use std::ops::Range;
     use std::os::fd::AsRawFd;
-    let flags = if wait { libc::SYNC_FILE_RANGE_WAIT_BEFORE } else { libc::SYNC_FILE_RANGE_WRITE };
-    let (offset, length) = (range.start as _, (range.end - range.start) as _);
-    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open. rustix has no wrapper for it.
-    match unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
-}
 
-#[cfg(not(target_os = "linux"))]
-fn writeback(_file: &File, _range: Range<u64>, _wait: bool) -> io::Result<()> {
-    Ok(())
+    /// Whether `sync_file_range` reports the file's write errors. Behind FUSE, NFS or an overlay only a sync does.
+    pub fn is_on_local_disk(file: &File) -> bool {
+        let known = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
+        rustix::fs::fstatfs(file).is_ok_and(|stats| known.iter().any(|magic| i128::from(*magic) == stats.f_type.into()))
+    }
+
+    #[allow(unsafe_code)]
+    pub fn sync_file_range(file: &File, range: Range<u64>, flags: libc::c_uint) -> io::Result<()> {
+        let (offset, length) = (range.start as _, (range.end - range.start) as _);
+        // SAFETY: the call takes no pointer, and `file` keeps the descriptor open. rustix has no wrapper for it.
+        match unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
 }
 
 fn parent(path: &Path) -> &Path {
@@ -129,29 +166,79 @@ pub fn replace(file: &File, draft: &Path, path: &Path) -> Result<()> {
     sync_dir(parent(path))
 }
 
-/// Moves `draft` to `path` in one step, or returns false if `path` exists. The folder is not synced.
+/// Moves `draft` to `path`, or returns false if `path` exists. The folder is not synced.
+///
+/// On a file system with neither hard links nor an exclusive rename, `path` is empty for a moment first.
 pub fn rename_new(draft: &Path, path: &Path) -> Result<bool> {
-    let by_link = || fs::hard_link(draft, path).and_then(|()| fs::remove_file(draft));
-    #[cfg(target_os = "linux")]
-    let moved = {
-        use rustix::fs::{CWD, RenameFlags, renameat_with};
-        match renameat_with(CWD, draft, CWD, path, RenameFlags::NOREPLACE) {
-            Err(rustix::io::Errno::INVAL | rustix::io::Errno::NOSYS) => by_link(),
-            other => other.map_err(io::Error::from),
+    let unsupported = [Errno::INVAL, Errno::NOSYS, Errno::NOTSUP, Errno::PERM, Errno::ACCESS];
+    let mut moved = rename_exclusively(draft, path);
+    for fallback in [move_by_link, move_over_placeholder] {
+        if moved.as_ref().is_err_and(|error| is_one_of(error, &unsupported)) {
+            moved = fallback(draft, path);
         }
-    };
-    #[cfg(not(target_os = "linux"))]
-    let moved = by_link();
+    }
     match moved {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         other => other.map(|()| true).doing("create", path),
     }
 }
 
+#[cfg(target_os = "linux")]
+fn rename_exclusively(draft: &Path, path: &Path) -> io::Result<()> {
+    use rustix::fs::{CWD, RenameFlags, renameat_with};
+    Ok(renameat_with(CWD, draft, CWD, path, RenameFlags::NOREPLACE)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn rename_exclusively(_draft: &Path, _path: &Path) -> io::Result<()> {
+    Err(Errno::NOSYS.into())
+}
+
+fn move_by_link(draft: &Path, path: &Path) -> io::Result<()> {
+    fs::hard_link(draft, path)?;
+    // The move has happened, and a draft that stays is swept later.
+    _ = fs::remove_file(draft);
+    Ok(())
+}
+
+fn move_over_placeholder(draft: &Path, path: &Path) -> io::Result<()> {
+    drop(File::create_new(path)?);
+    fs::rename(draft, path).inspect_err(|_| _ = fs::remove_file(path))
+}
+
+/// A new file at `to` has all the bytes of `from`, on disk. Its name may not be.
+pub fn copy(from: &Path, to: &Path) -> Result<File> {
+    // A leftover may be linked to a blob, and must not be overwritten in place.
+    remove(to)?;
+    let mut source = File::open(from).doing("open", from)?;
+    // `fs::copy` would set the mode, which exFAT and SMB refuse, and close the file before its errors are known.
+    let mut target = File::create_new(to).doing("create", to)?;
+    io::copy(&mut source, &mut target).doing("copy a staged file to", to)?;
+    sync_file(&target, to)?;
+    Ok(target)
+}
+
 /// No guarantee: the name may be back after a crash. A missing file is no error.
 pub fn remove(path: &Path) -> Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other.doing("remove", path),
+    }
+}
+
+/// Removes a file or a folder, but no [litter](crate::litter) and no folder that holds some. No guarantee.
+pub fn remove_tree(path: &Path) -> Result<()> {
+    if path.file_name().is_some_and(is_litter) {
+        return Ok(());
+    }
+    if !fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir()) {
+        return remove(path);
+    }
+    for entry in fs::read_dir(path).doing("list", path)? {
+        remove_tree(&entry.doing("list", path)?.path())?;
+    }
+    match fs::remove_dir(path) {
+        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(()),
         other => other.doing("remove", path),
     }
 }

@@ -18,6 +18,9 @@ pub enum Error {
     Journal(String),
     #[error("the store failed: {0}")]
     Store(Arc<object_store::Error>),
+    /// The place is out of reach or misbehaves for now, and nothing is known to be lost.
+    #[error("{0}")]
+    Outage(String),
     #[error("{0}")]
     Settings(String),
     #[error("{} is in use by another chunkvault process", .0.display())]
@@ -41,6 +44,24 @@ pub enum Error {
 }
 
 impl Error {
+    /// For a write, "not found" is about the bucket or the upload, and never means that a stored file is lost.
+    pub(crate) fn from_write(error: object_store::Error) -> Self {
+        match error {
+            object_store::Error::NotFound { .. } => Self::Store(Arc::new(error)),
+            other => other.into(),
+        }
+    }
+
+    /// Whether "not found" was the store's answer to a write.
+    pub fn is_write_to_nothing(&self) -> bool {
+        matches!(self, Self::Store(error) if matches!(**error, object_store::Error::NotFound { .. }))
+    }
+
+    /// Whether the same call may well succeed later.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Store(_) | Self::Outage(_))
+    }
+
     /// Whether reading stored bytes has shown them to be lost, as opposed to out of reach.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Missing(_) | Self::Damaged(_) | Self::Io { .. })
@@ -65,6 +86,25 @@ fn is_disk_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// How a network file system says that its server is gone, and FUSE that its daemon is.
+fn is_out_of_reach(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    let numbers = [
+        Errno::CONNABORTED,
+        Errno::HOSTDOWN,
+        Errno::HOSTUNREACH,
+        Errno::NETDOWN,
+        Errno::NETUNREACH,
+        Errno::NOTCONN,
+        Errno::STALE,
+        Errno::TIMEDOUT,
+        // Running out of descriptors says nothing about the file either.
+        Errno::MFILE,
+        Errno::NFILE,
+    ];
+    Errno::from_io_error(error).is_some_and(|number| numbers.contains(&number))
+}
+
 /// Adds the action and the path to an I/O error.
 pub trait IoContext<T> {
     fn doing(self, action: &'static str, path: &Path) -> Result<T>;
@@ -72,9 +112,10 @@ pub trait IoContext<T> {
 
 impl<T> IoContext<T> for io::Result<T> {
     fn doing(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|cause| match is_disk_full(&cause) {
-            true => Error::DiskFull,
-            false => Error::Io { action, path: path.into(), cause: Arc::new(cause) },
+        self.map_err(|cause| match cause {
+            _ if is_disk_full(&cause) => Error::DiskFull,
+            _ if is_out_of_reach(&cause) => Error::Outage(format!("cannot {action} {}: {cause}", path.display())),
+            _ => Error::Io { action, path: path.into(), cause: Arc::new(cause) },
         })
     }
 }

@@ -7,6 +7,7 @@ mod failpoint;
 mod group_commit;
 mod ids;
 pub mod journal;
+pub mod litter;
 mod read;
 mod scrapbook;
 pub mod staging;

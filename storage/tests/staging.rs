@@ -34,7 +34,7 @@ fn step() -> impl Strategy<Value = Step> {
 #[tokio::main(flavor = "current_thread", start_paused = true)]
 async fn run(steps: Vec<Step>) {
     let dir = tempfile::tempdir().unwrap();
-    let options = StagingOptions { min_free_bytes: 0, max_ranges: SIZE, direct_io: true };
+    let options = StagingOptions { min_free_bytes: 0, max_ranges: SIZE, max_open_files: 1, direct_io: true };
     let staging = Staging::open(dir.path(), options, BufferPool::default()).unwrap();
     let staged = staging.file(BlobId(1), SIZE as u64, true);
     let (mut model, mut open, mut receipts) = ([None; SIZE], Vec::<(Chunk, Range<usize>, u8)>::new(), Vec::new());

@@ -9,7 +9,7 @@ fn folder_of(root: &Path, database: &str, id: &str) -> PathBuf {
     root.join(database).join(&id[..1]).join(&id[1..3]).join(&id[3..])
 }
 
-fn put(root: &Path, database: &str, id: &str, name: &str, bytes: &[u8]) -> PathBuf {
+pub fn put(root: &Path, database: &str, id: &str, name: &str, bytes: &[u8]) -> PathBuf {
     fs::create_dir_all(folder_of(root, database, id)).unwrap();
     let path = folder_of(root, database, id).join(name);
     fs::write(&path, bytes).unwrap();

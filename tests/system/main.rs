@@ -2,6 +2,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod backup;
+mod buckets;
 mod check;
 mod clock;
 mod commands;
@@ -10,6 +11,7 @@ mod crashes;
 mod doubts;
 mod download;
 mod existing_vault;
+mod folders;
 mod foreign;
 mod formats;
 mod guards;
@@ -28,3 +30,4 @@ mod soap;
 mod stores;
 mod trash;
 mod upload;
+mod write_errors;

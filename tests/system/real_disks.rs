@@ -1,71 +1,10 @@
-//! Power cuts and a full disk, on loop mounts of our own. They need root and xfsprogs.
-
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+//! Power cuts, full disks and encrypted ones, on mounts of our own. They need root, xfsprogs and bindfs.
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::harness::*;
 use crate::random_run::{Fate, Model};
-
-struct Disk {
-    image: PathBuf,
-    mount: PathBuf,
-    _dir: tempfile::TempDir,
-}
-
-fn run(program: &str, arguments: &[&str], path: &Path) -> String {
-    Output::of(Command::new(program).args(arguments).arg(path)).ok()
-}
-
-impl Disk {
-    fn new(file_system: &str, mebibytes: u64) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let root = dir.path().canonicalize().unwrap();
-        let disk = Self { image: root.join("image"), mount: root.join("mount"), _dir: dir };
-        std::fs::File::create(&disk.image).unwrap().set_len(mebibytes << 20).unwrap();
-        std::fs::create_dir(&disk.mount).unwrap();
-        run(&format!("mkfs.{file_system}"), &["-q"], &disk.image);
-        disk.mount();
-        disk
-    }
-
-    fn mount(&self) {
-        run("mount", &["-o", "loop", self.image.to_str().unwrap()], &self.mount);
-    }
-
-    /// Stops the file system dead, with its log unflushed. On any other path that would stop this machine's own.
-    fn cut_power(&self) {
-        let device = run("findmnt", &["-n", "-o", "SOURCE", "--mountpoint"], &self.mount);
-        assert!(device.starts_with("/dev/loop"), "{device}");
-        assert_eq!(
-            run("losetup", &["-n", "-O", "BACK-FILE"], Path::new(device.trim())).trim(),
-            self.image.to_str().unwrap()
-        );
-        assert_ne!(std::fs::metadata(&self.mount).unwrap().dev(), std::fs::metadata(&self.image).unwrap().dev());
-        run("xfs_io", &["-x", "-c", "shutdown"], &self.mount);
-    }
-
-    fn remount(&self) {
-        // A child that another test is starting may hold one of its files for a moment.
-        eventually("the disk is unmounted", || Output::of(Command::new("umount").arg(&self.mount)).code == 0);
-        self.mount();
-    }
-
-    fn server(&self, flags: &[&str]) -> Server {
-        let mut server = Server::new(flags);
-        server.data = self.mount.join("data");
-        server
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        _ = Command::new("umount").arg(&self.mount).status();
-    }
-}
 
 /// Uploads until the vault stops answering with success. Returns each commit that it tried.
 fn load(api: &Api, seed: u64) -> Vec<(Model, Message)> {
@@ -110,6 +49,10 @@ fn cut_repeatedly(file_system: &str, cuts: u64, failpoints: &str) {
         for (model, commit) in tried {
             model.hold_against(&api);
             acknowledged += u64::from(model.fate == Fate::Committed);
+            // Without syncs the journal forgets commits too, and it is the loss of files that has to show.
+            if !failpoints.is_empty() {
+                continue;
+            }
             // A repeat either succeeds with the right bytes, or says what the cut took.
             let repeated = commit.send();
             assert!(
@@ -161,7 +104,7 @@ fn a_full_disk_gives_507_and_the_transaction_resumes_once_there_is_room() {
     for floor in ["32MiB", "0"] {
         let disk = Disk::new("ext4", 160);
         let mut server = disk.server(&["--min-free-disk", floor]).started();
-        let (api, bytes, filler) = (server.admin(), content("full", 64 * MIB), disk.mount.join("filler"));
+        let (api, bytes, filler) = (server.admin(), content("full", 64 * MIB), disk.mount.path.join("filler"));
         let (stored, (doomed, _)) = (api.upload(b"stored"), api.stage(&bytes[..MIB]));
         std::fs::write(&filler, vec![1; 80 * MIB]).unwrap();
         let (transaction, id) = (api.begin(), new_id());
@@ -181,4 +124,76 @@ fn a_full_disk_gives_507_and_the_transaction_resumes_once_there_is_room() {
         api.commit(&transaction, &[&id]).send().is(200);
         api.reads(&id, &bytes);
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_power_cut_behind_fuse_loses_no_commit_of_several_files() {
+    let disk = Disk::new("ext4", 256);
+    let fuse = Mount::fuse(&disk.mount.path);
+    let mut server = Server::start(&["--store", &fuse.text("store")]);
+    let api = server.admin();
+    for count in [1, 2, 70] {
+        let (transaction, ids) = (api.begin(), Vec::from_iter((0..count).map(|_| new_id())));
+        ids.iter().for_each(|id| api.send_file(&transaction, id, id.as_bytes()));
+        api.commit(&transaction, &Vec::from_iter(ids.iter().map(String::as_str))).send().is(200);
+        disk.cut_power();
+        server.kill();
+        fuse.unmount();
+        disk.remount();
+        fuse.show_through_fuse(&disk.mount.path);
+        server.restart();
+        assert_eq!(server.findings(), json!({}));
+        ids.iter().for_each(|id| api.reads(id, id.as_bytes()));
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_store_shows_in_the_status_and_the_commit_goes_on_once_there_is_room() {
+    let disk = Mount::tmpfs(32);
+    let server = Server::start(&["--store", &disk.text("store")]);
+    let (api, bytes) = (server.admin(), content("full store", MIB));
+    let (stored, (transaction, id)) = (api.upload(b"stored"), api.stage(&bytes));
+    let filler = disk.fill();
+    api.commit(&transaction, &[&id]).send().fails(507, "disk_full");
+    let status = server.status();
+    assert_eq!([&status["free_bytes"], &status["store_free_bytes"]], [0, 0]);
+    assert!(status["staging_free_bytes"].as_u64().unwrap() > 0);
+    api.request("GET", "/metrics").send().says("chunkvault_free_bytes 0\n");
+    assert!(server.run(&["status"]).ok().contains("0 B free (store 0 B, staging "));
+    api.reads(&stored, b"stored");
+    std::fs::remove_file(filler).unwrap();
+    api.commit(&transaction, &[&id]).send().is(200);
+    api.reads(&id, &bytes);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_encrypted_volume_holds_nothing_in_the_clear() {
+    const MARKER: &str = "a drawing that nobody else may see";
+    let image_shows_marker = |is_encrypted: bool| {
+        let disk = Disk::made(&std::env::temp_dir(), 96, &["mkfs.ext4", "-q", "-O", "encrypt"], &["-o", "loop"]);
+        let mut server = disk.server(&["--min-free-disk", "0"]);
+        std::fs::create_dir(&server.data).unwrap();
+        if is_encrypted {
+            let add_key = r#"head -c 64 /dev/urandom | xfs_io -c add_enckey "$0""#;
+            let added = run_on("sh", &["-c", add_key], &disk.mount.path);
+            run_on(
+                "xfs_io",
+                &["-c", &format!("set_encpolicy {}", added.split_whitespace().last().unwrap())],
+                &server.data,
+            );
+        }
+        server.restart();
+        let bytes = MARKER.repeat(100_000).into_bytes();
+        let id = server.admin().upload_named(MARKER, &bytes);
+        server.restart();
+        server.admin().reads(&id, &bytes);
+        drop(server);
+        disk.mount.unmount();
+        memchr::memmem::find(&std::fs::read(&disk.image).unwrap(), MARKER.as_bytes()).is_some()
+    };
+    assert!(image_shows_marker(false));
+    assert!(!image_shows_marker(true));
 }

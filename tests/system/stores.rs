@@ -1,12 +1,15 @@
-//! One conformance suite and one end-to-end upload for every kind of store, then what is special to buckets.
+//! One conformance suite and one end-to-end upload for every kind of store.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::{Staging, StagingOptions};
-use chunkvault_storage::store::{CloudSettings, Location, Manifest, NewFile, Store, Trashed};
-use chunkvault_storage::{BlobId, BufferPool, Database, Error, FileId, NodeId, TransactionId};
+use chunkvault_storage::store::{CloudSettings, Identity, Location, Manifest, NewFile, Store, Trashed};
+use chunkvault_storage::{BlobId, BufferPool, Database, Error, FileId, NodeId, TransactionId, VaultId};
 use futures_util::TryStreamExt;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 
 use crate::harness::*;
 
@@ -39,9 +42,10 @@ async fn new_file(staging: &Arc<Staging>, id: FileId, bytes: &[u8]) -> NewFile {
 #[tokio::main]
 async fn conforms(location: Location) {
     let dir = tempfile::tempdir().unwrap();
-    let options = StagingOptions { min_free_bytes: 0, max_ranges: 10, direct_io: true };
+    let options = StagingOptions { min_free_bytes: 0, max_ranges: 10, max_open_files: 1, direct_io: true };
     let staging = Staging::open(&dir.path().join("staging"), options, BufferPool::default()).unwrap();
     let mut store = Store::connect(location, BufferPool::default()).await.unwrap();
+    store.adopt_identity(&Identity { store: BlobId(1), vault: VaultId(1), database: None }).await.unwrap();
     store
         .attach(dir.path().join("staging"), NodeId(1), Journal::open(&dir.path().join("journal")).unwrap())
         .await
@@ -109,7 +113,7 @@ async fn conforms(location: Location) {
     }
 }
 
-fn goes_up_and_comes_back(api: &Api) -> (String, Vec<u8>) {
+pub fn goes_up_and_comes_back(api: &Api) -> (String, Vec<u8>) {
     let (bytes, transaction, id, empty) = (content("end to end", 20 * MIB + 1), api.begin(), new_id(), new_id());
     for (index, chunk) in bytes.chunks(3 * MIB).enumerate().rev() {
         api.chunk(&transaction, &id, index * 3 * MIB, chunk, bytes.len()).checksummed().send().is(200);
@@ -127,6 +131,7 @@ fn goes_up_and_comes_back(api: &Api) -> (String, Vec<u8>) {
 fn passes(store: &str, variables: &[(&str, String)]) {
     let cloud = CloudSettings {
         variables: variables.iter().map(|(name, value)| (name.to_string(), value.clone())).collect(),
+        retry_time: Duration::from_secs(15),
         ..Default::default()
     };
     conforms(Location::parse(&format!("{store}/{}", new_id()), &cloud).unwrap());
@@ -139,7 +144,7 @@ fn passes(store: &str, variables: &[(&str, String)]) {
 }
 
 /// An emulator's address, which must be on loopback.
-fn endpoint(variable: &str) -> String {
+pub fn endpoint(variable: &str) -> String {
     let url = std::env::var(variable)
         .unwrap_or_else(|_| panic!("{variable} is not set; .ci/emulators starts the server and sets it"));
     assert!(url.starts_with("http://127.0.0.1:"));
@@ -158,34 +163,90 @@ fn a_folder_on_another_file_system_passes() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_folder_without_hard_links_passes() {
+    let disk = Disk::exfat(256);
+    std::fs::write(disk.mount.path.join("file"), "").unwrap();
+    assert!(std::fs::hard_link(disk.mount.path.join("file"), disk.mount.path.join("link")).is_err());
+    passes(&disk.mount.text("store"), &[]);
+    // The whole data folder too.
+    goes_up_and_comes_back(&disk.server(&["--min-free-disk", "0"]).started().admin());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_folder_on_fuse_passes() {
+    let source = tempfile::tempdir().unwrap();
+    let fuse = Mount::fuse(source.path());
+    passes(&fuse.text("store"), &[]);
+    let mut server = Server::new(&[]);
+    server.data = fuse.path.join("data");
+    goes_up_and_comes_back(&server.started().admin());
+}
+
+/// Throttles and repeats calls, and cuts replies short. `harm` is done to the first put of each record and small
+/// blob, and to the first part that it sees of each large blob.
+fn hostile_proxy(url: &str, harm: Fault) -> Proxy {
+    let proxy = Proxy::to(url);
+    let mut random = StdRng::seed_from_u64(knob("SEED", 1));
+    let mut harmed = std::collections::HashSet::new();
+    proxy.script(move |request| {
+        let (method, url) = request.first_line.split_once(' ').unwrap();
+        let path = url.split(['?', ' ']).next().unwrap();
+        let carries_bytes = method == "PUT" && !request.body.is_empty() && !url.contains("blocklist");
+        match random.random_range(0..100) {
+            0..20 => Some(Fault::Refuse(503)),
+            _ if carries_bytes && harmed.insert(path.to_string()) => Some(harm),
+            20..35 => Some(Fault::Repeat),
+            35..45 => Some(Fault::CutReply),
+            _ => None,
+        }
+    });
+    proxy
+}
+
+#[test]
 fn s3_in_this_process_passes() {
     let s3 = S3::start();
     passes("s3://bucket", &aws_variables(&s3.url));
 }
 
 #[test]
+fn s3_in_this_process_passes_behind_a_hostile_proxy() {
+    let s3 = S3::start();
+    let proxy = hostile_proxy(&s3.url, Fault::CutRequest);
+    passes("s3://bucket", &aws_variables(&proxy.url));
+}
+
+#[test]
 #[ignore = "needs moto"]
 fn moto_passes() {
-    passes("s3://bucket", &aws_variables(&endpoint("MOTO_URL")));
+    let proxy = hostile_proxy(&endpoint("MOTO_URL"), Fault::CutRequest);
+    for url in [&endpoint("MOTO_URL"), &proxy.url] {
+        passes("s3://bucket", &aws_variables(url));
+    }
 }
 
 #[test]
 #[ignore = "needs Azurite"]
 fn azurite_passes() {
-    let fixed = [
-        ("AZURE_STORAGE_ACCOUNT_NAME", "dummy"),
-        ("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk="),
-        ("AZURE_ALLOW_HTTP", "true"),
-    ];
-    let mut variables = fixed.map(|(name, value)| (name, value.to_string())).to_vec();
-    variables.push(("AZURE_STORAGE_ENDPOINT", format!("{}/dummy", endpoint("AZURITE_URL"))));
-    passes("az://container", &variables);
+    // Its signature covers a body's length, so a body that is cut short is no request at all.
+    let proxy = hostile_proxy(&endpoint("AZURITE_URL"), Fault::SpoilRequest);
+    for url in [&endpoint("AZURITE_URL"), &proxy.url] {
+        let variables = [
+            ("AZURE_STORAGE_ACCOUNT_NAME", "dummy".into()),
+            ("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk=".into()),
+            ("AZURE_ALLOW_HTTP", "true".into()),
+            ("AZURE_STORAGE_ENDPOINT", format!("{url}/dummy")),
+        ];
+        passes("az://container", &variables);
+    }
 }
 
 #[test]
 fn any_object_store_passes_through_the_library() {
     let memory = || Arc::new(chunkvault::object_store::memory::InMemory::new());
-    conforms(Location::Bucket { objects: memory(), parts: None });
+    conforms(Location::Bucket { objects: memory(), cloud: None });
     let (dir, runtime) = (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
     let server = runtime
         .block_on(chunkvault::Server::start(
@@ -195,90 +256,4 @@ fn any_object_store_passes_through_the_library() {
         .unwrap();
     goes_up_and_comes_back(&Api::sign_in(server.url(), "admin", server.generated_password().unwrap()));
     runtime.block_on(server.stop());
-}
-
-#[test]
-fn a_start_names_what_is_wrong_with_the_bucket() {
-    let s3 = S3::start();
-    Server::new(&[]).on_s3(&s3.url).with("AWS_SECRET_ACCESS_KEY", "wrong").refuses_to_start("credentials");
-    let bucketless = Mock::start(|_| Some(response(404).body("<Error><Code>NoSuchBucket</Code></Error>")));
-    Server::new(&[]).on_s3(&bucketless.url).refuses_to_start("bucket does not exist");
-    let authority = s3.url.trim_start_matches("http://").to_string();
-    let objects = s3.dir.path().join("bucket/vault/vault.meta");
-    let careless = Mock::start(move |request| {
-        // As a store that overwrites whatever If-None-Match says.
-        if request.first_line.starts_with("PUT") {
-            _ = std::fs::remove_file(objects.join(request.first_line.split(' ').nth(1)?.rsplit('/').next()?));
-        }
-        Message { authority: authority.clone(), ..request }.try_send().ok()
-    });
-    Server::new(&[]).on_s3(&careless.url).refuses_to_start("ignores create-only puts");
-}
-
-#[test]
-fn parts_go_up_before_the_commit_and_none_is_leaked() {
-    let s3 = S3::start();
-    let proxy = Proxy::to(&s3.url);
-    let mut server = Server::new(&["--transaction-ttl", "20s"]).on_s3(&proxy.url).started();
-    let (api, bytes) = (server.admin(), content("parts", 17 * MIB));
-    let start = || {
-        let (before, (transaction, id)) = (proxy.count("partNumber="), (api.begin(), new_id()));
-        api.chunk(&transaction, &id, 0, &bytes[..16 * MIB], bytes.len()).send().is(200);
-        eventually("two parts are sent", || proxy.count("partNumber=") == before + 2);
-        (transaction, id)
-    };
-    let finish = |(transaction, id): (String, String)| {
-        api.chunk(&transaction, &id, 16 * MIB, &bytes[16 * MIB..], bytes.len()).send().is(200);
-        api.commit(&transaction, &[&id]).send().is(200);
-        api.reads(&id, &bytes);
-    };
-    finish(start());
-    assert_eq!(proxy.count("partNumber="), 3);
-    let (rolled_back, interrupted) = (start(), start());
-    assert_eq!(s3.open_uploads(), 2);
-    api.rollback(&rolled_back.0).send().is(200);
-    server.restart();
-    finish(interrupted);
-    eventually("no upload is left open", || s3.open_uploads() == 0);
-}
-
-#[test]
-fn a_store_outage_gives_503_and_loses_no_chunk() {
-    let s3 = S3::start();
-    let proxy = Proxy::to(&s3.url);
-    let server = Server::new(&[]).on_s3(&proxy.url).started();
-    let (api, bytes) = (server.admin(), content("outage", 9 * MIB));
-    let stored = api.upload(b"stored");
-    proxy.script(|_| Some(Fault::Refuse(503)));
-    let (transaction, id) = api.stage(&bytes);
-    for refused in [api.commit(&transaction, &[&id]), api.download(&stored)] {
-        assert!(refused.send().fails(503, "store_unavailable").get("Retry-After").is_some());
-    }
-    proxy.behave();
-    api.commit(&transaction, &[&id]).send().is(200);
-    api.reads(&id, &bytes);
-    assert_eq!(server.findings(), json!({}));
-}
-
-#[test]
-fn a_manifest_put_that_succeeds_and_reports_failure_is_known_as_our_own() {
-    let s3 = S3::start();
-    let proxy = Proxy::to(&s3.url);
-    let server = Server::new(&[]).on_s3(&proxy.url).started();
-    let mut fault = Some(Fault::Misreport(500));
-    proxy.script(move |request| {
-        fault.take_if(|_| request.first_line.starts_with("PUT") && request.first_line.contains("/manifests/"))
-    });
-    server.admin().reads(&server.admin().upload(b"solid"), b"solid");
-}
-
-#[test]
-fn a_reader_that_pauses_past_the_stores_timeout_is_not_cut_off() {
-    let s3 = S3::start();
-    let server = Server::new(&[]).on_s3(&s3.url).with("AWS_READ_TIMEOUT", "3s").started();
-    let (api, bytes) = (server.admin(), content("slow reader", 24 * MIB));
-    let download = api.download(&api.upload(&bytes));
-    let stream = download.start(0).unwrap();
-    pause(4500);
-    assert!(download.finish(stream, 0).is(200).body == bytes);
 }

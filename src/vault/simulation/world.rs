@@ -280,7 +280,7 @@ impl World {
             environment.clone(),
             metrics.clone(),
         ));
-        let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), parts: None };
+        let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), cloud: None };
         let start = async {
             let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
             vault.register(&format!("node {node}"), "items", false, false).await?;

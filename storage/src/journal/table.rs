@@ -25,8 +25,15 @@ impl Table {
         // A kill during open leaves these behind, and sled then reports corruption.
         for entry in fs::read_dir(dir).doing("list", dir)? {
             let path = entry.doing("list", dir)?.path();
-            if path.extension().is_some_and(|extension| extension == "generating") {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            if name.starts_with("snap.") && name.ends_with(".generating") {
                 durable::remove(&path)?;
+            }
+        }
+        // sled passes over other people's files here, but panics on a name that is not UTF-8.
+        for entry in fs::read_dir(dir.join("blobs")).into_iter().flatten().flatten() {
+            if entry.file_name().to_str().is_none() {
+                return Err(failed(format!("{} is not one of its files; move it away", entry.path().display())));
             }
         }
         // Opening writes a snapshot, which must not refer to bytes that a killed process never synced.

@@ -212,7 +212,7 @@ impl ReceivedChunk {
         let (reader, read) = (staged.clone(), range.clone());
         let on_disk = blocking(move || {
             // Lets a write finish that began before the new lease.
-            drop(reader.writing.lock());
+            drop(reader.writes.lock());
             Ok(File::open(reader.path()).and_then(|file| xxh32_of(&file, read)).ok())
         });
         match on_disk.await? == Some(self.receipt.xxh32) {

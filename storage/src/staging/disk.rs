@@ -22,7 +22,6 @@ pub struct Disk {
     staged: Arc<StagedFile>,
     ticket: u64,
     offset: u64,
-    file: Option<File>,
     direct: Option<File>,
     try_direct: bool,
     /// The parts of the range that were found equal to accepted bytes.
@@ -33,7 +32,7 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(staged: Arc<StagedFile>, ticket: u64, offset: u64, try_direct: bool, md5: Option<md5::Md5>) -> Self {
-        Self { staged, ticket, offset, file: None, direct: None, try_direct, compared: RangeSet::new(), md5 }
+        Self { staged, ticket, offset, direct: None, try_direct, compared: RangeSet::new(), md5 }
     }
 
     fn put(&mut self, bytes: &[u8]) -> Result<()> {
@@ -47,7 +46,8 @@ impl Disk {
         let slice =
             |range: &Range<u64>| &bytes[(range.start - block.start) as usize..(range.end - block.start) as usize];
 
-        let _writing = staged.writing.lock();
+        staged.staging.make_room_for_a_descriptor();
+        let mut writes = staged.writes.lock();
         let state = staged.state.lock();
         if state.frozen && !state.covers(&block) {
             return Err(Error::Frozen);
@@ -57,10 +57,10 @@ impl Disk {
         let owned: Vec<_> = owned.map(|(range, _)| clip(range)).collect();
         drop(state);
 
-        let file = self.file.take().map_or_else(|| staged.open_for_writing(), Ok)?;
+        let file = writes.file(&staged)?;
         for range in accepted {
             let (mut rest, mut equal) = (slice(&range), true);
-            read_range(&file, range.clone(), |piece| {
+            read_range(file, range.clone(), |piece| {
                 equal &= rest.starts_with(piece);
                 rest = &rest[piece.len()..];
             })
@@ -74,9 +74,8 @@ impl Disk {
             return Err(Error::DiskFull);
         }
         for range in owned {
-            self.write(&file, slice(&range), range).doing("write", staged.path())?;
+            self.write(file, slice(&range), range).doing("write", staged.path())?;
         }
-        self.file = Some(file);
         Ok(())
     }
 

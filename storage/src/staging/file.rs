@@ -1,6 +1,6 @@
 //! One upload's bytes, and the record of which ranges are accepted.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use xxhash_rust::xxh32::Xxh32;
 
+use super::descriptors::Writes;
 use super::{Digests, Hashers, Staging, read_range};
 use crate::{BlobId, Error, FileReader, IoContext, Result, blocking, durable};
 
@@ -27,7 +28,7 @@ pub struct StagedFile {
     id: BlobId,
     path: PathBuf,
     /// Held across each write, so that a request that lost its range cannot write after its successor.
-    pub(super) writing: Mutex<()>,
+    pub(super) writes: Mutex<Writes>,
     /// Never held across I/O.
     pub(super) state: Mutex<State>,
     /// Signalled when a chunk ends, accepted or not.
@@ -72,7 +73,7 @@ impl StagedFile {
             frozen: false,
         };
         let path = staging.path(id);
-        Self { staging, id, path, writing: Mutex::new(()), state: Mutex::new(state), chunk_ended: Notify::new() }
+        Self { staging, id, path, writes: Mutex::default(), state: Mutex::new(state), chunk_ended: Notify::new() }
     }
 
     pub fn id(&self) -> BlobId {
@@ -146,6 +147,14 @@ impl StagedFile {
                 Err(error) if error.kind() == ErrorKind::NotFound => return Ok(receipts),
                 other => other.doing("open", &staged.path)?,
             };
+            // The cache may show bytes whose write has failed, and the process that was told of it is gone.
+            match durable::finish_writes(&file, &staged.path) {
+                Ok(()) => durable::drop_cached_pages(&file),
+                Err(error) => {
+                    tracing::warn!(%error, "some chunks of an upload have to be sent again");
+                    return Ok(receipts);
+                }
+            }
             let holds = |receipt: &Receipt| {
                 let Receipt { range, xxh32 } = receipt;
                 !range.is_empty() && range.end <= staged.size() && xxh32_of(&file, range.clone()).ok() == Some(*xxh32)
@@ -219,7 +228,8 @@ impl StagedFile {
         blocking(move || {
             if size == 0 {
                 // No chunk has created it, or a refused one has left bytes in it.
-                staged.open_for_writing()?.set_len(0).doing("empty", &staged.path)?;
+                staged.staging.make_room_for_a_descriptor();
+                staged.writes.lock().file(&staged)?.set_len(0).doing("empty", &staged.path)?;
             }
             let running = staged.catch_up()?;
             if running.length != size {
@@ -242,19 +252,19 @@ impl StagedFile {
     pub async fn reader(self: &Arc<Self>) -> Result<FileReader> {
         let staged = self.clone();
         blocking(move || {
-            Ok(FileReader::new(staged.open_for_writing()?, staged.path.clone(), staged.staging.buffers.clone()))
+            // Its first bytes may still be on their way.
+            let mut options = File::options();
+            options.read(true).write(true).create(true).truncate(false);
+            let file = options.open(&staged.path).doing("open", &staged.path)?;
+            Ok(FileReader::new(file, staged.path.clone(), staged.staging.buffers.clone()))
         })
         .await
     }
 
-    pub(super) fn open_for_writing(&self) -> Result<File> {
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(true).truncate(false).open(&self.path).doing("open", &self.path)
-    }
-
     /// Removes the staging name; a blob that shares the bytes keeps them. Blocks.
     pub fn discard(&self) -> Result<()> {
-        let _writing = self.writing.lock();
+        let mut writes = self.writes.lock();
+        writes.close();
         let mut state = self.state.lock();
         state.frozen = true;
         state.accepted.clear();

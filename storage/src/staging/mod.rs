@@ -1,6 +1,7 @@
 //! Where chunks land: one sparse file for each upload, written in place.
 
 mod chunk;
+mod descriptors;
 mod digest;
 mod disk;
 mod file;
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use chunk::{Chunk, ReceivedChunk};
@@ -25,6 +27,8 @@ const BACKGROUND_HASHERS: usize = 4;
 pub struct StagingOptions {
     pub min_free_bytes: u64,
     pub max_ranges: usize,
+    /// How many files keep a descriptor open between their chunks.
+    pub max_open_files: usize,
     /// Lets large in-order chunks bypass the page cache. Pointless when the bytes are soon read again.
     pub direct_io: bool,
 }
@@ -35,6 +39,7 @@ pub struct Staging {
     buffers: BufferPool,
     free_bytes: AtomicU64,
     hashers: Semaphore,
+    open_files: Mutex<descriptors::OpenFiles>,
 }
 
 impl Staging {
@@ -48,6 +53,7 @@ impl Staging {
             buffers,
             free_bytes,
             hashers: Semaphore::new(BACKGROUND_HASHERS),
+            open_files: Mutex::default(),
         }))
     }
 

@@ -45,7 +45,13 @@ pub fn node(id: NodeId) -> Path {
     path(format!("{META}/nodes/{id}.json"))
 }
 
-pub fn probe(id: NodeId) -> Path {
+/// Created once. Each start tries to create it again, which the store must refuse.
+pub fn probe() -> Path {
+    path(format!("{META}/probe"))
+}
+
+/// Never created. Deleting it shows whether the store allows deletes.
+pub fn delete_probe(id: NodeId) -> Path {
     path(format!("{META}/probe.{id}"))
 }
 

@@ -1,21 +1,28 @@
-//! Publishing to a local folder. object_store would sync each file and folder by itself, and copy the
-//! bytes; this links them, and lets concurrent commits share one sync. A power cut before that sync may
-//! leave a torn manifest, which releasing the claim removes.
+//! Publishing to a local folder: the bytes are linked where that is possible, and concurrent commits wait for
+//! their syncs together. A power cut before those may leave a torn manifest, which releasing the claim removes.
 
 use std::collections::{BTreeSet, HashSet};
-use std::fs;
-use std::io::ErrorKind;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use super::folder::{self, Listed, parent};
 use super::{Claim, NewFile, keys, records};
-use crate::durable::{self, BatchSync};
-use crate::{Error, GroupCommit, IoContext, NodeId, Result, blocking, failpoint};
+use crate::staging::StagedFile;
+use crate::{BlobId, Error, GroupCommit, IoContext, NodeId, Result, blocking, durable, failpoint};
+
+/// The files that are synced together. Each holds a descriptor meanwhile, and a larger commit lets other
+/// commits in between its rounds.
+const FILES_IN_A_ROUND: usize = 64;
+const LINK_PROBE: &str = "link-probe";
 
 /// One file's paths.
 struct Entry {
-    staged: PathBuf,
-    /// Present when the bytes have to be copied from another file system.
+    id: BlobId,
+    staged: Arc<StagedFile>,
+    /// Present when the bytes have to be copied, because they cannot be linked.
     copy: Option<PathBuf>,
     blob: PathBuf,
     draft: PathBuf,
@@ -26,9 +33,9 @@ struct Entry {
 pub(super) struct LocalStore {
     root: PathBuf,
     drafts: PathBuf,
-    can_link: bool,
-    /// Returns which manifests it created.
-    publisher: GroupCommit<Vec<Entry>, Result<Vec<bool>>>,
+    pub can_link: bool,
+    /// Returns the blobs whose manifests it has created.
+    publisher: GroupCommit<Vec<Entry>, Result<Vec<BlobId>>>,
 }
 
 impl LocalStore {
@@ -36,31 +43,31 @@ impl LocalStore {
     pub fn open(root: &Path, staging: &Path, node: NodeId) -> Result<Self> {
         let drafts = root.join(keys::drafts(node));
         durable::create_dir(&drafts)?;
-        for entry in fs::read_dir(&drafts).doing("list", &drafts)? {
-            durable::remove(&entry.doing("list", &drafts)?.path())?;
+        for name in folder::names_in(&drafts, Listed::Files, "")? {
+            if name == LINK_PROBE || name.trim_end_matches(".json").parse::<BlobId>().is_ok() {
+                durable::remove(&drafts.join(name))?;
+            }
         }
         // Trying it is the only test: two mounts of one device refuse links too.
-        let (probe, linked) = (staging.join("link-probe"), drafts.join("link-probe"));
+        let (probe, linked) = (staging.join(LINK_PROBE), drafts.join(LINK_PROBE));
         let can_link = fs::write(&probe, "").and_then(|()| fs::hard_link(&probe, &linked)).is_ok();
         durable::remove(&probe)?;
         durable::remove(&linked)?;
-        let mut publisher = Publisher { sync: BatchSync::open(root)?, known_dirs: HashSet::new() };
+        let mut publisher = Publisher { known_dirs: HashSet::new() };
         let publisher = GroupCommit::spawn("publish", move |jobs| publisher.run(jobs))?;
         Ok(Self { root: root.into(), drafts, can_link, publisher })
     }
 
-    fn entries(&self, files: &[NewFile]) -> Result<Vec<Entry>> {
-        let entry = |NewFile { manifest, staged }: &NewFile| {
-            Ok(Entry {
-                staged: staged.path().into(),
-                copy: (!self.can_link).then(|| self.drafts.join(manifest.blob.to_string())),
-                blob: self.root.join(keys::blob(&manifest.key(), manifest.blob).as_ref()),
-                draft: self.drafts.join(format!("{}.json", manifest.blob)),
-                manifest: self.root.join(keys::manifest(&manifest.key()).as_ref()),
-                text: records::encode_with_check(manifest)?,
-            })
-        };
-        files.iter().map(entry).collect()
+    fn entry(&self, NewFile { manifest, staged }: &NewFile) -> Result<Entry> {
+        Ok(Entry {
+            id: manifest.blob,
+            staged: staged.clone(),
+            copy: (!self.can_link).then(|| self.drafts.join(manifest.blob.to_string())),
+            blob: self.root.join(keys::blob(&manifest.key(), manifest.blob).as_ref()),
+            draft: self.drafts.join(format!("{}.json", manifest.blob)),
+            manifest: self.root.join(keys::manifest(&manifest.key()).as_ref()),
+            text: records::encode_with_check(manifest)?,
+        })
     }
 
     /// A long copy must not hold up the thread that all commits share.
@@ -68,25 +75,42 @@ impl LocalStore {
         if self.can_link {
             return Ok(());
         }
-        let entries = self.entries(files)?;
-        blocking(move || entries.iter().try_for_each(copy)).await
+        for round in files.chunks(FILES_IN_A_ROUND) {
+            let entries: Vec<_> = round.iter().map(|file| self.entry(file)).collect::<Result<_>>()?;
+            blocking(move || durable::sync_each(&entries, Entry::copy_bytes).into_iter().collect::<Result<()>>())
+                .await?;
+        }
+        Ok(())
     }
 
+    /// Returns whether each file's manifest was created.
     pub async fn claim(&self, files: &[NewFile]) -> Result<Vec<bool>> {
-        self.publisher.submit(self.entries(files)?).await?
+        // In the order of their ids, the files of one round share few folders.
+        let mut sorted: Vec<_> = files.iter().collect();
+        sorted.sort_by_key(|file| file.manifest.id);
+        let mut created = HashSet::new();
+        for round in sorted.chunks(FILES_IN_A_ROUND) {
+            let entries = round.iter().map(|file| self.entry(file)).collect::<Result<_>>()?;
+            created.extend(self.publisher.submit(entries).await??);
+        }
+        Ok(files.iter().map(|file| created.contains(&file.manifest.blob)).collect())
     }
 
     pub async fn repair(&self, file: &NewFile) -> Result<()> {
-        let (entries, draft) =
-            (self.entries(std::slice::from_ref(file))?, self.drafts.join(file.staged.id().to_string()));
+        let Entry { staged, blob, .. } = self.entry(file)?;
+        let draft = self.drafts.join(staged.id().to_string());
         blocking(move || {
-            entries.into_iter().try_for_each(|entry| {
-                durable::remove(&draft)?;
-                let linked = fs::hard_link(&entry.staged, &draft);
-                linked.or_else(|_| fs::copy(&entry.staged, &draft).map(drop)).doing("copy a staged file to", &draft)?;
-                durable::create_dir(&parent(&entry.blob))?;
-                durable::replace(&fs::File::open(&draft).doing("open", &draft)?, &draft, &entry.blob)
-            })
+            durable::remove(&draft)?;
+            let file = if fs::hard_link(staged.path(), &draft).is_ok() {
+                staged.sync()?;
+                File::open(&draft).doing("open", &draft)?
+            } else {
+                let file = durable::copy(staged.path(), &draft)?;
+                staged.check_writes()?;
+                file
+            };
+            durable::create_dir(&parent(&blob))?;
+            durable::replace(&file, &draft, &blob)
         })
         .await
     }
@@ -107,66 +131,144 @@ impl LocalStore {
     }
 }
 
-fn parent(path: &Path) -> PathBuf {
-    path.parent().unwrap_or(path).into()
+impl Entry {
+    fn copy_bytes(&self) -> Result<()> {
+        let Some(copy) = &self.copy else { return Ok(()) };
+        let copied = durable::copy(self.staged.path(), copy);
+        // First, since it may be why the copy has failed.
+        self.staged.check_writes()?;
+        copied.map(drop)
+    }
 }
 
-fn copy(entry: &Entry) -> Result<()> {
-    let Some(copy) = &entry.copy else { return Ok(()) };
-    // A leftover may be linked to a blob, and must not be overwritten in place.
-    durable::remove(copy)?;
-    fs::copy(&entry.staged, copy).doing("copy a staged file to", copy)?;
-    durable::sync_file(&fs::File::open(copy).doing("open", copy)?, copy)
+/// One thing that a commit needs on disk.
+enum Unsynced<'a> {
+    Bytes(&'a StagedFile),
+    /// With the descriptor that wrote it, which alone is sure to learn of a failed write.
+    Manifest(File, &'a Path),
+    Folder(PathBuf),
+}
+
+impl Unsynced<'_> {
+    fn start_writeback(&self) {
+        match self {
+            Self::Bytes(staged) => staged.start_writeback(),
+            Self::Manifest(file, _) => durable::start_writeback(file, 0..0),
+            Self::Folder(_) => {}
+        }
+    }
+
+    fn sync(&self) -> Result<()> {
+        match self {
+            Self::Bytes(staged) => staged.sync(),
+            Self::Manifest(file, path) => {
+                failpoint("sync.store")
+                    .map_err(|cause| Error::SyncFailed { path: path.into(), cause: cause.into() })?;
+                durable::sync_file(file, path)
+            }
+            Self::Folder(path) => durable::sync_dir(path),
+        }
+    }
+}
+
+/// The syncs of some commits. A commit fails only by those that it needs itself.
+#[derive(Default)]
+struct Round<'a> {
+    targets: Vec<Unsynced<'a>>,
+}
+
+impl<'a> Round<'a> {
+    /// Returns the target's index. A folder is synced once for all who need it.
+    fn add(&mut self, target: Unsynced<'a>) -> usize {
+        let is_same = |known: &Unsynced<'_>| matches!((known, &target), (Unsynced::Folder(one), Unsynced::Folder(other)) if one.as_os_str() == other.as_os_str());
+        self.targets.iter().position(is_same).unwrap_or_else(|| {
+            self.targets.push(target);
+            self.targets.len() - 1
+        })
+    }
+
+    fn sync(self) -> Vec<Result<()>> {
+        // With all the data under way, a journalling file system commits it once and not for each file.
+        self.targets.iter().for_each(Unsynced::start_writeback);
+        durable::sync_each(&self.targets, Unsynced::sync)
+    }
+}
+
+/// What one commit has linked, and the indices of the syncs that it waits for.
+#[derive(Default)]
+struct Linked {
+    created: Vec<BlobId>,
+    needs: Vec<usize>,
+    new_dirs: Vec<PathBuf>,
 }
 
 struct Publisher {
-    sync: BatchSync,
+    /// The folders that are known to be on disk, with all those above them.
     known_dirs: HashSet<PathBuf>,
 }
 
 impl Publisher {
-    fn run(&mut self, jobs: Vec<Vec<Entry>>) -> Vec<Result<Vec<bool>>> {
-        let (mut files, mut dirs, mut outcomes) = (Vec::<&Path>::new(), BTreeSet::new(), Vec::new());
-        for entries in &jobs {
-            let outcome: Result<Vec<bool>> = entries.iter().map(|entry| self.link(entry, &mut dirs)).collect();
-            for (entry, is_created) in entries.iter().zip(outcome.iter().flatten()) {
-                files.extend([Some(&*entry.blob), is_created.then_some(&entry.manifest)].into_iter().flatten());
-                dirs.extend([parent(&entry.blob), parent(&entry.manifest)]);
+    fn run(&mut self, jobs: Vec<Vec<Entry>>) -> Vec<Result<Vec<BlobId>>> {
+        let mut outcomes = Vec::new();
+        let mut rest = &jobs[..];
+        while let Some(first) = rest.first() {
+            let (mut count, mut files) = (1, first.len());
+            while let Some(next) = rest.get(count).filter(|next| files + next.len() <= FILES_IN_A_ROUND) {
+                files += next.len();
+                count += 1;
             }
-            outcomes.push(outcome);
+            outcomes.extend(self.run_round(&rest[..count]));
+            rest = &rest[count..];
         }
-        let synced = self.sync.all(&files, &Vec::from_iter(dirs));
-        if synced.is_err() {
-            self.known_dirs.clear();
-        }
-        outcomes.into_iter().map(|outcome| synced.clone().and(outcome)).collect()
+        outcomes
     }
 
-    /// Adds to `dirs` the folders that need a sync because a new folder is in them.
-    fn link(&mut self, entry: &Entry, dirs: &mut BTreeSet<PathBuf>) -> Result<bool> {
-        for dir in [parent(&entry.blob), parent(&entry.manifest)] {
-            if !self.known_dirs.contains(&dir) {
-                fs::create_dir_all(&dir).doing("create the folder", &dir)?;
-                // Its kind's folder, its database's, and the store's own.
-                dirs.extend(dir.ancestors().skip(1).take(3).map(PathBuf::from));
-                self.known_dirs.insert(dir);
+    fn run_round(&mut self, jobs: &[Vec<Entry>]) -> Vec<Result<Vec<BlobId>>> {
+        let mut round = Round::default();
+        let linked: Vec<_> = jobs.iter().map(|entries| self.link_all(entries, &mut round)).collect();
+        let synced = round.sync();
+        let conclude = |linked: Result<Linked>| {
+            // The cause may be a folder that someone has removed.
+            let linked = linked.inspect_err(|_| self.known_dirs.clear())?;
+            linked.needs.iter().try_for_each(|index| synced[*index].clone())?;
+            self.known_dirs.extend(linked.new_dirs);
+            Ok(linked.created)
+        };
+        linked.into_iter().map(conclude).collect()
+    }
+
+    fn link_all<'a>(&self, entries: &'a [Entry], round: &mut Round<'a>) -> Result<Linked> {
+        let mut linked = Linked::default();
+        for entry in entries {
+            for dir in [parent(&entry.blob), parent(&entry.manifest)] {
+                // A new folder is named in its kind's folder, that in its database's, and that in the store's own.
+                let levels = if self.known_dirs.contains(&dir) { 1 } else { 4 };
+                let folders: Vec<_> = dir.ancestors().take(levels).map(PathBuf::from).collect();
+                if levels > 1 {
+                    fs::create_dir_all(&dir).doing("create the folder", &dir)?;
+                    linked.new_dirs.push(dir);
+                }
+                linked.needs.extend(folders.into_iter().map(|folder| round.add(Unsynced::Folder(folder))));
+            }
+            match &entry.copy {
+                Some(copy) => durable::rename_new(copy, &entry.blob).and_then(|_| durable::remove(copy))?,
+                None => {
+                    link_new(entry.staged.path(), &entry.blob)?;
+                    linked.needs.push(round.add(Unsynced::Bytes(&entry.staged)));
+                }
+            }
+            failpoint("store.linked").doing("link", &entry.blob)?;
+            let mut file = File::create(&entry.draft).doing("create", &entry.draft)?;
+            file.write_all(&entry.text).doing("write", &entry.draft)?;
+            if durable::rename_new(&entry.draft, &entry.manifest)? {
+                linked.created.push(entry.id);
+                linked.needs.push(round.add(Unsynced::Manifest(file, &entry.manifest)));
+            } else {
+                drop(file);
+                durable::remove(&entry.draft)?;
             }
         }
-        let linked = match &entry.copy {
-            Some(copy) => durable::rename_new(copy, &entry.blob).and_then(|_| durable::remove(copy)),
-            None => link_new(&entry.staged, &entry.blob),
-        };
-        let claimed = linked
-            .and_then(|()| failpoint("store.linked").doing("link", &entry.blob))
-            .and_then(|()| fs::write(&entry.draft, &entry.text).doing("write", &entry.draft))
-            .and_then(|()| durable::rename_new(&entry.draft, &entry.manifest));
-        match claimed {
-            Ok(true) => {}
-            Ok(false) => durable::remove(&entry.draft)?,
-            // The cause may be a folder that someone has removed.
-            Err(_) => self.known_dirs.clear(),
-        }
-        claimed
+        Ok(linked)
     }
 }
 

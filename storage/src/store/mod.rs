@@ -1,12 +1,18 @@
 //! The final home of files: plain bytes under a unique key, and a manifest that claims the id.
 
+#[cfg(any(feature = "s3", feature = "azure", feature = "gcs"))]
+mod cloud;
+mod folder;
 mod keys;
 mod listing;
 mod local;
 mod location;
+mod objects;
 mod publish;
 mod records;
 mod remote;
+#[cfg(any(feature = "s3", feature = "azure", feature = "gcs"))]
+mod transport;
 mod trash;
 mod upgrade;
 
@@ -18,12 +24,10 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt, PutMode};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt};
 
 pub use listing::ListedBlob;
-pub use location::{CloudSettings, Location, Uploader};
+pub use location::{CloudClients, CloudSettings, Location, Uploader};
 pub use publish::NewFile;
 pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
 pub use trash::TrashKey;
@@ -32,7 +36,7 @@ use crate::journal::Journal;
 use crate::{BufferPool, ByteStream, Error, FileKey, FileReader, NodeId, Result, blocking, durable};
 
 const CALLS_AT_ONCE: usize = 16;
-const MAX_RECORD_BYTES: u64 = 1 << 20;
+const MEASURE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
 
 enum Backend {
     /// Reads, but does not publish yet.
@@ -47,6 +51,7 @@ pub struct Store {
     backend: Backend,
     buffers: BufferPool,
     removers: [tokio::sync::Mutex<()>; 32],
+    measuring: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Store {
@@ -57,12 +62,19 @@ impl Store {
             Location::Folder(root) => Arc::new(
                 blocking(move || {
                     durable::create_dir(&root)?;
-                    Ok(LocalFileSystem::new_with_prefix(root)?.with_fsync(true))
+                    Ok(LocalFileSystem::new_with_prefix(root)?)
                 })
                 .await?,
             ),
         };
-        Ok(Self { location, objects, backend: Backend::Unattached, buffers, removers: Default::default() })
+        Ok(Self {
+            location,
+            objects,
+            backend: Backend::Unattached,
+            buffers,
+            removers: Default::default(),
+            measuring: Arc::default(),
+        })
     }
 
     /// Prepares to publish files from the staging folder.
@@ -71,67 +83,54 @@ impl Store {
             Location::Folder(root) => {
                 Backend::Local(blocking(move || local::LocalStore::open(&root, &staging, node)).await?)
             }
-            Location::Bucket { objects, parts } => {
-                self.probe(node).await?;
+            Location::Bucket { objects, cloud } => {
+                let parts = self.probe(node, cloud).await?;
                 Backend::Remote(Arc::new(remote::RemoteStore::new(objects, parts, journal)))
             }
         };
         Ok(())
     }
 
-    /// Tries each thing that the vault needs of a bucket, and names the one that fails.
-    async fn probe(&self, node: NodeId) -> Result<()> {
-        let path = keys::probe(node);
+    /// Tries each thing that the vault needs of a bucket, and names the one that fails. Returns the client that blobs go through.
+    async fn probe(&self, node: NodeId, cloud: Option<CloudClients>) -> Result<Option<Arc<dyn Uploader>>> {
         let cannot = |what: &'static str| move |error| Error::Settings(format!("the store cannot {what}: {error}"));
+        // GCS allows one change a second to a name. So the probe object is created once and stays, and the delete is of another name.
+        let path = keys::probe();
         let record = records::encode(&serde_json::json!({}))?;
-        self.delete(&path).await.map_err(cannot("delete objects"))?;
-        self.create(&path, record.clone()).await.map_err(cannot("do create-only puts"))?;
-        let overwrote = self.create(&path, record).await.map_err(cannot("do create-only puts"))?;
-        self.nodes().await.map_err(cannot("list objects"))?;
-        self.delete(&path).await.map_err(cannot("delete objects"))?;
-        match overwrote {
-            true => Err(Error::Settings(
+        let uploader = match cloud {
+            Some(cloud) => cloud.choose_uploader(&path, record.clone()).await.map(Some),
+            None => self.create(&path, record.clone()).await.map(|_| None),
+        };
+        let uploader = uploader.map_err(cannot("do create-only puts"))?;
+        if self.create(&path, record).await.map_err(cannot("do create-only puts"))? {
+            return Err(Error::Settings(
                 "the store ignores create-only puts (If-None-Match), so two uploads could claim one file id".into(),
-            )),
-            false => Ok(()),
+            ));
         }
+        self.nodes().await.map_err(cannot("list objects"))?;
+        self.delete(&keys::delete_probe(node)).await.map_err(cannot("delete objects"))?;
+        Ok(uploader)
     }
 
-    async fn record<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
-        match self.objects.get(path).await {
-            Ok(found) if found.meta.size > MAX_RECORD_BYTES => Err(Error::Damaged(format!("{path} is too long"))),
-            Ok(found) => records::decode(path, &found.bytes().await?).map(Some),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(error.into()),
-        }
+    /// The free space of a folder's disk. None for a bucket, and for a folder that does not answer in time.
+    pub async fn free_bytes(&self) -> Option<u64> {
+        let Location::Folder(root) = self.location.clone() else { return None };
+        let measure = async {
+            // A mount that hangs must not take another thread at each call.
+            let turn = self.measuring.clone().lock_owned().await;
+            blocking(move || {
+                let _turn = turn;
+                objects::require_mounted(&root)?;
+                durable::free_bytes(&root)
+            })
+            .await
+        };
+        tokio::time::timeout(MEASURE_PATIENCE, measure).await.ok()?.ok()
     }
 
-    async fn put_record(&self, path: &Path, record: &impl Serialize) -> Result<()> {
-        self.put_bytes(path, records::encode(record)?).await
-    }
-
-    async fn put_bytes(&self, path: &Path, bytes: Vec<u8>) -> Result<()> {
-        self.objects.put(path, bytes.into()).await?;
-        Ok(())
-    }
-
-    /// False when the path is taken.
-    async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool> {
-        match self.objects.put_opts(path, bytes.into(), PutMode::Create.into()).await {
-            Ok(_) => Ok(true),
-            // S3 says the same of a put that only met another one in flight, which may yet fail.
-            Err(error @ object_store::Error::AlreadyExists { .. }) => {
-                self.objects.head(path).await.map(|_| false).map_err(|_| error.into())
-            }
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    async fn delete(&self, path: &Path) -> Result<()> {
-        match self.objects.delete(path).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(error.into()),
-        }
+    /// Whether a commit links its files into the store, and so copies nothing.
+    pub fn links_files(&self) -> bool {
+        matches!(&self.backend, Backend::Local(local) if local.can_link)
     }
 
     pub async fn identity(&self) -> Result<Option<Identity>> {
@@ -154,8 +153,13 @@ impl Store {
     }
 
     pub async fn nodes(&self) -> Result<Vec<NodeRecord>> {
-        let listed = self.objects.list(Some(&keys::nodes())).map_err(Error::from);
-        listed.try_filter_map(|object| async move { self.record(&object.location).await }).try_collect().await
+        let mut nodes = Vec::new();
+        for name in self.names_in(keys::nodes(), "").await? {
+            if let Some(id) = name.strip_suffix(".json").and_then(|id| id.parse().ok()) {
+                nodes.extend(self.node(id).await?);
+            }
+        }
+        Ok(nodes)
     }
 
     pub async fn register(&self, node: &NodeRecord) -> Result<()> {
@@ -182,11 +186,16 @@ impl Store {
     /// As [`Self::read`], for a caller that knows the blob's size from elsewhere.
     pub async fn read_blob(&self, claim: &Claim, size: u64, range: Range<u64>) -> Result<ByteStream> {
         let path = keys::blob(&claim.key, claim.blob);
-        let part = (!range.is_empty() && range != (0..size)).then(|| range.clone().into());
+        let is_part = !range.is_empty() && range != (0..size);
+        let part = is_part.then(|| range.clone().into());
         let options = GetOptions { range: part, head: range.is_empty(), ..GetOptions::default() };
         let found = match self.objects.get_opts(&path, options).await {
+            Err(error @ object_store::Error::NotFound { .. }) => {
+                self.require_present().await?;
+                return Err(error.into());
+            }
             // A range past the end of a blob that was cut short is damage, and no outage.
-            Err(error) if self.objects.head(&path).await.is_ok_and(|meta| meta.size != size) => {
+            Err(error) if is_part && self.objects.head(&path).await.is_ok_and(|meta| meta.size != size) => {
                 return Err(Error::Damaged(format!("{path} has the wrong size: {error}")));
             }
             other => other?,
@@ -202,10 +211,7 @@ impl Store {
     }
 
     pub async fn has_blob(&self, claim: &Claim) -> Result<bool> {
-        match self.objects.head(&keys::blob(&claim.key, claim.blob)).await {
-            Err(object_store::Error::NotFound { .. }) => Ok(false),
-            other => Ok(other.map(|_| true)?),
-        }
+        Ok(self.head(&keys::blob(&claim.key, claim.blob)).await?.is_some())
     }
 }
 

@@ -1,12 +1,13 @@
 //! The two steps that put a file in the store, and the step that takes it back.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Backend, CALLS_AT_ONCE, Claim, Location, Manifest, Store, keys, records};
 use crate::staging::StagedFile;
-use crate::{BlobId, Error, FileKey, Result, blocking, failpoint};
+use crate::{BlobId, Error, FileKey, Result, blocking, failpoint, verified};
 
 #[derive(Clone)]
 pub struct NewFile {
@@ -14,10 +15,19 @@ pub struct NewFile {
     pub staged: Arc<StagedFile>,
 }
 
-/// Runs every call to its end, since one that is dropped halfway may still land later.
+/// Runs each call that it has begun to its end, since one that is dropped halfway may still land later. After a
+/// failure it begins no more, as each of them could wait out the whole retry time.
 async fn each<T, Call: Future<Output = Result<T>>>(calls: Vec<Call>) -> Result<Vec<T>> {
-    let outcomes: Vec<_> = stream::iter(calls).buffered(CALLS_AT_ONCE).collect().await;
-    outcomes.into_iter().collect()
+    let has_failed = &AtomicBool::new(false);
+    let run = |call: Call| async move {
+        if has_failed.load(Ordering::Relaxed) {
+            return None;
+        }
+        Some(call.await.inspect_err(|_| has_failed.store(true, Ordering::Relaxed)))
+    };
+    let runs: Vec<_> = calls.into_iter().map(run).collect();
+    let outcomes: Vec<_> = stream::iter(runs).buffered(CALLS_AT_ONCE).collect().await;
+    outcomes.into_iter().flatten().collect()
 }
 
 impl Store {
@@ -43,10 +53,14 @@ impl Store {
         }
     }
 
-    /// Gets the bytes to where the store is. No file id is taken yet.
+    /// Gets the bytes to where the store is. No file id is taken yet. What a bucket has taken is not sent again
+    /// until [`Self::forget`].
     pub async fn place(&self, files: &[NewFile]) -> Result<()> {
         match &self.backend {
-            Backend::Local(local) => local.place(files).await,
+            Backend::Local(local) => {
+                self.require_present().await?;
+                local.place(files).await
+            }
             Backend::Remote(remote) => {
                 let send = |file: &NewFile| {
                     let NewFile { manifest, staged } = file.clone();
@@ -54,7 +68,10 @@ impl Store {
                 };
                 // Dropping these is harmless: a blob without a manifest is never read.
                 let sends: Vec<_> = files.iter().map(send).collect();
-                stream::iter(sends).buffer_unordered(CALLS_AT_ONCE).try_collect().await
+                let sent = stream::iter(sends).buffer_unordered(CALLS_AT_ONCE).try_collect().await;
+                let staged: Vec<_> = files.iter().map(|file| file.staged.clone()).collect();
+                blocking(move || staged.iter().try_for_each(|staged| staged.check_writes())).await?;
+                sent
             }
             Backend::Unattached => Err(Error::Stopped),
         }
@@ -107,10 +124,7 @@ impl Store {
     async fn remove_manifest(&self, claim: &Claim) -> Result<()> {
         // A second remover could otherwise delete the manifest that has followed this one.
         let _turn = self.removers[claim.key.id.0 as usize % self.removers.len()].lock().await;
-        match self.is_claimed_by(claim).await? {
-            true => self.delete(&keys::manifest(&claim.key)).await,
-            false => Ok(()),
-        }
+        self.delete_while(&keys::manifest(&claim.key), || self.is_claimed_by(claim)).await
     }
 
     /// An unreadable manifest is the claim's own only if no other blob has its id.
@@ -154,11 +168,19 @@ impl Store {
     /// Replaces a damaged or missing blob with bytes that match its manifest.
     pub async fn repair(&self, file: &NewFile) -> Result<()> {
         match &self.backend {
-            Backend::Local(local) => local.repair(file).await,
+            Backend::Local(local) => {
+                self.require_present().await?;
+                local.repair(file).await
+            }
             _ => {
+                let manifest = &file.manifest;
+                self.forget(manifest.blob);
                 let placed = self.place(std::slice::from_ref(file)).await;
-                self.forget(file.manifest.blob);
-                placed
+                self.forget(manifest.blob);
+                placed?;
+                // The damaged blob may have had the right size too, so only its bytes show that it was replaced.
+                let bytes = verified(self.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+                bytes.try_for_each(|_| std::future::ready(Ok(()))).await
             }
         }
     }

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::objects::{PUT_ATTEMPTS, not_kept};
 use super::{Claim, Uploader, keys};
 use crate::journal::{Batch, Journal, Survives};
 use crate::staging::StagedFile;
@@ -47,7 +48,17 @@ struct OpenUpload {
 struct Progress {
     upload: Option<String>,
     parts: BTreeMap<usize, PartId>,
-    complete: bool,
+    /// Whether the bucket has already refused once to join these parts.
+    was_refused: bool,
+    /// The bucket has the whole blob, at the right size.
+    is_placed: bool,
+}
+
+/// Whether the bucket no longer knows a multipart upload. Some servers say so with 403.
+fn is_unknown_upload(error: &Error) -> bool {
+    let is_denied =
+        matches!(error, Error::Store(cause) if matches!(**cause, object_store::Error::PermissionDenied { .. }));
+    is_denied || error.is_write_to_nothing()
 }
 
 /// Locked for as long as parts of the file are being sent.
@@ -102,7 +113,7 @@ impl RemoteStore {
         progress: &mut Progress,
     ) -> Result<()> {
         let path = &keys::blob(&claim.key, claim.blob);
-        while !progress.complete {
+        while !progress.is_placed {
             let unsent =
                 part_ranges(staged.size()).enumerate().filter(|(index, _)| !progress.parts.contains_key(index));
             let ready: Vec<_> = unsent.filter(|(_, range)| staged.covers(range)).collect();
@@ -112,7 +123,7 @@ impl RemoteStore {
             let upload = match &progress.upload {
                 Some(upload) => upload,
                 None => {
-                    let upload = progress.upload.insert(parts.create_multipart(path).await?);
+                    let upload = progress.upload.insert(parts.create_multipart(path).await.map_err(Error::from_write)?);
                     let record = OpenUpload { blob: claim.blob, path: path.to_string(), upload: upload.clone() };
                     let batch = Batch::default().put(format!("{OPEN_UPLOADS}{upload}"), &record);
                     self.journal.write(batch, Survives::PowerCut).await?;
@@ -121,7 +132,7 @@ impl RemoteStore {
             };
             let send = |(index, range)| async move {
                 let (payload, _memory) = self.read(staged, range).await?;
-                let part = parts.put_part(path, upload, index, payload).await?;
+                let part = parts.put_part(path, upload, index, payload).await.map_err(Error::from_write)?;
                 failpoint("store.part").doing("send a part of", staged.path())?;
                 Ok::<_, Error>((index, part))
             };
@@ -133,26 +144,48 @@ impl RemoteStore {
         Ok(())
     }
 
-    /// Returns once the whole blob is in the bucket.
+    /// Returns once the whole blob is in the bucket. After a failure, the next call goes on from what has arrived.
     pub async fn send(&self, claim: &Claim, staged: &Arc<StagedFile>) -> Result<()> {
         let path = &keys::blob(&claim.key, claim.blob);
-        if staged.size() <= MIN_PART_BYTES {
-            let (payload, _memory) = self.read(staged, 0..staged.size()).await?;
-            self.parts.as_deref().map_or(&*self.objects, |patient| patient).put(path, payload).await?;
-            return Ok(());
-        }
-        let Some(parts) = &self.parts else { return self.send_in_order(path, staged).await };
         let progress = self.uploads.lock().entry(claim.blob).or_default().clone();
         let mut progress = progress.lock().await;
-        let sent = self.complete(&**parts, claim, staged, &mut progress).await;
-        // The bucket may have dropped the upload, or completed it unseen. Either way the next try starts afresh.
-        if matches!(sent, Err(Error::Missing(_))) {
-            *progress = Progress::default();
+        let mut failure = not_kept(path, staged.size());
+        for _ in 0..PUT_ATTEMPTS {
+            if progress.is_placed {
+                break;
+            }
+            let sent = match &self.parts {
+                _ if staged.size() <= MIN_PART_BYTES => self.send_whole(path, staged).await,
+                Some(parts) => self.send_in_parts(&**parts, claim, staged, &mut progress).await,
+                None => self.send_in_order(path, staged).await,
+            };
+            match sent {
+                // An answer of 200 does not prove that the bucket has kept every byte.
+                Ok(()) => *progress = Progress { is_placed: self.is_whole(path, staged).await?, ..Progress::default() },
+                Err(error) if progress.upload.is_some() && is_unknown_upload(&error) => {
+                    *progress = Progress::default();
+                    failure = error;
+                }
+                Err(error) => return Err(error),
+            }
         }
-        sent
+        if progress.is_placed { Ok(()) } else { Err(failure) }
     }
 
-    async fn complete(
+    async fn is_whole(&self, path: &Path, staged: &StagedFile) -> Result<bool> {
+        match self.objects.head(path).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(false),
+            other => Ok(other?.size == staged.size()),
+        }
+    }
+
+    async fn send_whole(&self, path: &Path, staged: &Arc<StagedFile>) -> Result<()> {
+        let (payload, _memory) = self.read(staged, 0..staged.size()).await?;
+        let client = self.parts.as_deref().map_or(&*self.objects, |uploader| uploader);
+        client.put(path, payload).await.map(drop).map_err(Error::from_write)
+    }
+
+    async fn send_in_parts(
         &self,
         parts: &dyn Uploader,
         claim: &Claim,
@@ -161,15 +194,21 @@ impl RemoteStore {
     ) -> Result<()> {
         let path = &keys::blob(&claim.key, claim.blob);
         self.send_parts(parts, claim, staged, progress).await?;
-        if progress.complete {
-            return Ok(());
-        }
-        let Progress { upload, parts: sent, .. } = std::mem::take(progress);
-        let Some(upload) = upload.filter(|_| sent.len() == part_ranges(staged.size()).count()) else {
+        let has_all_parts = progress.parts.len() == part_ranges(staged.size()).count();
+        let Some(upload) = progress.upload.clone().filter(|_| has_all_parts) else {
             return Err(Error::Missing(format!("a part of {path}")));
         };
-        parts.complete_multipart(path, &upload, sent.into_values().collect()).await?;
-        progress.complete = true;
+        let completed = parts.complete_multipart(path, &upload, progress.parts.values().cloned().collect()).await;
+        // The client repeats this call. If the first one has landed, some stores know no such upload the second time.
+        if let Err(error) = completed
+            && !self.is_whole(path, staged).await?
+        {
+            // The bucket answers, and has refused these parts twice. The next try sends them afresh.
+            if std::mem::replace(&mut progress.was_refused, true) {
+                *progress = Progress::default();
+            }
+            return Err(Error::from_write(error));
+        }
         self.journal.write(Batch::default().delete(format!("{OPEN_UPLOADS}{upload}")), Survives::Kill).await
     }
 

@@ -98,7 +98,8 @@ impl Store {
     }
 
     async fn trash_keys_from(&self, database: &Database, shard: u8, id: Option<FileId>) -> Result<Vec<TrashKey>> {
-        let names = self.names_in(keys::shard_folder(database, "trash", shard), id).await?;
+        let start = id.map(|id| id.to_string()).unwrap_or_default();
+        let names = self.names_in(keys::shard_folder(database, "trash", shard), &start).await?;
         Ok(names.iter().filter_map(|name| TrashKey::parse(database, name.strip_suffix(".json")?)).collect())
     }
 
@@ -108,10 +109,13 @@ impl Store {
 
     /// Frees an id whose manifest is garbage. Its blob stays, and shows as stray in a check.
     pub async fn remove_unreadable_manifest(&self, key: &FileKey) -> Result<()> {
-        match self.manifest(key).await {
-            Err(Error::Damaged(_)) => self.delete(&keys::manifest(key)).await,
-            other => other.map(drop),
-        }
+        let is_unreadable = || async move {
+            match self.manifest(key).await {
+                Err(Error::Damaged(_)) => Ok(true),
+                other => other.map(|_| false),
+            }
+        };
+        self.delete_while(&keys::manifest(key), is_unreadable).await
     }
 
     /// Removes bytes for good. It asks nothing, so `clippy.toml` lets only those call it who have asked.

@@ -4,6 +4,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use serde::Deserialize;
 
+use super::listing::parse_blob_name;
 use super::records::Version;
 use super::{CALLS_AT_ONCE, Manifest, Store, Trashed, keys};
 use crate::{Error, FORMAT, Result, failpoint};
@@ -29,8 +30,10 @@ impl Store {
             failpoint("upgrade.identity").map_err(|_| Error::Stopped)?;
         }
         for database in self.databases().await? {
-            let records = self.objects.list_with_delimiter(Some(&keys::folder(&database, "trash"))).await?.objects;
-            let moves = stream::iter(records).map(|object| self.move_trash_record(object.location));
+            let folder = keys::folder(&database, "trash");
+            let mut names = self.names_beside_folders(folder.clone()).await?;
+            names.retain(|name| name.strip_suffix(".json").and_then(parse_blob_name).is_some());
+            let moves = stream::iter(names).map(|name| self.move_trash_record(folder.clone().join(name)));
             moves.buffer_unordered(CALLS_AT_ONCE).try_collect::<()>().await?;
         }
         Ok(())

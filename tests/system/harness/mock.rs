@@ -54,6 +54,14 @@ pub enum Fault {
     Refuse(u16),
     Stall(u64),
     CutReply,
+    /// It is carried out twice, and the second answer is the one that comes back.
+    Repeat,
+    /// Only the first half of its body arrives, as if that were all.
+    CutRequest,
+    /// Its body arrives with a bit flipped.
+    SpoilRequest,
+    /// It is carried out, but this is the answer.
+    Answer(u16, &'static str),
 }
 
 type Script = Box<dyn FnMut(&Message) -> Option<Fault> + Send>;
@@ -93,9 +101,21 @@ impl Proxy {
                     pause(millis);
                     request.try_send().ok()
                 }
+                Some(Fault::Repeat) => request.try_send().and_then(|_| request.try_send()).ok(),
+                Some(Fault::CutRequest) => {
+                    let half = request.body[..request.body.len() / 2].to_vec();
+                    request.without("Content-Length").body(half).try_send().ok()
+                }
+                Some(Fault::SpoilRequest) => {
+                    let mut spoilt = request;
+                    spoilt.body[0] ^= 1;
+                    spoilt.try_send().ok()
+                }
+                Some(Fault::Answer(status, body)) => request.try_send().ok().map(|_| response(status).body(body)),
                 Some(Fault::CutReply) => request.try_send().ok().map(|reply| {
                     let half = reply.body[..reply.body.len() / 2].to_vec();
-                    reply.body(half)
+                    let length = reply.body.len().to_string();
+                    reply.header("Content-Length", length).body(half)
                 }),
             }
         });

@@ -1,4 +1,5 @@
 mod api;
+mod disks;
 mod http;
 mod mock;
 mod regions;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 pub use serde_json::{Value, json};
 
 pub use self::api::*;
+pub use self::disks::*;
 pub use self::http::*;
 pub use self::mock::*;
 pub use self::regions::*;
