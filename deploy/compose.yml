@@ -11,6 +11,8 @@ x-chunkvault: &chunkvault
 
 x-shared: &shared
   CHUNKVAULT_PUBLIC_URL: ${PUBLIC_URL:-http://127.0.0.1:8080}
+  # Only nginx and the nodes can reach these services, from the ranges that Docker gives its networks.
+  CHUNKVAULT_TRUSTED_PROXIES: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
   CHUNKVAULT_SERVICE_PASSWORD: ${SERVICE_PASSWORD:?choose a password for the vault's own user}
 
 x-node: &node

@@ -19,6 +19,7 @@ mod backup;
 mod cli;
 mod client;
 mod cpu;
+mod doctor;
 mod environment;
 mod expiring;
 mod items;

@@ -6,7 +6,7 @@ use chunkvault_storage::FileId;
 use clap::Args;
 use http::Method;
 
-use super::connect::Connection;
+use super::connect::{Connection, Target, is_loopback};
 use super::{offline, output};
 use crate::client::{parse_json, read};
 use crate::settings::Settings;
@@ -37,7 +37,7 @@ pub struct Check {
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
-    connection: Connection,
+    target: Target,
 }
 
 fn describe(report: &Report) -> Result<()> {
@@ -67,7 +67,8 @@ impl Check {
             vault.close().await;
             report?
         } else {
-            let client = self.connection.connect_as_admin().await?;
+            let proxy = self.settings.proxy.filter(|_| !is_loopback(&self.target.url));
+            let client = Connection { target: self.target, proxy }.connect_as_admin().await?;
             let request = client.json_request(Method::POST, "/admin/check", Some(&serde_json::to_value(&options)?))?;
             parse_json(&read(request.uri(), client.open(&request, PATIENCE).await?).await?)?
         };

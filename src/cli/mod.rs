@@ -5,6 +5,7 @@ mod bench;
 mod check;
 mod connect;
 mod delete;
+mod doctor;
 mod download;
 mod export;
 mod import;
@@ -44,7 +45,7 @@ Client commands sign in with CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or with CH
 Beside a local data folder they find the generated admin password by themselves.";
 
 /// The commands that take the server's settings.
-const WITH_SETTINGS: [&str; 4] = ["serve", "check", "import", "export"];
+const WITH_SETTINGS: [&str; 5] = ["serve", "check", "doctor", "import", "export"];
 
 #[derive(Parser)]
 #[command(name = "chunkvault", version, about, after_help = EXAMPLES)]
@@ -71,6 +72,8 @@ enum Command {
     Status(status::Status),
     /// Look for missing, damaged, orphaned and in-doubt files
     Check(Box<check::Check>),
+    /// Try each thing that a vault with these settings needs, and say what to change
+    Doctor(Box<doctor::Doctor>),
     /// List the deleted files that can still be restored
     Trash(trash::Trash),
     /// Bring files back from the trash
@@ -98,12 +101,12 @@ enum Command {
 fn command() -> clap::Command {
     let keys = settings_command();
     let is_setting = |argument: &clap::Arg| keys.get_arguments().any(|key| key.get_id() == argument.get_id());
-    let own_flags = ["deep", "repair", "json", "create-items", "url", "user", "help"];
+    let own_flags = ["commit", "deep", "repair", "json", "create-items", "url", "user", "help"];
     WITH_SETTINGS.into_iter().fold(Cli::command(), |command, name| {
         command.mut_subcommand(name, |command| {
             // The offline commands take every setting, but their help shows only the one that matters.
             let hide = |argument: clap::Arg| {
-                let is_hidden = name != "serve"
+                let is_hidden = !["serve", "doctor"].contains(&name)
                     && is_setting(&argument)
                     && !["data", "config", "store"].contains(&argument.get_id().as_str());
                 argument.hide(is_hidden)
@@ -153,6 +156,7 @@ pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
 fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
     let work = match command {
         Command::Check(check) => return check.run().boxed_local(),
+        Command::Doctor(doctor) => return doctor.run().boxed_local(),
         Command::Bench(bench) => return bench.run().boxed_local(),
         Command::Serve(settings) => serve::run(*settings).boxed_local(),
         Command::Upload(upload) => upload.run().boxed_local(),
@@ -181,8 +185,8 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
 pub fn run(arguments: Vec<OsString>) -> ExitCode {
     let mut failure = ExitCode::FAILURE;
     let outcome = parse(arguments).and_then(|command| {
-        // 1 is how a check says that it found a loss.
-        if matches!(command, Command::Check(_)) {
+        // 1 is how these say that they have found something.
+        if matches!(command, Command::Check(_) | Command::Doctor(_)) {
             failure = ExitCode::from(2);
         }
         chunkvault_storage::arm_failpoints();

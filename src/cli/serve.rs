@@ -1,12 +1,12 @@
 use std::io::IsTerminal;
 
 use anyhow::Result;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use super::output;
 use crate::items::admin_password_path;
+use crate::server::descriptors;
 use crate::settings::{LogFormat, Settings};
 
 pub const EXAMPLES: &str = "\
@@ -48,23 +48,10 @@ fn warn_of_unknown_variables() {
     }
 }
 
-/// Each upload holds a socket and up to two files, and the usual soft limit is 1,024.
-fn raise_file_limit(connections: usize) {
-    let limit = getrlimit(Resource::Nofile);
-    let wanted = 3 * connections as u64 + 256;
-    let raised = limit.maximum.map_or(wanted, |maximum| maximum.min(wanted));
-    if limit.current.is_some_and(|current| current < raised)
-        && setrlimit(Resource::Nofile, Rlimit { current: Some(raised), ..limit }).is_err()
-        || raised < wanted
-    {
-        tracing::warn!("--max-connections needs {wanted} open files, which is more than this process may have");
-    }
-}
-
 pub async fn run(settings: Settings) -> Result<()> {
     start_logging(settings.log_format, "info");
     warn_of_unknown_variables();
-    raise_file_limit(settings.limits.max_connections);
+    descriptors::raise_limit(settings.limits.max_connections);
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let server = crate::server::start(settings.clone(), None).await?;
     let password_file = admin_password_path(&settings.data);

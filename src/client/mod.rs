@@ -18,7 +18,7 @@ use tokio::sync::Mutex;
 
 use crate::upstream::credentials::header_text;
 use crate::upstream::http_client::{HttpClient, collect, full};
-use crate::upstream::{Credentials, Region, SendError, UpstreamError, extension, request_token};
+use crate::upstream::{Account, Credentials, Region, SendError, UpstreamError, extension};
 use crate::wire::odata::read_error;
 
 pub const ACTIVITY_BOUNDARY: &str = "status";
@@ -96,7 +96,7 @@ impl From<chunkvault_storage::Error> for ClientError {
 
 pub enum Login {
     Token(String),
-    Password { user: String, password: String, database: String },
+    Password(Account),
 }
 
 pub struct Client {
@@ -117,9 +117,9 @@ impl Client {
 
     /// `stale` is a token that the server has just refused.
     pub async fn credentials(&self, stale: Option<&Credentials>) -> Result<Credentials> {
-        let (user, password, database) = match &self.login {
+        let account = match &self.login {
             Login::Token(token) => return Ok(Credentials::Bearer(token.clone())),
-            Login::Password { user, password, database } => (user, password, database),
+            Login::Password(account) => account,
         };
         let mut token = self.token.lock().await;
         if let Some(known) = token.as_ref().filter(|known| Some(*known) != stale) {
@@ -132,14 +132,14 @@ impl Client {
             *form.uri_mut() = endpoint.clone();
             self.http.fetch(form, CALL_TIMEOUT)
         };
-        match request_token(user, password, database, post).await {
+        match account.request_token(post).await {
             Ok((new, _)) => Ok(token.insert(Credentials::Bearer(new)).clone()),
             Err(UpstreamError::Unavailable(cause)) => Err(ClientError::unreachable(
                 &endpoint,
                 SendError::NotSent(cause.trim_start_matches("cannot connect: ").into()),
             )),
             Err(UpstreamError::Unauthorized(cause) | UpstreamError::Throttled(cause)) => {
-                Err(ClientError::Other(format!("cannot sign in as {user}: {cause}")))
+                Err(ClientError::Other(format!("cannot sign in as {}: {cause}", account.user)))
             }
             Err(error) => Err(ClientError::Other(format!("cannot sign in at {endpoint}: {error}"))),
         }
@@ -153,9 +153,7 @@ impl Client {
             credentials.apply(request.headers_mut());
             match open(&self.http, request, timeout).await {
                 Err(error)
-                    if error.status() == Some(401)
-                        && stale.is_none()
-                        && matches!(self.login, Login::Password { .. }) =>
+                    if error.status() == Some(401) && stale.is_none() && matches!(self.login, Login::Password(_)) =>
                 {
                     stale = Some(credentials);
                 }

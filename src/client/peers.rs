@@ -30,12 +30,15 @@ impl HttpPeers {
     }
 }
 
-fn request(method: Method, url: String, access: &Access, offset: u64) -> Result<http::Request<Bytes>> {
+fn request(method: Method, region: &Region, url: String, access: &Access, offset: u64) -> Result<http::Request<Bytes>> {
     let url = match access {
         Access::Token(token) => format!("{url}&token={}", url_escape(token)),
         Access::Credentials(_) => url,
     };
-    let mut request = download::request(method, &url, offset).header(PEER_HEADER, "1").body(Bytes::new())?;
+    // A wrong address may lead to another vault, even this one, whose answer must not pass for that region's.
+    let request =
+        download::request(method, &url, offset).header(PEER_HEADER, "1").header("vaultid", region.id.to_string());
+    let mut request = request.body(Bytes::new())?;
     if let Access::Credentials(credentials) = access {
         credentials.apply(request.headers_mut());
     }
@@ -46,7 +49,7 @@ fn request(method: Method, url: String, access: &Access, offset: u64) -> Result<
 impl Peers for HttpPeers {
     async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String> {
         let fetch = async {
-            let request = request(Method::GET, format!("{}?fileId={id}", region.url), access, offset)?;
+            let request = request(Method::GET, region, format!("{}?fileId={id}", region.url), access, offset)?;
             let Remote { file, bytes } = Remote::new(
                 request.uri().clone(),
                 open(&self.http, request, self.silence).await?,
@@ -76,12 +79,14 @@ impl Peers for HttpPeers {
         };
         let ask = async {
             let url = format!("{}/vault/replica?fileId={id}{options}", region.base_url());
-            let request = request(Method::POST, url, access, 0)?;
+            let request = request(Method::POST, region, url, access, 0)?;
             parse_json(&read(&request.uri().clone(), open(&self.http, request, ASK_TIMEOUT).await?).await?)
         };
         let answer: Result<CopyState> = ask.await;
         match answer {
-            Err(error) if task == Task::Rescue && error.means_no_vault() => Ok(CopyState::Failed(error.to_string())),
+            Err(error) if task == Task::Rescue && (error.means_no_vault() || error.code() == Some("wrong_vault")) => {
+                Ok(CopyState::Failed(error.to_string()))
+            }
             other => other.map_err(|error| error.to_string()),
         }
     }

@@ -35,6 +35,8 @@ pub struct Voucher {
 pub struct Authority {
     pub actor: Arc<Actor>,
     pub voucher: Option<Voucher>,
+    /// Where this caller reaches the server, if a trusted proxy has said so.
+    pub proxied_url: Option<String>,
 }
 
 impl Authority {
@@ -45,8 +47,11 @@ impl Authority {
 }
 
 /// For what the server does by itself: setting up, and looking up who is signing in.
-pub static OWN_AUTHORITY: LazyLock<Authority> =
-    LazyLock::new(|| Authority { actor: Arc::new(Actor { is_admin: true, ..Actor::default() }), voucher: None });
+pub static OWN_AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority {
+    actor: Arc::new(Actor { is_admin: true, ..Actor::default() }),
+    voucher: None,
+    proxied_url: None,
+});
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Right {

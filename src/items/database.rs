@@ -114,6 +114,13 @@ impl Database {
         // It holds the signing keys. SQLite gives its other files the same mode.
         File::options().append(true).create(true).mode(0o600).open(&path).with_context(cannot_open)?;
         let db = Db::open(&path, 4096).with_context(cannot_open)?;
+        // A large sort spills into a file, and the data folder may be the only place that can be written. This is a
+        // setting of the whole process. SQLite falls back to the usual places if the folder goes away.
+        if std::env::var_os("SQLITE_TMPDIR").is_none()
+            && let Some(folder) = std::path::absolute(dir)?.to_str()
+        {
+            db.sql.pragma_update(None, "temp_store_directory", folder).with_context(cannot_open)?;
+        }
         let found: u32 = db.sql.query_row("PRAGMA user_version", [], |row| row.get(0)).with_context(cannot_open)?;
         if found > FORMAT {
             let what = format!("the item database {}", path.display());

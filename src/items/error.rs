@@ -22,6 +22,8 @@ pub enum ItemError {
     #[error("{0}")]
     Conflict(String),
     #[error("{0}")]
+    PreconditionFailed(String),
+    #[error("{0}")]
     TooLarge(String),
     #[error("too many failed sign-ins; try again in {0} s")]
     Throttled(u64),
@@ -48,6 +50,7 @@ impl ItemError {
             Self::NotFound(_) => (404, "not_found"),
             Self::MethodNotAllowed(_) => (405, "method_not_allowed"),
             Self::Conflict(_) => (409, "conflict"),
+            Self::PreconditionFailed(_) => (412, "precondition_failed"),
             Self::TooLarge(_) => (413, "too_large"),
             Self::Throttled(_) => (429, "sign_in_throttled"),
             Self::Database(_) => (500, "item_database_failed"),

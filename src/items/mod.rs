@@ -14,6 +14,7 @@ mod error;
 mod files;
 mod model;
 mod odata;
+mod own_url;
 mod query;
 mod redirect;
 mod removals;
@@ -62,6 +63,10 @@ pub struct ItemsSettings {
     pub max_nesting: usize,
     pub query_timeout: Duration,
 }
+
+/// On a request that has come through a trusted proxy: what its reply's links start with.
+#[derive(Clone)]
+pub struct ProxiedUrl(pub String);
 
 /// What every request needs besides the database.
 pub struct Context {

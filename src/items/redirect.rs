@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::Request;
 
 use super::Items;
+use super::access::Authority;
 use super::answer::Answer;
 use super::error::{ItemError, Result};
 use super::files::Readable;
@@ -16,7 +17,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const PROBE_STANDS_FOR: Duration = Duration::from_secs(3);
 
 impl Items {
-    pub(super) async fn redirect(&self, file: Readable) -> Result<Answer> {
+    pub(super) async fn redirect(&self, who: &Authority, file: Readable) -> Result<Answer> {
         let mut chosen = file.holders.first();
         // With one holder there is nothing to choose, and nothing is probed.
         for holder in file.holders.iter().filter(|_| file.holders.len() > 1) {
@@ -30,7 +31,7 @@ impl Items {
         let name = url_escape(&file.name.chars().take(255).collect::<String>());
         let location = format!(
             "{}?dbName={}&fileId={}&fileName={name}&vaultId={}&token={}",
-            url_mend(&vault.url),
+            url_mend(&self.context.url_for(who, &vault.url)),
             url_escape(&self.context.database),
             file.claims.file,
             vault.id,

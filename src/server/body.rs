@@ -123,11 +123,13 @@ impl RequestBody {
 
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         self.awaits_continue = false;
+        let deadline = tokio::time::Instant::now() + self.silence;
         while let Some(incoming) = self.incoming.as_mut().filter(|body| !body.is_end_stream()) {
-            let failure = match tokio::time::timeout(self.silence, incoming.frame()).await {
+            let failure = match tokio::time::timeout_at(deadline, incoming.frame()).await {
                 Ok(Some(Ok(frame))) => match frame.into_data() {
-                    Ok(piece) => return Ok(Some(piece)),
-                    Err(_trailers) => continue,
+                    Ok(piece) if !piece.is_empty() => return Ok(Some(piece)),
+                    // Trailers, and the empty frames of HTTP/2, do not end the silence.
+                    _ => continue,
                 },
                 Ok(None) => break,
                 Ok(Some(Err(error))) => {

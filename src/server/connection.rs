@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ const PROGRESS_BYTES: usize = 16 << 10;
 const IDLE_GRACE: Duration = Duration::from_secs(1);
 const BUSY_GRACE: Duration = Duration::from_secs(5);
 /// A reader may pause for this many body timeouts.
-const READER_PATIENCE: u32 = 10;
+pub const READER_PATIENCE: u32 = 10;
 /// Shared by all connections' read buffers. hyper grows a buffer only when a read fills it.
 const READ_BUDGET_BYTES: usize = 16 << 20;
 const MIN_READ_BYTES: usize = 15 << 10;
@@ -31,8 +32,17 @@ const LINGER: Duration = Duration::from_secs(30);
 const LINGER_SILENCE: Duration = Duration::from_secs(2);
 
 pub struct Connections {
-    open: Mutex<(HashMap<u64, Arc<Activity>>, u64)>,
+    open: Mutex<Open>,
+    /// A connection takes one place, and each further request that runs on it at the same time takes another.
+    places: usize,
+    further_requests: AtomicUsize,
     count: Gauge,
+}
+
+#[derive(Default)]
+struct Open {
+    by_id: HashMap<u64, Arc<Activity>>,
+    last_id: u64,
 }
 
 struct State {
@@ -40,6 +50,14 @@ struct State {
     bytes_since: usize,
     requests: usize,
     is_write_blocked: bool,
+    /// The pieces of HTTP/2 replies that wait for the reader's window.
+    unsent_pieces: usize,
+}
+
+impl State {
+    fn waits_for_reader(&self) -> bool {
+        self.is_write_blocked || self.unsent_pieces > 0
+    }
 }
 
 pub struct Activity {
@@ -50,36 +68,62 @@ pub struct Activity {
 }
 
 impl Connections {
-    pub fn new(count: Gauge) -> Self {
-        Self { open: Mutex::default(), count }
+    pub fn new(places: usize, count: Gauge) -> Self {
+        Self { open: Mutex::default(), places, further_requests: AtomicUsize::new(0), count }
     }
 
-    /// At the limit, the connection that has been useless for longest makes way. None if all are of use.
-    pub fn admit(self: &Arc<Self>, limit: usize) -> Option<Arc<Activity>> {
-        let (open, last_id) = &mut *self.open.lock();
-        let now = Instant::now();
-        if open.len() >= limit {
-            let rank = |activity: &Arc<Activity>| {
-                let state = activity.state.lock();
-                let is_busy = state.requests > 0 || state.is_write_blocked;
-                (now >= state.progressed + if is_busy { BUSY_GRACE } else { IDLE_GRACE }).then_some((
-                    is_busy,
-                    state.progressed,
-                    activity.id,
-                ))
-            };
-            let (.., id) = open.values().filter_map(rank).min()?;
-            open.remove(&id)?.evicted.cancel();
+    /// At the limit, the connection that has been useless for longest makes way. False if all are of use.
+    fn find_place(&self, open: &mut Open) -> bool {
+        if open.by_id.len() + self.further_requests.load(Ordering::Relaxed) < self.places {
+            return true;
         }
-        *last_id += 1;
-        let state = Mutex::new(State { progressed: now, bytes_since: 0, requests: 0, is_write_blocked: false });
-        let activity = Arc::new(Activity { id: *last_id, all: self.clone(), state, evicted: CancellationToken::new() });
-        open.insert(activity.id, activity.clone());
-        self.count.set(open.len() as i64);
+        let now = Instant::now();
+        let rank = |activity: &Arc<Activity>| {
+            let state = activity.state.lock();
+            let is_busy = state.requests > 0 || state.waits_for_reader();
+            let grace = if is_busy { BUSY_GRACE } else { IDLE_GRACE };
+            (now >= state.progressed + grace).then_some((is_busy, state.progressed, activity.id))
+        };
+        let useless = open.by_id.values().filter_map(rank).min();
+        let Some(activity) = useless.and_then(|(.., id)| open.by_id.remove(&id)) else { return false };
+        activity.evicted.cancel();
+        true
+    }
+
+    /// None when there is no place for another connection.
+    pub fn admit(self: &Arc<Self>) -> Option<Arc<Activity>> {
+        let mut open = self.open.lock();
+        if !self.find_place(&mut open) {
+            return None;
+        }
+        open.last_id += 1;
+        let state = State {
+            progressed: Instant::now(),
+            bytes_since: 0,
+            requests: 0,
+            is_write_blocked: false,
+            unsent_pieces: 0,
+        };
+        let evicted = CancellationToken::new();
+        let activity = Arc::new(Activity { id: open.last_id, all: self.clone(), state: Mutex::new(state), evicted });
+        open.by_id.insert(activity.id, activity.clone());
+        self.count.set(open.by_id.len() as i64);
         Some(activity)
     }
 }
 
+/// A piece of a reply that has not gone out yet.
+pub struct Unsent(Arc<Activity>);
+
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.unsent_pieces -= 1;
+        state.progressed = Instant::now();
+    }
+}
+
+/// A request that is under way.
 pub struct Busy(Arc<Activity>);
 
 impl Busy {
@@ -96,21 +140,45 @@ impl Busy {
 impl Drop for Busy {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        (state.requests, state.progressed) = (state.requests - 1, Instant::now());
+        state.requests -= 1;
+        state.progressed = Instant::now();
+        if state.requests > 0 {
+            self.0.all.further_requests.fetch_sub(1, Ordering::Relaxed);
+        }
     }
 }
 
 impl Activity {
-    pub fn begin_request(self: &Arc<Self>) -> Busy {
+    /// None when the request would need a place of its own, and there is none.
+    pub fn begin_request(self: &Arc<Self>, shares_connection: bool) -> Option<Busy> {
+        let needs_place = {
+            let mut state = self.state.lock();
+            // Or this very connection could be the one to make way.
+            state.progressed = Instant::now();
+            shares_connection && state.requests > 0
+        };
+        if needs_place && !self.all.find_place(&mut self.all.open.lock()) {
+            return None;
+        }
         let mut state = self.state.lock();
-        (state.requests, state.progressed) = (state.requests + 1, Instant::now());
-        Busy(self.clone())
+        if state.requests > 0 {
+            self.all.further_requests.fetch_add(1, Ordering::Relaxed);
+        }
+        state.requests += 1;
+        Some(Busy(self.clone()))
+    }
+
+    pub fn begin_sending(self: &Arc<Self>) -> Unsent {
+        let mut state = self.state.lock();
+        state.unsent_pieces += 1;
+        state.progressed = Instant::now();
+        Unsent(self.clone())
     }
 
     pub fn leave(&self) {
-        let (open, _) = &mut *self.all.open.lock();
-        open.remove(&self.id);
-        self.all.count.set(open.len() as i64);
+        let mut open = self.all.open.lock();
+        open.by_id.remove(&self.id);
+        self.all.count.set(open.by_id.len() as i64);
     }
 
     fn moved(&self, bytes: usize) {
@@ -134,14 +202,17 @@ impl Activity {
         let watch = async {
             loop {
                 let deadline = match &*self.state.lock() {
-                    State { is_write_blocked: true, progressed, .. } => *progressed + READER_PATIENCE * body_timeout,
+                    state if state.waits_for_reader() => state.progressed + READER_PATIENCE * body_timeout,
                     State { requests: 0, progressed, .. } => *progressed + header_timeout,
                     _ => Instant::now() + header_timeout,
                 };
                 if deadline <= Instant::now() {
                     return;
                 }
-                tokio::time::sleep_until(deadline.min(Instant::now() + header_timeout)).await;
+                tokio::time::sleep_until(
+                    deadline.min(Instant::now() + header_timeout.min(READER_PATIENCE * body_timeout)),
+                )
+                .await;
             }
         };
         self.evicted.run_until_cancelled(watch).await;

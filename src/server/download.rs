@@ -8,19 +8,30 @@ use super::request::Call;
 use crate::client::peers::PEER_HEADER;
 use crate::vault::{Code, Download, Result};
 use crate::wire::disposition;
+use crate::wire::etag::{self, Comparison};
 use crate::wire::range::{ContentRange, Wanted, wanted};
+
+/// Access can be taken away, so a cache has to ask each time.
+const CACHE_CONTROL: &str = "private, no-cache";
 
 pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     let (vault, id) = (app.vault()?, call.file_id()?);
-    let download = vault.open_download(call.access()?, id, call.header(PEER_HEADER).is_some()).await?;
-    let (size, etag) = (download.size, format!("\"{}\"", download.xxh3));
-    let is_listed = |tags: String| {
-        tags.split(',').map(|tag| tag.trim().trim_start_matches("W/")).any(|tag| tag == etag || tag == "*")
-    };
-    if call.header("if-none-match").is_some_and(is_listed) {
-        return Ok(reply::empty(304).with("etag", &etag));
+    let is_for_peer = call.header(PEER_HEADER).is_some();
+    if is_for_peer {
+        app.check_vault_id(call.header("vaultid"))?;
     }
-    let range = call.header("range").filter(|_| call.header("if-range").is_none_or(|tag| tag == etag));
+    let download = vault.open_download(call.access()?, id, is_for_peer).await?;
+    let (size, digest) = (download.size, download.xxh3.to_string());
+    let etag = format!("\"{digest}\"");
+    if call.header_list("if-match").is_some_and(|tags| !etag::lists(&tags, &digest, Comparison::Strong)) {
+        return Code::PreconditionFailed.fail(format!("the file's ETag is {etag}, which If-Match does not name"));
+    }
+    if call.header_list("if-none-match").is_some_and(|tags| etag::lists(&tags, &digest, Comparison::Weak)) {
+        return Ok(reply::empty(304).with("etag", &etag).with("cache-control", CACHE_CONTROL));
+    }
+    // HTTP defines Range for GET alone.
+    let takes_range = call.head.method == Method::GET && call.header("if-range").is_none_or(|tag| tag == etag);
+    let range = call.header("range").filter(|_| takes_range);
     let (status, range) = match range.map_or(Wanted::Whole, |range| wanted(&range, size)) {
         Wanted::Whole => (200, 0..size),
         Wanted::Part(range) => (206, range),
@@ -52,8 +63,7 @@ fn describe(response: Response, download: &Download) -> Response {
         .with("content-type", mime_guess::from_path(&download.name).first_or_octet_stream())
         .with("content-disposition", disposition::attachment(&download.name))
         .with("accept-ranges", "bytes")
-        // Access can be taken away, so a cache has to ask each time.
-        .with("cache-control", "private, no-cache")
+        .with("cache-control", CACHE_CONTROL)
         // An uploaded page or SVG must not run on this origin.
         .with("content-security-policy", "sandbox; default-src 'none'")
         .with("referrer-policy", "no-referrer")

@@ -99,6 +99,7 @@ impl Form {
     }
 
     async fn read_part(&mut self, app: &App, mut part: multer::Field<'_>, unparsed: &AtomicUsize) -> Result<()> {
+        super::encoding::require_plain(part.headers())?;
         let name = part.name().unwrap_or_default().to_ascii_lowercase();
         let file = name.parse::<FileId>().ok();
         // DATABASE may still follow a user and a password, and is part of who they are.

@@ -62,6 +62,7 @@ pub async fn to_server(app: &App, url: &str, call: &mut Call) -> Result<Response
     let mut request =
         Request::builder().method(&call.head.method).uri(url).body(body).map_err(|error| unavailable(&error))?;
     *request.headers_mut() = end_to_end(call.head.headers.clone());
+    call.origin.tell(app, request.headers_mut());
     request.headers_mut().insert(FORWARDED, http::HeaderValue::from_static("1"));
     // An owner that hangs neither takes bytes nor answers.
     let patience = app.settings.limits.body_timeout + app.settings.limits.item_server_timeout;
@@ -74,8 +75,9 @@ pub async fn to_server(app: &App, url: &str, call: &mut Call) -> Result<Response
             tokio::time::sleep_until(deadline).await;
         }
     };
+    let client = app.node.client.without_proxy();
     let response = tokio::select! {
-        response = app.node.client.stream(request) => response.map_err(|error| broken.lock().take().unwrap_or_else(|| unavailable(&error)))?,
+        response = client.stream(request) => response.map_err(|error| broken.lock().take().unwrap_or_else(|| unavailable(&error)))?,
         () = stalled => return Err(unavailable(&"it is silent")),
     };
     if response.status().is_success() {

@@ -9,29 +9,34 @@ use super::body::Buffer;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
 use super::{App, forward};
-use crate::items::API_KEYS_PATH;
-use crate::upstream::UpstreamError;
-use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, VAULT_AUTHORIZATION};
+use crate::items::{API_KEYS_PATH, ProxiedUrl};
+use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
 use crate::upstream::http_client::full;
+use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
-use crate::wire::text::{excerpt, strip_prefix_any_case};
+use crate::wire::text::{excerpt, query_value, strip_prefix_any_case};
 
 /// All that is passed on to another server. The rest of its site is not exposed through the vault.
 const PASSED_ON: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
 
 pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> {
     let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).map(str::to_ascii_lowercase).collect();
-    let issuer = format!("{}/OAuthServer/", own_url(app, call));
+    if call.header_list(VIA).is_some_and(|via| via.split(',').any(|id| id.trim() == app.node.via)) {
+        return Code::ItemServerUnavailable.fail(
+            "a call to the item server has come back to this vault; --item-server, or the sign-in address that it \
+             advertises, leads here",
+        );
+    }
+    let own_url = call.origin.base_url(app);
+    let issuer = format!("{own_url}/OAuthServer/");
     match (&call.head.method, &segments.iter().map(String::as_str).collect::<Vec<_>>()[..]) {
         (_, ["server", "oauthserverdiscovery.aspx"]) => {
-            Ok(reply::json(200, &json!({ "locations": [{ "uri": issuer }] })))
+            Ok(reply::json(200, &json!({ "locations": [{ "uri": issuer }] })).with(SIGNS_IN_HERE, "1"))
         }
         (_, ["oauthserver", ".well-known", "openid-configuration"]) => {
-            let (endpoint, keys) = (format!("{issuer}connect/token"), format!("{}/Server/jwks", own_url(app, call)));
-            Ok(reply::json(
-                200,
-                &json!({ "issuer": issuer, "token_endpoint": endpoint, "jwks_uri": keys, "grant_types_supported": ["password"] }),
-            ))
+            let (endpoint, keys) = (format!("{issuer}connect/token"), format!("{own_url}/Server/jwks"));
+            let document = json!({ "issuer": issuer, "token_endpoint": endpoint, "jwks_uri": keys, "grant_types_supported": ["password"] });
+            Ok(reply::json(200, &document).with(SIGNS_IN_HERE, "1"))
         }
         (&Method::POST, ["oauthserver", "connect", "token"]) => {
             let mut buffer = Buffer::new(Buffer::ALWAYS_BYTES, &app.buffered_bytes);
@@ -43,27 +48,26 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
                     error
                 }
             })?;
-            Ok(relayed(
-                app.node
-                    .upstream
-                    .server()
-                    .sign_in(request(app, call, "/", form)?)
-                    .await
-                    .map_err(UpstreamError::from)?,
-            ))
+            sign_in(app, call, form).await
         }
         (_, ["server", ..]) => send(app, strip_prefix_any_case(path, "/Server").unwrap_or(path), call).await,
         _ => Code::NotFound.fail(format!("there is no route {} {}", call.head.method, excerpt(path))),
     }
 }
 
-/// Without `--public-url`, the name by which this client has come is the best guess. Only it sees the answer.
-fn own_url(app: &App, call: &Call) -> String {
-    let scheme = app.public_url.split(':').next().unwrap_or("http");
-    let host = call
-        .header("host")
-        .filter(|host| app.settings.public_url.is_none() && host.parse::<http::uri::Authority>().is_ok());
-    host.map_or_else(|| app.public_url.clone(), |host| format!("{scheme}://{host}"))
+/// The web page has only the plain password, and asks for it to be sent in the form that the item server takes.
+async fn sign_in(app: &App, call: &Call, form: Bytes) -> Result<Response> {
+    let server = app.node.upstream.server();
+    let request = request(app, call, "/", form)?;
+    let reply = match call.query("password").as_deref() {
+        Some("plain") => {
+            let field = |name| query_value(&String::from_utf8_lossy(request.body()), name).unwrap_or_default();
+            let account = Account::new(&field("username"), &field("password"), &field("database"));
+            account.post_forms(|form| server.sign_in(form)).await
+        }
+        _ => server.sign_in(request).await,
+    };
+    Ok(relayed(reply.map_err(UpstreamError::from)?))
 }
 
 async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
@@ -93,6 +97,9 @@ fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Byt
     *request.headers_mut() = forward::end_to_end(call.head.headers.clone());
     if app.node.items.is_none() {
         request.headers_mut().remove(VAULT_AUTHORIZATION);
+        call.origin.tell(app, request.headers_mut());
+    } else if let Some(url) = call.origin.proxied_url(app) {
+        request.extensions_mut().insert(ProxiedUrl(url));
     }
     Ok(request)
 }

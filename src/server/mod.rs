@@ -5,25 +5,30 @@ mod backup;
 mod body;
 mod connection;
 mod cors;
+pub mod descriptors;
 mod download;
 mod eager;
+mod encoding;
 mod form;
 mod forward;
+mod http2;
 mod item_routes;
 mod listener;
 pub mod node;
 mod odata;
+mod origin;
 mod page;
 mod reply;
 mod request;
 mod router;
 mod soap;
-mod tls;
+pub mod tls;
 mod trash;
 mod upload;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -50,6 +55,7 @@ pub struct App {
     admin_token: Option<Fingerprint>,
     buffered_bytes: Allowance,
     anonymous_bytes: Allowance,
+    has_warned_of_proxy: AtomicBool,
     stopping: CancellationToken,
 }
 
@@ -92,7 +98,26 @@ fn url_of(mut address: SocketAddr, has_tls: bool) -> String {
     format!("{}://{address}", if has_tls { "https" } else { "http" })
 }
 
+/// `store` replaces `--store`.
 pub async fn start(settings: Settings, store: Option<Arc<dyn object_store::ObjectStore>>) -> anyhow::Result<Running> {
+    let running = start_without_jobs(settings, store).await?;
+    let node = running.node();
+    if let Some(vault) = &node.vault {
+        vault.start_jobs(node.items.as_ref().map(|items| items.files_removed.clone()));
+    }
+    Ok(running)
+}
+
+/// A server that answers requests and does nothing by itself: it follows no deletion and copies no file.
+pub async fn start_without_jobs(
+    mut settings: Settings,
+    store: Option<Arc<dyn object_store::ObjectStore>>,
+) -> anyhow::Result<Running> {
+    let budget = descriptors::Budget::for_connections(settings.limits.max_connections);
+    settings.limits.max_connections = budget.connections;
+    if let Some(shortfall) = budget.shortfall() {
+        tracing::warn!("{shortfall}");
+    }
     let stopping = CancellationToken::new();
     let tls = match (&settings.tls_cert, &settings.tls_key) {
         (Some(cert), Some(key)) => Some(tls::acceptor(cert, key, stopping.clone()).await?),
@@ -124,19 +149,29 @@ pub async fn start(settings: Settings, store: Option<Arc<dyn object_store::Objec
     let node_url = settings.node_url.clone().unwrap_or_else(|| url.clone());
     let (node, generated_password) =
         Node::open(&settings, Purpose::Serve { public_url: &public_url, node_url: &node_url }, store).await?;
-    if let Some(vault) = &node.vault {
-        vault.start_jobs(node.items.as_ref().map(|items| items.files_removed.clone()));
-    }
     let limits = &settings.limits;
     let buffered_bytes = Allowance::new(BUFFERED_COMMITS * limits.max_commit_size.max(16 << 20));
     let anonymous_bytes = Allowance::new(limits.max_anonymous_total);
-    let app = Arc::new(App { settings, node, public_url, admin_token, buffered_bytes, anonymous_bytes, stopping });
+    let app = Arc::new(App {
+        settings,
+        node,
+        public_url,
+        admin_token,
+        buffered_bytes,
+        anonymous_bytes,
+        has_warned_of_proxy: AtomicBool::new(false),
+        stopping,
+    });
     let connections = TaskTracker::new();
-    connections.spawn(listener::accept(app.clone(), listener, tls, connections.clone()));
+    connections.spawn(listener::accept(app.clone(), listener, tls, budget, connections.clone()));
     Ok(Running { app, connections, url, generated_password })
 }
 
 impl Running {
+    pub fn node(&self) -> &Node {
+        &self.app.node
+    }
+
     pub async fn stop(self) {
         self.app.stopping.cancel();
         self.connections.close();

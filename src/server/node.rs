@@ -13,7 +13,7 @@ use crate::items::{Items, ItemsSettings};
 use crate::metrics::Metrics;
 use crate::settings::{Md5Mode, Settings, secret};
 use crate::upstream::http_client::HttpClient;
-use crate::upstream::{ItemServer, RemoteItemServer, ServiceAccount, Upstream};
+use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
 use crate::vault::{Vault, VaultSettings};
 
 #[derive(Clone, Copy)]
@@ -33,6 +33,8 @@ pub struct Node {
     pub metrics: Arc<Metrics>,
     pub client: HttpClient,
     pub environment: Environment,
+    /// What this process adds to its calls to the item server, to know one that comes back.
+    pub via: String,
 }
 
 /// The settings that say what a data folder belongs to, kept so that offline commands need only `--data`.
@@ -60,7 +62,9 @@ fn last_run(settings: &Settings) -> String {
         ("trash-ttl", Some(humantime::format_duration(settings.trash_ttl).to_string())),
     ];
     let table: toml::Table = values.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
-    format!("# Written at each start, for check, import and export. The server never reads settings from it.\n{table}")
+    format!(
+        "# Written at each start, for check, doctor, import and export. The server never reads settings from it.\n{table}"
+    )
 }
 
 impl From<&Settings> for ItemsSettings {
@@ -104,7 +108,8 @@ impl From<&Settings> for VaultSettings {
     }
 }
 
-fn location(settings: &Settings) -> Result<Location> {
+/// Makes no call to the store. Blocks.
+pub fn location(settings: &Settings) -> Result<Location> {
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
     let cloud = CloudSettings {
@@ -162,7 +167,7 @@ impl Node {
             };
             owned.item_server.as_ref().map_or_else(|| refuse_lost_items(&owned), |_| Ok(()))?;
             let (admin, service) = (secret("CHUNKVAULT_ADMIN_PASSWORD")?, secret("CHUNKVAULT_SERVICE_PASSWORD")?);
-            anyhow::Ok((HttpClient::new()?, location, admin, service, Items::exist_in(&owned.data)))
+            anyhow::Ok((HttpClient::new(owned.proxy.clone())?, location, admin, service, Items::exist_in(&owned.data)))
         })
         .await??;
         let items_settings = ItemsSettings {
@@ -175,20 +180,24 @@ impl Node {
             true => Some(Arc::new(Items::open(&items_settings, client.clone(), environment.clone()).await?)),
             false => None,
         };
-        let account = match (&items, settings.service_user.clone(), service_password) {
-            (Some(_), ..) => ServiceAccount::InProcess,
-            (None, user, Some(password)) if settings.item_server.is_some() => {
-                ServiceAccount::Password { user: user.unwrap_or_else(|| "vault".into()), password }
-            }
-            (None, Some(_), None) if serving.is_some() => {
-                bail!("--service-user needs its password in CHUNKVAULT_SERVICE_PASSWORD")
-            }
-            _ => ServiceAccount::None,
-        };
+        let account =
+            match (&items, settings.service_user.clone(), service_password) {
+                (Some(_), ..) => ServiceAccount::InProcess,
+                (None, user, Some(password)) if settings.item_server.is_some() => ServiceAccount::Password(
+                    Account::new(user.as_deref().unwrap_or("vault"), &password, &settings.database),
+                ),
+                (None, Some(_), None) if serving.is_some() => {
+                    bail!("--service-user needs its password in CHUNKVAULT_SERVICE_PASSWORD")
+                }
+                _ => ServiceAccount::None,
+            };
         let base = settings.item_server.clone().unwrap_or_default();
+        let via = format!("{:016x}", environment.random() as u64);
         let server: Arc<dyn ItemServer> = match &items {
             Some(items) => items.clone(),
-            None => Arc::new(RemoteItemServer::new(client.clone(), base, settings.limits.item_server_timeout)),
+            None => {
+                Arc::new(RemoteItemServer::new(client.clone(), base, settings.limits.item_server_timeout, via.clone()))
+            }
         };
         let upstream = Arc::new(Upstream::new(
             server,
@@ -198,7 +207,7 @@ impl Node {
             environment.clone(),
             metrics.clone(),
         ));
-        let mut node = Self { vault: None, items, upstream, metrics, client, environment };
+        let mut node = Self { vault: None, items, upstream, metrics, client, environment, via };
         if let Some(location) = location {
             let peers = Arc::new(HttpPeers::new(node.client.clone(), settings.limits.body_timeout));
             let (upstream, metrics, environment) =

@@ -45,7 +45,7 @@ async fn commit(app: &App, caller: &Caller, call: &mut Call) -> Result<Response>
     let response = match app.vault()?.commit(caller, call.transaction_id()?, Arc::new(batch)).await? {
         Outcome::Accepted(reply) => reply::passed_on(reply),
         Outcome::Refused(reply) => refusal(&reply),
-        Outcome::Settled(files) => settled(app, &files, minimal),
+        Outcome::Settled(files) => settled(app, call, &files, minimal),
     };
     Ok(response.with("odata-version", "4.0"))
 }
@@ -70,8 +70,9 @@ fn refusal(Reply { status, body, .. }: &Reply) -> Response {
     reply::json(*status, &error)
 }
 
-fn settled(app: &App, files: &[Value], minimal: bool) -> Response {
-    let base = app.settings.item_server.clone().unwrap_or_else(|| format!("{}/Server", app.public_url));
+fn settled(app: &App, call: &Call, files: &[Value], minimal: bool) -> Response {
+    let own_url = call.origin.proxied_url(app).unwrap_or_else(|| app.public_url.clone());
+    let base = app.settings.item_server.clone().unwrap_or_else(|| format!("{own_url}/Server"));
     let location = |file: &Value| {
         format!("{base}/odata/File('{}')", crate::wire::text::url_escape(file["id"].as_str().unwrap_or_default()))
     };

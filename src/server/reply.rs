@@ -75,6 +75,7 @@ pub fn soap_error(error: &Error) -> Response {
 fn advised(response: Response) -> Response {
     match response.status().as_u16() {
         401 => response.with("www-authenticate", "Bearer"),
+        415 => response.with("accept-encoding", "identity"),
         429 | 502..=504 => response.with("retry-after", "2"),
         507 => response.with("retry-after", "30"),
         _ => response,

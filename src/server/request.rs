@@ -5,7 +5,8 @@ use http::request::Parts;
 
 use super::App;
 use super::body::{Buffer, RequestBody};
-use crate::upstream::credentials::header_text;
+use super::origin::Origin;
+use crate::upstream::credentials::{header_list, header_text};
 use crate::upstream::{Caller, Credentials};
 use crate::vault::{Access, Code, Result};
 use crate::wire::text::{excerpt, query_value};
@@ -13,6 +14,7 @@ use crate::wire::text::{excerpt, query_value};
 pub struct Call {
     pub head: Parts,
     pub body: RequestBody,
+    pub origin: Origin,
 }
 
 pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_storage::BadId>>(
@@ -36,6 +38,10 @@ pub fn logged(id: TransactionId) -> TransactionId {
 impl Call {
     pub fn header(&self, name: &str) -> Option<String> {
         header_text(&self.head.headers, name)
+    }
+
+    pub fn header_list(&self, name: &str) -> Option<String> {
+        header_list(&self.head.headers, name)
     }
 
     pub fn query(&self, name: &str) -> Option<String> {

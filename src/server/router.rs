@@ -1,5 +1,6 @@
 //! From a request to its handler, and what every reply gets.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,9 +9,10 @@ use hyper::body::Incoming;
 use tracing::Instrument;
 
 use super::body::RequestBody;
+use super::origin::Origin;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, admin, backup, cors, download, item_routes, odata, page, soap, trash};
+use super::{App, admin, backup, cors, download, encoding, item_routes, odata, page, soap, trash};
 use crate::upstream::extension::VAULT_ID;
 use crate::vault::{Code, Requester, Result, Task};
 use crate::wire::text::{excerpt, strip_prefix_any_case};
@@ -103,12 +105,14 @@ fn find<'a>(method: &Method, path: &'a str) -> Match<'a> {
     }
 }
 
-pub async fn handle(app: &Arc<App>, request: Request<Incoming>) -> Response {
+/// `peer` is the other end of the connection.
+pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) -> Response {
     let (started, id) = (Instant::now(), format!("{:012x}", app.node.environment.random() >> 80));
-    let span = tracing::info_span!("request", id, transaction = tracing::field::Empty);
     let (head, body) = request.into_parts();
+    let origin = Origin::of(app, peer, &head);
+    let span = tracing::info_span!("request", id, client = %origin.client, transaction = tracing::field::Empty);
     let body = RequestBody::new(body, app.settings.limits.body_timeout, head.headers.contains_key("expect"));
-    let (mut call, uri) = (Call { body, head: head.clone() }, head.uri);
+    let (mut call, uri) = (Call { body, head: head.clone(), origin }, head.uri);
     let found = find(&head.method, uri.path());
     let (route, name) = if let Match::Found(route, name, _) = found { (Some(route), name) } else { (None, "other") };
     let outcome = match (check_header_size(app, &call), found) {
@@ -154,6 +158,12 @@ fn check_header_size(app: &App, call: &Call) -> Result<()> {
 /// The large handlers are boxed, so that an upload does not carry room for them.
 async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> Result<Response> {
     let plain = |text| reply::typed(200, "text/plain; charset=utf-8", text);
+    // A foreign item server may well understand a compressed body.
+    let reads_body = matches!(route, Route::Upload | Route::Commit | Route::Soap | Route::Admin(_))
+        || route == Route::Items && app.node.items.is_some();
+    if reads_body && call.body.length() != Some(0) {
+        encoding::require_plain(&call.head.headers)?;
+    }
     match route {
         Route::Begin | Route::Upload | Route::Commit | Route::Rollback | Route::Progress => {
             odata::handle(app, route, call).await
@@ -161,6 +171,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Download => Box::pin(download::handle(app, call)).await,
         Route::Soap => Box::pin(soap::handle(app, call)).await,
         Route::Replica => {
+            app.check_vault_id(call.header("vaultid"))?;
             let task = match (call.query("task").as_deref(), call.query("verify")) {
                 (Some("prove"), _) => Task::Prove,
                 (Some("rescue"), _) => Task::Rescue,

@@ -68,10 +68,3 @@ pub async fn acceptor(cert: &Path, key: &Path, stopping: CancellationToken) -> R
     }));
     Ok(TlsAcceptor::from(Arc::new(config)))
 }
-
-/// For a refusal, which is written by hand as HTTP/1.1.
-pub fn http1_only(acceptor: &TlsAcceptor) -> TlsAcceptor {
-    let mut config = rustls::ServerConfig::clone(acceptor.config());
-    config.alpn_protocols.clear();
-    TlsAcceptor::from(Arc::new(config))
-}

@@ -13,7 +13,10 @@ use clap::{ArgAction, Args, ValueEnum};
 
 pub use layers::{Layers, read_text, secret, with_variables};
 
-use self::values::{address, base_url, count, database_name, duration, origin, positive_duration, size};
+use self::values::{
+    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration, size,
+};
+use crate::upstream::proxy::Proxy;
 
 /// What a new Innovator has, and so what sample clients expect.
 pub const STOCK_VAULT_ID: &str = "67BBB9204FE84A8981ED8313049BA06C";
@@ -32,6 +35,9 @@ pub enum LogFormat {
     Text,
     Json,
 }
+
+/// None stands for the word `none`.
+type AddressRange = Option<ipnet::IpNet>;
 
 #[derive(Debug, Clone, Args)]
 pub struct Settings {
@@ -104,6 +110,12 @@ pub struct Settings {
     /// The origins whose pages may call the API, with commas between; * for any, none for none
     #[arg(long, value_name = "ORIGINS", default_value = "*", value_delimiter = ',', value_parser = origin, help_heading = "Network")]
     pub cors_origins: Vec<String>,
+    /// The addresses or ranges of the proxies whose Forwarded and X-Forwarded-* headers are believed, with commas between
+    #[arg(long, value_name = "RANGES", default_value = "none", value_delimiter = ',', value_parser = address_range, help_heading = "Network")]
+    pub trusted_proxies: Vec<AddressRange>,
+    /// The HTTP proxy through which the item server and other regions are called. NO_PROXY lists the exceptions
+    #[arg(long, value_name = "URL", value_parser = ProxyParser, help_heading = "Network")]
+    pub proxy: Option<Proxy>,
 
     /// How long an idle transaction lives
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = positive_duration, help_heading = "Upkeep")]

@@ -1,8 +1,12 @@
 //! Values as people type them.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::ffi::OsStr;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::{Duration, UNIX_EPOCH};
 
+use ipnet::IpNet;
+
+use crate::upstream::proxy::Proxy;
 use crate::wire::text::minute_of_day;
 
 /// Far beyond any use, and small enough that sums of them cannot overflow.
@@ -84,6 +88,45 @@ pub fn base_url(text: &str) -> Result<String, String> {
             Err("expected a URL with no user or password in it".into())
         }
         Some(url) => Ok(url.as_str().trim_end_matches('/').into()),
+    }
+}
+
+/// An address, or a range such as `10.0.0.0/8`. None for the word `none`.
+pub fn address_range(text: &str) -> Result<Option<IpNet>, String> {
+    let text = text.trim();
+    if text == "none" || text.is_empty() {
+        return Ok(None);
+    }
+    let single = || text.parse::<IpAddr>().ok().map(|address| IpNet::from(address.to_canonical()));
+    let range = text.parse().ok().or_else(single);
+    range.map(Some).ok_or_else(|| "expected an address or a range, such as 127.0.0.1 or 10.0.0.0/8".into())
+}
+
+/// A proxy's URL, which may have a user and a password. With no scheme it is `http://`.
+pub fn proxy(text: &str) -> Result<Proxy, String> {
+    let text = text.trim();
+    let url = if text.contains("://") { url::Url::parse(text) } else { url::Url::parse(&format!("http://{text}")) };
+    match url {
+        Ok(url) if url.scheme() == "http" && url.path() == "/" && url.query().is_none() && url.fragment().is_none() => {
+            Ok(Proxy::new(url.as_str()))
+        }
+        _ => {
+            Err("expected an HTTP proxy, such as http://proxy.example.com:3128 or http://user:password@proxy:3128"
+                .into())
+        }
+    }
+}
+
+/// Reads `--proxy`. clap's usual error would repeat the value, password and all.
+#[derive(Clone)]
+pub struct ProxyParser;
+
+impl clap::builder::TypedValueParser for ProxyParser {
+    type Value = Proxy;
+
+    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<Proxy, clap::Error> {
+        let invalid = |why| clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--proxy: {why}\n"));
+        proxy(&value.to_string_lossy()).map_err(invalid)
     }
 }
 

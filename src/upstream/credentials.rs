@@ -27,6 +27,12 @@ pub fn header_text(headers: &HeaderMap, name: &str) -> Option<String> {
     Some(text).filter(|text| !text.is_empty())
 }
 
+/// All the lines of a header that holds a list, joined by commas.
+pub fn header_list(headers: &HeaderMap, name: &str) -> Option<String> {
+    let lines: Vec<_> = headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
+    Some(lines.join(",")).filter(|list| !list.trim().is_empty())
+}
+
 impl Credentials {
     pub fn from_headers(headers: &HeaderMap) -> Option<Self> {
         Self::from_fields(|name| header_text(headers, name))

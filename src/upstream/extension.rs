@@ -20,6 +20,13 @@ pub const ORIGIN: &str = "@chunkvault.origin";
 /// On a call that a vault makes: which vault it is, since one service user may serve several.
 pub const VAULT_ID: &str = "x-vault-id";
 
+/// On each call to an item server: the processes that it has passed through, by which one sees that it has come back.
+pub const VIA: &str = "x-chunkvault-via";
+/// On a discovery document: this server takes sign-ins at its own address, whichever address it advertises.
+pub const SIGNS_IN_HERE: &str = "x-chunkvault-signs-in";
+/// On the reply to a sign-in: this server takes a password and its MD5 alike, so a refusal of one is final.
+pub const TAKES_EITHER_FORM: &str = "x-item-takes-md5";
+
 /// On each signed-in reply: the caller's user id, database and role.
 pub const USER: &str = "x-item-user";
 pub const DATABASE: &str = "x-item-database";

@@ -14,6 +14,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::SendError;
+use super::proxy::{Connector, Proxy};
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
@@ -32,11 +33,16 @@ pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
 }
 
 #[derive(Clone)]
-pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Body>);
+pub struct HttpClient {
+    direct: Pool,
+    proxied: Option<(Proxy, Pool)>,
+}
+
+type Pool = Client<HttpsConnector<Connector>, Body>;
 
 impl HttpClient {
     /// Reads the root certificates, which `SSL_CERT_FILE` can replace. Blocks.
-    pub fn new() -> Result<Self, rustls::Error> {
+    pub fn new(proxy: Option<Proxy>) -> Result<Self, rustls::Error> {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
@@ -48,19 +54,37 @@ impl HttpClient {
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(Duration::from_secs(5)));
         tcp.set_keepalive(Some(Duration::from_secs(30)));
-        let connector = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
-        let mut builder = Client::builder(TokioExecutor::new());
-        // Under the time after which servers close idle connections: losing that race makes a commit a doubt.
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(4));
-        Ok(Self(builder.build(connector.wrap_connector(tcp))))
+        let pool = |proxy| {
+            let connector = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(tls.clone());
+            let connector =
+                connector.https_or_http().enable_http1().wrap_connector(Connector { tcp: tcp.clone(), proxy });
+            let mut builder = Client::builder(TokioExecutor::new());
+            // Under the time after which servers close idle connections: losing that race makes a commit a doubt.
+            builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(4)).build(connector)
+        };
+        Ok(Self { direct: pool(None), proxied: proxy.map(|proxy| (proxy.clone(), pool(Some(proxy)))) })
+    }
+
+    /// For the vault's own nodes, which share a network.
+    pub fn without_proxy(&self) -> Self {
+        Self { direct: self.direct.clone(), proxied: None }
     }
 
     /// Returns as soon as the reply's head has come.
-    pub async fn stream(&self, request: Request<Body>) -> Result<Response<Incoming>, SendError> {
-        self.0.request(request).await.map_err(|error| {
+    pub async fn stream(&self, mut request: Request<Body>) -> Result<Response<Incoming>, SendError> {
+        let pool = self.proxied.as_ref().map_or(&self.direct, |(_, pool)| pool);
+        let proxy = self.proxied.as_ref().map(|(proxy, _)| proxy).filter(|proxy| proxy.takes_whole(request.uri()));
+        if let Some(authorization) = proxy.and_then(|proxy| proxy.authorization(request.uri())) {
+            request.headers_mut().insert(http::header::PROXY_AUTHORIZATION, authorization);
+        }
+        let response = pool.request(request).await.map_err(|error| {
             let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), with_causes);
             if error.is_connect() { SendError::NotSent(cause) } else { SendError::Lost(cause) }
-        })
+        })?;
+        if proxy.is_some() && response.status() == 407 {
+            return Err(SendError::NotSent("the proxy wants a user and a password that it knows, in its URL".into()));
+        }
+        Ok(response)
     }
 
     pub async fn fetch(&self, request: Request<Bytes>, timeout: Duration) -> Result<Response<Bytes>, SendError> {

@@ -7,10 +7,12 @@ pub mod deletions;
 pub mod extension;
 mod files;
 pub mod http_client;
+pub mod proxy;
 mod regions;
 mod remote;
 pub mod rules;
 mod service;
+mod sign_in;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,7 +29,8 @@ pub use files::{FileCursor, FileRecord, Located, Lookup};
 pub use regions::Region;
 pub use remote::RemoteItemServer;
 pub use rules::Rule;
-pub use service::{ServiceAccount, discover_token_endpoint, request_token};
+pub use service::ServiceAccount;
+pub use sign_in::Account;
 
 use crate::environment::Environment;
 use crate::expiring::Expiring;
@@ -124,7 +127,7 @@ impl Upstream {
             server,
             vault,
             database: Database::named(database),
-            service: service::Service::new(account, database),
+            service: service::Service::new(account),
             callers: Expiring::default(),
             token_keys: files::TokenKeys::default(),
             environment,

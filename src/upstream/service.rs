@@ -1,4 +1,4 @@
-//! The vault's own account, and the OAuth password grant that it shares with the client commands.
+//! The vault's own account.
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -10,27 +10,24 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::extension::{self, InProcessVault};
-use super::http_client::HttpClient;
-use super::{As, Credentials, Result, SendError, Upstream, UpstreamError, number, read_json, request, seconds};
+use super::{Account, As, Credentials, Result, Upstream, UpstreamError, read_json, seconds};
 
-#[derive(Clone)]
 pub enum ServiceAccount {
     None,
     InProcess,
-    Password { user: String, password: String },
+    Password(Account),
 }
 
 pub(super) struct Service {
     account: ServiceAccount,
-    database: String,
     /// The last sign-in, and until when it stands. A refusal stands briefly too, so that it is not hammered.
     token: Mutex<Option<(Result<String>, Instant)>>,
     is_built_in: OnceLock<bool>,
 }
 
 impl Service {
-    pub fn new(account: ServiceAccount, database: &str) -> Self {
-        Self { account, database: database.into(), token: Mutex::default(), is_built_in: OnceLock::new() }
+    pub fn new(account: ServiceAccount) -> Self {
+        Self { account, token: Mutex::default(), is_built_in: OnceLock::new() }
     }
 
     pub async fn forget_token(&self) {
@@ -64,16 +61,16 @@ impl Upstream {
 
     /// None for an account that needs no token.
     pub async fn service_credentials(&self) -> Result<Option<Credentials>> {
-        let ServiceAccount::Password { user, password } = &self.service.account else { return Ok(None) };
+        let ServiceAccount::Password(account) = &self.service.account else { return Ok(None) };
         let mut token = self.service.token.lock().await;
         let now = Instant::now();
         let known = match token.take().filter(|(_, until)| now < *until) {
             Some(known) => known,
-            None => match request_token(user, password, &self.service.database, |form| self.server.sign_in(form)).await
-            {
+            None => match account.request_token(|form| self.server.sign_in(form)).await {
                 Ok((token, lifetime)) => (Ok(token), now + lifetime / 2),
                 Err(error @ UpstreamError::Unavailable(_)) => (Err(error), now + Duration::from_millis(250)),
                 Err(error) => {
+                    let user = &account.user;
                     let cause =
                         format!("service user {user:?} cannot sign in ({error}); check CHUNKVAULT_SERVICE_PASSWORD");
                     (Err(UpstreamError::Unavailable(cause)), now + seconds(2))
@@ -109,40 +106,5 @@ impl Upstream {
             request.headers_mut().insert(extension::VAULT_ID, id);
         }
         self.service_credentials().await
-    }
-}
-
-/// Follows the two documents that lead from an item server's base URL to its token endpoint.
-pub async fn discover_token_endpoint(client: &HttpClient, base: &str) -> Result<String, SendError> {
-    let field = async |url: String, pointer: &str| {
-        let response = client.fetch(request(Method::GET, &url, None, Bytes::new())?, seconds(30)).await;
-        let document =
-            read_json(&response.map_err(|error| SendError::NotSent(format!("{url}: {error}")))?).unwrap_or_default();
-        let value = document.pointer(pointer).and_then(|value| value.as_str()).map(str::to_string);
-        value.ok_or_else(|| SendError::NotSent(format!("{url} does not say where to sign in")))
-    };
-    let issuer = field(format!("{base}/OAuthServerDiscovery.aspx"), "/locations/0/uri").await?;
-    field(format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')), "/token_endpoint").await
-}
-
-/// Returns the access token and its lifetime. `post` delivers the form to the token endpoint.
-pub async fn request_token<Sent: Future<Output = Result<http::Response<Bytes>, SendError>>>(
-    user: &str,
-    password: &str,
-    database: &str,
-    post: impl FnOnce(Request<Bytes>) -> Sent,
-) -> Result<(String, Duration)> {
-    let fields = [("grant_type", "password"), ("client_id", "IOMApp"), ("scope", "Innovator")];
-    let form = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs(fields.into_iter().chain([("username", user), ("password", password), ("database", database)]))
-        .finish();
-    let response = post(request(Method::POST, "/", Some("application/x-www-form-urlencoded"), form.into())?).await?;
-    let reply: serde_json::Value = serde_json::from_slice(response.body()).unwrap_or_default();
-    let reason = reply["error_description"].as_str().or(reply["error"].as_str()).map(str::to_string);
-    match (reply["access_token"].as_str(), response.status().as_u16(), reason) {
-        (Some(token), 200, _) => Ok((token.into(), seconds(number(&reply["expires_in"]).unwrap_or(600).min(86_400)))),
-        (_, 400 | 401, Some(reason)) => Err(UpstreamError::Unauthorized(reason)),
-        (_, 429, Some(reason)) => Err(UpstreamError::Throttled(reason)),
-        _ => Err(UpstreamError::from_response(&response)),
     }
 }

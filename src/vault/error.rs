@@ -45,11 +45,13 @@ codes! {
     FileIdTaken = 409 "file_id_taken",
     TransactionCommitted = 409 "transaction_committed",
     TransactionInDoubt = 409 "transaction_in_doubt",
+    PreconditionFailed = 412 "precondition_failed",
     FileTooLarge = 413 "file_too_large",
     TooManyFiles = 413 "too_many_files",
     TooManyRanges = 413 "too_many_ranges",
     BodyTooLarge = 413 "body_too_large",
     HeadersTooLarge = 431 "headers_too_large",
+    UnsupportedEncoding = 415 "unsupported_encoding",
     RangeNotSatisfiable = 416 "range_not_satisfiable",
     NotImplemented = 501 "not_implemented",
     // Try again.

@@ -118,6 +118,11 @@ impl Vault {
         Ok(read_pairing_file(data).await?.map(|pairing| pairing.node))
     }
 
+    /// The id of the store that this data folder belongs to, if it has been used.
+    pub async fn store_of(data: &Path) -> anyhow::Result<Option<BlobId>> {
+        Ok(read_pairing_file(data).await?.map(|pairing| pairing.store))
+    }
+
     /// Makes the folder's next start that of a new node. The caller holds the journal's lock. Blocks.
     pub fn forget_node_in(data: &Path) -> anyhow::Result<()> {
         // The journal first: without it and with the pairing, a start only takes the journal for lost.

@@ -34,7 +34,7 @@ async fn world() -> World {
     let settings =
         crate::cli::settings(["--data".into(), dir.path().into(), format!("--vault-id={VAULT}").into()]).unwrap();
     let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..ItemsSettings::from(&settings) };
-    let (http, metrics) = (HttpClient::new().unwrap(), Arc::new(Metrics::default()));
+    let (http, metrics) = (HttpClient::new(None).unwrap(), Arc::new(Metrics::default()));
     let items = Arc::new(Items::open(&items_settings, http.clone(), environment.clone()).await.unwrap());
     items.set_up(&items_settings).await.unwrap();
     let upstream = Arc::new(Upstream::new(

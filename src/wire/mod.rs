@@ -5,6 +5,8 @@ pub mod commit;
 pub mod commit_aml;
 pub mod commit_batch;
 pub mod disposition;
+pub mod etag;
+pub mod forwarded;
 pub mod json;
 #[cfg(any(test, fuzzing))]
 pub mod laws;

@@ -45,7 +45,7 @@ impl Session<'_> {
         // A JSON name may hold characters that an XML name cannot.
         let is_tag_character = |c: char| c.is_ascii_alphanumeric() || c == '-' || c.is_alphabetic() && c >= '\u{c0}';
         let tag: String = name.chars().map(|c| if is_tag_character(c) { c } else { '_' }).collect();
-        let text = item.value(name).and_then(|value| match value {
+        let text = self.shown_value(item, name).and_then(|value| match value {
             Value::Bool(flag) => Some(u8::from(flag).to_string()),
             other => text_of(&other),
         });

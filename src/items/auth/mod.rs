@@ -13,10 +13,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Request;
 
-use super::Items;
 use super::access::{Actor, Authority, OWN_AUTHORITY, Voucher};
 use super::database::Lane;
 use super::error::{ItemError, Result};
+use super::{Items, ProxiedUrl};
 use crate::upstream::Credentials;
 use crate::upstream::credentials::header_text;
 use crate::upstream::extension::{self, InProcessVault};
@@ -38,6 +38,7 @@ impl Items {
                 Some(vaults) => Ok(Authority {
                     actor: Arc::new(Actor { vaults, id: "vault".into(), ..Actor::default() }),
                     voucher: None,
+                    proxied_url: None,
                 }),
                 None => unauthorized("sign in first: send Authorization: Bearer with a token or an API key"),
             };
@@ -62,6 +63,7 @@ impl Items {
         Ok(Authority {
             actor,
             voucher: vaults.map(|vaults| Voucher { vaults, transaction, files: header(extension::VAULT_FILES) }),
+            proxied_url: request.extensions().get::<ProxiedUrl>().map(|url| url.0.clone()),
         })
     }
 

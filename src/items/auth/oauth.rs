@@ -11,6 +11,7 @@ use crate::items::Items;
 use crate::items::answer::Answer;
 use crate::items::error::{ItemError, Result, bad_request};
 use crate::upstream::credentials::header_text;
+use crate::upstream::extension::TAKES_EITHER_FORM;
 
 const TOKEN_LIFETIME_SECONDS: u64 = 3600;
 
@@ -40,7 +41,7 @@ impl Items {
             };
             Answer::json(status, &json!({ "error": code, "error_description": error.to_string() })).explaining(&error)
         });
-        answer.with("Cache-Control", "no-store")
+        answer.with("Cache-Control", "no-store").with(TAKES_EITHER_FORM, "1")
     }
 
     async fn password_grant(&self, request: Request<Bytes>) -> Result<Answer> {

@@ -2,6 +2,7 @@
 
 mod batch;
 mod body;
+mod preconditions;
 mod read;
 mod render;
 mod resource;
@@ -15,7 +16,7 @@ use super::access::Authority;
 use super::answer::Answer;
 use super::database::Lane;
 use super::error::{ItemError, Result, not_implemented};
-use crate::upstream::credentials::header_text;
+use crate::upstream::credentials::header_list;
 use crate::wire::json::Json;
 use crate::wire::odata::options::Options;
 use crate::wire::odata::path::{self, Segment};
@@ -29,8 +30,8 @@ pub struct Operation {
     path: Vec<Segment>,
     options: Options,
     prefer: String,
-    /// `If-Match: *`, which turns a PATCH into an upsert.
-    matches_any: bool,
+    if_match: Option<String>,
+    if_none_match: Option<String>,
     body: Bytes,
     json: Option<Json>,
 }
@@ -67,7 +68,8 @@ impl Operation {
             path,
             options: Options::parse(query, max_nesting)?,
             prefer,
-            matches_any: header("if-match").is_some_and(|tag| tag.trim_matches('"') == "*"),
+            if_match: header("if-match"),
+            if_none_match: header("if-none-match"),
             json: has_json.then(|| Json::parse(&body, max_nesting)).transpose()?,
             body,
         })
@@ -102,7 +104,7 @@ impl Items {
         let max_nesting = self.context.max_nesting;
         let bytes = body.len();
         let parse =
-            move || Operation::parse(method.as_str(), &url, |name| header_text(&headers, name), body, max_nesting);
+            move || Operation::parse(method.as_str(), &url, |name| header_list(&headers, name), body, max_nesting);
         self.perform(who, parse_aside(bytes, parse).await?).await
     }
 
@@ -112,7 +114,7 @@ impl Items {
         }
         match self.read(who, operation.lane(), move |session| session.answer_get(&operation)).await? {
             read::Got::Answer(answer) => Ok(answer),
-            read::Got::Download(file) => self.redirect(*file).await,
+            read::Got::Download(file) => self.redirect(who, *file).await,
         }
     }
 }

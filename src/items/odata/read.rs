@@ -45,7 +45,10 @@ impl Session<'_> {
                 self.property(&item, &name, suffix)?
             }
             (resource, suffix) => match (self.entity(resource)?, suffix) {
-                (item, Suffix::None) => Answer::json(200, &self.render_alone(&item, options)?),
+                (item, Suffix::None) => {
+                    self.require_match(operation, Some(&item))?;
+                    self.tagged(Answer::json(200, &self.render_alone(&item, options)?), &item)?
+                }
                 (item, Suffix::Ref) => {
                     let mut reference = self.with_context("$ref", &Default::default(), "");
                     reference.insert("@odata.id".into(), item.url().into());
@@ -60,7 +63,9 @@ impl Session<'_> {
     }
 
     pub(super) fn property(&self, item: &Item, name: &str, suffix: Suffix) -> Result<Answer> {
-        let Some(value) = item.value(name).filter(|value| !value.is_null()) else { return Ok(Answer::empty(204)) };
+        let Some(value) = self.shown_value(item, name).filter(|value| !value.is_null()) else {
+            return Ok(Answer::empty(204));
+        };
         match suffix {
             Suffix::Value => Ok(Answer::new(200, PLAIN_TEXT, text_of(&value).unwrap_or_default())),
             Suffix::None => {

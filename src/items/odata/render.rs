@@ -15,10 +15,6 @@ const MAX_EXPANDED_ROWS: u64 = 100_000;
 pub type Entity = Map<String, Value>;
 
 impl Session<'_> {
-    pub fn service_root(&self) -> String {
-        format!("{}/Server/odata/", self.context.public_url)
-    }
-
     /// An object that starts with its `@odata.context`.
     pub fn with_context(&self, kind: &str, options: &Options, tail: &str) -> Entity {
         let listed = options.select.as_ref().map(|selected| {
@@ -49,7 +45,8 @@ impl Session<'_> {
         entity.insert("id".into(), item.id.clone().into());
         match &options.select {
             None => {
-                let values = item.value_names().filter_map(|name| Some((name.to_string(), item.value(name)?)));
+                let values =
+                    item.value_names().filter_map(|name| Some((name.to_string(), self.shown_value(item, name)?)));
                 entity.extend(values.filter(|(_, value)| !value.is_null()));
             }
             Some(selected) => {
@@ -94,7 +91,7 @@ impl Session<'_> {
     fn render_property(&self, item: &Item, name: &str, entity: &mut Entity) -> Result<()> {
         let address = format!("{}/{name}", item.url());
         let mut annotate = |annotation: &str, value: Value| _ = entity.insert(format!("{name}{annotation}"), value);
-        if let Some(value) = item.value(name) {
+        if let Some(value) = self.shown_value(item, name) {
             annotate("", value);
             return Ok(());
         }

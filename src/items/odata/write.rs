@@ -40,7 +40,16 @@ impl Operation {
 impl Session<'_> {
     pub fn change(&self, operation: &Operation, references: &References) -> Result<Changed> {
         let method = operation.method.as_str();
-        let (resource, suffix) = self.resolve(&operation.path, references)?;
+        let (resource, suffix) = match self.resolve(&operation.path, references)? {
+            // A PATCH of an item property changes the item that it points to.
+            (Resource::Property(owner, name), Suffix::None)
+                if method == "PATCH" && self.link_seq(&owner, &name)?.is_some() =>
+            {
+                (Resource::Entity(self.entity(Resource::Property(owner, name))?), Suffix::None)
+            }
+            other => other,
+        };
+        self.require_preconditions(operation, &resource)?;
         match (method, resource, suffix) {
             ("POST", Resource::Set { .. }, Suffix::Ref) => not_implemented("POST to a relationship's $ref"),
             ("POST", Resource::Set { kind, source }, Suffix::None) => {
@@ -62,10 +71,6 @@ impl Session<'_> {
                 self.change_addressed(operation, &kind, id, source.as_ref(), references)
             }
             ("DELETE" | "PATCH" | "PUT" | "POST", Resource::Entity(item), Suffix::None) => {
-                self.change_addressed(operation, &item.kind, item.id.clone(), None, references)
-            }
-            ("PATCH", Resource::Property(owner, name), Suffix::None) if self.link_seq(&owner, &name)?.is_some() => {
-                let item = self.entity(Resource::Property(owner, name))?;
                 self.change_addressed(operation, &item.kind, item.id.clone(), None, references)
             }
             (
@@ -105,7 +110,7 @@ impl Session<'_> {
             ("POST", None) => {
                 return Err(ItemError::MethodNotAllowed("POST to one item needs an @aras.action; or use PATCH".into()));
             }
-            _ if operation.matches_any => Action::Merge,
+            _ if operation.matches_any() => Action::Merge,
             _ => Action::Edit,
         };
         self.change_entity(operation, kind, &draft, default, source)
@@ -147,7 +152,7 @@ impl Session<'_> {
                 &self.render_alone(&item, shape)?,
             ))
         })?;
-        Ok(Changed { answer, item: Some(item) })
+        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(item) })
     }
 
     fn change_property(
@@ -184,7 +189,7 @@ impl Session<'_> {
             true => Answer::empty(204),
             false => self.represent(operation, &location, || self.property(&item, name, suffix))?,
         };
-        Ok(Changed { answer, item: Some(item) })
+        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(item) })
     }
 
     fn represent(

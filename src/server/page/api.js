@@ -64,7 +64,7 @@ export async function call(path, options = {}) {
  */
 export async function signIn(username, password, database) {
   const body = new URLSearchParams({ grant_type: "password", client_id: "IOMApp", scope: "Innovator", username, password, database });
-  const granted = await (await send("OAuthServer/connect/token", { method: "POST", body })).json();
+  const granted = await (await send("OAuthServer/connect/token?password=plain", { method: "POST", body })).json();
   sessionStorage.setItem("token", granted.access_token);
   sessionStorage.setItem("user", username);
 }

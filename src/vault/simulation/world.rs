@@ -101,7 +101,7 @@ async fn make_template() -> Template {
     let settings = crate::cli::settings(flags).unwrap();
     let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..ItemsSettings::from(&settings) };
     let environment = Environment { clock: Arc::new(|| BEGINNING), randomness: seeded(0), ..Environment::system() };
-    let http = HttpClient::new().unwrap();
+    let http = HttpClient::new(None).unwrap();
     let items = Items::open(&items_settings, http.clone(), environment).await.unwrap();
     items.set_up(&items_settings).await.unwrap();
     let password_of =

@@ -72,12 +72,22 @@ pub struct CloudSettings {
 }
 
 impl Location {
+    /// The folder that a `--store` names, unless it names a bucket.
+    pub fn folder_in(text: &str) -> Option<PathBuf> {
+        match text.split_once("://") {
+            None => Some(text.into()),
+            Some((scheme, path)) => scheme.eq_ignore_ascii_case("file").then(|| path.into()),
+        }
+    }
+
     /// Makes no call to the store.
     pub fn parse(text: &str, cloud: &CloudSettings) -> Result<Self> {
-        let Some((scheme, rest)) = text.split_once("://") else { return Ok(Self::Folder(text.into())) };
+        if let Some(folder) = Self::folder_in(text) {
+            return Ok(Self::Folder(folder));
+        }
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
         match scheme.to_ascii_lowercase().as_str() {
-            "file" => Ok(Self::Folder(rest.into())),
             _ if bucket.is_empty() => Err(Error::Settings(format!("the store {text} names no bucket"))),
             #[cfg(feature = "s3")]
             "s3" => super::cloud::s3(bucket, prefix, cloud),

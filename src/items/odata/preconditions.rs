@@ -1,0 +1,69 @@
+//! Entity tags, and the If-Match and If-None-Match that hold a request against them.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Operation;
+use super::resource::Resource;
+use crate::items::answer::Answer;
+use crate::items::error::{ItemError, Result};
+use crate::items::model::Item;
+use crate::items::session::Session;
+use crate::wire::etag::{self, Comparison};
+
+impl Operation {
+    /// `If-Match: *`, which turns a PATCH into an upsert.
+    pub(super) fn matches_any(&self) -> bool {
+        self.if_match.as_deref().is_some_and(etag::is_any)
+    }
+
+    /// The tags of an If-Match that names some.
+    fn required_tags(&self) -> Option<&str> {
+        self.if_match.as_deref().filter(|tags| !etag::is_any(tags))
+    }
+}
+
+fn failed<T>(why: &str) -> Result<T> {
+    Err(ItemError::PreconditionFailed(why.into()))
+}
+
+impl Session<'_> {
+    /// It changes with the item's properties and links, and not with its relationship rows, which are items of
+    /// their own.
+    fn tag_of(&self, item: &Item) -> Result<String> {
+        let links = "SELECT name || '=' || target FROM links WHERE item = ?1 ORDER BY name";
+        let links: Vec<String> = self.column(links, [item.seq])?;
+        let state = (item.seq, item.created_on, item.modified_on, item.columns(), &item.props, links);
+        Ok(format!("{:016x}", xxh3_64(&serde_json::to_vec(&state).unwrap_or_default())))
+    }
+
+    /// Adds the item's ETag. It is weak, since `$select` and `$expand` change the body and not the item.
+    pub(super) fn tagged(&self, answer: Answer, item: &Item) -> Result<Answer> {
+        Ok(answer.with("ETag", format!("W/\"{}\"", self.tag_of(item)?)))
+    }
+
+    /// For a request about `item`, or about an address with none. OData compares tags weakly.
+    pub(super) fn require_match(&self, operation: &Operation, item: Option<&Item>) -> Result<()> {
+        let Some(tags) = operation.required_tags() else { return Ok(()) };
+        match item {
+            Some(item) if etag::lists(tags, &self.tag_of(item)?, Comparison::Weak) => Ok(()),
+            Some(_) => failed("the item has changed since it had the ETag that If-Match names; read it again"),
+            None => failed("If-Match names an ETag, and there is no item at this address"),
+        }
+    }
+
+    /// Holds a change against the item that it addresses. For a relationship's set, that is the source.
+    pub(super) fn require_preconditions(&self, operation: &Operation, resource: &Resource) -> Result<()> {
+        let item = match resource {
+            Resource::Entity(item) | Resource::Property(item, _) => Some(item),
+            Resource::Set { source, .. } => source.as_ref(),
+            Resource::Vacant { .. } => None,
+        };
+        self.require_match(operation, item)?;
+        if let (Some(tags), Resource::Entity(item)) = (&operation.if_none_match, resource)
+            && etag::lists(tags, &self.tag_of(item)?, Comparison::Weak)
+        {
+            return failed("the item exists as If-None-Match says that it must not");
+        }
+        Ok(())
+    }
+}

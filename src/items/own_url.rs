@@ -1,0 +1,35 @@
+//! The server's own address in replies, which behind a trusted proxy depends on the caller.
+
+use serde_json::Value;
+
+use super::Context;
+use super::access::Authority;
+use super::model::{Item, VAULT};
+use super::session::Session;
+
+impl Context {
+    /// A URL under the address that the server listens on, as the caller reaches it. Any other stays as it is.
+    pub(super) fn url_for(&self, who: &Authority, url: &str) -> String {
+        let path = url.strip_prefix(&self.public_url).filter(|path| path.starts_with('/'));
+        match who.proxied_url.as_ref().zip(path) {
+            Some((base, path)) => format!("{base}{path}"),
+            None => url.into(),
+        }
+    }
+}
+
+impl Session<'_> {
+    pub fn service_root(&self) -> String {
+        format!("{}/Server/odata/", self.who.proxied_url.as_ref().unwrap_or(&self.context.public_url))
+    }
+
+    /// A plain property, as a reply shows it.
+    pub fn shown_value(&self, item: &Item, name: &str) -> Option<Value> {
+        match item.value(name)? {
+            Value::String(url) if name == "vault_url" && item.is(VAULT) => {
+                Some(self.context.url_for(self.who, &url).into())
+            }
+            other => Some(other),
+        }
+    }
+}

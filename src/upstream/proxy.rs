@@ -1,0 +1,143 @@
+//! Reaching servers through a company's HTTP proxy: a tunnel for HTTPS, and whole URLs for plain HTTP.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Uri};
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tower_service::Service;
+
+use super::http_client::{BoxError, with_causes};
+
+const TUNNEL_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The `--proxy` setting, with the hosts that `NO_PROXY` exempts. Its debug form has no password.
+#[derive(Debug, Clone)]
+pub struct Proxy {
+    matcher: Arc<Matcher>,
+    exempts_all: bool,
+}
+
+impl Proxy {
+    /// Reads `NO_PROXY`, or else `no_proxy`, from the environment.
+    pub fn new(url: &str) -> Self {
+        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let exempt = variable("NO_PROXY").or_else(|| variable("no_proxy")).unwrap_or_default();
+        let hosts: Vec<_> = exempt.split([',', ';', ' ']).map(|host| host.strip_prefix("*.").unwrap_or(host)).collect();
+        let matcher = Matcher::builder().all(url).no(hosts.join(",")).build();
+        // The matcher holds `*` against names alone, and not against addresses.
+        Self { matcher: Arc::new(matcher), exempts_all: hosts.contains(&"*") }
+    }
+
+    /// None for an address that is called directly.
+    fn for_url(&self, url: &Uri) -> Option<Intercept> {
+        self.matcher.intercept(url).filter(|_| !self.exempts_all)
+    }
+
+    /// Whether a request to `url` is handed to the proxy whole, and not sent through a tunnel.
+    pub(super) fn takes_whole(&self, url: &Uri) -> bool {
+        url.scheme_str() == Some("http") && self.for_url(url).is_some()
+    }
+
+    pub(super) fn authorization(&self, url: &Uri) -> Option<HeaderValue> {
+        self.for_url(url)?.basic_auth().cloned()
+    }
+}
+
+/// Makes the TCP connection for a URL, directly or to the proxy.
+#[derive(Clone)]
+pub(super) struct Connector {
+    pub tcp: HttpConnector,
+    pub proxy: Option<Proxy>,
+}
+
+impl Service<Uri> for Connector {
+    type Response = Stream;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Stream, BoxError>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.tcp.poll_ready(context).map_err(Into::into)
+    }
+
+    fn call(&mut self, url: Uri) -> Self::Future {
+        let mut tcp = self.tcp.clone();
+        let proxy = self.proxy.as_ref().and_then(|proxy| proxy.for_url(&url));
+        Box::pin(async move {
+            let Some(proxy) = proxy else {
+                return Ok(Stream { socket: tcp.call(url).await?, takes_whole_urls: false });
+            };
+            let failed = |error: &(dyn std::error::Error + 'static)| {
+                BoxError::from(format!("through the proxy {}: {}", proxy.uri(), with_causes(error)))
+            };
+            if url.scheme_str() == Some("http") {
+                let socket = tcp.call(proxy.uri().clone()).await.map_err(|error| failed(&error))?;
+                return Ok(Stream { socket, takes_whole_urls: true });
+            }
+            let mut tunnel = Tunnel::new(proxy.uri().clone(), tcp);
+            if let Some(authorization) = proxy.basic_auth() {
+                tunnel = tunnel.with_auth(authorization.clone());
+            }
+            let opened =
+                tokio::time::timeout(TUNNEL_TIMEOUT, tunnel.call(url)).await.map_err(|error| failed(&error))?;
+            Ok(Stream { socket: opened.map_err(|error| failed(&error))?, takes_whole_urls: false })
+        })
+    }
+}
+
+/// A socket that can tell hyper that a proxy is at its other end.
+pub(super) struct Stream {
+    socket: TokioIo<TcpStream>,
+    takes_whole_urls: bool,
+}
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        self.socket.connected().proxy(self.takes_whole_urls)
+    }
+}
+
+impl Read for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_read(context, buffer)
+    }
+}
+
+impl Write for Stream {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}
