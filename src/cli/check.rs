@@ -34,6 +34,9 @@ pub struct Check {
     json: bool,
     #[arg(skip)]
     pub is_offline: bool,
+    /// Otherwise the proxy is that of the server's own calls, and does not apply to a server on this machine.
+    #[arg(skip)]
+    pub names_proxy: bool,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -67,7 +70,7 @@ impl Check {
             vault.close().await;
             report?
         } else {
-            let proxy = self.settings.proxy.filter(|_| !is_loopback(&self.target.url));
+            let proxy = self.settings.proxy.filter(|_| self.names_proxy || !is_loopback(&self.target.url));
             let client = Connection { target: self.target, proxy }.connect_as_admin().await?;
             let request = client.json_request(Method::POST, "/admin/check", Some(&serde_json::to_value(&options)?))?;
             parse_json(&read(request.uri(), client.open(&request, PATIENCE).await?).await?)?

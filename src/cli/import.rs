@@ -47,8 +47,8 @@ impl Import {
         let import = async |found: Result<_, String>| {
             let file = match found? {
                 Walked::File(file) => file,
-                Walked::Litter { key, dir } => {
-                    let found = vault.file_among_litter(&existing, key).await;
+                Walked::Unclear { key, dir } => {
+                    let found = vault.file_by_name(&existing, key).await;
                     let Some(file) = found.map_err(|error| format!("{}: {error}", dir.display()))? else {
                         output::note(format!(
                             "{} holds only what programs leave behind, and is skipped",

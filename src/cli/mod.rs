@@ -31,7 +31,7 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 
-use crate::server::node::last_run_path;
+use crate::server::node::{LAST_RUN_FOR_DOCTOR, last_run_path};
 use crate::settings::{Layers, Settings, with_variables};
 
 const EXAMPLES: &str = "\
@@ -124,22 +124,26 @@ fn settings_command() -> clap::Command {
 fn parse(arguments: Vec<OsString>) -> Result<Command> {
     let first = command().try_get_matches_from(&arguments)?;
     let mut layered = command();
-    let mut names_data = false;
+    let is_typed = |flag| {
+        let source = first.subcommand_matches("check").and_then(|matches| matches.value_source(flag));
+        source == Some(clap::parser::ValueSource::CommandLine)
+    };
     if let Some((name, matches)) = first.subcommand().filter(|(name, _)| WITH_SETTINGS.contains(name)) {
-        names_data = matches.value_source("data") == Some(clap::parser::ValueSource::CommandLine);
         let (config, keys) = (matches.get_one::<PathBuf>("config"), settings_command());
         let remembered = matches
             .get_one::<PathBuf>("data")
             .map(|data| last_run_path(data))
             .filter(|path| name != "serve" && path.exists());
         if let (Some(path), Some(plain)) = (config.or(remembered.as_ref()), layered.find_subcommand(name)) {
-            let with_file = plain.clone().with_file(path, &keys)?;
+            let ignored: &[&str] = if config.is_none() && name != "doctor" { &LAST_RUN_FOR_DOCTOR } else { &[] };
+            let with_file = plain.clone().with_file(path, &keys, ignored)?;
             layered = layered.mut_subcommand(name, |_| with_file);
         }
     }
     let mut command = Cli::from_arg_matches(&layered.try_get_matches_from(arguments)?)?.command;
     if let Command::Check(check) = &mut command {
-        check.is_offline = names_data;
+        check.is_offline = is_typed("data");
+        check.names_proxy = is_typed("proxy");
     }
     Ok(command)
 }

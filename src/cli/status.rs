@@ -42,6 +42,9 @@ fn describe(status: &vault::Status, before: Option<&vault::Status>) -> Result<St
         None => String::new(),
     };
     writeln!(text, "Space         {} free{apart}{stopped}", size(status.free_bytes))?;
+    if let Some(error) = &status.store_error {
+        writeln!(text, "Store down    {}", plain(error))?;
+    }
     if let Some(before) = before {
         let millis = status.now_millis.saturating_sub(before.now_millis).max(1);
         let rate = |now: u64, then: u64| size(now.saturating_sub(then).saturating_mul(1000) / millis);

@@ -5,10 +5,13 @@ use bytes::Bytes;
 use chunkvault_storage::FileId;
 use http::Method;
 
+use super::item_server::HOW_TO_SIGN_IN;
 use super::report::Report;
 use crate::client::calls::{NamedFile, Transaction};
 use crate::client::{Client, Login};
 use crate::server::Running;
+use crate::settings::Settings;
+use crate::upstream::deletions::Purge;
 
 const SUBJECT: &str = "commit";
 const NAME: &str = "chunkvault-doctor.txt";
@@ -17,7 +20,18 @@ const REFUSAL_ADVICE: &str = "The user must be allowed to add Files. If an Innov
                               not take chunkvault for its own vault, which no setting here can change.";
 
 /// Does what a client does, through the scratch server.
-pub async fn try_commit(server: &Running, login: Login, report: &mut Report<'_>) -> Option<()> {
+pub async fn try_commit(settings: &Settings, server: &Running, login: Option<Login>, report: &mut Report<'_>) {
+    match login {
+        _ if settings.items_only => {
+            report.note(SUBJECT, "an item server alone takes no files", Some("Run this at a vault."))
+        }
+        None => report.fail(SUBJECT, "it was not tried, because nobody is signed in", HOW_TO_SIGN_IN),
+        Some(login) => _ = commit_read_and_delete(server, login, report).await,
+    }
+}
+
+async fn commit_read_and_delete(server: &Running, login: Login, report: &mut Report<'_>) -> Option<()> {
+    let upstream = &server.node().upstream;
     let client = Client::new(server.node().client.without_proxy(), server.url.clone(), login);
     let file = NamedFile { id: FileId(rand::random()), name: NAME, size: CONTENT.len() as u64 };
     let id = file.id;
@@ -34,8 +48,15 @@ pub async fn try_commit(server: &Running, login: Login, report: &mut Report<'_>)
             return None;
         }
         Err(error) => {
-            let advice =
-                if error.is_transient() { "The failures above, or the log, may say why." } else { REFUSAL_ADVICE };
+            let credentials = client.credentials(None).await.ok()?;
+            let is_built_in = upstream.caller(credentials).await.is_ok_and(|caller| caller.keeps_digests);
+            let advice = match is_built_in {
+                _ if error.is_transient() => "The failures above, or the log, may say why.",
+                true => {
+                    "Check --service-user, and that --item-server names the server that runs the item server itself."
+                }
+                false => REFUSAL_ADVICE,
+            };
             report.fail(SUBJECT, format!("the File is not accepted: {error}"), advice);
             return None;
         }
@@ -45,6 +66,10 @@ pub async fn try_commit(server: &Running, login: Login, report: &mut Report<'_>)
         report.ok(SUBJECT, "it reads back through the vault");
     }
     report.expect(SUBJECT, delete(&client, id).await, &left_over)?;
+    // The built-in item server keeps a deleted File until its bytes are gone, and these go with the scratch store.
+    if upstream.has_service_account() {
+        _ = upstream.report_purge(&Purge { file: id, transaction: transaction.id.parse().ok() }).await;
+    }
     report.ok(SUBJECT, "it is deleted again");
     Some(())
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use chunkvault_storage::FileId;
-use http::Request;
+use http::{Request, StatusCode};
 
 use super::machine::vault_at;
 use super::report::Report;
@@ -10,7 +10,7 @@ use crate::client::Login;
 use crate::server::Running;
 use crate::server::node::Node;
 use crate::settings::{Settings, secret};
-use crate::upstream::{Account, As, Credentials, Lookup, Region};
+use crate::upstream::{Account, As, Credentials, Lookup, Region, file_path};
 
 const SUBJECT: &str = "item server";
 pub const HOW_TO_SIGN_IN: &str = "Set CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN, or the service user's CHUNKVAULT_SERVICE_PASSWORD.";
@@ -25,21 +25,34 @@ pub async fn try_item_server(settings: &Settings, server: &Running, report: &mut
         return Some(Login::Password(Account::new("admin", &password, &settings.database)));
     };
     let node = server.node();
-    report.expect(SUBJECT, reach(node).await, REACH_ADVICE)?;
-    report.ok(SUBJECT, format!("{base} answers"));
+    let status = report.expect(SUBJECT, reach(node).await, REACH_ADVICE)?;
+    let is_as_expected = status == 401 || status.is_success();
+    if is_as_expected {
+        report.ok(SUBJECT, format!("{base} answers"));
+    } else {
+        let detail = format!("{base} answers {status} where 401 is usual, so a proxy or firewall may be refusing");
+        report.note(SUBJECT, detail, Some(REACH_ADVICE));
+    }
     let service = sign_in_as_service(node, report).await;
     let user = match sign_in_as_user(settings, node).await {
         Ok(None) => None,
         outcome => report.expect("sign-in", outcome, "Check CHUNKVAULT_USER, CHUNKVAULT_PASSWORD and --database.")?,
     };
     let Some(credentials) = user.or(service.clone()) else {
-        report.note(SUBJECT, "nothing more can be tried without signing in", Some(HOW_TO_SIGN_IN));
+        match is_as_expected {
+            true => report.note(SUBJECT, "nothing more can be tried without signing in", Some(HOW_TO_SIGN_IN)),
+            false => report.fail(SUBJECT, "nothing shows that it has been reached", HOW_TO_SIGN_IN),
+        }
         return None;
     };
     let advice = "Each user must be allowed to read this vault's Vault item, whose id is --vault-id.";
-    report.expect(SUBJECT, node.upstream.caller(credentials.clone()).await, advice)?;
+    let caller = report.expect(SUBJECT, node.upstream.caller(credentials.clone()).await, advice)?;
+    if caller.keeps_digests && !node.upstream.has_service_account() {
+        let advice = "Set --service-user and CHUNKVAULT_SERVICE_PASSWORD.";
+        report.fail(SUBJECT, "it is a chunkvault, which takes no File from a vault without a service user", advice);
+    }
     report.ok(SUBJECT, format!("it knows the Vault {}, by which the vault checks a caller", settings.vault_id));
-    let lookup = node.upstream.file(As::Caller(&credentials), FileId(rand::random())).await;
+    let lookup = ask_about_a_file(node, &credentials).await;
     let advice = "Each download asks its OData interface for File('id') with the Located rows expanded.";
     report.expect(SUBJECT, lookup, advice)?;
     report.ok(SUBJECT, "it answers the question about a File that comes before each download");
@@ -54,7 +67,7 @@ pub async fn try_item_server(settings: &Settings, server: &Running, report: &mut
 }
 
 /// An item server answers a request with no credentials with 401, and a wrong address with something else.
-async fn reach(node: &Node) -> Result<()> {
+async fn reach(node: &Node) -> Result<StatusCode> {
     let request = Request::get("/odata/Vault?$top=0").body(Default::default())?;
     let reply = node.upstream.server().send(request).await?;
     let status = reply.status();
@@ -63,6 +76,15 @@ async fn reach(node: &Node) -> Result<()> {
         let message = crate::wire::odata::read_error(reply.body()).map(|(_, message)| format!(": {message}"));
         bail!("its OData interface answers {status}{}", message.unwrap_or_default());
     }
+    Ok(status)
+}
+
+/// The File does not exist. A download takes a 403 for "hidden", but here it can only mean that all are.
+async fn ask_about_a_file(node: &Node, credentials: &Credentials) -> Result<()> {
+    let mut request = Request::get(file_path(FileId(rand::random()))).body(Default::default())?;
+    credentials.apply(request.headers_mut());
+    let status = node.upstream.server().send(request).await?.status();
+    ensure!(status == 404, "it answers {status} about a File that does not exist, and not 404");
     Ok(())
 }
 
@@ -75,7 +97,7 @@ async fn sign_in_as_service(node: &Node, report: &mut Report<'_>) -> Option<Cred
         None => report.note(
             "sign-in",
             "there is no service user, so the vault settles no doubt by itself and does not replicate",
-            Some("Set --service-user and CHUNKVAULT_SERVICE_PASSWORD. A chunkvault item server takes no File without them."),
+            Some("Set --service-user and CHUNKVAULT_SERVICE_PASSWORD."),
         ),
     }
     credentials

@@ -8,18 +8,21 @@ mod item_server;
 mod machine;
 mod report;
 mod scratch;
+mod start;
 mod store;
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use object_store::ObjectStore;
 use object_store::memory::InMemory;
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::report::Report;
 pub use self::report::{Finding, Verdict};
 use self::scratch::Scratch;
-use crate::server;
+use crate::client::Login;
+use crate::server::{self, Running};
 use crate::settings::Settings;
 
 /// Passes each finding to `show` as it is made. `commits` adds the trial that creates a File.
@@ -29,38 +32,42 @@ pub async fn examine(settings: &Settings, commits: bool, show: &mut dyn FnMut(Fi
     }
     let report = &mut Report::new(show);
     let scratch = Scratch::beside(settings).await?;
-    let is_interrupted = tokio::select! {
-        () = run_trials(settings, &scratch, commits, report) => false,
-        _ = tokio::signal::ctrl_c() => true,
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let tried = tokio::select! {
+        started = run_trials(settings, &scratch, report) => Ok(started),
+        _ = terminate.recv() => Err(anyhow!("interrupted")),
+        _ = interrupt.recv() => Err(anyhow!("interrupted")),
+    };
+    let outcome = match tried {
+        Ok(Some((server, login))) => {
+            // No signal stops this trial, which would leave its File behind.
+            if commits {
+                commit::try_commit(settings, &server, login, report).await;
+            }
+            server.stop().await;
+            Ok(())
+        }
+        other => other.map(drop),
     };
     scratch.clear_away(report).await;
-    if is_interrupted {
-        bail!("interrupted");
-    }
-    Ok(())
+    outcome
 }
 
-async fn run_trials(settings: &Settings, scratch: &Scratch, commits: bool, report: &mut Report<'_>) {
+/// Returns the scratch server, if it starts, and a sign-in that works there.
+async fn run_trials(
+    settings: &Settings,
+    scratch: &Scratch,
+    report: &mut Report<'_>,
+) -> Option<(Running, Option<Login>)> {
     machine::check_limits_and_certificate(settings, report).await;
-    if machine::try_data_folder(settings, scratch, report).await.is_none() {
-        return report.note("doctor", "nothing more can be tried without a data folder", None);
-    }
+    start::check_machine(settings, report).await;
+    machine::try_data_folder(settings, scratch, report).await?;
     let has_store = settings.items_only || store::try_store(settings, scratch, report).await.is_some();
     // The item server can be tried although the store has failed.
     let stand_in = (!has_store).then(|| Arc::new(InMemory::new()) as Arc<dyn ObjectStore>);
     let started = server::start_without_jobs(scratch.settings.clone(), stand_in).await;
-    let Some(server) = report.expect("start", started, "A server with these settings would not start either.") else {
-        return;
-    };
+    let server = report.expect("start", started, start::WOULD_BE_REFUSED)?;
     machine::check_public_url(settings, &server.node().client, report).await;
     let login = item_server::try_item_server(settings, &server, report).await;
-    match login {
-        _ if !commits => {}
-        _ if settings.items_only => {
-            report.note("commit", "an item server alone takes no files", Some("Run this at a vault."))
-        }
-        Some(login) => _ = commit::try_commit(&server, login, report).await,
-        None => report.fail("commit", "it was not tried, because nobody is signed in", item_server::HOW_TO_SIGN_IN),
-    }
-    server.stop().await;
+    Some((server, login))
 }

@@ -17,15 +17,15 @@ use rand::RngCore;
 
 use super::report::Report;
 use super::scratch::Scratch;
+use super::start;
 use crate::server::node::location;
 use crate::settings::Settings;
-use crate::vault::Vault;
 
 const SUBJECT: &str = "store";
 const SMALL_BYTES: usize = 1000;
 /// Enough for a bucket to take it in two parts.
 const LARGE_BYTES: usize = 9 << 20;
-const FOLDER_ADVICE: &str = "--store must be a mounted folder that this user may write.";
+const FOLDER_ADVICE: &str = "--store must be a mounted folder with free space, which this user may write.";
 const BUCKET_ADVICE: &str = "Check the bucket's name, endpoint, region and credentials. They must allow get, put, list and delete under the prefix.";
 
 async fn location_of(settings: &Settings) -> Result<Location> {
@@ -38,13 +38,18 @@ pub async fn try_store(settings: &Settings, scratch: &Scratch, report: &mut Repo
     let real = report.expect(SUBJECT, location_of(settings).await, "`chunkvault serve --help` describes --store.")?;
     let is_folder = matches!(real, Location::Folder(_));
     let advice = if is_folder { FOLDER_ADVICE } else { BUCKET_ADVICE };
-    let identity = report.expect(SUBJECT, identity_of(real).await, advice)?;
-    check_pairing(settings, identity, report).await;
+    let real = report.expect(SUBJECT, start::connect(real).await, advice)?;
+    if report.expect(SUBJECT, start::check_pairing(settings, real.as_ref()).await, start::WOULD_BE_REFUSED).is_some() {
+        report.ok(
+            SUBJECT,
+            if real.is_some() { "it belongs to this vault" } else { "it is new, and the first start sets it up" },
+        );
+    }
 
     let trial = report.expect(SUBJECT, Trial::begin(scratch).await, advice)?;
     let store = &trial.store;
     report.ok(SUBJECT, "it takes records, lists them, and refuses to create one twice");
-    if let Some(free) = store.free_bytes().await.map(BinaryBytes) {
+    if let Some(free) = store.free_bytes().await.unwrap_or_default().map(BinaryBytes) {
         match store.links_files() {
             true => report.ok(SUBJECT, format!("a commit links its files into it, and it has {free} free")),
             false => report.note(
@@ -71,46 +76,14 @@ pub async fn try_store(settings: &Settings, scratch: &Scratch, report: &mut Repo
         published.push(manifest);
     }
     if !is_folder {
+        let advice = "Allow s3:AbortMultipartUpload, or the parts of abandoned uploads stay in the bucket.";
+        report.expect(SUBJECT, store.try_abort().await, advice);
         // GCS allows one change a second to a name.
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     report.expect(SUBJECT, trial.delete(&published).await, advice)?;
     report.ok(SUBJECT, "it deletes files");
     Some(())
-}
-
-async fn identity_of(location: Location) -> Result<Option<Identity>> {
-    // Connecting would create it.
-    if let Location::Folder(folder) = &location
-        && !tokio::fs::try_exists(folder).await?
-    {
-        return Ok(None);
-    }
-    Ok(Store::connect(location, BufferPool::default()).await?.identity().await?)
-}
-
-/// Holds the real store against the data folder and `--vault-id`, as a start does.
-async fn check_pairing(settings: &Settings, identity: Option<Identity>, report: &mut Report<'_>) {
-    let advice = "Is a mount missing? Otherwise check --store and --data.";
-    let Some(paired) = report.expect(SUBJECT, Vault::store_of(&settings.data).await, advice) else { return };
-    match (identity, paired) {
-        (None, None) => report.ok(SUBJECT, "it is new, and the first start sets it up"),
-        (None, Some(_)) => {
-            report.fail(SUBJECT, "it is empty, but the data folder belongs to a store that is in use", advice)
-        }
-        (Some(identity), Some(paired)) if identity.store != paired => {
-            report.fail(SUBJECT, "the data folder belongs to another store", advice)
-        }
-        (Some(identity), _) if identity.vault != settings.vault_id => {
-            let detail = format!("it belongs to vault {}, not {}", identity.vault, settings.vault_id);
-            report.fail(SUBJECT, detail, "Check --vault-id and --store.");
-        }
-        (Some(Identity { database: Some(database), .. }), _) if database != Database::named(&settings.database) => {
-            let detail = format!("it was last used with the database {}, not {}", database.name(), settings.database);
-            report.note(SUBJECT, detail, Some("If it has files, a start is refused; check --database."));
-        }
-        (Some(identity), _) => report.ok(SUBJECT, format!("it belongs to this vault, {}", identity.vault)),
-    }
 }
 
 /// The scratch store, attached as a vault attaches its own.
@@ -123,15 +96,17 @@ impl Trial {
     async fn begin(scratch: &Scratch) -> Result<Self> {
         let location = location_of(&scratch.settings).await?;
         let data = scratch.settings.data.clone();
-        let staging_folder = data.join("staging");
         let (journal, staging) = blocking(move || {
             let options = StagingOptions { min_free_bytes: 0, max_ranges: 1, max_open_files: 2, direct_io: true };
             let staging = Staging::open(&data.join("staging"), options, BufferPool::default())?;
             Ok((Journal::open(&data.join("store-trial"))?, staging))
         })
         .await?;
-        let location = scratch.used_store.get_or_init(|| location).clone();
-        let mut store = Store::connect(location, BufferPool::default()).await?;
+        // Connecting creates a folder. A bucket has nothing to clear away until it has taken a put.
+        if let Location::Folder(_) = location {
+            _ = scratch.used_store.set(location.clone());
+        }
+        let mut store = Store::connect(location.clone(), BufferPool::default()).await?;
         store
             .adopt_identity(&Identity {
                 store: BlobId(rand::random()),
@@ -139,7 +114,8 @@ impl Trial {
                 database: None,
             })
             .await?;
-        store.attach(staging_folder, NodeId(rand::random()), journal).await?;
+        _ = scratch.used_store.set(location);
+        store.attach(staging.clone(), NodeId(rand::random()), journal).await?;
         Ok(Self { store, staging })
     }
 
@@ -176,7 +152,11 @@ impl Trial {
         rand::rng().fill_bytes(&mut bytes);
         let files = [self.stage(&bytes).await?];
         let started = Instant::now();
-        self.store.place(&files).await?;
+        if let Err(error) = self.store.place(&files).await {
+            self.store.forget(files[0].manifest.blob);
+            _ = self.store.abort_abandoned().await;
+            return Err(error.into());
+        }
         ensure!(self.store.claim(&files).await?.is_empty(), "a new id counts as taken");
         let time = started.elapsed();
         let [NewFile { manifest, .. }] = files;

@@ -36,7 +36,7 @@ pub struct Authority {
     pub actor: Arc<Actor>,
     pub voucher: Option<Voucher>,
     /// Where this caller reaches the server, if a trusted proxy has said so.
-    pub proxied_url: Option<String>,
+    pub proxied_url: Option<crate::upstream::extension::ProxiedUrl>,
 }
 
 impl Authority {

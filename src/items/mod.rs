@@ -64,10 +64,6 @@ pub struct ItemsSettings {
     pub query_timeout: Duration,
 }
 
-/// On a request that has come through a trusted proxy: what its reply's links start with.
-#[derive(Clone)]
-pub struct ProxiedUrl(pub String);
-
 /// What every request needs besides the database.
 pub struct Context {
     database: String,

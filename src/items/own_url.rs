@@ -11,8 +11,8 @@ impl Context {
     /// A URL under the address that the server listens on, as the caller reaches it. Any other stays as it is.
     pub(super) fn url_for(&self, who: &Authority, url: &str) -> String {
         let path = url.strip_prefix(&self.public_url).filter(|path| path.starts_with('/'));
-        match who.proxied_url.as_ref().zip(path) {
-            Some((base, path)) => format!("{base}{path}"),
+        match who.proxied_url.as_ref().filter(|proxied| proxied.is_stock_vault).zip(path) {
+            Some((proxied, path)) => format!("{}{path}", proxied.url),
             None => url.into(),
         }
     }
@@ -20,7 +20,10 @@ impl Context {
 
 impl Session<'_> {
     pub fn service_root(&self) -> String {
-        format!("{}/Server/odata/", self.who.proxied_url.as_ref().unwrap_or(&self.context.public_url))
+        format!(
+            "{}/Server/odata/",
+            self.who.proxied_url.as_ref().map_or(&self.context.public_url, |proxied| &proxied.url)
+        )
     }
 
     /// A plain property, as a reply shows it.

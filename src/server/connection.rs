@@ -47,6 +47,8 @@ struct Open {
 
 struct State {
     progressed: Instant,
+    /// When it last earned all the places that it holds. Requests that come and go beside stalled ones do not.
+    useful: Instant,
     bytes_since: usize,
     requests: usize,
     is_write_blocked: bool,
@@ -73,7 +75,7 @@ impl Connections {
     }
 
     /// At the limit, the connection that has been useless for longest makes way. False if all are of use.
-    fn find_place(&self, open: &mut Open) -> bool {
+    fn find_place(&self, open: &mut Open, for_id: Option<u64>) -> bool {
         if open.by_id.len() + self.further_requests.load(Ordering::Relaxed) < self.places {
             return true;
         }
@@ -82,7 +84,8 @@ impl Connections {
             let state = activity.state.lock();
             let is_busy = state.requests > 0 || state.waits_for_reader();
             let grace = if is_busy { BUSY_GRACE } else { IDLE_GRACE };
-            (now >= state.progressed + grace).then_some((is_busy, state.progressed, activity.id))
+            let is_useless = now >= state.useful + grace && Some(activity.id) != for_id;
+            is_useless.then_some((is_busy, state.useful, activity.id))
         };
         let useless = open.by_id.values().filter_map(rank).min();
         let Some(activity) = useless.and_then(|(.., id)| open.by_id.remove(&id)) else { return false };
@@ -93,12 +96,14 @@ impl Connections {
     /// None when there is no place for another connection.
     pub fn admit(self: &Arc<Self>) -> Option<Arc<Activity>> {
         let mut open = self.open.lock();
-        if !self.find_place(&mut open) {
+        if !self.find_place(&mut open, None) {
             return None;
         }
         open.last_id += 1;
+        let now = Instant::now();
         let state = State {
-            progressed: Instant::now(),
+            progressed: now,
+            useful: now,
             bytes_since: 0,
             requests: 0,
             is_write_blocked: false,
@@ -144,6 +149,8 @@ impl Drop for Busy {
         state.progressed = Instant::now();
         if state.requests > 0 {
             self.0.all.further_requests.fetch_sub(1, Ordering::Relaxed);
+        } else {
+            state.useful = state.progressed;
         }
     }
 }
@@ -151,18 +158,16 @@ impl Drop for Busy {
 impl Activity {
     /// None when the request would need a place of its own, and there is none.
     pub fn begin_request(self: &Arc<Self>, shares_connection: bool) -> Option<Busy> {
-        let needs_place = {
-            let mut state = self.state.lock();
-            // Or this very connection could be the one to make way.
-            state.progressed = Instant::now();
-            shares_connection && state.requests > 0
-        };
-        if needs_place && !self.all.find_place(&mut self.all.open.lock()) {
+        let needs_place = shares_connection && self.state.lock().requests > 0;
+        if needs_place && !self.all.find_place(&mut self.all.open.lock(), Some(self.id)) {
             return None;
         }
         let mut state = self.state.lock();
+        state.progressed = Instant::now();
         if state.requests > 0 {
             self.all.further_requests.fetch_add(1, Ordering::Relaxed);
+        } else {
+            state.useful = state.progressed;
         }
         state.requests += 1;
         Some(Busy(self.clone()))
@@ -184,8 +189,10 @@ impl Activity {
     fn moved(&self, bytes: usize) {
         let mut state = self.state.lock();
         state.bytes_since += bytes;
-        if state.bytes_since >= PROGRESS_BYTES {
-            (state.bytes_since, state.progressed) = (0, Instant::now());
+        if state.bytes_since >= PROGRESS_BYTES * state.requests.max(1) {
+            state.bytes_since = 0;
+            state.progressed = Instant::now();
+            state.useful = state.progressed;
         }
     }
 

@@ -9,7 +9,7 @@ use super::body::Buffer;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
 use super::{App, forward};
-use crate::items::{API_KEYS_PATH, ProxiedUrl};
+use crate::items::API_KEYS_PATH;
 use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
 use crate::upstream::http_client::full;
 use crate::upstream::{Account, UpstreamError};
@@ -99,7 +99,7 @@ fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Byt
         request.headers_mut().remove(VAULT_AUTHORIZATION);
         call.origin.tell(app, request.headers_mut());
     } else if let Some(url) = call.origin.proxied_url(app) {
-        request.extensions_mut().insert(ProxiedUrl(url));
+        request.extensions_mut().insert(url);
     }
     Ok(request)
 }

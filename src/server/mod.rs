@@ -87,7 +87,7 @@ pub struct Running {
     pub generated_password: Option<String>,
 }
 
-fn url_of(mut address: SocketAddr, has_tls: bool) -> String {
+pub fn url_of(mut address: SocketAddr, has_tls: bool) -> String {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             std::net::Ipv4Addr::LOCALHOST.into()

@@ -47,10 +47,15 @@ pub fn backup_marker_path(data: &Path) -> PathBuf {
     data.join("backup.json")
 }
 
+/// The keys of that file that describe a server, and so do not apply to the offline commands.
+pub const LAST_RUN_FOR_DOCTOR: [&str; 8] =
+    ["items-only", "listen", "min-free-disk", "node-url", "public-url", "tls-cert", "tls-key", "trusted-proxies"];
+
 fn last_run(settings: &Settings) -> String {
     let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into()).display().to_string();
     let store =
         settings.store.clone().map(|store| if store.contains("://") { store } else { absolute(Path::new(&store)) });
+    let trusted: Vec<_> = settings.trusted_proxies.iter().flatten().map(ToString::to_string).collect();
     let values = [
         ("vault-id", Some(settings.vault_id.to_string())),
         ("database", Some(settings.database.clone())),
@@ -60,6 +65,16 @@ fn last_run(settings: &Settings) -> String {
         ("existing-vault", settings.existing_vault.as_deref().map(absolute)),
         ("transaction-ttl", Some(humantime::format_duration(settings.transaction_ttl).to_string())),
         ("trash-ttl", Some(humantime::format_duration(settings.trash_ttl).to_string())),
+        ("instance-credentials", settings.instance_credentials.then(|| "true".into())),
+        ("proxy", settings.proxy.as_ref().and_then(|proxy| proxy.plain_url.clone())),
+        ("items-only", settings.items_only.then(|| "true".into())),
+        ("listen", Some(settings.listen.to_string())),
+        ("min-free-disk", Some(settings.limits.min_free_disk.to_string())),
+        ("node-url", settings.node_url.clone()),
+        ("public-url", settings.public_url.clone()),
+        ("tls-cert", settings.tls_cert.as_deref().map(absolute)),
+        ("tls-key", settings.tls_key.as_deref().map(absolute)),
+        ("trusted-proxies", Some(trusted.join(",")).filter(|ranges| !ranges.is_empty())),
     ];
     let table: toml::Table = values.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
     format!(
@@ -123,8 +138,11 @@ pub fn location(settings: &Settings) -> Result<Location> {
         .map_or_else(|| Ok(Location::Folder(settings.data.join("store"))), |store| Location::parse(store, &cloud))?)
 }
 
-/// A new item database would call every stored file an orphan.
-fn refuse_lost_items(settings: &Settings) -> Result<()> {
+/// A new item database would call every stored file an orphan. Blocks.
+pub fn refuse_lost_items(settings: &Settings) -> Result<()> {
+    if settings.item_server.is_some() {
+        return Ok(());
+    }
     let had_items =
         std::fs::read_to_string(last_run_path(&settings.data)).is_ok_and(|text| !text.contains("\nitem-server ="));
     if had_items && !Items::exist_in(&settings.data) {
@@ -165,7 +183,7 @@ impl Node {
                 Some(objects) => Some(Location::Bucket { objects, cloud: None }),
                 None => Some(location(&owned)?),
             };
-            owned.item_server.as_ref().map_or_else(|| refuse_lost_items(&owned), |_| Ok(()))?;
+            refuse_lost_items(&owned)?;
             let (admin, service) = (secret("CHUNKVAULT_ADMIN_PASSWORD")?, secret("CHUNKVAULT_SERVICE_PASSWORD")?);
             anyhow::Ok((HttpClient::new(owned.proxy.clone())?, location, admin, service, Items::exist_in(&owned.data)))
         })

@@ -17,7 +17,7 @@ use crate::wire::odata::{error_body, prefers_minimal, read_error};
 pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response> {
     let vault = app.vault()?;
     app.check_vault_id(call.header("vaultid"))?;
-    let caller = app.caller(call.credentials()).await?;
+    let caller = Caller { proxied_url: call.origin.proxied_url(app), ..app.caller(call.credentials()).await? };
     if route == Route::Begin {
         return Ok(reply::json(200, &json!({ "transactionId": logged(vault.begin(&caller).await?) })));
     }
@@ -71,7 +71,7 @@ fn refusal(Reply { status, body, .. }: &Reply) -> Response {
 }
 
 fn settled(app: &App, call: &Call, files: &[Value], minimal: bool) -> Response {
-    let own_url = call.origin.proxied_url(app).unwrap_or_else(|| app.public_url.clone());
+    let own_url = call.origin.proxied_url(app).map_or_else(|| app.public_url.clone(), |proxied| proxied.url);
     let base = app.settings.item_server.clone().unwrap_or_else(|| format!("{own_url}/Server"));
     let location = |file: &Value| {
         format!("{base}/odata/File('{}')", crate::wire::text::url_escape(file["id"].as_str().unwrap_or_default()))

@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
+use chunkvault_storage::VaultId;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
 use super::App;
 use crate::upstream::credentials::{header_list, header_text};
+use crate::upstream::extension::{PASSED_ON_BY, ProxiedUrl};
 use crate::wire::forwarded::{self, Forwarded};
 
 pub struct Origin {
@@ -16,6 +18,7 @@ pub struct Origin {
     forwarded: Option<Forwarded>,
     /// The name that the request itself has come by.
     host: Option<String>,
+    passed_on_by: Option<VaultId>,
 }
 
 impl Origin {
@@ -38,6 +41,7 @@ impl Origin {
         Self {
             client: forwarded.as_ref().and_then(|forwarded| forwarded.client).unwrap_or(peer),
             forwarded,
+            passed_on_by: header_text(&head.headers, PASSED_ON_BY).and_then(|id| id.parse().ok()),
             host: host.filter(|host| forwarded::is_host(host)),
         }
     }
@@ -58,12 +62,17 @@ impl Origin {
     }
 
     /// What links should start with in place of the address that the server listens on, if a proxy has told it.
-    pub fn proxied_url(&self, app: &App) -> Option<String> {
-        (self.forwarded.is_some() && app.settings.public_url.is_none()).then(|| self.base_url(app))
+    pub fn proxied_url(&self, app: &App) -> Option<ProxiedUrl> {
+        let is_stock_vault = self.passed_on_by.is_none_or(|vault| vault == app.settings.vault_id);
+        let is_told = self.forwarded.is_some() && app.settings.public_url.is_none();
+        is_told.then(|| ProxiedUrl { url: self.base_url(app), is_stock_vault })
     }
 
     /// For a request that is passed on. With `--trusted-proxies`, the next server hears only what this one believes.
     pub fn tell(&self, app: &App, headers: &mut HeaderMap) {
+        if let Ok(vault) = HeaderValue::try_from(app.settings.vault_id.to_string()) {
+            headers.insert(PASSED_ON_BY, vault);
+        }
         if app.settings.trusted_proxies.iter().all(Option::is_none) {
             return;
         }

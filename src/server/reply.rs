@@ -38,6 +38,16 @@ pub fn empty(status: u16) -> Response {
     of(status, full(Bytes::new()))
 }
 
+/// For HEAD. hyper leaves the body out by itself on HTTP/1.1, but not on HTTP/2.
+pub fn without_body(response: Response) -> Response {
+    let length = hyper::body::Body::size_hint(response.body()).exact().filter(|length| *length > 0);
+    let response = response.map(|_| full(Bytes::new()));
+    match length {
+        Some(length) => response.with("content-length", length.to_string()),
+        None => response,
+    }
+}
+
 pub fn typed(status: u16, content_type: &str, body: impl Into<Bytes>) -> Response {
     of(status, full(body)).with("content-type", content_type)
 }

@@ -138,6 +138,7 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
     app.node.metrics.requests.get_or_create(&[("route", name), ("status", class)]).inc();
     app.node.metrics.request_seconds.get_or_create(&[("route", name)]).observe(seconds);
     let response = cors::allow(app, &call, response).with("x-request-id", id).with("x-content-type-options", "nosniff");
+    let response = if head.method == Method::HEAD { reply::without_body(response) } else { response };
     match call.body.finish().await || head.version == http::Version::HTTP_2 {
         true => response,
         false => response.with("connection", "close"),

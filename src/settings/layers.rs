@@ -46,14 +46,16 @@ pub fn secret(name: &str) -> Result<Option<String>> {
 }
 
 pub trait Layers: Sized {
-    /// `keys` is the command whose flags the file may set.
-    fn with_file(self, path: &Path, keys: &Command) -> Result<Self>;
+    /// `keys` is the command whose flags the file may set, and `ignored` are those of them that do not count.
+    fn with_file(self, path: &Path, keys: &Command, ignored: &[&str]) -> Result<Self>;
 }
 
 impl Layers for Command {
-    fn with_file(mut self, path: &Path, keys: &Command) -> Result<Self> {
+    fn with_file(mut self, path: &Path, keys: &Command, ignored: &[&str]) -> Result<Self> {
         let file = path.display();
-        let table: toml::Table = read_text(path)?.parse().with_context(|| format!("{file} is not valid TOML"))?;
+        let text = read_text(path)?;
+        let mut table = parse_toml(&text).with_context(|| format!("{file} is not valid TOML"))?;
+        table.retain(|key, _| !ignored.contains(&key));
         let mut seen = Vec::new();
         for (key, value) in table {
             let flag = key.replace('_', "-");
@@ -82,6 +84,17 @@ impl Layers for Command {
         }
         Ok(self)
     }
+}
+
+fn parse_toml(text: &str) -> Result<toml::Table> {
+    text.parse().map_err(|error: toml::de::Error| {
+        let line = error.span().map_or(0, |span| text.bytes().take(span.start).filter(|byte| *byte == b'\n').count());
+        // The usual message quotes the line, and a proxy's URL may hold a password.
+        match text.lines().nth(line).is_some_and(|line| line.contains('@')) {
+            true => anyhow::anyhow!("line {}: {}", line + 1, error.message()),
+            false => error.into(),
+        }
+    })
 }
 
 fn text_of(value: &Value) -> Option<String> {

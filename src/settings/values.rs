@@ -108,10 +108,11 @@ pub fn proxy(text: &str) -> Result<Proxy, String> {
     let url = if text.contains("://") { url::Url::parse(text) } else { url::Url::parse(&format!("http://{text}")) };
     match url {
         Ok(url) if url.scheme() == "http" && url.path() == "/" && url.query().is_none() && url.fragment().is_none() => {
-            Ok(Proxy::new(url.as_str()))
+            Ok(Proxy::new(&url))
         }
         _ => {
-            Err("expected an HTTP proxy, such as http://proxy.example.com:3128 or http://user:password@proxy:3128"
+            Err("expected an HTTP proxy, such as http://proxy.example.com:3128 or http://user:password@proxy:3128; in a user or password, \
+ write \\ as %5C, # as %23, / as %2F and @ as %40"
                 .into())
         }
     }

@@ -21,6 +21,8 @@ pub struct Caller {
     pub is_admin: bool,
     /// Whether their item server keeps the digest of each new File.
     pub keeps_digests: bool,
+    /// For the links in the reply to their commit.
+    pub proxied_url: Option<extension::ProxiedUrl>,
 }
 
 /// Unverified: believe them only once the item server has accepted the token.
@@ -82,7 +84,14 @@ impl Upstream {
         let time_left = number(&claims["exp"]).map(|exp| seconds(exp).saturating_sub(self.environment.now()));
         let lifetime = time_left.unwrap_or(TRUSTED_FOR).min(TRUSTED_FOR);
         // The cache holds the answer, not the secret.
-        let known = Caller { credentials: Credentials::Bearer(String::new()), user, database, is_admin, keeps_digests };
+        let known = Caller {
+            credentials: Credentials::Bearer(String::new()),
+            user,
+            database,
+            is_admin,
+            keeps_digests,
+            proxied_url: None,
+        };
         self.callers.insert(fingerprint, known.clone(), lifetime);
         Ok(Caller { credentials, ..known })
     }

@@ -5,7 +5,7 @@ use chunkvault_storage::TransactionId;
 use http::{HeaderValue, Method, Response};
 
 use super::credentials::header_text;
-use super::{Credentials, SendError, Upstream, extension, request};
+use super::{Caller, SendError, Upstream, extension, request};
 use crate::wire::commit::Forward;
 use crate::wire::odata::read_error;
 use crate::wire::{batch, soap, xml};
@@ -40,13 +40,7 @@ fn unknown(cause: impl Into<String>) -> Verdict {
 }
 
 impl Upstream {
-    pub async fn forward(
-        &self,
-        credentials: &Credentials,
-        transaction: TransactionId,
-        files: &str,
-        commit: &Forward,
-    ) -> Verdict {
+    pub async fn forward(&self, caller: &Caller, transaction: TransactionId, files: &str, commit: &Forward) -> Verdict {
         let (path, content_type, body, extra) = match commit {
             Forward::Batch { content_type, body, .. } => {
                 ("/odata/$batch", &**content_type, body, ("odata-version", "4.0"))
@@ -61,7 +55,10 @@ impl Upstream {
                 Ok(request) => request,
                 Err(error) => return Verdict::NotSent(error.to_string()),
             };
-            credentials.apply(request.headers_mut());
+            caller.credentials.apply(request.headers_mut());
+            if let Some(url) = &caller.proxied_url {
+                request.extensions_mut().insert(url.clone());
+            }
             request.headers_mut().insert(extra.0, HeaderValue::from_static(extra.1));
             for (name, value) in
                 [(extension::VAULT_TRANSACTION, &*transaction.to_string()), (extension::VAULT_FILES, files)]
@@ -85,7 +82,7 @@ impl Upstream {
             };
             if response.status() == 401 {
                 // Either token may be the stale one, and a 401 has changed nothing.
-                self.callers.remove(&credentials.fingerprint());
+                self.callers.remove(&caller.credentials.fingerprint());
                 if !renewed && response.headers().contains_key(extension::VAULT_AUTHORIZATION) {
                     self.service.forget_token().await;
                     renewed = true;

@@ -22,6 +22,8 @@ pub const VAULT_ID: &str = "x-vault-id";
 
 /// On each call to an item server: the processes that it has passed through, by which one sees that it has come back.
 pub const VIA: &str = "x-chunkvault-via";
+/// On a client's call that a vault passes on with its forwarding headers: which vault those lead to.
+pub const PASSED_ON_BY: &str = "x-chunkvault-passed-on-by";
 /// On a discovery document: this server takes sign-ins at its own address, whichever address it advertises.
 pub const SIGNS_IN_HERE: &str = "x-chunkvault-signs-in";
 /// On the reply to a sign-in: this server takes a password and its MD5 alike, so a refusal of one is final.
@@ -41,6 +43,14 @@ pub const KEYS_PATH: &str = "/jwks";
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
 pub const DIGESTS_PATH: &str = "/VaultDigests";
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
+
+/// On a request to the built-in item server that has come through a trusted proxy: where its caller reaches a server.
+#[derive(Debug, Clone)]
+pub struct ProxiedUrl {
+    pub url: String,
+    /// False when that server is another region, which passes item calls on but has its own files.
+    pub is_stock_vault: bool,
+}
 
 /// A File that a commit creates.
 #[derive(Debug, Clone, Copy)]

@@ -138,10 +138,14 @@ pub(super) struct TokenKeys(tokio::sync::Mutex<(Vec<NamedKey>, Option<Instant>)>
 
 type NamedKey = (String, DecodingKey);
 
+/// Asks for a File with its Located rows.
+pub fn file_path(id: FileId) -> String {
+    format!("/odata/File('{id}')?$expand=Located($expand=related_id($select=id))")
+}
+
 impl Upstream {
     pub async fn file(&self, who: As<'_>, id: FileId) -> Result<Lookup> {
-        let path = format!("/odata/File('{id}')?$expand=Located($expand=related_id($select=id))");
-        let response = self.call(who, Method::GET, &path, None).await?;
+        let response = self.call(who, Method::GET, &file_path(id), None).await?;
         let sees_all =
             header_text(response.headers(), extension::ROLE).is_some_and(|role| role.contains(extension::ROLE_VAULT));
         match response.status().as_u16() {

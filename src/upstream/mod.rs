@@ -25,7 +25,7 @@ use serde_json::Value;
 pub use caller::{Caller, jwt_claims};
 pub use commit::{Reply, Verdict};
 pub use credentials::Credentials;
-pub use files::{FileCursor, FileRecord, Located, Lookup};
+pub use files::{FileCursor, FileRecord, Located, Lookup, file_path};
 pub use regions::Region;
 pub use remote::RemoteItemServer;
 pub use rules::Rule;

@@ -24,23 +24,39 @@ const TUNNEL_TIMEOUT: Duration = Duration::from_secs(15);
 #[derive(Debug, Clone)]
 pub struct Proxy {
     matcher: Arc<Matcher>,
+    /// The matcher knows no ports, so each exemption with one has a matcher of its own.
+    by_port: Arc<Vec<(u16, Matcher)>>,
     exempts_all: bool,
+    /// The proxy's URL, if it has no password and so may be written down.
+    pub plain_url: Option<String>,
 }
 
 impl Proxy {
     /// Reads `NO_PROXY`, or else `no_proxy`, from the environment.
-    pub fn new(url: &str) -> Self {
+    pub fn new(url: &url::Url) -> Self {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let exempt = variable("NO_PROXY").or_else(|| variable("no_proxy")).unwrap_or_default();
         let hosts: Vec<_> = exempt.split([',', ';', ' ']).map(|host| host.strip_prefix("*.").unwrap_or(host)).collect();
-        let matcher = Matcher::builder().all(url).no(hosts.join(",")).build();
-        // The matcher holds `*` against names alone, and not against addresses.
-        Self { matcher: Arc::new(matcher), exempts_all: hosts.contains(&"*") }
+        let exempting = |hosts: &str| Matcher::builder().all(url.as_str()).no(hosts).build();
+        let with_port = |entry: &&str| {
+            let authority: http::uri::Authority = entry.parse().ok()?;
+            Some((authority.port_u16()?, exempting(authority.host().trim_matches(['[', ']']))))
+        };
+        Self {
+            matcher: Arc::new(exempting(&hosts.join(","))),
+            by_port: Arc::new(hosts.iter().filter_map(with_port).collect()),
+            // The matcher holds `*` against names alone, and not against addresses.
+            exempts_all: hosts.contains(&"*"),
+            plain_url: url.password().is_none().then(|| url.to_string()),
+        }
     }
 
     /// None for an address that is called directly.
     fn for_url(&self, url: &Uri) -> Option<Intercept> {
-        self.matcher.intercept(url).filter(|_| !self.exempts_all)
+        let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 });
+        let is_exempt =
+            self.by_port.iter().any(|(exempt, matcher)| *exempt == port && matcher.intercept(url).is_none());
+        self.matcher.intercept(url).filter(|_| !self.exempts_all && !is_exempt)
     }
 
     /// Whether a request to `url` is handed to the proxy whole, and not sent through a tunnel.

@@ -1,6 +1,7 @@
 //! The vault's own account.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,6 +13,9 @@ use tokio::time::Instant;
 use super::extension::{self, InProcessVault};
 use super::{Account, As, Credentials, Result, Upstream, UpstreamError, read_json, seconds};
 
+/// From 2 seconds to about a minute.
+const MAX_DOUBLINGS: u32 = 5;
+
 pub enum ServiceAccount {
     None,
     InProcess,
@@ -22,12 +26,14 @@ pub(super) struct Service {
     account: ServiceAccount,
     /// The last sign-in, and until when it stands. A refusal stands briefly too, so that it is not hammered.
     token: Mutex<Option<(Result<String>, Instant)>>,
+    /// Refusals in a row. Each doubles the pause, since an item server may lock an account that keeps failing.
+    refusals: AtomicU32,
     is_built_in: OnceLock<bool>,
 }
 
 impl Service {
     pub fn new(account: ServiceAccount) -> Self {
-        Self { account, token: Mutex::default(), is_built_in: OnceLock::new() }
+        Self { account, token: Mutex::default(), refusals: AtomicU32::new(0), is_built_in: OnceLock::new() }
     }
 
     pub async fn forget_token(&self) {
@@ -67,13 +73,17 @@ impl Upstream {
         let known = match token.take().filter(|(_, until)| now < *until) {
             Some(known) => known,
             None => match account.request_token(|form| self.server.sign_in(form)).await {
-                Ok((token, lifetime)) => (Ok(token), now + lifetime / 2),
+                Ok((token, lifetime)) => {
+                    self.service.refusals.store(0, Ordering::Relaxed);
+                    (Ok(token), now + lifetime / 2)
+                }
                 Err(error @ UpstreamError::Unavailable(_)) => (Err(error), now + Duration::from_millis(250)),
                 Err(error) => {
                     let user = &account.user;
                     let cause =
                         format!("service user {user:?} cannot sign in ({error}); check CHUNKVAULT_SERVICE_PASSWORD");
-                    (Err(UpstreamError::Unavailable(cause)), now + seconds(2))
+                    let doublings = self.service.refusals.fetch_add(1, Ordering::Relaxed).min(MAX_DOUBLINGS);
+                    (Err(UpstreamError::Unavailable(cause)), now + seconds(2 << doublings))
                 }
             },
         };

@@ -47,7 +47,7 @@ impl Account {
     ) -> Result<Response<Bytes>, SendError> {
         let first = self.preferred.load(Ordering::Relaxed);
         let reply = post(self.form(&self.passwords[first])?).await?;
-        let is_refused = matches!(reply.status().as_u16(), 400 | 401 | 403);
+        let is_refused = matches!(reply.status().as_u16(), 400 | 401 | 403 | 500);
         if !is_refused || reply.headers().contains_key(TAKES_EITHER_FORM) {
             return Ok(reply);
         }

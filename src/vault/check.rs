@@ -261,7 +261,7 @@ impl Vault {
         let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else { return Ok(None) };
         let name = entity["filename"].as_str().unwrap_or_default();
         let is_in_place = match &self.existing {
-            Some(existing) => existing.find(key, name).await?.is_some(),
+            Some(existing) => existing.find_expected(key, name).await?.is_some(),
             None => false,
         };
         Ok(match manifest {

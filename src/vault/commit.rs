@@ -37,7 +37,9 @@ impl Vault {
             if let Some(transaction) = vault.live(&caller, id).await? {
                 let _gate = transaction.gate.write().await;
                 let goes_on = vault.keeps_placed_blobs(&transaction) && claims_the_same(&transaction, body.files());
-                if !goes_on {
+                if goes_on {
+                    vault.release_ids(&transaction).await?;
+                } else {
                     vault.finish_release(&transaction).await?;
                 }
                 if let Some(phase) = transaction.phase() {
@@ -155,7 +157,7 @@ impl Vault {
         let body = body.clone();
         let request = crate::cpu::sized(body.length(), move || body.forward(&measured)).await?;
         failpoint("commit.intended")?;
-        let verdict = self.upstream.forward(&caller.credentials, transaction.id, &files, &request).await;
+        let verdict = self.upstream.forward(caller, transaction.id, &files, &request).await;
         failpoint("commit.forwarded")?;
         let outcome = match &verdict {
             Verdict::Accepted(reply) => {

@@ -110,7 +110,8 @@ impl Vault {
             let Ok(_gate) = transaction.gate.try_write() else { continue };
             let can_ask = self.upstream.can_ask_about(&transaction.database);
             outcome = outcome.and(match transaction.phase() {
-                Some(Phase::Preparing) if !self.keeps_placed_blobs(&transaction) => self.release(&transaction).await,
+                Some(Phase::Preparing) if self.keeps_placed_blobs(&transaction) => self.release_ids(&transaction).await,
+                Some(Phase::Preparing) => self.release(&transaction).await,
                 Some(Phase::InDoubt) if can_ask => self.settle_or_give_up(&transaction).await,
                 _ => Ok(()),
             });

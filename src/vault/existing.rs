@@ -1,6 +1,8 @@
 //! An Aras vault folder: `<root>/<database>/<id[0]>/<id[1..3]>/<id[3..32]>/<file name>`. It is only ever read.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
@@ -9,15 +11,19 @@ use chunkvault_storage::staging::Digests;
 use chunkvault_storage::{
     Database, Error as StorageError, FileId, FileKey, FileReader, IoContext, Xxh3, blocking, digests_of,
 };
+use parking_lot::Mutex;
 
 use super::download::{Grant, Source};
 use super::{Code, Result, Vault};
 use crate::expiring::Expiring;
 
+const SEVERAL_FILES: &str = "it holds several files, so which one is meant is unknown";
+const NAME_PATIENCE: Duration = Duration::from_secs(2);
+
 pub struct ExistingVault {
     root: PathBuf,
-    /// Whether it held a database at the start. If it holds none later, its mount is gone.
-    had_databases: bool,
+    /// The databases whose folders have held something. If one is empty later, its mount is gone.
+    seen_databases: Arc<Mutex<HashSet<Database>>>,
     /// The folder has no digests, so each file's are computed at its first read.
     digests: Expiring<(PathBuf, u64, Option<SystemTime>), Digests>,
 }
@@ -30,8 +36,8 @@ pub struct ExistingFile {
 /// What a walk finds in an id's folder.
 pub enum Walked {
     File(ExistingFile),
-    /// Only files with the names of litter. One of them is the file if its File has that name.
-    Litter {
+    /// Several files, or one with the name of litter. The File's name may tell which is meant.
+    Unclear {
         key: FileKey,
         dir: PathBuf,
     },
@@ -64,8 +70,19 @@ fn is_litter_at(path: &Path) -> bool {
     path.file_name().is_some_and(is_litter)
 }
 
-fn databases_in(root: &Path) -> chunkvault_storage::Result<Vec<PathBuf>> {
-    Ok(entries(root)?.into_iter().filter(|path| !is_litter_at(path) && path.is_dir()).collect())
+/// The database folders that hold anything but litter.
+fn databases_in(root: &Path) -> chunkvault_storage::Result<Vec<(Database, PathBuf)>> {
+    let holds_something = |path: &PathBuf| match std::fs::read_dir(path) {
+        Ok(mut entries) => entries.any(|entry| entry.is_ok_and(|entry| !is_litter(&entry.file_name()))),
+        // A search in it will say what is wrong.
+        Err(_) => path.is_dir(),
+    };
+    let folders = entries(root)?.into_iter().filter(|path| !is_litter_at(path) && holds_something(path));
+    Ok(folders.map(|path| (Database::named(&name_of(&path)), path)).collect())
+}
+
+fn unmounted(folder: &Path) -> StorageError {
+    StorageError::Outage(format!("{} holds no files now; is a mount missing?", folder.display()))
 }
 
 /// The file of this name, or else the only one that is no litter. The name is only compared, never joined to a path.
@@ -75,17 +92,9 @@ fn pick_file(dir: &Path, name: &str) -> chunkvault_storage::Result<Option<PathBu
         return Ok(Some(named.clone()));
     }
     files.retain(|path| !is_litter_at(path));
-    // Programs leave such files beside the one that they had open. Alone, it is what somebody has stored.
-    let is_leftover = |path: &PathBuf| [".tmp", ".bak"].iter().any(|end| name_of(path).to_lowercase().ends_with(end));
-    if !files.iter().all(is_leftover) {
-        files.retain(|path| !is_leftover(path));
-    }
     match files.len() {
         0 | 1 => Ok(files.pop()),
-        _ => Err(StorageError::Damaged(format!(
-            "{} holds several files, so which one is meant is unknown",
-            dir.display()
-        ))),
+        _ => Err(StorageError::Damaged(format!("{}: {SEVERAL_FILES}", dir.display()))),
     }
 }
 
@@ -94,21 +103,35 @@ impl ExistingVault {
         let owned = root.to_owned();
         let databases = blocking(move || databases_in(&owned)).await;
         let databases = databases.with_context(|| format!("cannot read the vault folder {}", root.display()))?;
-        Ok(Self { root: root.into(), had_databases: !databases.is_empty(), digests: Expiring::default() })
+        let seen_databases = Arc::new(Mutex::new(databases.into_iter().map(|(database, _)| database).collect()));
+        Ok(Self { root: root.into(), seen_databases, digests: Expiring::default() })
+    }
+
+    /// Whether it has held no file since the start, as a mount point whose mount is late.
+    pub fn is_empty(&self) -> bool {
+        self.seen_databases.lock().is_empty()
+    }
+
+    /// As [`Self::find`], for a file that ought to be here, since the store lacks it.
+    pub(super) async fn find_expected(&self, key: &FileKey, name: &str) -> Result<Option<PathBuf>> {
+        match self.find(key, name).await? {
+            None if self.is_empty() => Err(unmounted(&self.root).into()),
+            found => Ok(found),
+        }
     }
 
     /// `name` is the File's, or empty if that is unknown.
     pub async fn find(&self, key: &FileKey, name: &str) -> Result<Option<PathBuf>> {
         let (root, key, name) = (self.root.clone(), key.clone(), name.to_string());
-        let had_databases = self.had_databases;
+        let seen_databases = self.seen_databases.clone();
         let find = move || {
             let databases = databases_in(&root).map_err(|error| StorageError::Outage(error.to_string()))?;
-            if had_databases && databases.is_empty() {
-                return Err(StorageError::Outage(format!("{} is empty now; is a mount missing?", root.display())));
-            }
+            seen_databases.lock().extend(databases.iter().map(|(database, _)| database.clone()));
             // A database name is compared too, since it comes from a caller.
-            let is_database = |path: &PathBuf| Database::named(&name_of(path)) == key.database;
-            let Some(mut dir) = databases.into_iter().find(is_database) else { return Ok(None) };
+            let Some((_, mut dir)) = databases.into_iter().find(|(database, _)| *database == key.database) else {
+                let was_there = seen_databases.lock().contains(&key.database);
+                return if was_there { Err(unmounted(&root.join(key.database.name()))) } else { Ok(None) };
+            };
             for folder in id_folders(key.id) {
                 let Some(next) = subfolder(&dir, &folder)? else { return Ok(None) };
                 dir = next;
@@ -135,32 +158,39 @@ impl ExistingVault {
                 return Some(Err(format!("{} is no file id", dir.display())));
             };
             let key = FileKey { database: Database::named(&database), id };
-            match pick_file(&dir, "") {
-                Ok(Some(path)) => Some(Ok(Walked::File(ExistingFile { key, path }))),
-                Ok(None) if entries(&dir).is_ok_and(|entries| entries.is_empty()) => None,
-                Ok(None) => Some(Ok(Walked::Litter { key, dir })),
-                Err(error) => Some(Err(error.to_string())),
-            }
+            let mut files = match entries(&dir) {
+                Ok(entries) => Vec::from_iter(entries.into_iter().filter(|path| path.is_file())),
+                Err(error) => return Some(Err(error.to_string())),
+            };
+            let path = files.pop()?;
+            let is_clear = files.is_empty() && !is_litter_at(&path);
+            Some(Ok(if is_clear { Walked::File(ExistingFile { key, path }) } else { Walked::Unclear { key, dir } }))
         })
     }
 }
 
 impl Vault {
-    /// The id's file if its File is known by the name of litter, such as a `Thumbs.db` that somebody has stored.
-    pub async fn file_among_litter(&self, existing: &ExistingVault, key: FileKey) -> Result<Option<ExistingFile>> {
-        let lookup = self.look_up(&key).await?;
-        let path = existing.find(&key, lookup.name().unwrap_or_default()).await?;
-        Ok(path.map(|path| ExistingFile { key, path }))
+    /// The file that is meant in a folder of [`Walked::Unclear`]. None if all that it holds is litter.
+    pub async fn file_by_name(&self, existing: &ExistingVault, key: FileKey) -> Result<Option<ExistingFile>, String> {
+        let lookup = self.look_up(&key).await.map_err(|error| error.message)?;
+        match existing.find(&key, lookup.name().unwrap_or_default()).await {
+            Ok(path) => Ok(path.map(|path| ExistingFile { key, path })),
+            Err(error) if error.code == Code::FileDamaged => Err(SEVERAL_FILES.into()),
+            Err(error) => Err(error.message),
+        }
     }
 
     pub(super) async fn open_in_place(&self, grant: &Grant) -> Result<Option<(String, u64, Xxh3, Source)>> {
         let Some(existing) = &self.existing else { return Ok(None) };
-        let mut path = existing.find(&grant.key, grant.name.as_deref().unwrap_or_default()).await?;
-        // A token does not tell the File's name.
-        if path.is_none() && grant.name.is_none() {
-            path = self.file_among_litter(existing, grant.key.clone()).await?.map(|file| file.path);
-        }
-        let Some(path) = path else { return Ok(None) };
+        let name = match &grant.name {
+            Some(name) => name.clone(),
+            // A token does not tell the File's name, and works while the item server is down.
+            None => {
+                let lookup = tokio::time::timeout(NAME_PATIENCE, self.look_up(&grant.key)).await;
+                lookup.ok().and_then(|lookup| Some(lookup.ok()?.name()?.to_string())).unwrap_or_default()
+            }
+        };
+        let Some(path) = existing.find_expected(&grant.key, &name).await? else { return Ok(None) };
         let metadata = tokio::fs::metadata(&path).await.doing("inspect", &path)?;
         let differs = |what| {
             Code::FileDamaged

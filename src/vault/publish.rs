@@ -6,11 +6,11 @@ use std::time::Instant;
 
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::store::{Claim, Manifest, NewFile};
-use chunkvault_storage::{Error as StorageError, FileId, blocking};
+use chunkvault_storage::{FileId, blocking};
 
 use super::error::failpoint;
 use super::records::{self, Entry, Phase};
-use super::transaction::Transaction;
+use super::transaction::{StoppedCommit, Transaction};
 use super::{Code, Result, Vault};
 
 /// How long the blobs of a commit that an outage has stopped wait for its repeat.
@@ -56,7 +56,8 @@ impl Vault {
         self.reserve(transaction, &claims)?;
         let published = self.place_and_claim(transaction, files, claims).await;
         if self.keeps_placed_blobs(transaction) {
-            self.unreserve(transaction, &transaction.claims());
+            // If this fails, the background job tries again.
+            _ = self.release_ids(transaction).await;
         } else if published.is_err() {
             self.release_or_defer(transaction).await;
         }
@@ -92,24 +93,24 @@ impl Vault {
         {
             let mut state = transaction.state.lock();
             (state.phase, state.claims) = (Some(Phase::Preparing), claims);
-            state.placing_stopped_at = None;
+            state.stopped = None;
         }
         // The record must be durable before the first manifest is, or a crash would leave a claim that nobody owns.
         let (recorded, placed) = tokio::join!(self.journal.write(batch, Survives::PowerCut), self.store.place(files));
-        let claimed = match placed.and(recorded) {
+        let placed = placed.and(recorded);
+        let may_hold_ids = placed.is_ok();
+        let claimed = match placed {
             Ok(()) => {
                 failpoint("commit.placed")?;
                 self.store.claim(files).await
             }
-            Err(error) => {
-                if error.is_outage() && !super::regions::is_transfer(transaction) {
-                    transaction.state.lock().placing_stopped_at = Some(self.clock.seconds());
-                }
-                Err(error)
-            }
+            Err(error) => Err(error),
         };
-        if let Err(StorageError::SyncFailed { .. }) = claimed {
-            self.discard_unsynced(transaction, files).await?;
+        if let Err(error) = &claimed {
+            let has_discarded = self.discard_unsynced(transaction, files).await?;
+            if error.is_outage() && !has_discarded && !super::regions::is_transfer(transaction) {
+                transaction.state.lock().stopped = Some(StoppedCommit { at: self.clock.seconds(), may_hold_ids });
+            }
         }
         if let Some(taken) = claimed?.first() {
             return id_taken(taken.id);
@@ -125,21 +126,32 @@ impl Vault {
         Ok(())
     }
 
-    /// After a failed sync the cache may show bytes that the disk will never get. The client sends them again.
-    async fn discard_unsynced(&self, transaction: &Transaction, files: &[NewFile]) -> Result<()> {
-        let staged: Vec<_> = files.iter().map(|file| file.staged.clone()).collect();
-        for file in files {
-            transaction.state.lock().files.remove(&file.manifest.id);
+    /// Drops the staged files whose writes have failed, since the cache may show bytes that the disk will never get.
+    /// The client sends them again. Returns whether there were any.
+    async fn discard_unsynced(&self, transaction: &Transaction, files: &[NewFile]) -> Result<bool> {
+        let mut failed = files.to_vec();
+        let failed = blocking(move || {
+            failed.retain(|file| file.staged.check_writes().is_err());
+            Ok(failed)
+        })
+        .await?;
+        if failed.is_empty() {
+            return Ok(false);
         }
-        let keys = files.iter().map(|file| records::file(transaction.id, file.manifest.id));
-        let forgotten = self.journal.write(keys.fold(Batch::default(), Batch::delete), Survives::PowerCut).await;
-        Ok(blocking(move || staged.iter().try_for_each(|staged| staged.discard())).await.and(forgotten)?)
+        let mut batch = Batch::default();
+        for file in &failed {
+            transaction.state.lock().files.remove(&file.manifest.id);
+            batch = batch.delete(records::file(transaction.id, file.manifest.id));
+        }
+        let forgotten = self.journal.write(batch, Survives::PowerCut).await;
+        blocking(move || failed.iter().try_for_each(|file| file.staged.discard())).await.and(forgotten)?;
+        Ok(true)
     }
 
     /// Gives up the claims of a commit that the item server has certainly not accepted, and reopens the transaction.
     pub(super) async fn release(&self, transaction: &Transaction) -> Result<()> {
         transaction.state.lock().phase = Some(Phase::Preparing);
-        transaction.state.lock().placing_stopped_at = None;
+        transaction.state.lock().stopped = None;
         // First, or a power cut could bring back a doubt whose bytes are gone.
         self.journal.write(transaction.record(Batch::default(), Phase::Preparing), Survives::PowerCut).await?;
         failpoint("commit.releasing")?;
@@ -170,10 +182,31 @@ impl Vault {
 
     /// Whether the transaction's blobs wait in the store for its commit to be repeated.
     pub(super) fn keeps_placed_blobs(&self, transaction: &Transaction) -> bool {
-        let stopped_at = transaction.state.lock().placing_stopped_at;
+        let stopped = transaction.state.lock().stopped;
         // A check may take a blob with no manifest for an orphan once it is older than the transactions' lifetime.
         let wait_seconds = PLACED_BLOBS_WAIT_SECONDS.min(self.settings.transaction_ttl.as_secs() / 2);
-        stopped_at.is_some_and(|stopped_at| self.clock.seconds_since(stopped_at) <= wait_seconds)
+        stopped.is_some_and(|stopped| self.clock.seconds_since(stopped.at) <= wait_seconds)
+    }
+
+    /// Whether the blob is one of those.
+    pub(super) fn waits_for_a_repeat(&self, claim: &Claim) -> bool {
+        let transactions = self.transactions.lock().all();
+        transactions.iter().any(|transaction| {
+            let state = transaction.state.lock();
+            state.stopped.is_some() && state.claims.contains(claim)
+        })
+    }
+
+    /// Frees the ids of a stopped commit for anyone, and leaves its blobs.
+    pub(super) async fn release_ids(&self, transaction: &Transaction) -> Result<()> {
+        let claims = transaction.claims();
+        let stopped = transaction.state.lock().stopped;
+        if let Some(stopped) = stopped.filter(|stopped| stopped.may_hold_ids) {
+            self.store.release_ids(&claims).await?;
+            transaction.state.lock().stopped = Some(StoppedCommit { may_hold_ids: false, ..stopped });
+        }
+        self.unreserve(transaction, &claims);
+        Ok(())
     }
 
     pub(super) async fn finish_release(&self, transaction: &Transaction) -> Result<()> {

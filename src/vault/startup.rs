@@ -165,7 +165,7 @@ impl Vault {
         let mut store = Store::connect(location, buffers.clone()).await?;
         let (pairing, journal_was_lost) = pair(&settings, in_folder, &journal, &store, &environment).await?;
         store.upgrade().await.context("cannot upgrade the store")?;
-        store.attach(settings.data.join("staging"), pairing.node, journal.clone()).await?;
+        store.attach(staging.clone(), pairing.node, journal.clone()).await?;
         let clock = RunningClock::load(&journal, &environment).await?;
         let existing = match &settings.existing_vault {
             Some(root) => Some(ExistingVault::open(root).await?),
@@ -273,6 +273,25 @@ impl Vault {
         Ok(())
     }
 
+    /// Fails if one of the store's other nodes has another item server than this one.
+    pub fn require_same_item_server(this: &NodeRecord, nodes: &[NodeRecord]) -> anyhow::Result<()> {
+        // A node that had this address has been replaced by this one.
+        let mut others = nodes.iter().filter(|other| other.id != this.id && other.url != this.url);
+        // Two built-in item servers behind one public URL are still two.
+        let differs = |other: &&NodeRecord| {
+            !other.item_server.eq_ignore_ascii_case(&this.item_server)
+                || this.hosts_item_server && other.hosts_item_server
+        };
+        let Some(other) = others.find(differs) else { return Ok(()) };
+        bail!(
+            "this node's item server is {}, but the store's other node at {} uses {}. All nodes of a vault need the same \
+             --item-server; to change it, start each of them once with --switch-item-server",
+            this.item_server,
+            other.url,
+            other.item_server
+        )
+    }
+
     /// Tells the vault's other nodes where this one is. `switching` allows an item server that differs from theirs.
     pub async fn register(
         &self,
@@ -282,29 +301,18 @@ impl Vault {
         switching: bool,
     ) -> anyhow::Result<()> {
         let nodes = self.store.nodes().await?;
-        // A node that had this address has been replaced by this one.
-        let mut others = nodes.iter().filter(|other| other.id != self.node && other.url != url);
-        // Two built-in item servers behind one public URL are still two.
-        let differs = |other: &&NodeRecord| {
-            !other.item_server.eq_ignore_ascii_case(item_server) || is_in_process && other.hosts_item_server
-        };
-        if let Some(other) = others.find(differs).filter(|_| !switching) {
-            bail!(
-                "this node's item server is {item_server}, but the store's other node at {} uses {}. All nodes of a vault \
-                 need the same --item-server; to change it, start each of them once with --switch-item-server",
-                other.url,
-                other.item_server
-            );
-        }
-        for replaced in nodes.iter().filter(|other| other.id != self.node && other.url == url) {
-            self.store.unregister(replaced.id).await?;
-        }
         let record = NodeRecord {
             id: self.node,
             url: url.into(),
             item_server: item_server.into(),
             hosts_item_server: is_in_process,
         };
+        if !switching {
+            Self::require_same_item_server(&record, &nodes)?;
+        }
+        for replaced in nodes.iter().filter(|other| other.id != self.node && other.url == url) {
+            self.store.unregister(replaced.id).await?;
+        }
         if !nodes.contains(&record) {
             self.store.register(&record).await?;
         }

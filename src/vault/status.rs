@@ -24,6 +24,9 @@ pub struct Status {
     /// Absent for a bucket, and for a folder that does not answer.
     #[serde(default)]
     pub store_free_bytes: Option<u64>,
+    /// Why a store that is a folder does not answer.
+    #[serde(default)]
+    pub store_error: Option<String>,
     pub min_free_bytes: u64,
     /// Since the start. Two readings give a throughput.
     pub received_bytes: u64,
@@ -71,11 +74,14 @@ impl Vault {
             .sort_by_key(|listed| (listed.in_doubt.is_empty(), std::cmp::Reverse(listed.idle_seconds), listed.id));
         transactions.truncate(MAX_LISTED);
         let staging_free_bytes = self.staging.free_bytes().await?;
-        let store_free_bytes = self.store.free_bytes().await;
+        let measured = self.store.free_bytes().await;
+        let store_error = measured.as_ref().err().map(ToString::to_string);
+        let store_free_bytes = measured.unwrap_or_default();
         let status = Status {
             free_bytes: staging_free_bytes.min(store_free_bytes.unwrap_or(u64::MAX)),
             staging_free_bytes: Some(staging_free_bytes),
             store_free_bytes,
+            store_error,
             regions: self.region_statuses().await?,
             skipped_rules: self.skipped_rules(),
             vault: self.settings.id,

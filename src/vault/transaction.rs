@@ -39,9 +39,17 @@ pub struct State {
     pub chunks_in_flight: usize,
     /// Whether a commit holds the gate. Every commit passes through doubt, which counts only once it is over.
     pub is_committing: bool,
-    /// When an outage stopped its commit before any id was claimed, on the running clock. What had been placed
-    /// stays in the store for a while, so that a repeat goes on from there.
-    pub placing_stopped_at: Option<u64>,
+    pub stopped: Option<StoppedCommit>,
+}
+
+/// A commit that an outage of the store has stopped before it was forwarded. Its blobs stay in the store for a
+/// while, so that a repeat goes on from them.
+#[derive(Clone, Copy)]
+pub struct StoppedCommit {
+    /// On the running clock.
+    pub at: u64,
+    /// Whether some of its manifests may exist.
+    pub may_hold_ids: bool,
 }
 
 #[derive(Clone)]
@@ -71,7 +79,7 @@ impl Transaction {
             recorded_at: active_at,
             chunks_in_flight: 0,
             is_committing: false,
-            placing_stopped_at: None,
+            stopped: None,
         };
         Self { id, user, database, gate: RwLock::new(()), state: Mutex::new(state), restored: OnceCell::new() }
     }

@@ -57,6 +57,19 @@ impl Error {
         matches!(self, Self::Store(error) if matches!(**error, object_store::Error::NotFound { .. }))
     }
 
+    /// For the failed sync of a file that is only a copy, and will be made again. Its cause may be a full disk or
+    /// an outage, which many network file systems report no earlier.
+    pub(crate) fn for_a_copy(self) -> Self {
+        match self {
+            Self::SyncFailed { cause, .. } if is_disk_full(&cause) => Self::DiskFull,
+            Self::SyncFailed { path, cause } if is_out_of_reach(&cause) => {
+                Self::Outage(format!("cannot sync {}: {cause}", path.display()))
+            }
+            Self::SyncFailed { path, cause } => Self::Io { action: "sync", path, cause },
+            other => other,
+        }
+    }
+
     /// Whether the same call may well succeed later.
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Store(_) | Self::Outage(_))

@@ -10,6 +10,8 @@ const PATTERNS: &[&str] = &[
     // macOS
     "._*",
     ".ds_store",
+    "*:com.apple.quarantine",
+    ".afpdeleted*",
     ".apdisk",
     ".appledb",
     ".appledesktop",
@@ -38,6 +40,7 @@ const PATTERNS: &[&str] = &[
     // Lock and temporary files of Office, LibreOffice and AutoCAD
     "~$*",
     "~*.tmp",
+    "backup of *.wbk",
     ".~lock.*#",
     "*.dwl",
     "*.dwl2",

@@ -13,13 +13,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Request;
 
+use super::Items;
 use super::access::{Actor, Authority, OWN_AUTHORITY, Voucher};
 use super::database::Lane;
 use super::error::{ItemError, Result};
-use super::{Items, ProxiedUrl};
 use crate::upstream::Credentials;
 use crate::upstream::credentials::header_text;
-use crate::upstream::extension::{self, InProcessVault};
+use crate::upstream::extension::{self, InProcessVault, ProxiedUrl};
 use crate::wire::text::excerpt;
 
 /// Any change to an account empties the cache at once, so this only bounds how often Argon2 runs.
@@ -63,7 +63,7 @@ impl Items {
         Ok(Authority {
             actor,
             voucher: vaults.map(|vaults| Voucher { vaults, transaction, files: header(extension::VAULT_FILES) }),
-            proxied_url: request.extensions().get::<ProxiedUrl>().map(|url| url.0.clone()),
+            proxied_url: request.extensions().get::<ProxiedUrl>().cloned(),
         })
     }
 

@@ -51,19 +51,33 @@ impl Session<'_> {
         }
     }
 
-    /// Holds a change against the item that it addresses. For a relationship's set, that is the source.
+    /// Whether If-None-Match names the item as it is.
+    pub(super) fn is_known_to_caller(&self, operation: &Operation, item: &Item) -> Result<bool> {
+        let Some(tags) = &operation.if_none_match else { return Ok(false) };
+        Ok(etag::lists(tags, &self.tag_of(item)?, Comparison::Weak))
+    }
+
+    /// Holds a change against the item that it addresses.
     pub(super) fn require_preconditions(&self, operation: &Operation, resource: &Resource) -> Result<()> {
-        let item = match resource {
-            Resource::Entity(item) | Resource::Property(item, _) => Some(item),
-            Resource::Set { source, .. } => source.as_ref(),
-            Resource::Vacant { .. } => None,
-        };
-        self.require_match(operation, item)?;
-        if let (Some(tags), Resource::Entity(item)) = (&operation.if_none_match, resource)
-            && etag::lists(tags, &self.tag_of(item)?, Comparison::Weak)
-        {
-            return failed("the item exists as If-None-Match says that it must not");
+        if operation.required_tags().is_none() && operation.if_none_match.is_none() {
+            return Ok(());
         }
-        Ok(())
+        let (item, source) = match resource {
+            Resource::Entity(item) | Resource::Property(item, _) => (Some(item.clone()), None),
+            // With an @aras.action, a POST to a set changes the item whose id is in its body.
+            Resource::Set { kind, source } => {
+                let id = operation.json.as_ref().and_then(|body| body.get("id")?.text());
+                (id.map(|id| self.find(Some(kind), &id)).transpose()?.flatten(), source.as_ref())
+            }
+            Resource::Vacant { .. } => (None, None),
+        };
+        // A new row is a change to its source.
+        self.require_match(operation, item.as_ref().or(source))?;
+        match item {
+            Some(item) if self.is_known_to_caller(operation, &item)? => {
+                failed("the item exists as If-None-Match says that it must not")
+            }
+            _ => Ok(()),
+        }
     }
 }

@@ -47,7 +47,12 @@ impl Session<'_> {
             (resource, suffix) => match (self.entity(resource)?, suffix) {
                 (item, Suffix::None) => {
                     self.require_match(operation, Some(&item))?;
-                    self.tagged(Answer::json(200, &self.render_alone(&item, options)?), &item)?
+                    // The tag does not cover what is expanded.
+                    let answer = match options.expand.is_empty() && self.is_known_to_caller(operation, &item)? {
+                        true => Answer::empty(304),
+                        false => Answer::json(200, &self.render_alone(&item, options)?),
+                    };
+                    self.tagged(answer, &item)?
                 }
                 (item, Suffix::Ref) => {
                     let mut reference = self.with_context("$ref", &Default::default(), "");

@@ -131,7 +131,8 @@ impl Vault {
     ) -> Result<Option<Found>> {
         let is_old = self.is_older_than_ttl(blob.modified_unix);
         let claim = Claim { key: key.clone(), blob: blob.blob };
-        let is_publishing = self.claims.lock().contains_key(key);
+        let is_reserved = self.claims.lock().contains_key(key);
+        let is_publishing = is_reserved || self.waits_for_a_repeat(&claim);
         if is_publishing
             || !is_old && !walk.other_nodes.is_empty()
             || self.store.is_claimed_by(&claim).await?

@@ -9,7 +9,7 @@ use std::fs::{File, OpenOptions};
 use std::sync::{Arc, Weak};
 
 use super::{StagedFile, Staging};
-use crate::{Error, IoContext, Result, durable};
+use crate::{Error, IoContext, Result, durable, failpoint};
 
 /// The staged files that hold a descriptor, in the order in which they opened it.
 #[derive(Default)]
@@ -119,6 +119,8 @@ impl StagedFile {
             Some(open) => durable::sync_file(&open.file, self.path()),
             None => durable::sync_file(&File::open(self.path()).doing("open", self.path())?, self.path()),
         };
-        writes.note(outcome)
+        let injected = failpoint("sync.store")
+            .map_err(|cause| Error::SyncFailed { path: self.path().into(), cause: cause.into() });
+        writes.note(outcome.and(injected))
     }
 }

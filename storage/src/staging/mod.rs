@@ -34,8 +34,8 @@ pub struct StagingOptions {
 }
 
 pub struct Staging {
-    dir: PathBuf,
-    options: StagingOptions,
+    pub(crate) dir: PathBuf,
+    pub(crate) options: StagingOptions,
     buffers: BufferPool,
     free_bytes: AtomicU64,
     hashers: Semaphore,

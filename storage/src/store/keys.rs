@@ -50,6 +50,11 @@ pub fn probe() -> Path {
     path(format!("{META}/probe"))
 }
 
+/// On S3, each start puts this with a checksum.
+pub fn checksum_probe() -> Path {
+    path(format!("{META}/probe-checksum"))
+}
+
 /// Never created. Deleting it shows whether the store allows deletes.
 pub fn delete_probe(id: NodeId) -> Path {
     path(format!("{META}/probe.{id}"))

@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::folder::{self, Listed, parent};
+use super::objects::require_mounted;
 use super::{Claim, NewFile, keys, records};
-use crate::staging::StagedFile;
+use crate::staging::{StagedFile, Staging};
 use crate::{BlobId, Error, GroupCommit, IoContext, NodeId, Result, blocking, durable, failpoint};
 
-/// The files that are synced together. Each holds a descriptor meanwhile, and a larger commit lets other
-/// commits in between its rounds.
-const FILES_IN_A_ROUND: usize = 64;
+/// The files that are synced together. A larger commit lets other commits in between its rounds.
+const MAX_FILES_IN_A_ROUND: usize = 64;
 const LINK_PROBE: &str = "link-probe";
 
 /// One file's paths.
@@ -34,13 +34,14 @@ pub(super) struct LocalStore {
     root: PathBuf,
     drafts: PathBuf,
     pub can_link: bool,
+    files_in_a_round: usize,
     /// Returns the blobs whose manifests it has created.
     publisher: GroupCommit<Vec<Entry>, Result<Vec<BlobId>>>,
 }
 
 impl LocalStore {
     /// Blocks.
-    pub fn open(root: &Path, staging: &Path, node: NodeId) -> Result<Self> {
+    pub fn open(root: &Path, staging: &Staging, node: NodeId) -> Result<Self> {
         let drafts = root.join(keys::drafts(node));
         durable::create_dir(&drafts)?;
         for name in folder::names_in(&drafts, Listed::Files, "")? {
@@ -49,13 +50,15 @@ impl LocalStore {
             }
         }
         // Trying it is the only test: two mounts of one device refuse links too.
-        let (probe, linked) = (staging.join(LINK_PROBE), drafts.join(LINK_PROBE));
+        let (probe, linked) = (staging.dir.join(LINK_PROBE), drafts.join(LINK_PROBE));
         let can_link = fs::write(&probe, "").and_then(|()| fs::hard_link(&probe, &linked)).is_ok();
         durable::remove(&probe)?;
         durable::remove(&linked)?;
-        let mut publisher = Publisher { known_dirs: HashSet::new() };
+        // Each file holds a descriptor during its round.
+        let files_in_a_round = staging.options.max_open_files.clamp(1, MAX_FILES_IN_A_ROUND);
+        let mut publisher = Publisher { root: root.into(), files_in_a_round, known_dirs: HashSet::new() };
         let publisher = GroupCommit::spawn("publish", move |jobs| publisher.run(jobs))?;
-        Ok(Self { root: root.into(), drafts, can_link, publisher })
+        Ok(Self { root: root.into(), drafts, can_link, files_in_a_round, publisher })
     }
 
     fn entry(&self, NewFile { manifest, staged }: &NewFile) -> Result<Entry> {
@@ -75,7 +78,7 @@ impl LocalStore {
         if self.can_link {
             return Ok(());
         }
-        for round in files.chunks(FILES_IN_A_ROUND) {
+        for round in files.chunks(self.files_in_a_round) {
             let entries: Vec<_> = round.iter().map(|file| self.entry(file)).collect::<Result<_>>()?;
             blocking(move || durable::sync_each(&entries, Entry::copy_bytes).into_iter().collect::<Result<()>>())
                 .await?;
@@ -89,7 +92,7 @@ impl LocalStore {
         let mut sorted: Vec<_> = files.iter().collect();
         sorted.sort_by_key(|file| file.manifest.id);
         let mut created = HashSet::new();
-        for round in sorted.chunks(FILES_IN_A_ROUND) {
+        for round in sorted.chunks(self.files_in_a_round) {
             let entries = round.iter().map(|file| self.entry(file)).collect::<Result<_>>()?;
             created.extend(self.publisher.submit(entries).await??);
         }
@@ -99,6 +102,7 @@ impl LocalStore {
     pub async fn repair(&self, file: &NewFile) -> Result<()> {
         let Entry { staged, blob, .. } = self.entry(file)?;
         let draft = self.drafts.join(staged.id().to_string());
+        let root = self.root.clone();
         blocking(move || {
             durable::remove(&draft)?;
             let file = if fs::hard_link(staged.path(), &draft).is_ok() {
@@ -109,6 +113,7 @@ impl LocalStore {
                 staged.check_writes()?;
                 file
             };
+            require_mounted(&root)?;
             durable::create_dir(&parent(&blob))?;
             durable::replace(&file, &draft, &blob)
         })
@@ -137,7 +142,7 @@ impl Entry {
         let copied = durable::copy(self.staged.path(), copy);
         // First, since it may be why the copy has failed.
         self.staged.check_writes()?;
-        copied.map(drop)
+        copied.map(drop).map_err(Error::for_a_copy)
     }
 }
 
@@ -161,12 +166,8 @@ impl Unsynced<'_> {
     fn sync(&self) -> Result<()> {
         match self {
             Self::Bytes(staged) => staged.sync(),
-            Self::Manifest(file, path) => {
-                failpoint("sync.store")
-                    .map_err(|cause| Error::SyncFailed { path: path.into(), cause: cause.into() })?;
-                durable::sync_file(file, path)
-            }
-            Self::Folder(path) => durable::sync_dir(path),
+            Self::Manifest(file, path) => durable::sync_file(file, path).map_err(Error::for_a_copy),
+            Self::Folder(path) => durable::sync_dir(path).map_err(Error::for_a_copy),
         }
     }
 }
@@ -203,6 +204,8 @@ struct Linked {
 }
 
 struct Publisher {
+    root: PathBuf,
+    files_in_a_round: usize,
     /// The folders that are known to be on disk, with all those above them.
     known_dirs: HashSet<PathBuf>,
 }
@@ -213,7 +216,7 @@ impl Publisher {
         let mut rest = &jobs[..];
         while let Some(first) = rest.first() {
             let (mut count, mut files) = (1, first.len());
-            while let Some(next) = rest.get(count).filter(|next| files + next.len() <= FILES_IN_A_ROUND) {
+            while let Some(next) = rest.get(count).filter(|next| files + next.len() <= self.files_in_a_round) {
                 files += next.len();
                 count += 1;
             }
@@ -245,6 +248,7 @@ impl Publisher {
                 let levels = if self.known_dirs.contains(&dir) { 1 } else { 4 };
                 let folders: Vec<_> = dir.ancestors().take(levels).map(PathBuf::from).collect();
                 if levels > 1 {
+                    require_mounted(&self.root)?;
                     fs::create_dir_all(&dir).doing("create the folder", &dir)?;
                     linked.new_dirs.push(dir);
                 }

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::multipart::MultipartStore;
-use object_store::path::Path;
-use object_store::{ObjectStore, PutMode};
+use object_store::{ObjectStore, ObjectStoreExt};
 
 use crate::{Error, Result};
 
@@ -40,23 +39,20 @@ pub struct CloudClients {
 }
 
 impl CloudClients {
-    /// The best client for blobs with which the bucket takes a create-only put of `bytes`.
-    pub(super) async fn choose_uploader(self, path: &Path, bytes: Vec<u8>) -> Result<Arc<dyn Uploader>> {
-        let try_put = async |uploader: Arc<dyn Uploader>| match uploader
-            .put_opts(path, bytes.clone().into(), PutMode::Create.into())
-            .await
-        {
-            Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => Ok(uploader),
-            Err(error) => Err(Error::from_write(error)),
-        };
-        match (try_put(self.uploader).await, self.plain_uploader) {
-            (Err(error), Some(plain)) => {
-                let plain = try_put(plain).await?;
-                tracing::warn!(%error, "the store refuses x-amz-checksum-sha256, so files go up without it");
-                Ok(plain)
-            }
-            (outcome, _) => outcome,
+    /// The client for blobs. It sends a checksum unless the bucket refuses a put for that alone.
+    pub(super) async fn choose_uploader(self) -> Result<Arc<dyn Uploader>> {
+        let Some(plain) = self.plain_uploader else { return Ok(self.uploader) };
+        let path = super::keys::checksum_probe();
+        let try_put =
+            async |uploader: &dyn Uploader| uploader.put(&path, "probe".into()).await.map_err(Error::from_write);
+        if try_put(&*self.uploader).await.is_ok() {
+            return Ok(self.uploader);
         }
+        try_put(&*plain).await?;
+        // The first failure may have been an outage that is over now.
+        let Err(error) = try_put(&*self.uploader).await else { return Ok(self.uploader) };
+        tracing::warn!(%error, "the store refuses x-amz-checksum-sha256, so files go up without it");
+        Ok(plain)
     }
 }
 

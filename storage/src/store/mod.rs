@@ -33,6 +33,7 @@ pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
 pub use trash::TrashKey;
 
 use crate::journal::Journal;
+use crate::staging::Staging;
 use crate::{BufferPool, ByteStream, Error, FileKey, FileReader, NodeId, Result, blocking, durable};
 
 const CALLS_AT_ONCE: usize = 16;
@@ -78,7 +79,7 @@ impl Store {
     }
 
     /// Prepares to publish files from the staging folder.
-    pub async fn attach(&mut self, staging: std::path::PathBuf, node: NodeId, journal: Journal) -> Result<()> {
+    pub async fn attach(&mut self, staging: Arc<Staging>, node: NodeId, journal: Journal) -> Result<()> {
         self.backend = match self.location.clone() {
             Location::Folder(root) => {
                 Backend::Local(blocking(move || local::LocalStore::open(&root, &staging, node)).await?)
@@ -97,11 +98,7 @@ impl Store {
         // GCS allows one change a second to a name. So the probe object is created once and stays, and the delete is of another name.
         let path = keys::probe();
         let record = records::encode(&serde_json::json!({}))?;
-        let uploader = match cloud {
-            Some(cloud) => cloud.choose_uploader(&path, record.clone()).await.map(Some),
-            None => self.create(&path, record.clone()).await.map(|_| None),
-        };
-        let uploader = uploader.map_err(cannot("do create-only puts"))?;
+        self.create(&path, record.clone()).await.map_err(cannot("do create-only puts"))?;
         if self.create(&path, record).await.map_err(cannot("do create-only puts"))? {
             return Err(Error::Settings(
                 "the store ignores create-only puts (If-None-Match), so two uploads could claim one file id".into(),
@@ -109,12 +106,13 @@ impl Store {
         }
         self.nodes().await.map_err(cannot("list objects"))?;
         self.delete(&keys::delete_probe(node)).await.map_err(cannot("delete objects"))?;
-        Ok(uploader)
+        let Some(cloud) = cloud else { return Ok(None) };
+        cloud.choose_uploader().await.map(Some).map_err(cannot("do puts"))
     }
 
-    /// The free space of a folder's disk. None for a bucket, and for a folder that does not answer in time.
-    pub async fn free_bytes(&self) -> Option<u64> {
-        let Location::Folder(root) = self.location.clone() else { return None };
+    /// The free space of a folder's disk. None for a bucket.
+    pub async fn free_bytes(&self) -> Result<Option<u64>> {
+        let Location::Folder(root) = self.location.clone() else { return Ok(None) };
         let measure = async {
             // A mount that hangs must not take another thread at each call.
             let turn = self.measuring.clone().lock_owned().await;
@@ -125,7 +123,8 @@ impl Store {
             })
             .await
         };
-        tokio::time::timeout(MEASURE_PATIENCE, measure).await.ok()?.ok()
+        let measured = tokio::time::timeout(MEASURE_PATIENCE, measure).await;
+        measured.map_err(|_| Error::Outage("the store's folder does not answer".into()))?.map(Some)
     }
 
     /// Whether a commit links its files into the store, and so copies nothing.

@@ -53,13 +53,29 @@ impl Store {
         }
     }
 
+    /// Fails if a bucket does not allow the aborts that [`Self::abort_abandoned`] needs.
+    pub async fn try_abort(&self) -> Result<()> {
+        match &self.backend {
+            Backend::Remote(remote) => remote.try_abort(&keys::probe()).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// An unmount in the middle of a write shows as some other error.
+    async fn blame_mount<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_err() {
+            self.require_present().await?;
+        }
+        outcome
+    }
+
     /// Gets the bytes to where the store is. No file id is taken yet. What a bucket has taken is not sent again
     /// until [`Self::forget`].
     pub async fn place(&self, files: &[NewFile]) -> Result<()> {
         match &self.backend {
             Backend::Local(local) => {
                 self.require_present().await?;
-                local.place(files).await
+                self.blame_mount(local.place(files).await).await
             }
             Backend::Remote(remote) => {
                 let send = |file: &NewFile| {
@@ -80,7 +96,7 @@ impl Store {
     /// Creates the manifests of placed files. They and their bytes are durable on return. Returns the files whose ids belong to others.
     pub async fn claim(&self, files: &[NewFile]) -> Result<Vec<FileKey>> {
         let created = match &self.backend {
-            Backend::Local(local) => local.claim(files).await?,
+            Backend::Local(local) => self.blame_mount(local.claim(files).await).await?,
             _ => each(files.iter().map(|file| self.create_manifest(&file.manifest)).collect()).await?,
         };
         let mut taken = Vec::new();
@@ -103,7 +119,12 @@ impl Store {
                 self.unclaim(&[stored.claim()]).await?;
                 self.create_manifest(manifest).await
             }
-            Ok(_) | Err(Error::Damaged(_)) => Ok(false),
+            // It may be this attempt's own, which the bucket has cut short.
+            Err(Error::Damaged(_)) => {
+                self.remove_if_torn(&manifest.claim()).await?;
+                self.create_manifest(manifest).await
+            }
+            Ok(_) => Ok(false),
             Err(error) => Err(error),
         }
     }
@@ -145,11 +166,16 @@ impl Store {
         }
     }
 
+    /// Undoes any part of claim, and leaves the blobs. Only for files that no item server can have accepted.
+    pub async fn release_ids(&self, claims: &[Claim]) -> Result<()> {
+        each(claims.iter().map(|claim| self.remove_if_torn(claim)).collect()).await?;
+        self.unclaim(claims).await
+    }
+
     /// Undoes any part of place and claim. Only for files that no item server can have accepted.
     /// A delete that timed out may land later, so the blob ids must never be used again.
     pub async fn release(&self, claims: &[Claim]) -> Result<()> {
-        each(claims.iter().map(|claim| self.remove_if_torn(claim)).collect()).await?;
-        self.unclaim(claims).await?;
+        self.release_ids(claims).await?;
         failpoint("store.unclaimed").map_err(|_| Error::Stopped)?;
         let blobs: Vec<_> = claims.iter().map(|claim| keys::blob(&claim.key, claim.blob)).collect();
         claims.iter().for_each(|claim| self.forget(claim.blob));

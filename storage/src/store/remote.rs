@@ -48,17 +48,26 @@ struct OpenUpload {
 struct Progress {
     upload: Option<String>,
     parts: BTreeMap<usize, PartId>,
-    /// Whether the bucket has already refused once to join these parts.
-    was_refused: bool,
+    /// Whether the last try ended in a 403.
+    was_denied: bool,
     /// The bucket has the whole blob, at the right size.
     is_placed: bool,
 }
 
-/// Whether the bucket no longer knows a multipart upload. Some servers say so with 403.
-fn is_unknown_upload(error: &Error) -> bool {
-    let is_denied =
-        matches!(error, Error::Store(cause) if matches!(**cause, object_store::Error::PermissionDenied { .. }));
-    is_denied || error.is_write_to_nothing()
+/// What S3 and Azure say when the parts that they have cannot be joined.
+const UNUSABLE_PARTS: [&str; 3] = ["InvalidPart", "EntityTooSmall", "InvalidBlockList"];
+
+impl Progress {
+    /// Whether this error means that the upload's parts are gone, so that it has to begin again.
+    fn is_lost_by(&mut self, error: &Error) -> bool {
+        let Error::Store(cause) = error else { return false };
+        let is_denied = matches!(**cause, object_store::Error::PermissionDenied { .. });
+        // Some servers answer 403 for an upload that they do not know. So do all for credentials that have run out.
+        let is_denied_again = std::mem::replace(&mut self.was_denied, is_denied) && is_denied;
+        let text = cause.to_string();
+        let is_lost = error.is_write_to_nothing() || UNUSABLE_PARTS.iter().any(|code| text.contains(code));
+        self.upload.is_some() && (is_lost || is_denied_again)
+    }
 }
 
 /// Locked for as long as parts of the file are being sent.
@@ -149,6 +158,8 @@ impl RemoteStore {
         let path = &keys::blob(&claim.key, claim.blob);
         let progress = self.uploads.lock().entry(claim.blob).or_default().clone();
         let mut progress = progress.lock().await;
+        // An earlier call has placed it, and anything may have happened to it since.
+        progress.is_placed = progress.is_placed && self.is_whole(path, staged).await?;
         let mut failure = not_kept(path, staged.size());
         for _ in 0..PUT_ATTEMPTS {
             if progress.is_placed {
@@ -162,7 +173,7 @@ impl RemoteStore {
             match sent {
                 // An answer of 200 does not prove that the bucket has kept every byte.
                 Ok(()) => *progress = Progress { is_placed: self.is_whole(path, staged).await?, ..Progress::default() },
-                Err(error) if progress.upload.is_some() && is_unknown_upload(&error) => {
+                Err(error) if progress.is_lost_by(&error) => {
                     *progress = Progress::default();
                     failure = error;
                 }
@@ -203,10 +214,6 @@ impl RemoteStore {
         if let Err(error) = completed
             && !self.is_whole(path, staged).await?
         {
-            // The bucket answers, and has refused these parts twice. The next try sends them afresh.
-            if std::mem::replace(&mut progress.was_refused, true) {
-                *progress = Progress::default();
-            }
             return Err(Error::from_write(error));
         }
         self.journal.write(Batch::default().delete(format!("{OPEN_UPLOADS}{upload}")), Survives::Kill).await
@@ -227,6 +234,13 @@ impl RemoteStore {
             _ = upload.abort().await;
         }
         sent
+    }
+
+    /// Begins a multipart upload and aborts it, to see whether the bucket allows that.
+    pub async fn try_abort(&self, path: &Path) -> Result<()> {
+        let Some(parts) = &self.parts else { return Ok(()) };
+        let upload = parts.create_multipart(path).await?;
+        Ok(parts.abort_multipart(path, &upload).await?)
     }
 
     /// Whatever upload the blob still has open is left to [`Self::abort_abandoned`].

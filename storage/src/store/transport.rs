@@ -15,8 +15,11 @@ const MAX_BUFFERED_OBJECT_BYTES: u64 = 64 << 10;
 /// Room for the longest page of a listing.
 const MAX_REPLY_BYTES: usize = 16 << 20;
 
-/// What S3, Azure, GCS and Azurite say in a 400 to a put that was damaged or held up on the way.
-const SPOILT_PUTS: [&str; 6] = [
+/// What S3, Azure, GCS and Azurite say in a 400 to a put that was damaged or held up on the way, and what S3 says in
+/// a 409 to one that has met another.
+const PASSING_REFUSALS: [&str; 8] = [
+    "<Code>ConditionalRequestConflict<",
+    "<Code>OperationAborted<",
     "<Code>BadDigest<",
     "<Code>IncompleteBody<",
     "<Code>Md5Mismatch<",
@@ -93,10 +96,15 @@ impl HttpService for Checked {
         }
         let (head, body) = response.into_parts();
         let body = Limited::new(body, MAX_REPLY_BYTES).collect().await.map_err(repeatable)?.to_bytes();
-        if head.status == 400 {
+        if head.status == 501 {
+            // object_store would try this again like any other 5xx.
+            let refusal = format!("the store answered 501: {}", String::from_utf8_lossy(&body));
+            return Err(HttpError::new(HttpErrorKind::Decode, std::io::Error::other(refusal)));
+        }
+        if head.status == 400 || head.status == 409 {
             let text = String::from_utf8_lossy(&body);
-            if SPOILT_PUTS.iter().any(|sign| text.contains(sign)) {
-                return Err(repeatable(format!("the store answered 400: {text}")));
+            if PASSING_REFUSALS.iter().any(|sign| text.contains(sign)) {
+                return Err(repeatable(format!("the store answered {}: {text}", head.status)));
             }
         }
         Ok(HttpResponse::from_parts(head, body.into()))
