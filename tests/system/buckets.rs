@@ -150,6 +150,10 @@ fn a_repeat_after_an_outage_sends_only_what_is_missing() {
     let (api, bytes) = (server.admin(), content("kept", 17 * MIB));
     let (transaction, id) = api.stage(&bytes);
     proxy.script(|request| completes_upload(request).then_some(Fault::Refuse(503)));
+    for _ in 0..3 {
+        api.commit(&transaction, &[&id]).send().fails(503, "store_unavailable");
+    }
+    proxy.script(|request| request.first_line.contains("/manifests/").then_some(Fault::Refuse(503)));
     api.commit(&transaction, &[&id]).send().fails(503, "store_unavailable");
     proxy.behave();
     // Longer than the background job that releases claims waits.
@@ -196,6 +200,37 @@ fn blobs_that_wait_for_a_repeat_hold_no_id_and_are_not_left_behind() {
     stopped();
     server.restart();
     assert_eq!(server.findings(), json!({}));
+}
+
+#[test]
+fn a_blob_that_waits_for_a_repeat_is_no_orphan_and_is_sent_again_if_it_goes() {
+    let (s3, proxy, server) = behind_proxy(&["--store-retry-time", "300ms", "--trash-ttl", "0"]);
+    let api = server.admin();
+    let (_, ids, commit) = stage_many(&api, 2);
+    let refused = ids[1].clone();
+    proxy.script(move |request| request.first_line.contains(&refused).then_some(Fault::Refuse(503)));
+    commit.send().fails(503, "store_unavailable");
+    proxy.behave();
+    assert!(server.run(&["check", "--repair", &ids[0]]).ok().contains("nothing is wrong"));
+    let mut blobs = files_under(s3.dir.path().join("bucket/vault/innovatorsolutions/files"));
+    assert_eq!(blobs.len(), 1);
+    std::fs::remove_file(blobs.remove(0)).unwrap();
+    commit.send().is(200);
+    api.reads(&ids[0], ids[0].as_bytes());
+}
+
+#[test]
+fn a_put_that_has_met_another_is_tried_again() {
+    let s3 = S3::start();
+    let authority = s3.url.trim_start_matches("http://").to_string();
+    let seen = Mutex::new(std::collections::HashSet::new());
+    let crowded = Mock::start(move |request| {
+        if request.first_line.starts_with("PUT") && seen.lock().insert(request.first_line.clone()) {
+            return Some(response(409).body("<Error><Code>ConditionalRequestConflict</Code></Error>"));
+        }
+        Message { authority: authority.clone(), ..request }.try_send().ok()
+    });
+    goes_up_and_comes_back(&Server::new(&[]).on_s3(&crowded.url).started().admin());
 }
 
 #[test]
@@ -256,7 +291,10 @@ fn each_put_of_bytes_carries_a_checksum_unless_the_store_refuses_it() {
 
     let older = Proxy::to(&s3.url);
     older.script(move |request| {
-        (request.first_line.starts_with("PUT") && has_checksum(request)).then_some(Fault::Refuse(400))
+        // It looks at If-None-Match first, and the probe object exists by now.
+        let is_refused =
+            request.first_line.starts_with("PUT") && has_checksum(request) && request.get("If-None-Match").is_none();
+        is_refused.then_some(Fault::Refuse(501))
     });
     for (setting, warns) in [("", true), ("none", false)] {
         let server = Server::new(&[]).on_s3(&older.url).with("AWS_CHECKSUM_ALGORITHM", setting);
@@ -287,7 +325,8 @@ fn a_start_changes_no_name_twice_within_a_second() {
         noted.lock().extend(before.filter(|before| before.elapsed() < Duration::from_secs(1)).map(|_| name));
         Some(reply)
     });
-    Server::new(&[]).on_s3(&watcher.url).started().restart();
+    // GCS has no such checksum, and so none of its probe.
+    Server::new(&[]).on_s3(&watcher.url).with("AWS_CHECKSUM_ALGORITHM", "none").started().restart();
     assert_eq!(*too_fast.lock(), Vec::<String>::new());
 }
 

@@ -37,7 +37,20 @@ fn ranges_and_validators_are_honoured() {
     }
     assert_eq!(get.clone().header("Range", "bytes=10-").send().is(416).get("Content-Range"), Some("bytes */10"));
     get.clone().header("Range", "bytes=2-4").header("If-Range", "\"stale\"").send().is(200).says("0123456789");
-    get.clone().header("If-None-Match", format!("\"other\", W/{etag}")).send().is(304);
+    let unchanged = get.clone().header("If-None-Match", format!("\"other\", W/{etag}")).send().is(304);
+    assert_eq!(unchanged.get("Cache-Control"), Some("private, no-cache"));
+    for tags in [&etag, "*", &format!("\"other\", {etag}")] {
+        get.clone().header("If-Match", tags).send().is(200);
+    }
+    for tags in ["\"other\"", &format!("W/{etag}")] {
+        let stale = get.clone().header("If-Match", tags).header("Range", "bytes=2-4").header("If-None-Match", &etag);
+        stale.send().fails(412, "precondition_failed");
+    }
+    let head = Message { first_line: get.first_line.replace("GET", "HEAD"), ..get.clone() };
+    for range in ["bytes=2-4", "bytes=10-"] {
+        let reply = head.clone().header("Range", range).send().is(200);
+        assert_eq!((reply.get("Content-Length"), reply.get("Content-Range")), (Some("10"), None));
+    }
     get.header("If-None-Match", &etag).without("Authorization").send().is(401);
 }
 

@@ -84,10 +84,10 @@ fn litter_in_a_bucket_is_ignored_and_stays() {
 #[test]
 fn litter_in_an_aras_vault_folder_is_never_taken_for_a_file() {
     let mut server = Server::new(&["--existing-vault", "old"]).with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD);
-    let (old, [drawing, temporary, lost, thumbnails]) = (server.dir.path().join("old"), [(); 4].map(|()| new_id()));
+    let (old, [drawing, backup, lost, thumbnails]) = (server.dir.path().join("old"), [(); 4].map(|()| new_id()));
     put(&old, "InnovatorSolutions", &drawing, "part.stp", b"drawing");
-    put(&old, "InnovatorSolutions", &drawing, "5A3F09C1.tmp", b"left by Excel");
-    put(&old, "InnovatorSolutions", &temporary, "results.tmp", b"results");
+    put(&old, "InnovatorSolutions", &backup, "part.bak", b"results");
+    put(&old, "InnovatorSolutions", &backup, "part.dwg", b"a stray");
     put(&old, "InnovatorSolutions", &lost, "Thumbs.db", b"litter");
     put(&old, "InnovatorSolutions", &thumbnails, "Thumbs.db", b"litter");
     let files = litter(&old);
@@ -103,17 +103,21 @@ fn litter_in_an_aras_vault_folder_is_never_taken_for_a_file() {
     api.download(&lost).send().is(404);
 
     server.stop();
+    server.run(&["import", "old"]).fails(1, "it holds several files");
+    server.restart();
+    service.create("File", file_json(&backup, "part.bak", 7));
+    server.stop();
     let import = server.run(&["import", "old", "--create-items"]);
     assert!(
         import.stderr.contains(&format!("{} holds only what programs leave behind", &lost[3..])),
         "{}",
         import.stderr
     );
-    assert!(import.ok().starts_with("3 files copied"));
+    assert!(import.ok().starts_with("1 files copied and verified (7 B), 2 there already"));
     server.flags.clear();
     server.restart();
     api.reads(&drawing, b"drawing");
-    api.reads(&temporary, b"results");
+    api.reads(&backup, b"results");
     api.reads(&thumbnails, b"litter");
     is_untouched(&files);
 }
@@ -121,7 +125,7 @@ fn litter_in_an_aras_vault_folder_is_never_taken_for_a_file() {
 /// Leaves an empty folder in place of `path`, as an unmount does, until the returned function is called.
 #[allow(clippy::disallowed_methods)]
 fn unmount(path: &Path) -> impl FnOnce() + use<> {
-    let (path, away) = (path.to_owned(), path.with_extension("away"));
+    let (path, away) = (path.to_owned(), path.with_file_name("@tmp"));
     fs::rename(&path, &away).unwrap();
     fs::create_dir(&path).unwrap();
     move || {
@@ -146,7 +150,7 @@ fn an_unmounted_store_is_an_outage_and_nothing_is_written_in_its_place() {
     ];
     calls.iter().for_each(|call| drop(call.send().fails(503, "store_unavailable")));
     api.request("GET", "/metrics").send().says("damaged_reads_total 0\n");
-    assert!(server.log().contains("is a mount missing?"));
+    assert!(server.run(&["status"]).ok().contains("is a mount missing?"));
     mount_again();
     api.reads(&stored, b"stored");
     api.commit(&transaction, &[&id]).send().is(200);
@@ -155,19 +159,41 @@ fn an_unmounted_store_is_an_outage_and_nothing_is_written_in_its_place() {
 }
 
 #[test]
+#[cfg(debug_assertions)]
+fn a_store_that_goes_away_during_a_commit_keeps_its_mount_point_empty() {
+    let mut server = Server::new(&[]);
+    server.restart_with("commit.placed=1*sleep(1500)");
+    let api = server.admin();
+    let (transaction, id) = api.stage(b"solid");
+    let commit = api.commit(&transaction, &[&id]);
+    let under_way = commit.begin(commit.body.len()).unwrap();
+    pause(500);
+    let mount_again = unmount(&server.data.join("store"));
+    under_way.reply().unwrap().fails(503, "store_unavailable");
+    mount_again();
+    commit.send().is(200);
+}
+
+#[test]
 fn an_unmounted_aras_vault_folder_is_an_outage_and_its_ids_stay_taken() {
     let server = Server::new(&["--existing-vault", "old"]).with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD);
     let (old, id) = (server.dir.path().join("old"), new_id());
     put(&old, "InnovatorSolutions", &id, "part.stp", b"drawing");
-    let server = server.started();
+    let mut server = server.started();
     Api::sign_in(&server.url, "vault", SERVICE_PASSWORD).create("File", file_json(&id, "part.stp", 7));
     let (api, mount_again) = (server.admin(), unmount(&old));
     api.download(&id).send().fails(503, "store_unavailable");
     let transaction = api.begin();
     api.send_file(&transaction, &id, b"planted");
     api.commit(&transaction, &[&id]).send().fails(503, "store_unavailable");
+    // The mount may be late for a start, or be that of one database.
+    server.restart();
+    api.download(&id).send().fails(503, "store_unavailable");
     mount_again();
     api.reads(&id, b"drawing");
+    let mount_again = unmount(&old.join("InnovatorSolutions"));
+    api.download(&id).send().fails(503, "store_unavailable");
+    mount_again();
 }
 
 #[test]

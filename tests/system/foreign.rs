@@ -13,6 +13,9 @@ struct Script {
     files: HashMap<String, Value>,
     commits: Vec<Message>,
     next_reply: Option<Option<Message>>,
+    /// The one password that it takes. None takes any.
+    password: Option<String>,
+    tried_passwords: Vec<String>,
 }
 
 struct Setup {
@@ -53,6 +56,11 @@ fn answer(script: &mut Script, request: Message) -> Option<Message> {
                 .json_body(&json!({ "token_endpoint": format!("http://{}/plm/Server/token", request.get("Host")?) })),
         );
     } else if path == "/token" {
+        let password = form_urlencoded::parse(&request.body).find(|(name, _)| name == "password")?.1.into_owned();
+        script.tried_passwords.push(password.clone());
+        if script.password.as_ref().is_some_and(|right| *right != password) {
+            return Some(response(400).json_body(&json!({ "error": "invalid_grant" })));
+        }
         return Some(
             response(200)
                 .json_body(&json!({ "access_token": jwt("service", "InnovatorSolutions"), "expires_in": 3600 })),
@@ -64,6 +72,10 @@ fn answer(script: &mut Script, request: Message) -> Option<Message> {
     } else if path.starts_with("/odata/Vault(") {
         return Some(response(200).json_body(&json!({ "id": VAULT_ID })));
     } else if let Some(id) = path.strip_prefix("/odata/File('") {
+        if request.first_line.starts_with("DELETE") {
+            script.files.remove(&id[..32]);
+            return Some(response(204));
+        }
         return Some(script.files.get(&id[..32]).map_or(response(404), |file| response(200).json_body(file)));
     } else if !is_commit(&request) {
         return Some(response(404));
@@ -276,4 +288,51 @@ fn only_the_item_api_is_passed_on_through_the_vault() {
     setup.api.request("GET", &format!("/Server/odata/Vault('{VAULT_ID}')")).send().is(200);
     setup.api.request("GET", "/Server/web.config").send().fails(404, "not_found");
     setup.api.request("GET", "/Server/odata/%2e%2e/web.config").send().is(400);
+}
+
+#[test]
+fn a_password_goes_out_as_its_md5_and_else_as_it_is() {
+    let md5 = |text: &str| md5_hex(text).to_lowercase();
+    let (hash, sha256) = (md5("secret"), "ab".repeat(32));
+    for (given, taken, tries) in [
+        ("secret", hash.clone(), 1),
+        ("secret", "secret".into(), 2),
+        (&hash, hash.clone(), 1),
+        (&sha256, sha256.clone(), 1),
+        // A password that only looks like a hash.
+        (&hash, md5(&hash), 2),
+    ] {
+        let mut setup = setup(&["--service-user", "vault"]);
+        setup.vault.kill();
+        *setup.script.lock() = Script { password: Some(taken), ..Script::default() };
+        setup.vault.variables.insert("CHUNKVAULT_SERVICE_PASSWORD".into(), given.into());
+        setup.vault.restart();
+        let id = setup.api.upload(b"solid");
+        assert_eq!(setup.script.lock().tried_passwords.len(), tries, "{given}");
+
+        let mut download = setup.vault.command(&["download", &id, "-o", "-"]);
+        assert_eq!(Output::of(download.env("CHUNKVAULT_PASSWORD", given)).ok(), "solid");
+        let as_a_client = token_request(&setup.vault.url, "ann", given);
+        let first_line = as_a_client.first_line.replace("/token", "/token?password=plain");
+        Message { first_line, ..as_a_client.clone() }.send().is(200);
+        as_a_client.send();
+        assert_eq!(setup.script.lock().tried_passwords.last().unwrap(), given);
+    }
+}
+
+#[test]
+fn the_doctor_tells_whether_the_item_server_takes_a_file() {
+    let setup = setup(&["--service-user", "vault"]);
+    let report = setup.vault.run(&["doctor", "--commit"]).ok();
+    assert!(report.contains("it is not a chunkvault") && report.contains("it is deleted again"), "{report}");
+    assert_eq!(setup.script.lock().commits.len(), 1);
+    assert!(setup.script.lock().files.is_empty());
+
+    setup.script.lock().next_reply = Some(Some(batch_reply("400 Bad Request", &vendor_error(400))));
+    setup.vault.run(&["doctor", "--commit"]).fails(1, "the File is not accepted: The item number is taken");
+    setup.vault.run(&["doctor"]).ok();
+    assert_eq!(setup.script.lock().commits.len(), 2);
+
+    setup.script.lock().password = Some("another".into());
+    setup.vault.run(&["doctor"]).fails(1, "Check --service-user, CHUNKVAULT_SERVICE_PASSWORD");
 }

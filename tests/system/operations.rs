@@ -96,10 +96,7 @@ fn cors_origins_are_a_setting() {
 
 /// Writes a new self-signed certificate and its key, and returns the certificate.
 fn issue(server: &Server) -> rustls::pki_types::CertificateDer<'static> {
-    let issued = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-    fs::write(server.dir.path().join("key.pem"), issued.signing_key.serialize_pem()).unwrap();
-    fs::write(server.dir.path().join("cert.pem"), issued.cert.pem()).unwrap();
-    issued.cert.der().clone()
+    rustls::pki_types::pem::PemObject::from_pem_file(issue_certificate(server.dir.path(), "127.0.0.1")).unwrap()
 }
 
 /// None when the server's certificate is not the trusted one.

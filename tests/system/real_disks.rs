@@ -170,6 +170,20 @@ fn a_full_store_shows_in_the_status_and_the_commit_goes_on_once_there_is_room() 
 
 #[test]
 #[ignore = "needs root"]
+fn a_store_whose_disk_fails_costs_no_staged_file() {
+    let disk = Disk::new("ext4", 64);
+    let server = Server::start(&["--store", &disk.mount.text("store")]);
+    let api = server.admin();
+    let (transaction, id) = api.stage(b"solid");
+    disk.cut_power();
+    assert!(api.commit(&transaction, &[&id]).send().status() >= 500);
+    disk.remount();
+    api.commit(&transaction, &[&id]).send().is(200);
+    api.reads(&id, b"solid");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn an_encrypted_volume_holds_nothing_in_the_clear() {
     const MARKER: &str = "a drawing that nobody else may see";
     let image_shows_marker = |is_encrypted: bool| {

@@ -46,10 +46,7 @@ async fn conforms(location: Location) {
     let staging = Staging::open(&dir.path().join("staging"), options, BufferPool::default()).unwrap();
     let mut store = Store::connect(location, BufferPool::default()).await.unwrap();
     store.adopt_identity(&Identity { store: BlobId(1), vault: VaultId(1), database: None }).await.unwrap();
-    store
-        .attach(dir.path().join("staging"), NodeId(1), Journal::open(&dir.path().join("journal")).unwrap())
-        .await
-        .unwrap();
+    store.attach(staging.clone(), NodeId(1), Journal::open(&dir.path().join("journal")).unwrap()).await.unwrap();
     let read = async |manifest: &Manifest, range| {
         Ok::<_, Error>(store.read(manifest, range).await?.try_collect::<Vec<_>>().await?.concat())
     };

@@ -251,3 +251,30 @@ fn an_abandoned_transaction_expires_and_an_active_one_does_not() {
     assert_eq!(server.staged_files(), 1);
     api.commit(&active, &[&id]).send().is(200);
 }
+
+#[test]
+fn an_encoded_body_is_refused_and_nothing_of_it_is_stored() {
+    let server = Server::start(&[]);
+    for api in ROUTES.map(|route| server.admin().on(route)) {
+        let (transaction, id) = (api.begin(), new_id());
+        let encoded = api.chunk(&transaction, &id, 0, b"\x1f\x8b...", 5);
+        for encoding in ["gzip", "GZIP", "deflate", "br", "identity, zstd", "something-new"] {
+            let refusal =
+                encoded.clone().header("Content-Encoding", encoding).send().fails(415, "unsupported_encoding");
+            assert_eq!(refusal.get("Accept-Encoding"), Some("identity"));
+        }
+        encoded.chunked().header("Transfer-Encoding", "gzip, chunked").send().fails(415, "unsupported_encoding");
+        // Neither of these changes a byte, and clients do send them.
+        for encoding in ["identity", "UTF-8"] {
+            api.chunk(&transaction, &id, 0, b"solid", 5).header("Content-Encoding", encoding).send().is(200);
+        }
+        api.commit(&transaction, &[&id]).header("Content-Encoding", "gzip").send().fails(415, "unsupported_encoding");
+        api.commit(&transaction, &[&id]).send().succeeds();
+        api.reads(&id, b"solid");
+    }
+    let (api, id) = (server.admin().on(Route::Soap), new_id());
+    let aml = envelope(&file_aml(&id, "a.stp", ""));
+    let form = api.call("ApplyItem", "").form(&[(&id, b"c29saWQ="), ("XMLdata", aml.as_bytes())]);
+    let in_base64 = form.text().replacen("\r\n\r\n", "\r\nContent-Transfer-Encoding: base64\r\n\r\n", 1);
+    form.body(in_base64).send().fails(415, "unsupported_encoding");
+}

@@ -82,6 +82,9 @@ impl Message {
     }
 
     pub fn try_send(&self) -> io::Result<Self> {
+        if super::uses_http2() {
+            return self.begin(self.body.len())?.reply();
+        }
         Self::read(&mut BufReader::new(self.start(self.body.len())?), !self.first_line.starts_with("HEAD"))
     }
 

@@ -1,6 +1,7 @@
 mod api;
 mod disks;
 mod http;
+mod http2;
 mod mock;
 mod regions;
 mod s3;
@@ -14,6 +15,7 @@ pub use serde_json::{Value, json};
 pub use self::api::*;
 pub use self::disks::*;
 pub use self::http::*;
+pub use self::http2::*;
 pub use self::mock::*;
 pub use self::regions::*;
 pub use self::s3::*;
@@ -78,4 +80,12 @@ pub fn copy_tree(from: &Path, to: &Path) {
 /// A number that a long run sets in the environment.
 pub fn knob(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Writes a new self-signed certificate for the host to `cert.pem`, and its key to `key.pem`. Returns the first's path.
+pub fn issue_certificate(folder: &Path, host: &str) -> PathBuf {
+    let issued = rcgen::generate_simple_self_signed([host.into()]).unwrap();
+    std::fs::write(folder.join("key.pem"), issued.signing_key.serialize_pem()).unwrap();
+    std::fs::write(folder.join("cert.pem"), issued.cert.pem()).unwrap();
+    folder.join("cert.pem")
 }

@@ -26,11 +26,15 @@ pub fn aws_variables(endpoint: &str) -> [(&'static str, String); 5] {
 
 impl S3 {
     pub fn start() -> Self {
+        Self::serve(std::net::TcpListener::bind("127.0.0.1:0").unwrap(), "bucket", "dummy", "dummy")
+    }
+
+    pub fn serve(listener: std::net::TcpListener, bucket: &str, key_id: &str, secret: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        std::fs::create_dir(dir.path().join("bucket")).unwrap();
+        std::fs::create_dir(dir.path().join(bucket)).unwrap();
         let mut builder = s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(dir.path()).unwrap());
-        builder.set_auth(s3s::auth::SimpleAuth::from_single("dummy", "dummy"));
-        let (service, listener) = (builder.build(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+        builder.set_auth(s3s::auth::SimpleAuth::from_single(key_id, secret));
+        let service = builder.build();
         let url = format!("http://{}", listener.local_addr().unwrap());
         listener.set_nonblocking(true).unwrap();
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();

@@ -20,6 +20,8 @@ pub struct Server {
     pub flags: Vec<String>,
     pub variables: BTreeMap<String, String>,
     pub url: String,
+    /// A command that runs the server, such as `prlimit` with its options.
+    pub wrapper: Vec<&'static str>,
     /// What the last start printed.
     pub greeting: String,
     /// Set by a test that leaves damage behind, or a server that cannot be checked.
@@ -64,6 +66,7 @@ impl Server {
             flags: flags.iter().map(ToString::to_string).collect(),
             variables: secrets.map(|(name, value)| (format!("CHUNKVAULT_{name}"), value.into())).into(),
             url: String::new(),
+            wrapper: Vec::new(),
             greeting: String::new(),
             skips_final_check: false,
             child: None,
@@ -100,9 +103,10 @@ impl Server {
 
     /// The binary, with nothing from the test's own environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_chunkvault"));
+        let line = [&self.wrapper[..], &[env!("CARGO_BIN_EXE_chunkvault")], arguments].concat();
+        let mut command = Command::new(line[0]);
         command
-            .args(arguments)
+            .args(&line[1..])
             .env_clear()
             .env("HOME", self.dir.path())
             .envs(&self.variables)

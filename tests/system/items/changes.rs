@@ -148,3 +148,52 @@ fn a_file_is_read_and_deleted_never_changed() {
     api.odata("DELETE", &format!("Vault('{VAULT_ID}')")).send().is(409);
     api.reads(&id, b"solid");
 }
+
+#[test]
+fn a_change_with_a_stale_etag_is_refused() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let (owner, id) = (api.add_user("owner").1, api.create("Part", json!({ "name": "first" })));
+    let part = format!("Part('{id}')");
+    let tag_now = || api.odata("GET", &format!("{part}?$select=id")).send().get("ETag").unwrap().to_string();
+    let patch = |tag: &str, body: Value| api.odata("PATCH", &part).json_body(&body).header("If-Match", tag).send();
+    let stale = tag_now();
+    let changed = patch(&stale, json!({ "name": "second" })).is(200);
+    assert_eq!(changed.get("ETag").unwrap(), tag_now());
+
+    let rename = json!({ "name": "lost update" });
+    patch(&stale, rename.clone()).fails(412, "precondition_failed");
+    for change in [
+        api.odata("DELETE", &part),
+        api.odata("GET", &part),
+        api.odata("PUT", &format!("{part}/name")).json_body(&json!({ "value": "lost update" })),
+        api.odata("DELETE", &format!("{part}/name")),
+        api.odata("POST", &format!("{part}/Part_CAD")).json_body(&json!({})),
+        api.odata("PATCH", &format!("Part('{}')", new_id())).json_body(&rename),
+    ] {
+        change.header("If-Match", &stale).send().fails(412, "precondition_failed");
+    }
+    api.odata("PATCH", &part).json_body(&rename).header("If-None-Match", "*").send().fails(412, "precondition_failed");
+
+    let merge = api.odata("POST", "Part").json_body(&json!({ "id": id, "@aras.action": "merge", "name": "second" }));
+    merge.clone().header("If-None-Match", "*").send().fails(412, "precondition_failed");
+    merge.header("If-Match", tag_now()).send().is(200);
+    for (query, status) in [("", 304), ("?$expand=Part_CAD", 200)] {
+        api.odata("GET", &format!("{part}{query}")).header("If-None-Match", tag_now()).send().is(status);
+    }
+
+    // Inside a commit, it undoes the File too.
+    let (transaction, file) = api.stage(b"solid");
+    let edit = crate::harness::part(&format!("PATCH {part}"), &rename)
+        .replace("Content-Type: application/json", &format!("If-Match: {stale}"));
+    let add = crate::harness::part("POST File", json!({ "id": file, "filename": "a.stp" }));
+    api.bare_commit(&transaction).batch(&[change_set(&[add, edit])]).send().fails(412, "precondition_failed");
+    assert!(!api.has_file(&file));
+    assert_eq!(api.get(&part)["name"], "second");
+
+    let before_link = tag_now();
+    patch(&format!("\"other\", {before_link}"), json!({ "owned_by_id@odata.bind": format!("User('{owner}')") }))
+        .is(200);
+    assert_ne!(tag_now(), before_link);
+    api.odata("DELETE", &part).header("If-Match", tag_now()).send().is(204);
+}
