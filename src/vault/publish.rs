@@ -49,7 +49,8 @@ impl Vault {
         Ok(NewFile { manifest, staged: upload.staged })
     }
 
-    /// On success the bytes and the intent are durable, and the transaction is in doubt. On failure it holds nothing.
+    /// On success the bytes and the intent are durable, and the transaction is in doubt. On failure it holds no id
+    /// for longer than the store takes to answer.
     pub(super) async fn publish(&self, transaction: &Arc<Transaction>, files: &[NewFile]) -> Result<()> {
         let started = Instant::now();
         let claims: Vec<_> = files.iter().map(|file| file.manifest.claim()).collect();

@@ -162,8 +162,13 @@ pub fn write_private(path: &Path, contents: &[u8]) -> Result<()> {
 /// `path` holds all of the draft, or after a crash what it held before.
 pub fn replace(file: &File, draft: &Path, path: &Path) -> Result<()> {
     sync_file(file, draft)?;
-    fs::rename(draft, path).doing("rename a file to", path)?;
+    rename_over(draft, path)?;
     sync_dir(parent(path))
+}
+
+/// Moves `draft` to `path` in one step, whether or not that exists. The folder is not synced.
+pub fn rename_over(draft: &Path, path: &Path) -> Result<()> {
+    fs::rename(draft, path).doing("rename a file to", path)
 }
 
 /// Moves `draft` to `path`, or returns false if `path` exists. The folder is not synced.

@@ -255,7 +255,8 @@ impl Publisher {
                 linked.needs.extend(folders.into_iter().map(|folder| round.add(Unsynced::Folder(folder))));
             }
             match &entry.copy {
-                Some(copy) => durable::rename_new(copy, &entry.blob).and_then(|_| durable::remove(copy))?,
+                // The key is this upload's alone, and what an interrupted attempt has left under it may be incomplete.
+                Some(copy) => durable::rename_over(copy, &entry.blob)?,
                 None => {
                     link_new(entry.staged.path(), &entry.blob)?;
                     linked.needs.push(round.add(Unsynced::Bytes(&entry.staged)));

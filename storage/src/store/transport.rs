@@ -43,6 +43,7 @@ pub enum Transport {
 }
 
 impl Transport {
+    #[cfg_attr(not(any(feature = "azure", feature = "gcs")), allow(unused_variables))]
     async fn add_checksum(&self, request: &mut HttpRequest) -> Result<(), HttpError> {
         match self {
             #[cfg(feature = "s3")]
