@@ -87,7 +87,7 @@ impl Vault {
             other => return other,
         };
         // A token may be minutes old, and the file may have moved even since a lookup.
-        match self.record_now(&grant).await? {
+        match self.record_now(&mut grant).await? {
             Some(record) if record.located != grant.record.located => grant.record = record,
             Some(record)
                 if record.at(self.settings.id).is_some() && !for_peer && self.heals_at_once(&grant.key).await => {}
@@ -97,7 +97,8 @@ impl Vault {
     }
 
     /// The granted File as it is now, or none if that cannot be learnt. It fails if that File is gone.
-    async fn record_now(&self, grant: &Grant) -> Result<Option<FileRecord>> {
+    /// A caller is not told enough to know a later File of the same id and size, so the grant takes the present name.
+    async fn record_now(&self, grant: &mut Grant) -> Result<Option<FileRecord>> {
         let id = grant.key.id;
         let lookup = match &grant.reader {
             Reader::Caller(caller) => self.upstream.file(As::Caller(&caller.credentials), id).await.ok(),
@@ -105,7 +106,10 @@ impl Vault {
         };
         match lookup {
             // A token is for one File, and not for a later one of the same id.
-            Some(Lookup::Found { record, .. }) if record.is_same_file_as(&grant.record) => Ok(Some(record)),
+            Some(Lookup::Found { record, entity }) if record.is_same_file_as(&grant.record) => {
+                grant.name = entity["filename"].as_str().map(str::to_string);
+                Ok(Some(record))
+            }
             Some(Lookup::Found { .. } | Lookup::Absent) => not_found(id),
             Some(Lookup::NotShown) | None => Ok(None),
         }
