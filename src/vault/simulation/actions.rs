@@ -23,6 +23,7 @@ use crate::wire::range::ContentRange;
 
 /// Few, so that the actions meet each other.
 pub const FILES: [FileId; 3] = [FileId(0xA1 << 120), FileId(0xA1 << 120 | 1), FileId(0xB2 << 120)];
+pub const HOUR_SECONDS: i64 = 3600;
 const YEAR_SECONDS: i64 = 365 * 86_400;
 
 /// One user's file, as it is sent to one node.
@@ -161,10 +162,11 @@ impl World {
     }
 
     fn step_a_clock(&self, random: &mut StdRng) {
-        let error = *[YEAR_SECONDS, YEAR_SECONDS, -YEAR_SECONDS, 3600].choose(random).unwrap();
+        let error = *[YEAR_SECONDS, YEAR_SECONDS, -YEAR_SECONDS, HOUR_SECONDS].choose(random).unwrap();
         let machine = random.random_range(0..2 * NODES);
         self.log(format!("step clock {machine} by {error} s"));
         self.count("clock steps");
+        self.model.lock().was_an_hour_ahead |= error == HOUR_SECONDS;
         match self.clock_errors.get(machine) {
             Some(one) => one.store(error, Ordering::SeqCst),
             None => self.clock_errors.iter().for_each(|each| each.store(error, Ordering::SeqCst)),

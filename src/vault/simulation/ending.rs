@@ -8,7 +8,7 @@ use chunkvault_storage::FileId;
 use rand::Rng;
 use rand::rngs::StdRng;
 
-use super::actions::{FILES, uploader_of};
+use super::actions::{FILES, HOUR_SECONDS, uploader_of};
 use super::world::{ADMIN, NODES, TRANSACTION_TTL, TRASH_TTL, World, region_of};
 use crate::vault::Vault;
 
@@ -28,7 +28,9 @@ impl World {
         self.check_everywhere(false).await;
         self.run_rounds(2).await;
         self.are_readable(&saved).await;
-        self.wait(TRANSACTION_TTL + PAUSE).await;
+        // A repair leaves alone what looks young.
+        let ahead_seconds = if self.model.lock().was_an_hour_ahead { HOUR_SECONDS.unsigned_abs() } else { 0 };
+        self.wait(TRANSACTION_TTL + PAUSE + Duration::from_secs(ahead_seconds)).await;
         self.run_rounds(1).await;
         self.check_everywhere(true).await;
         for _ in 0..3 {

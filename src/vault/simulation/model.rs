@@ -32,6 +32,10 @@ pub struct Model {
     pub verdict: Verdict,
     /// The ids whose stored objects the run has damaged, or whose Files a restored database may have changed.
     pub harmed: BTreeSet<FileId>,
+    /// Whether some clock has been an hour ahead. What it has stamped counts as young again an hour later.
+    pub was_an_hour_ahead: bool,
+    /// The blobs that a manifest has named, by `ID.blob`.
+    claimed: BTreeSet<String>,
     /// When each blob first went into a trash, and why, by `ID.blob`.
     trashed: BTreeMap<String, (Duration, String)>,
 }
@@ -80,8 +84,11 @@ impl World {
     }
 
     pub fn note_put(&self, key: &str, bytes: &[u8]) {
+        let record: serde_json::Value = serde_json::from_slice(bytes).unwrap_or_default();
+        if let (Some(id), Some(blob)) = (record["id"].as_str(), record["blob"].as_str()) {
+            self.model.lock().claimed.insert(format!("{id}.{blob}"));
+        }
         if key.contains("/trash/") {
-            let record: serde_json::Value = serde_json::from_slice(bytes).unwrap_or_default();
             let reason = record["reason"].as_str().unwrap_or_default().to_string();
             self.model.lock().trashed.entry(blob_name(key)).or_insert((self.elapsed(), reason));
         }
@@ -94,7 +101,9 @@ impl World {
         let trashed = self.model.lock().trashed.get(&blob_name(key)).cloned();
         let good_copies = self.file_name(id).await.map(|name| self.good_copies(id, &name)).unwrap_or_default();
         if good_copies == [(region, key.to_string())] {
-            match &trashed {
+            let was_claimed = self.model.lock().claimed.contains(&blob_name(key));
+            // A blob whose commit was refused its id is nobody's copy, even if a check has put it in the trash.
+            match trashed.as_ref().filter(|_| was_claimed) {
                 Some((_, reason)) => self.fault(format!("the last good copy was destroyed ({reason})"), key),
                 // The bytes of a refused commit may equal those of a File that has lost its own.
                 None if self.model.lock().harmed.contains(&id) => {}
