@@ -52,6 +52,7 @@ impl Snapshot {
             service_password: None,
             max_nesting: 16,
             query_timeout: COPY_TIMEOUT,
+            unattached_files_are_private: false,
         };
         let environment = Environment::system();
         let items = Arc::new(Items::open(&settings, client.http.clone(), environment.clone()).await?);

@@ -16,6 +16,9 @@ pub struct Upload {
     /// Files and folders
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
+    /// Let only you and the admins read the files until they are attached to an item
+    #[arg(long)]
+    private: bool,
     /// The size of each request
     #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = positive_size)]
     chunk_size: u64,
@@ -68,7 +71,12 @@ impl Upload {
         }
         let client = self.connection.connect_patiently(self.retry_for).await?;
         let bar = output::progress_bar(files.iter().map(|file| file.size).sum());
-        let options = Options { chunk_bytes: self.chunk_size, parallel: self.parallel, state_dir: state_dir() };
+        let options = Options {
+            chunk_bytes: self.chunk_size,
+            parallel: self.parallel,
+            is_private: self.private,
+            state_dir: state_dir(),
+        };
         let uploaded = client.upload(&files, &options, &|bytes| bar.inc(bytes)).await;
         bar.finish_and_clear();
         let ids = match uploaded {

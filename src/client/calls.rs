@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{Client, ClientError, Result, parse_json};
 use crate::vault::Progress;
 use crate::wire::batch::{self, Message, Part};
+use crate::wire::commit::PRIVATE_ANNOTATION;
 use crate::wire::range::ContentRange;
 use crate::wire::text::url_escape;
 
@@ -21,6 +22,7 @@ pub struct NamedFile<'a> {
     pub id: FileId,
     pub name: &'a str,
     pub size: u64,
+    pub is_private: bool,
 }
 
 impl<'a> Transaction<'a> {
@@ -62,7 +64,11 @@ impl<'a> Transaction<'a> {
 
     pub async fn commit(&self, files: &[NamedFile<'_>]) -> Result<()> {
         let part = |file: &NamedFile<'_>| {
-            let body = json!({ "id": file.id, "filename": file.name, "file_size": file.size }).to_string().into();
+            let mut item = json!({ "id": file.id, "filename": file.name, "file_size": file.size });
+            if file.is_private {
+                item[PRIVATE_ANNOTATION] = true.into();
+            }
+            let body = item.to_string().into();
             let headers = vec![("Content-Type".into(), "application/json".into())];
             Part::Message(Message { content_id: None, first_line: "POST File HTTP/1.1".into(), headers, body })
         };

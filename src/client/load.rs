@@ -164,7 +164,7 @@ impl Run<'_> {
         let size =
             || self.plan.sizes.choose_weighted(&mut rand::rng(), |(_, weight)| *weight).map_or(0, |(size, _)| *size);
         let files: Vec<_> = (0..self.plan.files)
-            .map(|_| NamedFile { id: FileId(rand::random()), name: "bench.bin", size: size() })
+            .map(|_| NamedFile { id: FileId(rand::random()), name: "bench.bin", size: size(), is_private: false })
             .collect();
         let transaction = self.timed("begin", due, Transaction::begin(self.client, self.vault_url)).await?;
         let sent = self.timed("transaction", due, self.send(&transaction, &files)).await;

@@ -209,6 +209,12 @@ impl Client {
         Ok(header_text(reply.headers(), extension::USER).or_else(from_token).filter(|id| id.parse::<VaultId>().is_ok()))
     }
 
+    /// Any other item server would overlook the wish for a private File, and publish it.
+    async fn has_private_files(&self) -> Result<bool> {
+        let reply = self.send(&self.json_request(Method::GET, "/Server/odata/Vault?$top=0", None)?).await?;
+        Ok(reply.headers().contains_key(extension::FORMAT))
+    }
+
     /// Where uploads go: the user's default vault, which is often the address given.
     pub async fn default_vault_url(&self) -> Result<String> {
         let vault = async {

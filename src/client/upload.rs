@@ -24,6 +24,7 @@ pub struct LocalFile {
 pub struct Options {
     pub chunk_bytes: u64,
     pub parallel: usize,
+    pub is_private: bool,
     /// Where an unfinished upload is noted.
     pub state_dir: PathBuf,
 }
@@ -37,8 +38,8 @@ struct Unfinished {
 }
 
 impl LocalFile {
-    fn named(&self, id: FileId) -> NamedFile<'_> {
-        NamedFile { id, name: self.label.rsplit('/').next().unwrap_or(&self.label), size: self.size }
+    fn named(&self, id: FileId, is_private: bool) -> NamedFile<'_> {
+        NamedFile { id, name: self.label.rsplit('/').next().unwrap_or(&self.label), size: self.size, is_private }
     }
 
     fn all_bytes(&self) -> Vec<Range<u64>> {
@@ -51,8 +52,11 @@ impl LocalFile {
 }
 
 /// Any change to a file makes it another upload, so old and new bytes are never mixed.
-fn state_path(client: &Client, files: &[LocalFile], dir: &Path) -> PathBuf {
-    dir.join(format!("upload-{:032x}.json", xxhash_rust::xxh3::xxh3_128(format!("{}{files:?}", client.url).as_bytes())))
+fn state_path(client: &Client, files: &[LocalFile], options: &Options) -> PathBuf {
+    // The commit of an earlier run may have landed, and a repeat would not make its files private.
+    let privacy = if options.is_private { "private" } else { "" };
+    let name = xxhash_rust::xxh3::xxh3_128(format!("{}{files:?}{privacy}", client.url).as_bytes());
+    options.state_dir.join(format!("upload-{name:032x}.json"))
 }
 
 impl Client {
@@ -63,7 +67,12 @@ impl Client {
         options: &Options,
         advance: &(dyn Fn(u64) + Sync),
     ) -> Result<Vec<FileId>> {
-        let state_path = state_path(self, files, &options.state_dir);
+        if options.is_private && !self.retrying(|| self.has_private_files()).await? {
+            return Err(ClientError::Other(
+                "this item server has no private files, so nothing was uploaded; --private needs the built-in one of this version".into(),
+            ));
+        }
+        let state_path = state_path(self, files, options);
         let (state, missing) = match self.resume(&state_path, files).await? {
             Some(resumed) => resumed,
             None => (self.start(&state_path, files).await?, files.iter().map(LocalFile::all_bytes).collect()),
@@ -143,7 +152,7 @@ async fn send_all(
     advance: &(dyn Fn(u64) + Sync),
 ) -> Result<()> {
     let client = transaction.client;
-    let named: Vec<_> = files.iter().zip(ids).map(|(file, id)| file.named(*id)).collect();
+    let named: Vec<_> = files.iter().zip(ids).map(|(file, id)| file.named(*id, options.is_private)).collect();
     let missing_bytes: u64 = missing.iter().flatten().map(|range| range.end.saturating_sub(range.start)).sum();
     advance(files.iter().map(|file| file.size).sum::<u64>().saturating_sub(missing_bytes));
     for attempts_left in (0..3).rev() {

@@ -33,7 +33,7 @@ pub async fn try_commit(settings: &Settings, server: &Running, login: Option<Log
 async fn commit_read_and_delete(server: &Running, login: Login, report: &mut Report<'_>) -> Option<()> {
     let upstream = &server.node().upstream;
     let client = Client::new(server.node().client.without_proxy(), server.url.clone(), login);
-    let file = NamedFile { id: FileId(rand::random()), name: NAME, size: CONTENT.len() as u64 };
+    let file = NamedFile { id: FileId(rand::random()), name: NAME, size: CONTENT.len() as u64, is_private: false };
     let id = file.id;
     let staged = async {
         let transaction = Transaction::begin(&client, &server.url).await?;

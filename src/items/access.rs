@@ -1,12 +1,13 @@
-//! Who may do what. Reading is decided in SQL, so that no filter, count or page can leak.
+//! Who is calling, and what they may change. `visibility` has what they may read.
 
 use std::sync::{Arc, LazyLock};
 
 use chunkvault_storage::{TransactionId, VaultId};
 
-use super::error::{Result, conflict, forbidden};
+use super::error::{ItemError, Result, conflict, forbidden};
 use super::model::{ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, Seq};
 use super::session::Session;
+use super::visibility;
 
 /// A signed-in user, or the vault in this process.
 #[derive(Debug, Clone, Default)]
@@ -59,87 +60,133 @@ pub enum Right {
     Delete,
 }
 
-/// The Permissions that give user `?1` a right. `flag` is never a caller's text.
-fn granting(flag: &str) -> String {
-    format!(
-        "(SELECT source FROM items WHERE related = ?1 AND type = 'Access' AND source IS NOT NULL \
-         AND CAST(props ->> '$.{flag}' AS TEXT) IN ('1', 'true'))"
-    )
-}
-
-fn permitted(item: &str) -> String {
-    format!("({item}.permission IS NULL OR {item}.permission IN {})", granting("can_get"))
-}
-
-fn ordinary_readable(item: &str) -> String {
-    let root = format!("(SELECT {} FROM items r WHERE r.seq = {item}.root)", permitted("r"));
-    format!("({} AND ({item}.root IS NULL OR {root}))", permitted(item))
-}
-
-fn file_readable(file: &str) -> String {
-    let holder = format!("h.type NOT IN ('File', 'Located') AND {}", ordinary_readable("h"));
-    let own_permission = permitted(file);
-    format!(
-        "CASE WHEN {file}.held THEN EXISTS (SELECT 1 FROM items h WHERE h.related = {file}.seq AND {holder}) \
-         OR EXISTS (SELECT 1 FROM links k CROSS JOIN items h ON h.seq = k.item WHERE k.target = {file}.seq AND {holder}) \
-         OR ({file}.created_by = ?1 AND {own_permission}) ELSE {own_permission} END"
-    )
-}
-
-impl Actor {
-    /// A condition on the row called `item`, with this actor's `seq` as `?1`.
-    pub fn readable(&self, item: &str) -> String {
-        if self.is_admin {
-            return "?1 IS NOT NULL".into();
+impl Right {
+    /// The property of an Access row that gives it.
+    fn flag(self) -> &'static str {
+        match self {
+            Self::Update => "can_update",
+            Self::Delete => "can_delete",
         }
-        let file = match self.vaults.is_empty() {
-            true => {
-                format!("(SELECT {} FROM items f WHERE f.seq = IFNULL({item}.root, {item}.seq))", file_readable("f"))
-            }
-            false => "1".into(),
-        };
-        format!("CASE WHEN {item}.type IN ('File', 'Located') THEN {file} ELSE {} END", ordinary_readable(item))
     }
 }
 
+/// Stands for a user whom no Permission names and who has created nothing.
+const STRANGER: Seq = -1;
+
 impl Session<'_> {
+    /// Fails unless the caller has the right, and no one else has locked the item.
     pub fn require(&self, right: Right, item: &Item) -> Result<()> {
-        let actor = &self.who.actor;
-        let verb = if right == Right::Update { "change" } else { "delete" };
-        let root = item.root.map(|root| self.load(root)).transpose()?;
-        let top = root.as_ref().unwrap_or(item);
         if item.is(LOCATED) {
-            return self.require_own_vault(item.related, &actor.vaults);
+            return self.require_own_vault(item.related, &self.who.actor.vaults);
         }
-        if top.is(FILE) && (right == Right::Update || root.is_some()) {
-            return forbidden("a File can be read and deleted, never changed; upload a new one");
-        }
-        if !actor.is_admin {
-            if let Some(kind) = ADMIN_TYPES.into_iter().find(|kind| item.is(kind) || top.is(kind)) {
-                return forbidden(format!("only admins {verb} {kind} items and their relationships"));
+        self.require_right(right, item)?;
+        match self.stored_link(item.root.unwrap_or(item.seq), LOCKED_BY)? {
+            Some(lock) if lock.target != self.who.actor.seq => {
+                let locked = self.load_bare(item.root.unwrap_or(item.seq))?;
+                conflict(format!("this {} is locked by another user", locked.kind))
             }
-            // A row is part of its root item, so any change to it is an update of that.
-            let allowed = match &root {
-                Some(root) => {
-                    self.grants(root, Right::Update)? && (item.permission.is_none() || self.grants(item, right)?)
-                }
-                None => self.grants(item, right)?,
-            };
-            if !allowed {
-                return forbidden(format!("you may not {verb} this {}", item.kind));
-            }
-        }
-        match self.link_seq(top, LOCKED_BY)? {
-            Some(holder) if holder != actor.seq => conflict(format!("this {} is locked by another user", top.kind)),
             _ => Ok(()),
         }
     }
 
-    fn grants(&self, item: &Item, right: Right) -> Result<bool> {
-        let Some(permission) = item.permission else { return Ok(item.created_by == Some(self.who.actor.seq)) };
-        let query =
-            format!("SELECT ?2 IN {}", granting(if right == Right::Update { "can_update" } else { "can_delete" }));
-        Ok(self.db.sql.prepare_cached(&query)?.query_row([self.who.actor.seq, permission], |row| row.get(0))?)
+    fn require_right(&self, right: Right, item: &Item) -> Result<()> {
+        let verb = if right == Right::Update { "change" } else { "delete" };
+        let root = item.root.map(|root| self.load_bare(root)).transpose()?;
+        let top = root.as_ref().unwrap_or(item);
+        if top.is(FILE) && (right == Right::Update || root.is_some()) {
+            return forbidden("a File can be read and deleted, never changed; upload a new one");
+        }
+        if self.who.actor.is_admin {
+            return Ok(());
+        }
+        let row_above = item.source.filter(|source| *source != top.seq);
+        let row_above = row_above.map(|source| self.load_bare(source)).transpose()?;
+        let is_about =
+            |kind: &&str| item.is(kind) || top.is(kind) || row_above.as_ref().is_some_and(|row| row.is(kind));
+        if let Some(kind) = ADMIN_TYPES.into_iter().find(is_about) {
+            return forbidden(format!("only admins {verb} {kind} items and their relationships"));
+        }
+        let is_allowed = match &root {
+            None => self.has_right(right, item)?,
+            // A row is part of each source above it, so any change to it is an update of those.
+            Some(root) => {
+                self.has_right(Right::Update, root)?
+                    && (row_above.is_none() || self.may_update_rows_above(item)?)
+                    && (item.permission.is_none() || self.has_right(right, item)?)
+            }
+        };
+        match is_allowed {
+            true => Ok(()),
+            false => forbidden(format!("you may not {verb} this {}", item.kind)),
+        }
+    }
+
+    /// What the item's own Permission says. With none, only its creator has rights.
+    fn has_right(&self, right: Right, item: &Item) -> Result<bool> {
+        match item.permission {
+            Some(permission) => self.is_granted(permission, right.flag()),
+            None => Ok(self.is_creator_of(item)),
+        }
+    }
+
+    fn is_creator_of(&self, item: &Item) -> bool {
+        item.created_by == Some(self.who.actor.seq)
+    }
+
+    fn is_granted(&self, permission: Seq, flag: &str) -> Result<bool> {
+        self.holds(&format!("SELECT {}", visibility::grants("?2", flag)), [self.who.actor.seq, permission])
+    }
+
+    fn may_update_rows_above(&self, row: &Item) -> Result<bool> {
+        let condition = visibility::rows_above_permit("a", Right::Update.flag());
+        self.holds(&format!("SELECT {condition} FROM items a WHERE seq = ?2"), [self.who.actor.seq, row.seq])
+    }
+
+    /// Fails unless the caller may give the stored item another Permission, or none.
+    pub fn require_change_of_access(&self, item: Seq) -> Result<()> {
+        let mut next = Some(item);
+        while let Some(seq) = next {
+            let item = self.load_bare(seq)?;
+            if self.who.actor.is_admin || self.is_creator_of(&item) {
+                return Ok(());
+            }
+            next = match item.permission {
+                Some(permission) if self.is_granted(permission, "can_change_access")? => return Ok(()),
+                Some(_) => None,
+                // A row with no Permission follows its source.
+                None => item.source,
+            };
+        }
+        forbidden("changing permission_id needs can_change_access, or to be the item's creator or an admin")
+    }
+
+    /// Whether a link that the caller makes to a File passes the File on to the readers of the linking item.
+    /// It does unless the File is restricted and the caller is a mere reader of it.
+    pub fn may_pass_on(&self, file: &Item) -> Result<bool> {
+        if self.who.actor.is_admin || self.is_creator_of(file) {
+            return Ok(true);
+        }
+        let is_public = format!("SELECT {} FROM items f WHERE seq = ?2", self.file_is_readable("f"));
+        if self.holds(&is_public, [STRANGER, file.seq])? {
+            return Ok(true);
+        }
+        if file.permission.is_some() && self.has_right(Right::Update, file)? {
+            return Ok(true);
+        }
+        for holder in self.holders_of(file.seq)? {
+            match self.require_right(Right::Update, &self.load_bare(holder)?) {
+                Err(ItemError::Forbidden(_)) => {}
+                other => return other.map(|()| true),
+            }
+        }
+        Ok(false)
+    }
+
+    /// The items whose links to a File grant access to it.
+    fn holders_of(&self, file: Seq) -> Result<Vec<Seq>> {
+        let query = "SELECT seq FROM items WHERE related = ?1 AND related_grants \
+                     UNION ALL SELECT item FROM links WHERE target = ?1 AND grants";
+        self.column(query, [file])
     }
 
     pub fn require_own_vault(&self, vault: Option<Seq>, own: &[VaultId]) -> Result<()> {

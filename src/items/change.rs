@@ -6,7 +6,8 @@ use serde_json::Value;
 use super::access::Right;
 use super::draft::{Action, Draft, Field};
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
-use super::model::{self, ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, SYSTEM_PROPERTIES, Seq, USER};
+use super::links::{PlannedLink, RELATED, StoredLink};
+use super::model::{self, ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, SYSTEM_PROPERTIES, USER};
 use super::session::Session;
 
 const MAX_ITEM_BYTES: usize = 1 << 20;
@@ -22,7 +23,7 @@ pub struct Parent<'a> {
 /// What a draft's fields ask for, besides the item's own row.
 #[derive(Default)]
 struct Extras {
-    links: Vec<(String, Option<Seq>)>,
+    links: Vec<PlannedLink>,
     password: Option<String>,
 }
 
@@ -70,13 +71,17 @@ impl Session<'_> {
         match kind {
             FILE => self.prepare_file(&mut item, draft)?,
             LOCATED => self.prepare_located(&mut item, draft, parent.is_some_and(|parent| parent.is_new))?,
-            USER if !extras.links.iter().any(|(name, _)| name == "default_vault") => {
+            USER if !extras.links.iter().any(|link| link.name == "default_vault") => {
                 let stock = self.load_by_id(&self.context.vault.to_string())?;
-                extras.links.push(("default_vault".into(), stock.map(|vault| vault.seq)));
+                extras.links.push(self.plan_link(&item, "default_vault", stock.as_ref())?);
             }
             _ => {}
         }
-        self.insert(&mut item, draft.withheld)?;
+        if draft.is_private && kind != FILE {
+            return bad_request(format!("only a File can be private; give this {kind} a permission_id"));
+        }
+        // A private File is treated as one whose last holder has gone.
+        self.insert(&mut item, draft.is_private)?;
         self.finish(&item, draft, extras, true)?;
         Ok(item)
     }
@@ -116,7 +121,7 @@ impl Session<'_> {
     /// An item with a source is a row of it: adding one changes the source, and it shares the source's access.
     fn place_under_source(&self, item: &mut Item, parent: Option<Parent<'_>>) -> Result<()> {
         let Some(seq) = item.source else { return Ok(()) };
-        let loaded = parent.is_none().then(|| self.load(seq)).transpose()?;
+        let loaded = parent.is_none().then(|| self.load_bare(seq)).transpose()?;
         let Some(source) = parent.map(|parent| parent.item).or(loaded.as_ref()) else { return Ok(()) };
         item.root = source.root.or(Some(source.seq));
         match (source.is(FILE) || source.is(LOCATED), item.is(LOCATED)) {
@@ -137,16 +142,20 @@ impl Session<'_> {
         if !sets_own_password {
             self.require(Right::Update, &item)?;
         }
-        let source = item.source.map(|source| self.load(source)).transpose()?;
+        let source = item.source.map(|source| self.load_bare(source)).transpose()?;
         let (source_before, related_before) = (item.source, item.related);
+        let permission_before = item.permission;
         let extras = self.read_fields(&mut item, draft, source.as_ref(), Action::Merge)?;
         if item.source != source_before || item.is(LOCATED) && item.related != related_before {
             return bad_request("a row cannot move to another source or vault; delete it and add a new one");
         }
+        if item.permission != permission_before {
+            self.require_change_of_access(item.seq)?;
+        }
         (item.modified_on, item.modified_by) = (self.context.environment.now_unix(), Some(actor.seq));
         self.execute(
-            "UPDATE items SET modified_on = ?2, modified_by = ?3, related = ?4, permission = ?5, props = ?6 WHERE seq = ?1",
-            params![item.seq, item.modified_on, item.modified_by, item.related, item.permission, stored_props(&item)?],
+            "UPDATE items SET modified_on = ?2, modified_by = ?3, permission = ?4, props = ?5 WHERE seq = ?1",
+            params![item.seq, item.modified_on, item.modified_by, item.permission, stored_props(&item)?],
         )?;
         self.finish(&item, draft, extras, false)?;
         Ok(item)
@@ -185,20 +194,20 @@ impl Session<'_> {
                 }
                 _ => _ = item.props.shift_remove(name),
             }
-            if let Some(file) =
-                target.as_ref().filter(|target| target.is(FILE) && name != "source_id" && !item.is(FILE))
-            {
-                self.execute("UPDATE items SET held = 1 WHERE seq = ?1", [file.seq])?;
-            }
-            let seq = target.map(|target| target.seq);
+            let seq = target.as_ref().map(|target| target.seq);
             match name.as_str() {
                 "source_id" if source.is_some_and(|source| Some(source.seq) != seq) => {
                     return bad_request("source_id must be the item that the row stands in");
                 }
                 "source_id" => item.source = seq,
-                "related_id" => item.related = seq,
                 "permission_id" => item.permission = seq,
-                _ if seq.is_some() || item.seq != 0 => extras.links.push((name.clone(), seq)),
+                RELATED => {
+                    item.related = seq;
+                    extras.links.push(self.plan_link(item, name, target.as_ref())?);
+                }
+                _ if seq.is_some() || item.seq != 0 => {
+                    extras.links.push(self.plan_link(item, name, target.as_ref())?)
+                }
                 _ => {}
             }
         }
@@ -237,8 +246,8 @@ impl Session<'_> {
     }
 
     fn finish(&self, item: &Item, draft: &Draft, extras: Extras, is_new: bool) -> Result<()> {
-        for (name, target) in extras.links {
-            self.set_link(item, &name, target)?;
+        for link in &extras.links {
+            self.store_link(item.seq, link)?;
         }
         if item.is(USER) {
             self.update_account(item, extras.password)?;
@@ -259,17 +268,6 @@ impl Session<'_> {
         }
     }
 
-    pub(super) fn set_link(&self, item: &Item, name: &str, target: Option<Seq>) -> Result<()> {
-        match target {
-            Some(target) => self.execute(
-                "REPLACE INTO links (item, name, target) VALUES (?1, ?2, ?3)",
-                params![item.seq, name, target],
-            ),
-            None => self.execute("DELETE FROM links WHERE item = ?1 AND name = ?2", params![item.seq, name]),
-        }
-        .map(drop)
-    }
-
     fn set_lock(&self, item: &Item, locked: bool) -> Result<()> {
         if item.root.is_some() {
             return bad_request("a relationship row has no lock of its own; lock its source");
@@ -278,7 +276,7 @@ impl Session<'_> {
         if locked || !self.who.actor.is_admin {
             self.require(Right::Update, item)?;
         }
-        self.set_link(item, LOCKED_BY, locked.then_some(self.who.actor.seq))
+        self.set_link(item.seq, LOCKED_BY, locked.then_some(StoredLink::to(self.who.actor.seq)))
     }
 }
 

@@ -10,6 +10,7 @@ use anyhow::Context;
 use chunkvault_storage::{FORMAT, GroupCommit, blocking, durable, failpoint};
 use parking_lot::Mutex;
 use rusqlite::Connection;
+use rusqlite::config::DbConfig;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 use tokio::sync::{Semaphore, oneshot};
@@ -36,6 +37,8 @@ impl Db {
         sql.execute_batch(&format!(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA cache_size = -{cache_kib}"
         ))?;
+        // Without this, a statement that compares `type` with a parameter is planned again at each use.
+        sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         sql.set_prepared_statement_cache_capacity(64);
         let pure = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
         sql.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;

@@ -1,73 +1,169 @@
 //! Deleting an item, with its rows and the links to it.
 
+use std::collections::HashSet;
+
 use rusqlite::params;
+use serde_json::json;
 
 use super::access::Right;
 use super::error::{ItemError, Result, conflict};
+use super::links::RELATED;
 use super::model::{FILE, Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
 use super::removals::Cause;
 use super::session::Session;
 
+/// How many items one statement takes. An item may have any number of rows.
+const ITEMS_IN_A_STATEMENT: usize = 500;
+
+/// Each is a JSON list of some of the row numbers, for `json_each`.
+pub(super) fn in_lists(seqs: &[Seq]) -> impl Iterator<Item = String> {
+    seqs.chunks(ITEMS_IN_A_STATEMENT).map(|chunk| json!(chunk).to_string())
+}
+
+/// An item property that points at something which is about to go.
+struct Pointer {
+    holder: Seq,
+    name: String,
+    target: Seq,
+    grants: bool,
+}
+
+/// All that one deletion removes.
+struct Doomed {
+    /// A source comes before its rows.
+    seqs: Vec<Seq>,
+    known: HashSet<Seq>,
+    /// The item properties that it clears on items which stay.
+    cleared: Vec<Pointer>,
+}
+
+impl Doomed {
+    fn add(&mut self, seq: Seq) {
+        if self.known.insert(seq) {
+            self.seqs.push(seq);
+        }
+    }
+}
+
 impl Session<'_> {
     pub fn delete(&self, item: &Item) -> Result<()> {
         self.require(Right::Delete, item)?;
-        if let Some(file) = item.source.filter(|_| item.is(LOCATED)) {
-            let rows = self.rows(&self.load(file)?, LOCATED)?;
-            let version = |row: &Item| row.text("file_version").and_then(|version| version.parse::<u64>().ok());
-            if !rows.iter().any(|row| row.seq != item.seq && version(row) >= version(item)) {
-                return conflict("this is the File's last copy; delete the File instead");
-            }
-        }
-        // A list, not recursion: a chain of rows can be as long as anyone likes.
-        let mut doomed = vec![item.seq];
-        let (mut seen, mut next) = (std::collections::HashSet::from([item.seq]), 0);
-        while let Some(&seq) = doomed.get(next) {
-            next += 1;
-            let mut dependents: Vec<Seq> = self.column("SELECT seq FROM items WHERE source = ?1", [seq])?;
-            dependents.extend(self.holding_rows(&self.load(seq)?, &seen)?);
-            doomed.extend(dependents.into_iter().filter(|dependent| seen.insert(*dependent)));
-        }
+        self.refuse_last_copy(item)?;
+        let doomed = self.doomed_with(item)?;
         let mut owners = Vec::new();
         if item.is(FILE) {
-            self.keep_deleted_file(item, &doomed)?;
+            self.keep_deleted_file(item, &doomed.seqs)?;
             owners.extend(self.id_of(item.created_by)?);
             owners.extend(self.id_of(Some(self.who.actor.seq))?);
             owners.dedup();
         }
         let cause = if item.is(FILE) { Cause::Deleted { owners: &owners } } else { Cause::Moved };
-        doomed.iter().try_for_each(|seq| self.before_removal(&self.load(*seq)?, &cause))?;
-        for seq in doomed {
-            self.execute("DELETE FROM links WHERE item = ?1 OR target = ?1", [seq])?;
-            self.execute("UPDATE items SET related = NULL WHERE related = ?1", [seq])?;
-            self.execute("DELETE FROM items WHERE seq = ?1", [seq])?;
+        for list in in_lists(&doomed.seqs) {
+            let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON seq = j.value \
+                         WHERE +items.type IN ('Located', 'User', 'Vault')";
+            for seq in self.column(query, [list])? {
+                self.before_removal(&self.load(seq)?, &cause)?;
+            }
         }
-        if self.changed_accounts.get() { self.require_an_admin() } else { Ok(()) }
+        for pointer in &doomed.cleared {
+            self.set_link(pointer.holder, &pointer.name, None)?;
+        }
+        for list in in_lists(&doomed.seqs) {
+            self.execute("DELETE FROM links WHERE item IN (SELECT value FROM json_each(?1))", [&list])?;
+            self.execute("DELETE FROM items WHERE seq IN (SELECT value FROM json_each(?1))", [&list])?;
+        }
+        if item.is(USER) { self.require_an_admin() } else { Ok(()) }
     }
 
-    /// The rows that point at the item and go with it. The caller must be allowed to change all that holds it.
-    fn holding_rows(&self, item: &Item, doomed: &std::collections::HashSet<Seq>) -> Result<Vec<Seq>> {
-        let in_use = || conflict(format!("this {} is in use by items that you may not change", item.kind));
-        let exists = |query| Ok::<_, ItemError>(!self.column::<Seq>(query, [item.seq])?.is_empty());
-        if item.is(PERMISSION) && exists("SELECT seq FROM items WHERE permission = ?1 LIMIT 1")? {
-            return conflict("this Permission is in use; give its items another one first");
+    fn refuse_last_copy(&self, item: &Item) -> Result<()> {
+        let Some(file) = item.source.filter(|_| item.is(LOCATED)) else { return Ok(()) };
+        let rows = self.rows(&self.load_bare(file)?, LOCATED)?;
+        let version = |row: &Item| row.text("file_version").and_then(|version| version.parse::<u64>().ok());
+        match rows.iter().any(|row| row.seq != item.seq && version(row) >= version(item)) {
+            true => Ok(()),
+            false => conflict("this is the File's last copy; delete the File instead"),
         }
-        if item.is(VAULT) && exists("SELECT seq FROM items WHERE related = ?1 AND type = 'Located' LIMIT 1")? {
+    }
+
+    /// The item, its rows, and the rows that point at any of those. A list and no recursion, since a chain of rows can
+    /// be as long as anyone likes.
+    fn doomed_with(&self, item: &Item) -> Result<Doomed> {
+        let mut doomed = Doomed { seqs: Vec::new(), known: HashSet::new(), cleared: Vec::new() };
+        doomed.add(item.seq);
+        let mut looked_at = 0;
+        while looked_at < doomed.seqs.len() {
+            self.add_rows(&mut doomed, looked_at)?;
+            let lists: Vec<_> = in_lists(&doomed.seqs[looked_at..]).collect();
+            looked_at = doomed.seqs.len();
+            for list in lists {
+                self.refuse_in_use(&list)?;
+                for pointer in self.pointers_at(&list)? {
+                    self.follow(pointer, item, &mut doomed)?;
+                }
+            }
+        }
+        Ok(doomed)
+    }
+
+    /// Adds all that stands under the doomed items from `next` on.
+    fn add_rows(&self, doomed: &mut Doomed, mut next: usize) -> Result<()> {
+        while next < doomed.seqs.len() {
+            let end = doomed.seqs.len().min(next + ITEMS_IN_A_STATEMENT);
+            let sources = json!(doomed.seqs[next..end]).to_string();
+            next = end;
+            let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON source = j.value";
+            for row in self.column(query, [sources])? {
+                doomed.add(row);
+            }
+        }
+        Ok(())
+    }
+
+    fn refuse_in_use(&self, list: &str) -> Result<()> {
+        let guards = "SELECT 1 FROM json_each(?1) j CROSS JOIN items ON permission = j.value LIMIT 1";
+        if self.holds(guards, [list])? {
+            return conflict(format!("this {PERMISSION} is in use; give its items another one first"));
+        }
+        let stores =
+            "SELECT 1 FROM json_each(?1) j CROSS JOIN items ON related = j.value AND items.type = 'Located' LIMIT 1";
+        if self.holds(stores, [list])? {
             return conflict("this Vault holds files; move or delete them first");
         }
-        let by_row: Vec<Seq> = self.column("SELECT seq FROM items WHERE related = ?1", [item.seq])?;
-        let by_link =
-            self.column("SELECT item FROM links WHERE target = ?1 AND name <> ?2", params![item.seq, LOCKED_BY])?;
-        let mut rows = Vec::new();
-        for seq in by_row.into_iter().chain(by_link).filter(|seq| !doomed.contains(seq)) {
-            let holder = self.load(seq)?;
+        Ok(())
+    }
+
+    fn pointers_at(&self, list: &str) -> Result<Vec<Pointer>> {
+        let query = "SELECT seq, ?2, related, related_grants FROM json_each(?1) j CROSS JOIN items ON related = j.value \
+                     UNION ALL SELECT item, name, target, grants FROM json_each(?1) j CROSS JOIN links ON target = j.value";
+        self.list(query, params![list, RELATED], |row| {
+            Ok(Pointer { holder: row.get(0)?, name: row.get(1)?, target: row.get(2)?, grants: row.get(3)? })
+        })
+    }
+
+    /// A row goes with the item that it points at, and any other link is cleared. That changes the holder, so the
+    /// caller must be allowed to.
+    fn follow(&self, pointer: Pointer, deleted: &Item, doomed: &mut Doomed) -> Result<()> {
+        if doomed.known.contains(&pointer.holder) {
+            return Ok(());
+        }
+        let holder = self.load_bare(pointer.holder)?;
+        // A File's readers can link to its Located rows, and to the rows that hold it. That must not keep the File.
+        let is_beside_a_file = deleted.is(LOCATED) || deleted.is(FILE) && pointer.target != deleted.seq;
+        if pointer.grants && pointer.name != LOCKED_BY && !is_beside_a_file {
             match self.require(Right::Update, &holder) {
                 Err(ItemError::Forbidden(_)) if self.who.actor.is_admin => {}
-                Err(ItemError::Forbidden(_) | ItemError::Conflict(_)) => return in_use(),
+                Err(ItemError::Forbidden(_) | ItemError::Conflict(_)) => {
+                    let target = self.load_bare(pointer.target)?;
+                    return conflict(format!("this {} is in use by items that you may not change", target.kind));
+                }
                 other => other?,
             }
-            rows.extend((holder.related == Some(item.seq) && holder.source.is_some()).then_some(seq));
         }
-        Ok(rows)
+        match pointer.name == RELATED && holder.source.is_some() {
+            true => doomed.add(holder.seq),
+            false => doomed.cleared.push(pointer),
+        }
+        Ok(())
     }
 
     fn before_removal(&self, item: &Item, cause: &Cause<'_>) -> Result<()> {

@@ -1,6 +1,8 @@
 //! What is kept of a deleted File so that it can come back as it was: the item, the rows that went with it,
 //! and the links to it. It is forgotten when the last vault that held the File has destroyed its bytes.
 
+use std::collections::HashSet;
+
 use chunkvault_storage::{FileId, VaultId};
 use rusqlite::params;
 use serde_json::json;
@@ -8,6 +10,7 @@ use serde_json::json;
 use super::access::Right;
 use super::error::{ItemError, Result, conflict, forbidden};
 use super::files::FEED_PAGE;
+use super::links::{RELATED, StoredLink};
 use super::model::{FILE, Item, LOCATED, Seq};
 use super::removals::Cause;
 use super::session::Session;
@@ -16,9 +19,7 @@ use crate::upstream::deletions::{DeletedFile, Purge, Restoration, RestoreFrom};
 use crate::upstream::extension::LOCATED_TRANSACTION;
 
 /// The columns that `items` and `deleted_items` share.
-const COLUMNS: &str = "seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, held, props, xxh3";
-/// Stands in `deleted_links` for the column `related` of an item that is no row.
-const RELATED: &str = "related_id";
+const COLUMNS: &str = "seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, held, props, xxh3, related_grants";
 
 fn read_record(text: &str) -> Result<FileRecord> {
     serde_json::from_str(text).map_err(|error| ItemError::Database(format!("a deleted File is unreadable: {error}")))
@@ -37,11 +38,11 @@ impl Session<'_> {
         for seq in doomed {
             self.execute(&keep_item, [deletion, *seq])?;
             self.execute(
-                "INSERT OR IGNORE INTO deleted_links SELECT ?1, item, name, target, NULL FROM links WHERE item = ?2 OR target = ?2",
+                "INSERT OR IGNORE INTO deleted_links SELECT ?1, item, name, target, grants, NULL FROM links WHERE item = ?2 OR target = ?2",
                 [deletion, *seq],
             )?;
             self.execute(
-                "INSERT OR IGNORE INTO deleted_links SELECT ?1, seq, ?3, related, NULL FROM items WHERE related = ?2 AND source IS NULL",
+                "INSERT OR IGNORE INTO deleted_links SELECT ?1, seq, ?3, related, related_grants, NULL FROM items WHERE related = ?2 AND source IS NULL",
                 params![deletion, seq, RELATED],
             )?;
         }
@@ -113,8 +114,11 @@ impl Session<'_> {
         }
         self.execute("UPDATE items SET xxh3 = ?2 WHERE seq = ?1", params![file.seq, restoration.xxh3.to_string()])?;
         if !self.is_absent_or_exists(file.permission)? {
-            // Without its Permission it would be everyone's.
+            // Without its Permission it would reach readers whom that had kept out.
             self.execute("UPDATE items SET permission = NULL, held = 1 WHERE seq = ?1", [file.seq])?;
+            let deleted = params![deletion, file.seq];
+            self.execute("UPDATE deleted_items SET related_grants = 0 WHERE deletion = ?1 AND related = ?2", deleted)?;
+            self.execute("UPDATE deleted_links SET grants = 0 WHERE deletion = ?1 AND target = ?2", deleted)?;
         }
         if !self.is_absent_or_exists(file.related)? {
             self.execute("UPDATE items SET related = NULL WHERE seq = ?1", [file.seq])?;
@@ -145,35 +149,34 @@ impl Session<'_> {
         }
     }
 
-    /// Returns the row numbers of the File and of the rows that are back, in order.
-    fn put_rows_back(&self, deletion: u64, file: Seq) -> Result<Vec<Seq>> {
+    /// Returns the row numbers of the File and of the rows that are back.
+    fn put_rows_back(&self, deletion: u64, file: Seq) -> Result<HashSet<Seq>> {
         // A source is older than its rows, so it is back before they are looked at.
-        let mut statement = self.db.sql.prepare_cached(
-            "SELECT seq, source, related, permission FROM deleted_items \
-             WHERE deletion = ?1 AND type NOT IN ('File', 'Located') ORDER BY seq",
-        )?;
-        let rows = statement.query_map([deletion], |row| row.try_into())?;
-        let rows: Vec<(Seq, Seq, Option<Seq>, Option<Seq>)> = rows.collect::<Result<_, _>>()?;
+        let query = "SELECT seq, source, related, permission, related_grants FROM deleted_items \
+                     WHERE deletion = ?1 AND type NOT IN ('File', 'Located') ORDER BY seq";
+        let rows: Vec<(Seq, Seq, Option<Seq>, Option<Seq>, bool)> =
+            self.list(query, [deletion], |row| row.try_into())?;
         let put_back = format!(
             "INSERT OR IGNORE INTO items ({COLUMNS}) SELECT {COLUMNS} FROM deleted_items WHERE deletion = ?1 AND seq = ?2"
         );
-        let mut restored = vec![file];
-        for (seq, source, related, permission) in rows {
+        let mut restored = HashSet::from([file]);
+        for (seq, source, related, permission, grants) in rows {
             let has_its_items = self.is_absent_or_exists(Some(source))?
                 && self.is_absent_or_exists(related)?
                 && self.is_absent_or_exists(permission)?;
+            // What went without anyone's leave comes back without it.
+            let needs_no_right = !grants || restored.contains(&source);
             if has_its_items
-                && self.may_link_from(&self.load(source)?)?
+                && (needs_no_right || self.may_link_from(&self.load_bare(source)?)?)
                 && self.execute(&put_back, params![deletion, seq])? == 1
             {
-                restored.push(seq);
+                restored.insert(seq);
             } else if let Some(other) = self.other_deletion_with(deletion, source)? {
                 // Its source went with another File, and may come back with that.
                 let hand_over = "UPDATE deleted_items SET deletion = ?3 WHERE deletion = ?1 AND seq = ?2";
                 self.execute(hand_over, params![deletion, seq, other])?;
             }
         }
-        restored.sort_unstable();
         Ok(restored)
     }
 
@@ -184,40 +187,35 @@ impl Session<'_> {
     }
 
     /// Several Files end up with the same links in whichever order they are restored.
-    fn put_links_back(&self, deletion: u64, restored: &[Seq]) -> Result<()> {
-        let mut statement =
-            self.db.sql.prepare_cached("SELECT item, name, target, stand_in FROM deleted_links WHERE deletion = ?1")?;
-        let links = statement.query_map([deletion], |row| row.try_into())?;
-        let links: Vec<(Seq, String, Seq, Option<Seq>)> = links.collect::<Result<_, _>>()?;
-        for (item, name, target, stand_in) in links {
+    fn put_links_back(&self, deletion: u64, restored: &HashSet<Seq>) -> Result<()> {
+        let query = "SELECT item, name, target, grants, stand_in FROM deleted_links WHERE deletion = ?1";
+        let links: Vec<(Seq, String, Seq, bool, Option<Seq>)> = self.list(query, [deletion], |row| row.try_into())?;
+        for (item, name, target, grants, stand_in) in links {
             if self.id_of(Some(item))?.is_none() || self.id_of(Some(target))?.is_none() {
                 // It waits for the File that its other end went with.
                 if let Some(other) =
                     self.other_deletion_with(deletion, item)?.or(self.other_deletion_with(deletion, target)?)
                 {
-                    let hand_over = "INSERT OR IGNORE INTO deleted_links VALUES (?1, ?2, ?3, ?4, NULL)";
-                    self.execute(hand_over, params![other, item, name, target])?;
+                    let hand_over = "INSERT OR IGNORE INTO deleted_links VALUES (?1, ?2, ?3, ?4, ?5, NULL)";
+                    self.execute(hand_over, params![other, item, name, target, grants])?;
                 }
                 continue;
             }
             let holder = self.load(item)?;
             let current = self.link_seq(&holder, &name)?;
             let is_set_anew = current.is_some() && current != stand_in || holder.text(&name).is_some();
-            if is_set_anew || restored.binary_search(&item).is_err() && !self.may_link_from(&holder)? {
+            let needs_no_right = !grants || restored.contains(&item);
+            if is_set_anew || !needs_no_right && !self.may_link_from(&holder)? {
                 continue;
             }
             let give_way = "UPDATE deleted_links SET stand_in = ?4 WHERE item = ?1 AND name = ?2 AND deletion > ?3";
             self.execute(give_way, params![item, name, deletion, target])?;
-            if name == RELATED {
-                self.execute("UPDATE items SET related = ?2 WHERE seq = ?1", [item, target])?;
-                continue;
-            }
             if holder.props.contains_key(&name) {
                 // A null that a client has written back meanwhile would hide the link.
                 let clear = "UPDATE items SET props = json_remove(props, ?2) WHERE seq = ?1";
                 self.execute(clear, params![item, format!("$.\"{name}\"")])?;
             }
-            self.set_link(&holder, &name, Some(target))?;
+            self.set_link(item, &name, Some(StoredLink { target, grants }))?;
         }
         Ok(())
     }

@@ -46,8 +46,8 @@ pub struct Draft {
     pub id: Option<String>,
     pub action: Option<Action>,
     pub fields: Vec<(String, Field)>,
-    /// For a restored File: only admins may read it until an item holds it again.
-    pub withheld: bool,
+    /// For a new File: only its creator and the admins read it until it is attached to an item.
+    pub is_private: bool,
     /// For a File or a Located row: the digest that the vault has measured.
     pub xxh3: Option<Xxh3>,
 }
@@ -67,6 +67,15 @@ impl Draft {
     pub fn set_digest(&mut self, text: &str) -> Result<()> {
         let Ok(xxh3) = text.parse() else { return bad_request(format!("{} is no XXH3-128", excerpt(text))) };
         self.xxh3 = Some(xxh3);
+        Ok(())
+    }
+
+    pub fn set_private(&mut self, text: &str) -> Result<()> {
+        self.is_private = match text.trim() {
+            "true" | "1" => true,
+            "false" | "0" => false,
+            other => return bad_request(format!("chunkvault.private must be true or false, not {}", excerpt(other))),
+        };
         Ok(())
     }
 

@@ -12,6 +12,7 @@ mod deleted_files;
 mod draft;
 mod error;
 mod files;
+mod links;
 mod model;
 mod odata;
 mod own_url;
@@ -22,6 +23,7 @@ mod routes;
 mod session;
 mod setup;
 mod vault_calls;
+mod visibility;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -62,6 +64,7 @@ pub struct ItemsSettings {
     pub service_password: Option<String>,
     pub max_nesting: usize,
     pub query_timeout: Duration,
+    pub unattached_files_are_private: bool,
 }
 
 /// What every request needs besides the database.
@@ -71,6 +74,7 @@ pub struct Context {
     vault: VaultId,
     public_url: String,
     max_nesting: usize,
+    unattached_files_are_private: bool,
     environment: Environment,
 }
 
@@ -99,13 +103,19 @@ impl Items {
     pub async fn open(settings: &ItemsSettings, client: HttpClient, environment: Environment) -> anyhow::Result<Self> {
         let (dir, timeout) = (settings.data.join("items"), settings.query_timeout);
         let database = blocking(move || Ok(Database::open(&dir, timeout))).await??;
-        let ItemsSettings { vault, max_nesting, .. } = *settings;
-        let (name, public_url) = (settings.database.clone(), settings.public_url.clone());
+        let context = Context {
+            database: settings.database.clone(),
+            vault: settings.vault,
+            public_url: settings.public_url.clone(),
+            max_nesting: settings.max_nesting,
+            unattached_files_are_private: settings.unattached_files_are_private,
+            environment: environment.clone(),
+        };
         Ok(Self {
             tokens: auth::tokens::Tokens::load(&database, &environment).await?,
-            passwords: auth::passwords::Passwords::start(environment.clone())?,
+            passwords: auth::passwords::Passwords::start(environment)?,
             database,
-            context: Arc::new(Context { database: name, vault, public_url, max_nesting, environment }),
+            context: Arc::new(context),
             actors: Expiring::default(),
             account_changes: AtomicU64::new(0),
             vault_health: Expiring::default(),

@@ -2,7 +2,6 @@
 
 use rusqlite::types::Value;
 
-use super::access::Actor;
 use super::error::{Result, bad_request};
 use super::model::{Item, LINK_COLUMNS, NAMING_PROPERTIES, Seq, check_name, is_relationship, type_name};
 use super::session::Session;
@@ -18,7 +17,7 @@ pub struct Scope {
 }
 
 struct Sql<'a> {
-    actor: &'a Actor,
+    session: &'a Session<'a>,
     values: Vec<Value>,
     aliases: usize,
 }
@@ -42,11 +41,12 @@ impl Sql<'_> {
     fn step(&mut self, item: &str, name: &str) -> Result<(String, String)> {
         self.aliases += 1;
         let next = format!("a{}", self.aliases);
-        let join = match is_relationship(name) {
-            true => format!("{next}.source = {item}.seq AND {next}.type = {}", self.bind(type_name(name)?)),
-            false => format!("{next}.seq = {}", self.link(item, name)),
+        let kind = is_relationship(name).then(|| type_name(name)).transpose()?;
+        let join = match &kind {
+            Some(kind) => format!("{next}.source = {item}.seq AND {next}.type = {}", self.bind(kind.clone())),
+            None => format!("{next}.seq = {}", self.link(item, name)),
         };
-        let from = format!("FROM items {next} WHERE {join} AND {}", self.actor.readable(&next));
+        let from = format!("FROM items {next} WHERE {join} AND {}", self.session.is_readable(&next, kind.as_deref()));
         Ok((next, from))
     }
 
@@ -70,6 +70,9 @@ impl Sql<'_> {
             }
             _ => {
                 let plain = format!("{item}.props ->> {}", self.bind(format!("$.\"{name}\"")));
+                if !self.session.is_ever_a_link(name)? {
+                    return Ok(format!("({plain})"));
+                }
                 let (next, from) = self.step(item, name)?;
                 format!("COALESCE({plain}, (SELECT {next}.id {from}))")
             }
@@ -136,7 +139,7 @@ impl Sql<'_> {
         let (value, other) = match literal {
             // By way of the link's index, instead of a look at every item.
             Literal::Text(id) if is_column_link && path.len() == 1 && comparison == Comparison::Eq => {
-                let (id, readable) = (self.bind(id.to_ascii_uppercase()), self.actor.readable("t"));
+                let (id, readable) = (self.bind(id.to_ascii_uppercase()), self.session.is_readable("t", None));
                 return Ok(format!(
                     "{} = (SELECT t.seq FROM items t WHERE t.id = {id} AND {readable})",
                     self.link(item, name)
@@ -167,13 +170,18 @@ impl Sql<'_> {
 }
 
 impl Session<'_> {
+    /// Most properties never are, and leaving that case out makes their statements far shorter.
+    fn is_ever_a_link(&self, name: &str) -> Result<bool> {
+        let has_column = LINK_COLUMNS.iter().any(|(property, _)| *property == name);
+        Ok(has_column || self.holds("SELECT 1 FROM links WHERE name = ?1 LIMIT 1", [name])?)
+    }
+
     fn matching(&self, scope: &Scope, filter: Option<&Filter>) -> Result<(Sql<'_>, String)> {
-        let actor = &*self.who.actor;
-        let mut sql = Sql { actor, values: vec![actor.seq.into()], aliases: 0 };
+        let mut sql = Sql { session: self, values: vec![self.who.actor.seq.into()], aliases: 0 };
         let mut conditions = vec![format!("a.type = {}", sql.bind(scope.kind.clone()))];
         conditions.extend(scope.source.map(|source| format!("a.source = {}", sql.bind(source))));
         conditions.extend(filter.map(|filter| sql.condition("a", filter)).transpose()?);
-        conditions.push(actor.readable("a"));
+        conditions.push(self.is_readable("a", Some(&scope.kind)));
         Ok((sql, format!("FROM items a WHERE {}", conditions.join(" AND "))))
     }
 

@@ -37,6 +37,10 @@ pub enum Link {
     To(Box<Item>),
 }
 
+fn deleted_meanwhile() -> ItemError {
+    ItemError::NotFound("the item was deleted by this request".into())
+}
+
 impl<'a> Session<'a> {
     pub fn new(
         db: &'a Db,
@@ -62,12 +66,32 @@ impl<'a> Session<'a> {
     }
 
     pub fn column<T: rusqlite::types::FromSql>(&self, query: &str, values: impl rusqlite::Params) -> Result<Vec<T>> {
-        Ok(self.db.sql.prepare_cached(query)?.query_map(values, |row| row.get(0))?.collect::<Result<_, _>>()?)
+        self.list(query, values, |row| row.get(0))
+    }
+
+    /// What `read` makes of each row of a query.
+    pub fn list<T>(
+        &self,
+        query: &str,
+        values: impl rusqlite::Params,
+        read: impl Fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        Ok(self.db.sql.prepare_cached(query)?.query_map(values, read)?.collect::<Result<_, _>>()?)
+    }
+
+    /// The answer of a query for one truth value. No row counts as false.
+    pub fn holds(&self, query: &str, values: impl rusqlite::Params) -> Result<bool> {
+        Ok(self.column::<Option<bool>>(query, values)?.pop().flatten() == Some(true))
     }
 
     fn fetch(&self, condition: &str, values: impl rusqlite::Params) -> Result<Option<Item>> {
+        self.fetch_with("props, xxh3", condition, values)
+    }
+
+    /// `contents` gives the item's properties and its digest.
+    fn fetch_with(&self, contents: &str, condition: &str, values: impl rusqlite::Params) -> Result<Option<Item>> {
         let query = format!(
-            "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, props, xxh3 \
+            "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, {contents} \
              FROM items a WHERE {condition}"
         );
         let read = |row: &rusqlite::Row<'_>| {
@@ -94,7 +118,12 @@ impl<'a> Session<'a> {
 
     /// Whether or not the caller may read it.
     pub fn load(&self, seq: Seq) -> Result<Item> {
-        self.fetch("seq = ?1", [seq])?.ok_or_else(|| ItemError::NotFound("the item was deleted by this request".into()))
+        self.fetch("seq = ?1", [seq])?.ok_or_else(deleted_meanwhile)
+    }
+
+    /// As [`Self::load`], but without its properties, which may be large.
+    pub fn load_bare(&self, seq: Seq) -> Result<Item> {
+        self.fetch_with("'{}', NULL", "seq = ?1", [seq])?.ok_or_else(deleted_meanwhile)
     }
 
     /// Whether or not the caller may read it.
@@ -103,12 +132,12 @@ impl<'a> Session<'a> {
     }
 
     pub fn readable(&self, seq: Seq) -> Result<Option<Item>> {
-        self.fetch(&format!("seq = ?2 AND {}", self.who.actor.readable("a")), [self.who.actor.seq, seq])
+        self.fetch(&format!("seq = ?2 AND {}", self.is_readable("a", None)), [self.who.actor.seq, seq])
     }
 
     /// None when the item is absent, hidden, or of another type.
     pub fn find(&self, kind: Option<&str>, id: &str) -> Result<Option<Item>> {
-        let condition = format!("id = ?2 AND {}", self.who.actor.readable("a"));
+        let condition = format!("id = ?2 AND {}", self.is_readable("a", None));
         let item = self.fetch(&condition, params![self.who.actor.seq, item_id(id)?])?;
         Ok(item.filter(|item| kind.is_none_or(|kind| item.is(kind))))
     }
@@ -120,9 +149,7 @@ impl<'a> Session<'a> {
     pub fn link_seq(&self, item: &Item, name: &str) -> Result<Option<Seq>> {
         match LINK_COLUMNS.iter().position(|(property, _)| *property == name) {
             Some(index) => Ok(item.columns()[index]),
-            None => Ok(self
-                .column("SELECT target FROM links WHERE item = ?1 AND name = ?2", params![item.seq, name])?
-                .pop()),
+            None => Ok(self.stored_link(item.seq, name)?.map(|link| link.target)),
         }
     }
 
@@ -131,7 +158,7 @@ impl<'a> Session<'a> {
         Ok(match self.readable(seq)? {
             Some(target) => Link::To(Box::new(target)),
             // Only a deleted user leaves a link behind.
-            None if self.fetch("seq = ?1", [seq])?.is_none() => Link::Unset,
+            None if self.id_of(Some(seq))?.is_none() => Link::Unset,
             None => Link::Hidden,
         })
     }

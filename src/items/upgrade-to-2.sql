@@ -3,6 +3,17 @@
 -- For a File: the XXH3-128 of its bytes, as a vault measured it. Null for a File of format 1 until a vault has read it.
 ALTER TABLE items ADD COLUMN xxh3 TEXT;
 
+-- Whether a link to a File lets the readers of its item read the File. Zero if a mere reader of the File made it.
+ALTER TABLE items ADD COLUMN related_grants INTEGER NOT NULL DEFAULT 1;
+ALTER TABLE links ADD COLUMN grants INTEGER NOT NULL DEFAULT 1;
+
+-- One user's rows of one Permission.
+CREATE INDEX access_rows ON items (source, related) WHERE type = 'Access';
+-- The rows under an item that have a Permission of their own.
+CREATE INDEX guarded_rows ON items (root) WHERE root IS NOT NULL AND permission IS NOT NULL;
+-- Whether a property is a link on any item.
+CREATE INDEX links_by_name ON links (name);
+
 -- When the row was deleted, and the ids of the users who may restore its File, as a JSON list.
 ALTER TABLE removals ADD COLUMN removed_millis INTEGER;
 ALTER TABLE removals ADD COLUMN owners TEXT;
@@ -37,6 +48,7 @@ CREATE TABLE deleted_items (
     held INTEGER NOT NULL,
     props TEXT NOT NULL,
     xxh3 TEXT,
+    related_grants INTEGER NOT NULL,
     PRIMARY KEY (deletion, seq)
 );
 CREATE INDEX deleted_items_by_seq ON deleted_items (seq);
@@ -47,6 +59,7 @@ CREATE TABLE deleted_links (
     item INTEGER NOT NULL,
     name TEXT NOT NULL,
     target INTEGER NOT NULL,
+    grants INTEGER NOT NULL,
     -- What the restore of an earlier deletion has put into this property meanwhile. This link may replace that.
     stand_in INTEGER,
     PRIMARY KEY (deletion, item, name)

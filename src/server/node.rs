@@ -11,7 +11,7 @@ use crate::client::peers::HttpPeers;
 use crate::environment::Environment;
 use crate::items::{Items, ItemsSettings};
 use crate::metrics::Metrics;
-use crate::settings::{Md5Mode, Settings, secret};
+use crate::settings::{Md5Mode, Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
 use crate::vault::{Vault, VaultSettings};
@@ -95,6 +95,7 @@ impl From<&Settings> for ItemsSettings {
             service_password: None,
             max_nesting: settings.limits.max_nesting.into(),
             query_timeout: settings.limits.query_timeout,
+            unattached_files_are_private: settings.unattached_files == UnattachedFiles::Creator,
         }
     }
 }
@@ -174,6 +175,11 @@ impl Node {
         };
         if settings.items_only && settings.item_server.is_some() {
             bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
+        }
+        if settings.item_server.is_some() && settings.unattached_files == UnattachedFiles::Creator {
+            tracing::warn!(
+                "--unattached-files does nothing here; set it on the server that runs the built-in item server"
+            );
         }
         let (environment, metrics) = (Environment::system(), Arc::new(Metrics::default()));
         let owned = settings.clone();

@@ -36,6 +36,14 @@ pub enum LogFormat {
     Json,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum UnattachedFiles {
+    /// All who are signed in
+    Everyone,
+    /// Only the user who uploaded it, and admins
+    Creator,
+}
+
 /// None stands for the word `none`.
 type AddressRange = Option<ipnet::IpNet>;
 
@@ -99,6 +107,10 @@ pub struct Settings {
     /// The form of log lines. RUST_LOG sets their level
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     pub log_format: LogFormat,
+
+    /// Who reads a File that has no Permission and has never been attached to an item
+    #[arg(long, value_name = "WHO", default_value = "everyone", ignore_case = true, help_heading = "Access")]
+    pub unattached_files: UnattachedFiles,
 
     /// A PEM certificate chain. It is read again when it changes
     #[arg(long, value_name = "FILE", help_heading = "Network")]

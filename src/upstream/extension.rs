@@ -13,7 +13,7 @@ pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
 pub const VAULT_FILES: &str = "x-vault-files";
 /// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
 pub const LOCATED_TRANSACTION: &str = "vault_transaction";
-/// On a new File, from a vault of format 1 that restores it: only admins may read it until an item holds it.
+/// On a new File, from a vault of format 1 that restores it. It makes the File private.
 pub const WITHHELD: &str = "@chunkvault.withheld";
 /// On a File that a vault reads: its [`Origin`].
 pub const ORIGIN: &str = "@chunkvault.origin";

@@ -11,6 +11,9 @@ use super::{Result, WireError, malformed};
 /// Where a File's content digest stands in JSON, and in AML. No property can have either name.
 pub const DIGEST_ANNOTATION: &str = "@chunkvault.xxh3";
 pub const DIGEST_ELEMENT: &str = "chunkvault.xxh3";
+/// Where a client asks that only a new File's creator and the admins read it until it is attached to an item.
+pub const PRIVATE_ANNOTATION: &str = "@chunkvault.private";
+pub const PRIVATE_ELEMENT: &str = "chunkvault.private";
 const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use super::MAX_ITEMS;
 use crate::items::draft::{Action, Draft, Field};
 use crate::items::error::{Result, bad_request, not_implemented};
 use crate::items::model::{self, FILE};
-use crate::wire::commit::DIGEST_ELEMENT;
+use crate::wire::commit::{DIGEST_ELEMENT, PRIVATE_ELEMENT};
 use crate::wire::commit_aml::item_id;
 use crate::wire::odata::filter::{Comparison, Filter, Literal, Test};
 use crate::wire::odata::options::{Options, Order};
@@ -193,6 +193,10 @@ fn draft(item: &Element) -> Result<Draft> {
         check_attributes(child, &["is_null"])?;
         if kind == FILE && child.name == DIGEST_ELEMENT {
             draft.set_digest(&child.text)?;
+            continue;
+        }
+        if child.name == PRIVATE_ELEMENT {
+            draft.set_private(&child.text)?;
             continue;
         }
         if child.name == "Relationships" {

@@ -7,7 +7,7 @@ use crate::items::draft::{Action, Draft, Field};
 use crate::items::error::{ItemError, Result, bad_request, not_implemented};
 use crate::items::model::{self, FILE, LOCATED};
 use crate::upstream::extension::WITHHELD;
-use crate::wire::commit::DIGEST_ANNOTATION;
+use crate::wire::commit::{DIGEST_ANNOTATION, PRIVATE_ANNOTATION};
 use crate::wire::commit_batch::{is_nested_file, type_of};
 use crate::wire::json::Json;
 use crate::wire::odata::path;
@@ -31,7 +31,11 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
                 continue;
             }
             _ if key == WITHHELD => {
-                draft.withheld = true;
+                draft.is_private = true;
+                continue;
+            }
+            _ if key == PRIVATE_ANNOTATION => {
+                draft.set_private(&text()?)?;
                 continue;
             }
             _ if key == DIGEST_ANNOTATION => {

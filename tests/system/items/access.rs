@@ -144,6 +144,52 @@ fn a_file_is_as_readable_as_its_most_permissive_holder() {
 }
 
 #[test]
+fn a_mere_readers_link_is_kept_but_grants_nothing_and_blocks_nothing() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let ((ann, _), (bob, bobs_id)) = (admin.add_user("ann"), admin.add_user("bob"));
+    let (carol, _) = admin.add_user("carol");
+    let (transaction, id) = ann.stage(b"drawing");
+    let file = json!({ "id": id, "filename": "a.stp", "@chunkvault.private": true });
+    ann.commit_json(&transaction, "File", &file).send().is(200);
+    let guard = permission(&admin, &bobs_id, "get");
+    let document = admin.create("Document", json!({ "permission_id@odata.bind": guard, "native_file": id }));
+    let located = column(&bob, "Located", "id")[0].clone();
+    let note = bob.create("Note", json!({ "main_file": id, "copy_id": located, "Note_File": [{ "related_id": id }] }));
+    bob.create("Note", json!({ "row_id": column(&bob, "Note_File", "id")[0] }));
+    let shown = format!("Note('{note}')?$select=main_file&$expand=Note_File");
+    assert_eq!(bob.get(&shown)["main_file@aras.id"], id);
+    carol.download(&id).send().is(404);
+    // Even an admin who sends the note back as it was read changes nothing.
+    admin.write("PATCH", &format!("Note('{note}')"), json!({ "main_file": id })).is(200);
+    admin.odata("DELETE", &format!("Document('{document}')")).send().is(204);
+    bob.download(&id).send().is(404);
+
+    ann.delete_file(&id);
+    server.await_trashed(&id);
+    server.run_as("ann", &["restore", &id]).ok();
+    let restored = admin.get(&shown);
+    assert_eq!((&restored["main_file@aras.id"], restored["Note_File"].as_array().unwrap().len()), (&json!(id), 1));
+    bob.download(&id).send().is(404);
+    ann.reads(&id, b"drawing");
+}
+
+#[test]
+fn a_private_upload_is_its_creators_until_it_is_attached() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let ((ann, _), (bob, _)) = (admin.add_user("ann"), admin.add_user("bob"));
+    std::fs::write(server.dir.path().join("draft.stp"), b"draft").unwrap();
+    let id = server.run_as("ann", &["upload", "--private", "draft.stp"]).ok()[..32].to_string();
+    bob.download(&id).send().is(404);
+    ann.reads(&id, b"draft");
+    admin.reads(&id, b"draft");
+    ann.create("Document", json!({ "native_file": id }));
+    bob.reads(&id, b"draft");
+    ann.write("POST", "Note", json!({ "@chunkvault.private": true })).is(400).says("only a File");
+}
+
+#[test]
 fn passwords_and_their_hashes_never_leave() {
     let server = Server::start(&[]);
     let admin = server.admin();

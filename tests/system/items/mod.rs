@@ -1,6 +1,7 @@
 //! The built-in item server.
 
 mod access;
+mod access_model;
 mod batch;
 mod changes;
 mod filters;

@@ -1,0 +1,131 @@
+//! The access rules, written once and plainly. Nothing here knows the server.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub type User = usize;
+pub type Id = String;
+
+pub const ADMIN: User = 0;
+/// Someone whom no Permission names.
+const STRANGER: User = usize::MAX;
+pub const FLAGS: [&str; 4] = ["can_get", "can_update", "can_delete", "can_change_access"];
+
+#[derive(Debug, Clone, Default)]
+pub struct Item {
+    pub kind: &'static str,
+    pub creator: User,
+    pub permission: Option<Id>,
+    pub source: Option<Id>,
+    pub link: Option<Link>,
+    /// For a File: it is private, or has been attached.
+    pub is_closed: bool,
+}
+
+/// A row's `related_id`, or a Note's `main_file`.
+#[derive(Debug, Clone)]
+pub struct Link {
+    pub file: Id,
+    pub grants: bool,
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub items: BTreeMap<Id, Item>,
+    /// Each Permission, user and flag that is set.
+    pub flags: BTreeSet<(Id, User, &'static str)>,
+    pub unattached_files_are_private: bool,
+}
+
+impl Model {
+    fn has_flag(&self, user: User, item: &Item, flag: &'static str) -> Option<bool> {
+        let permission = item.permission.clone()?;
+        Some(self.flags.contains(&(permission, user, flag)))
+    }
+
+    /// The items whose links pass the File on.
+    fn holders(&self, file: &str) -> Vec<&Id> {
+        let holds = |item: &Item| item.link.as_ref().is_some_and(|link| link.file == file && link.grants);
+        self.items.iter().filter(|(_, item)| holds(item)).map(|(id, _)| id).collect()
+    }
+
+    pub fn may_read(&self, user: User, id: &str) -> bool {
+        let item = &self.items[id];
+        if user == ADMIN {
+            return true;
+        }
+        if self.has_flag(user, item, "can_get") == Some(false) {
+            return false;
+        }
+        if item.kind != "File" {
+            return item.source.as_ref().is_none_or(|source| self.may_read(user, source));
+        }
+        if item.creator == user {
+            return true;
+        }
+        match item.is_closed {
+            true => self.holders(id).iter().any(|holder| self.may_read(user, holder)),
+            false => item.permission.is_some() || !self.unattached_files_are_private,
+        }
+    }
+
+    /// For `can_update` and `can_delete`.
+    pub fn may(&self, user: User, id: &str, flag: &'static str) -> bool {
+        let item = &self.items[id];
+        let own_word = self.has_flag(user, item, flag);
+        match &item.source {
+            _ if user == ADMIN => true,
+            None => own_word.unwrap_or(item.creator == user),
+            Some(source) => own_word != Some(false) && self.may(user, source, "can_update"),
+        }
+    }
+
+    pub fn may_edit(&self, user: User, id: &str) -> bool {
+        self.may_read(user, id) && self.may(user, id, "can_update")
+    }
+
+    pub fn may_change_access(&self, user: User, id: &str) -> bool {
+        let item = &self.items[id];
+        let follows_source = || item.source.as_ref().is_some_and(|source| self.may_change_access(user, source));
+        user == ADMIN
+            || item.creator == user
+            || self.has_flag(user, item, "can_change_access").unwrap_or_else(follows_source)
+    }
+
+    pub fn may_delete(&self, user: User, id: &str) -> bool {
+        self.may_read(user, id)
+            && self.may(user, id, "can_delete")
+            && self.holders(id).iter().all(|holder| self.may(user, holder, "can_update"))
+    }
+
+    fn is_mere_reader_of_restricted(&self, user: User, file: &str) -> bool {
+        let item = &self.items[file];
+        let is_more = user == ADMIN
+            || item.creator == user
+            || self.has_flag(user, item, "can_update") == Some(true)
+            || self.holders(file).iter().any(|holder| self.may(user, holder, "can_update"));
+        !is_more && !self.may_read(STRANGER, file)
+    }
+
+    pub fn link(&mut self, user: User, id: &str, file: &str) {
+        if self.items[id].link.as_ref().is_some_and(|link| link.file == file) {
+            return;
+        }
+        let grants = !self.is_mere_reader_of_restricted(user, file);
+        self.items.get_mut(file).unwrap().is_closed |= grants;
+        self.items.get_mut(id).unwrap().link = Some(Link { file: file.into(), grants });
+    }
+
+    pub fn delete(&mut self, id: &str) {
+        self.items.remove(id);
+        let mut rows = Vec::new();
+        for (other, item) in &mut self.items {
+            let had_link = item.link.take_if(|link| link.file == id).is_some();
+            if item.source.as_deref() == Some(id) || item.source.is_some() && had_link {
+                rows.push(other.clone());
+            }
+        }
+        for row in rows {
+            self.delete(&row);
+        }
+    }
+}
