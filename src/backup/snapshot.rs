@@ -53,6 +53,7 @@ impl Snapshot {
             max_nesting: 16,
             query_timeout: COPY_TIMEOUT,
             unattached_files_are_private: false,
+            min_password_length: 0,
         };
         let environment = Environment::system();
         let items = Arc::new(Items::open(&settings, client.http.clone(), environment.clone()).await?);

@@ -34,6 +34,9 @@ enum Action {
     Delete { login: String },
 }
 
+/// A shorter password than this earns a warning.
+const ADVISED_PASSWORD_LENGTH: usize = 12;
+
 /// A password for someone, and whether it still has to be shown.
 pub struct NewPassword {
     pub text: String,
@@ -49,7 +52,13 @@ impl NewPassword {
         })
     }
 
+    /// Call this once the password is set. It prints a generated one, and warns of a short one.
     pub fn show(&self) -> Result<()> {
+        if self.text.chars().count() < ADVISED_PASSWORD_LENGTH {
+            output::note(format!(
+                "warning: this password is short and easy to guess; use at least {ADVISED_PASSWORD_LENGTH} characters"
+            ));
+        }
         if self.is_generated { output::line(format!("password\t{}", self.text)) } else { Ok(()) }
     }
 }

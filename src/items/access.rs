@@ -19,8 +19,17 @@ pub struct Actor {
     pub is_admin: bool,
     pub password_version: i64,
     pub uses_api_key: bool,
+    /// When that key ends, if it does.
+    pub key_expires_unix: Option<u64>,
     /// The vaults whose service account this is.
     pub vaults: Vec<VaultId>,
+}
+
+impl Actor {
+    /// For headers, tokens and logs, since a login may be of any length.
+    pub fn short_login(&self) -> String {
+        self.login.chars().take(80).collect()
+    }
 }
 
 /// A vault's word that it holds the bytes of each File that a request creates.

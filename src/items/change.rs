@@ -4,6 +4,7 @@ use rusqlite::params;
 use serde_json::Value;
 
 use super::access::Right;
+use super::auth::accounts::is_active_admin;
 use super::draft::{Action, Draft, Field};
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
 use super::links::{PlannedLink, RELATED, StoredLink};
@@ -136,15 +137,13 @@ impl Session<'_> {
     fn edit(&self, mut item: Item, draft: &Draft) -> Result<Item> {
         let actor = &self.who.actor;
         let sets_own_password = item.seq == actor.seq && matches!(&draft.fields[..], [(name, _)] if name == "password");
-        if sets_own_password && actor.uses_api_key {
-            return forbidden("an API key cannot change its user's password; sign in with the password");
-        }
         if !sets_own_password {
             self.require(Right::Update, &item)?;
         }
         let source = item.source.map(|source| self.load_bare(source)).transpose()?;
         let (source_before, related_before) = (item.source, item.related);
         let permission_before = item.permission;
+        let was_admin = is_active_admin(&item);
         let extras = self.read_fields(&mut item, draft, source.as_ref(), Action::Merge)?;
         if item.source != source_before || item.is(LOCATED) && item.related != related_before {
             return bad_request("a row cannot move to another source or vault; delete it and add a new one");
@@ -158,6 +157,9 @@ impl Session<'_> {
             params![item.seq, item.modified_on, item.modified_by, item.permission, stored_props(&item)?],
         )?;
         self.finish(&item, draft, extras, false)?;
+        if was_admin && !is_active_admin(&item) {
+            self.require_an_admin()?;
+        }
         Ok(item)
     }
 

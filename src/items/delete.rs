@@ -6,6 +6,7 @@ use rusqlite::params;
 use serde_json::json;
 
 use super::access::Right;
+use super::auth::accounts::is_active_admin;
 use super::error::{ItemError, Result, conflict};
 use super::links::RELATED;
 use super::model::{FILE, Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
@@ -72,7 +73,7 @@ impl Session<'_> {
             self.execute("DELETE FROM links WHERE item IN (SELECT value FROM json_each(?1))", [&list])?;
             self.execute("DELETE FROM items WHERE seq IN (SELECT value FROM json_each(?1))", [&list])?;
         }
-        if item.is(USER) { self.require_an_admin() } else { Ok(()) }
+        if is_active_admin(item) { self.require_an_admin() } else { Ok(()) }
     }
 
     fn refuse_last_copy(&self, item: &Item) -> Result<()> {

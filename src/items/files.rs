@@ -144,11 +144,13 @@ impl Session<'_> {
             holders.extend(vault.text("vault_url").map(|url| Region { id: row.vault, name: vault.keyed_name(), url }));
         }
         holders.sort_by_key(|holder| preferred.iter().position(|vault| *vault == holder.id).unwrap_or(usize::MAX));
+        let usual_end = self.context.environment.now_unix() + TOKEN_LIFETIME_SECONDS;
         let claims = DownloadClaims {
             file: parsed(&file.id)?,
             database: self.context.database.clone(),
-            exp: self.context.environment.now_unix() + TOKEN_LIFETIME_SECONDS,
+            exp: usual_end.min(self.who.actor.key_expires_unix.unwrap_or(u64::MAX)),
             sub: self.who.actor.id.clone(),
+            login: Some(self.who.actor.short_login()),
             record,
             prefers: preferred.first().copied(),
         };

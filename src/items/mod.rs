@@ -65,6 +65,7 @@ pub struct ItemsSettings {
     pub max_nesting: usize,
     pub query_timeout: Duration,
     pub unattached_files_are_private: bool,
+    pub min_password_length: usize,
 }
 
 /// What every request needs besides the database.
@@ -75,6 +76,7 @@ pub struct Context {
     public_url: String,
     max_nesting: usize,
     unattached_files_are_private: bool,
+    min_password_length: usize,
     environment: Environment,
 }
 
@@ -109,6 +111,7 @@ impl Items {
             public_url: settings.public_url.clone(),
             max_nesting: settings.max_nesting,
             unattached_files_are_private: settings.unattached_files_are_private,
+            min_password_length: settings.min_password_length,
             environment: environment.clone(),
         };
         Ok(Self {
@@ -189,5 +192,9 @@ impl ItemServer for Items {
 
     async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
         Ok(self.grant_token(request).await.into_response())
+    }
+
+    fn account_changes(&self) -> u64 {
+        self.account_changes.load(Ordering::SeqCst)
     }
 }

@@ -12,7 +12,7 @@ use super::model::FILE;
 use super::{API_KEYS_PATH, Items, aml};
 use crate::upstream::extension::{self, DOWNLOAD_TOKEN_PATH, KEYS_PATH};
 use crate::wire::json::Json;
-use crate::wire::text::strip_prefix_any_case;
+use crate::wire::text::{strip_prefix_any_case, url_escape};
 
 impl Items {
     pub(super) async fn route(&self, request: Request<Bytes>) -> Answer {
@@ -27,10 +27,14 @@ impl Items {
             Err(error) => return refusal(error),
         };
         let answer = if is_soap { self.soap(&who, &request).await } else { self.signed_in(&who, &request).await };
-        let roles =
-            [(who.actor.is_admin, extension::ROLE_ADMIN), (!who.actor.vaults.is_empty(), extension::ROLE_VAULT)];
+        let roles = [
+            (who.actor.is_admin, extension::ROLE_ADMIN),
+            (!who.actor.vaults.is_empty(), extension::ROLE_VAULT),
+            (who.actor.uses_api_key, extension::ROLE_KEY),
+        ];
         let roles: Vec<_> = roles.into_iter().filter_map(|(has, role)| has.then_some(role)).collect();
         let answer = answer.unwrap_or_else(refusal).with(extension::USER, &who.actor.id);
+        let answer = answer.with(extension::LOGIN, url_escape(&who.actor.short_login()));
         let answer = answer.with(extension::FORMAT, chunkvault_storage::FORMAT.to_string());
         answer.with(extension::DATABASE, &self.context.database).with(extension::ROLE, roles.join(", "))
     }

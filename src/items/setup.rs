@@ -7,7 +7,7 @@ use chunkvault_storage::{blocking, durable};
 use rusqlite::params;
 
 use super::access::OWN_AUTHORITY;
-use super::auth::passwords::md5_hex;
+use super::auth::passwords::{check_length, md5_hex};
 use super::database::Lane;
 use super::draft::{Action, Draft, Field};
 use super::error::Result;
@@ -118,6 +118,13 @@ impl Items {
             && self.check_password(SERVICE_LOGIN, password).await.is_ok()
         {
             service_password = None;
+        }
+        let chosen = settings.admin_password.as_ref().filter(|_| sets_admin);
+        for (variable, password) in [("ADMIN", chosen), ("SERVICE", service_password.as_ref())] {
+            if let Some(password) = password {
+                check_length(password, settings.min_password_length)
+                    .with_context(|| format!("CHUNKVAULT_{variable}_PASSWORD is refused"))?;
+            }
         }
         let vault_url = format!("{}/vault/vaultserver.aspx", self.context.public_url);
         let work = move |session: &Session<'_>| {

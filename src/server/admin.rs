@@ -11,8 +11,8 @@ use super::reply::{self, Response, WithHeader};
 use super::request::Call;
 use super::{App, backup, trash};
 use crate::client::ACTIVITY_BOUNDARY;
-use crate::upstream::Credentials;
 use crate::upstream::credentials::sha256;
+use crate::upstream::{Caller, Credentials};
 use crate::vault::{CheckOptions, Code, Requester, Result, Vault};
 
 const FRAME_EVERY: Duration = Duration::from_secs(1);
@@ -28,21 +28,28 @@ pub enum Route {
     Backup(backup::Route),
 }
 
-async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<()> {
+/// None for the holder of the admin token, who is no user.
+async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<Option<Caller>> {
     // Digests are compared, so the time taken says nothing about the token.
     if matches!(&credentials, Some(Credentials::Bearer(token)) if app.admin_token == Some(sha256(token.as_bytes()))) {
-        return Ok(());
+        return Ok(None);
     }
-    match app.caller(credentials).await?.is_admin {
-        true => Ok(()),
+    let caller = app.caller_now(credentials).await?;
+    match caller.is_admin {
+        true => Ok(Some(caller)),
         false => Code::Forbidden
             .fail("this needs an admin of the built-in item server, or the server's CHUNKVAULT_ADMIN_TOKEN"),
     }
 }
 
 pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Response> {
-    require_admin(app, call.credentials()).await?;
+    let admin = require_admin(app, call.credentials()).await?;
     let response = match route {
+        // With the signing keys in the copy, the key's holder could make tokens for ever.
+        Route::Backup(backup::Route::Items) if admin.as_ref().is_some_and(|admin| admin.uses_api_key) => {
+            return Code::Forbidden
+                .fail("an API key cannot copy the item database; use an admin's password or CHUNKVAULT_ADMIN_TOKEN");
+        }
         Route::Status => reply::json(200, &app.vault()?.status().await?),
         Route::Activity => activity(app.clone(), app.vault()?.clone(), call.credentials()),
         Route::Check => {
@@ -69,7 +76,7 @@ fn activity(app: Arc<App>, vault: Arc<Vault>, credentials: Option<Credentials>) 
             // The feed ends with the right to it, but not with an outage of the item server.
             require_admin(&app, credentials)
                 .await
-                .or_else(|error| if error.code.status() < 500 { Err(error) } else { Ok(()) })?;
+                .or_else(|error| if error.code.status() < 500 { Err(error) } else { Ok(None) })?;
             // One line with its end, so that a page can read the feed without a multipart parser.
             let body = (serde_json::to_string(&vault.status().await?).unwrap_or_default() + "\n").into();
             let mut part = multipart_stream::Part { headers: Default::default(), body };

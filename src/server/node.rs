@@ -96,6 +96,7 @@ impl From<&Settings> for ItemsSettings {
             max_nesting: settings.limits.max_nesting.into(),
             query_timeout: settings.limits.query_timeout,
             unattached_files_are_private: settings.unattached_files == UnattachedFiles::Creator,
+            min_password_length: settings.min_password_length,
         }
     }
 }
@@ -176,9 +177,10 @@ impl Node {
         if settings.items_only && settings.item_server.is_some() {
             bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
         }
-        if settings.item_server.is_some() && settings.unattached_files == UnattachedFiles::Creator {
+        let sets_access = settings.unattached_files == UnattachedFiles::Creator || settings.min_password_length > 1;
+        if sets_access && settings.item_server.is_some() {
             tracing::warn!(
-                "--unattached-files does nothing here; set it on the server that runs the built-in item server"
+                "--unattached-files and --min-password-length do nothing here; set them on the server that runs the built-in item server"
             );
         }
         let (environment, metrics) = (Environment::system(), Arc::new(Metrics::default()));

@@ -67,13 +67,20 @@ impl Call {
     }
 }
 
+fn required(credentials: Option<Credentials>) -> Result<Credentials> {
+    credentials.ok_or_else(|| {
+        Code::Unauthorized.because("sign in first: send Authorization: Bearer, or AUTHUSER, AUTHPASSWORD and DATABASE")
+    })
+}
+
 impl App {
     pub(super) async fn caller(&self, credentials: Option<Credentials>) -> Result<Caller> {
-        let missing = || {
-            Code::Unauthorized
-                .because("sign in first: send Authorization: Bearer, or AUTHUSER, AUTHPASSWORD and DATABASE")
-        };
-        Ok(self.node.upstream.caller(credentials.ok_or_else(missing)?).await?)
+        Ok(self.node.upstream.caller(required(credentials)?).await?)
+    }
+
+    /// For the routes where the vault acts on the caller's role, with no later word from the item server.
+    pub(super) async fn caller_now(&self, credentials: Option<Credentials>) -> Result<Caller> {
+        Ok(self.node.upstream.caller_now(required(credentials)?).await?)
     }
 
     /// Clients often leave VAULTID out, so only another vault's id is refused.

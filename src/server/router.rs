@@ -183,7 +183,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
             Ok(reply::json(200, &state.await?))
         }
         Route::Trash | Route::Restore => {
-            let caller = app.caller(call.credentials()).await?;
+            let caller = app.caller_now(call.credentials()).await?;
             let who = if caller.is_admin { Requester::Operator } else { Requester::User(caller) };
             match route {
                 Route::Trash => Box::pin(trash::list(app.vault()?, &who, call)).await,

@@ -111,6 +111,9 @@ pub struct Settings {
     /// Who reads a File that has no Permission and has never been attached to an item
     #[arg(long, value_name = "WHO", default_value = "everyone", ignore_case = true, help_heading = "Access")]
     pub unattached_files: UnattachedFiles,
+    /// The fewest characters in a new password
+    #[arg(long, value_name = "COUNT", default_value = "1", help_heading = "Access")]
+    pub min_password_length: usize,
 
     /// A PEM certificate chain. It is read again when it changes
     #[arg(long, value_name = "FILE", help_heading = "Network")]

@@ -11,14 +11,18 @@ use super::{As, Credentials, Result, Upstream, UpstreamError, extension, number,
 use crate::wire::text::excerpt;
 
 const TRUSTED_FOR: std::time::Duration = seconds(60);
+const MAX_LOGIN_BYTES: usize = 320;
 
 #[derive(Clone)]
 pub struct Caller {
     pub credentials: Credentials,
     /// The same for all of one user's tokens. Short, and safe to store and log.
     pub user: String,
+    /// For the audit log. None where neither the item server nor the credentials tell it.
+    pub login: Option<String>,
     pub database: Database,
     pub is_admin: bool,
+    pub uses_api_key: bool,
     /// Whether their item server keeps the digest of each new File.
     pub keeps_digests: bool,
     /// For the links in the reply to their commit.
@@ -36,11 +40,18 @@ fn digest_name(bytes: &[u8]) -> String {
 }
 
 impl Upstream {
+    /// With an item server in another process, the answer may be up to a minute old.
     pub async fn caller(&self, credentials: Credentials) -> Result<Caller> {
-        let fingerprint = credentials.fingerprint();
-        if let Some(known) = self.callers.get(&fingerprint) {
-            return Ok(Caller { credentials, ..known });
+        match self.callers.get(&credentials.fingerprint()) {
+            Some((known, changes)) if changes == self.server.account_changes() => Ok(Caller { credentials, ..known }),
+            _ => self.caller_now(credentials).await,
         }
+    }
+
+    /// Asks the item server, whatever it has said before.
+    pub async fn caller_now(&self, credentials: Credentials) -> Result<Caller> {
+        let fingerprint = credentials.fingerprint();
+        let changes = self.server.account_changes();
         let path = format!("/odata/Vault('{}')?$select=id", self.vault);
         let response = self.call(As::Caller(&credentials), Method::GET, &path, None).await?;
         match response.status().as_u16() {
@@ -48,6 +59,10 @@ impl Upstream {
             404 => {
                 let message = format!("it has no Vault {} that this user may see; check --vault-id", self.vault);
                 return Err(UpstreamError::Refused { status: 403, message });
+            }
+            401 => {
+                self.callers.remove(&fingerprint);
+                return Err(UpstreamError::from_response(&response));
             }
             _ => return Err(UpstreamError::from_response(&response)),
         }
@@ -79,7 +94,12 @@ impl Upstream {
             Some(name) => Database::named(&name),
             None => self.database.clone(),
         };
-        let is_admin = told(extension::ROLE).is_some_and(|role| role.contains(extension::ROLE_ADMIN));
+        let has_role = |role| told(extension::ROLE).is_some_and(|roles| roles.contains(role));
+        let login = match (told(extension::LOGIN), &credentials) {
+            (Some(told), _) => Some(percent_encoding::percent_decode_str(&told).decode_utf8_lossy().into_owned()),
+            (None, Credentials::Password { user, .. }) => Some(user.clone()),
+            (None, _) => claim("username"),
+        };
         let keeps_digests = told(extension::FORMAT).is_some();
         let time_left = number(&claims["exp"]).map(|exp| seconds(exp).saturating_sub(self.environment.now()));
         let lifetime = time_left.unwrap_or(TRUSTED_FOR).min(TRUSTED_FOR);
@@ -87,12 +107,14 @@ impl Upstream {
         let known = Caller {
             credentials: Credentials::Bearer(String::new()),
             user,
+            login: login.filter(|login| login.len() <= MAX_LOGIN_BYTES),
             database,
-            is_admin,
+            is_admin: has_role(extension::ROLE_ADMIN),
+            uses_api_key: has_role(extension::ROLE_KEY),
             keeps_digests,
             proxied_url: None,
         };
-        self.callers.insert(fingerprint, known.clone(), lifetime);
+        self.callers.insert(fingerprint, (known.clone(), changes), lifetime);
         Ok(Caller { credentials, ..known })
     }
 }

@@ -29,13 +29,16 @@ pub const SIGNS_IN_HERE: &str = "x-chunkvault-signs-in";
 /// On the reply to a sign-in: this server takes a password and its MD5 alike, so a refusal of one is final.
 pub const TAKES_EITHER_FORM: &str = "x-item-takes-md5";
 
-/// On each signed-in reply: the caller's user id, database and role.
+/// On each signed-in reply: the caller's user id, login, database and role. The login is URL-encoded.
 pub const USER: &str = "x-item-user";
+pub const LOGIN: &str = "x-item-login";
 pub const DATABASE: &str = "x-item-database";
 pub const ROLE: &str = "x-item-role";
 /// On each signed-in reply of an item server that keeps content digests: the format of its database.
 pub const FORMAT: &str = "x-item-format";
 pub const ROLE_ADMIN: &str = "admin";
+/// Says that the caller has sent an API key.
+pub const ROLE_KEY: &str = "key";
 /// Says that the caller sees every File, so that its 404 proves absence.
 pub const ROLE_VAULT: &str = "vault";
 
@@ -100,6 +103,8 @@ pub struct DownloadClaims {
     pub database: String,
     pub exp: u64,
     pub sub: String,
+    /// Absent from the tokens of an item server of format 1.
+    pub login: Option<String>,
     pub record: FileRecord,
     /// The reader's first-priority vault.
     pub prefers: Option<VaultId>,

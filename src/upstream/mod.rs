@@ -44,6 +44,11 @@ pub trait ItemServer: Send + Sync {
 
     /// Posts a form to the OAuth token endpoint that the item server names.
     async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
+
+    /// Grows with each change to a user or a key. Only an item server in this process can tell.
+    fn account_changes(&self) -> u64 {
+        0
+    }
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -108,7 +113,8 @@ pub struct Upstream {
     /// For credentials that name none, and for the service account.
     pub database: Database,
     service: service::Service,
-    callers: Expiring<credentials::Fingerprint, Caller>,
+    /// Who each credential was, and at which count of account changes.
+    callers: Expiring<credentials::Fingerprint, (Caller, u64)>,
     token_keys: files::TokenKeys,
     environment: Environment,
     metrics: Arc<Metrics>,

@@ -2,10 +2,10 @@
 
 use rusqlite::{OptionalExtension, params};
 
-use super::passwords::canonical;
+use super::passwords::{canonical, check_length};
 use crate::items::access::Actor;
-use crate::items::error::{Result, bad_request, conflict};
-use crate::items::model::{Item, Seq};
+use crate::items::error::{Result, bad_request, conflict, forbidden};
+use crate::items::model::{Item, Seq, USER};
 use crate::items::session::Session;
 use crate::wire::text::excerpt;
 
@@ -16,6 +16,11 @@ pub struct Account {
 
 pub fn login_key(login: &str) -> String {
     login.trim().to_lowercase()
+}
+
+/// Whether the User is an admin who may sign in.
+pub fn is_active_admin(user: &Item) -> bool {
+    user.is(USER) && user.flag("is_admin") == Some(true) && user.flag("logon_enabled") != Some(false)
 }
 
 impl Session<'_> {
@@ -32,14 +37,16 @@ impl Session<'_> {
             return Ok(None);
         };
         let user = self.load(seq)?;
-        let served = "SELECT v.id FROM links k CROSS JOIN items v ON v.seq = k.item \
-                      WHERE k.target = ?1 AND k.name = 'service_user' AND v.type = 'Vault'";
+        // It starts from the Vaults, since anyone can make any number of links to a user.
+        let served = "SELECT v.id FROM items v CROSS JOIN links k ON k.item = v.seq AND k.name = 'service_user' \
+                      WHERE +k.target = ?1 AND v.type = 'Vault'";
         let actor = Actor {
             seq,
             login: user.text("login_name").unwrap_or_default(),
             is_admin: user.flag("is_admin") == Some(true),
             password_version,
             uses_api_key: false,
+            key_expires_unix: None,
             vaults: self.column::<String>(served, [seq])?.iter().filter_map(|id| id.parse().ok()).collect(),
             id: user.id.clone(),
         };
@@ -55,18 +62,23 @@ impl Session<'_> {
         }
         let upsert = "INSERT INTO accounts (user, login) VALUES (?1, ?2) ON CONFLICT (user) DO UPDATE SET login = ?2";
         self.execute(upsert, params![user.seq, login_key(&login)])?;
-        if let Some(password) = password {
-            if password.is_empty() {
-                return bad_request("the password is empty");
-            }
-            let password = canonical(&password);
-            let hash = self.password_hashes.get(&password);
-            self.unhashed_passwords.borrow_mut().extend(hash.is_none().then_some(password));
-            let update =
-                "UPDATE accounts SET password_hash = ?2, password_version = password_version + 1 WHERE user = ?1";
-            self.execute(update, params![user.seq, hash])?;
+        match password {
+            Some(password) => self.set_password(user, &password),
+            None => Ok(()),
         }
-        self.require_an_admin()
+    }
+
+    fn set_password(&self, user: &Item, password: &str) -> Result<()> {
+        // Whoever holds the key could sign in with that password after the key has ended.
+        if self.who.actor.uses_api_key {
+            return forbidden("an API key cannot set a password; sign in with your own password");
+        }
+        check_length(password, self.context.min_password_length)?;
+        let password = canonical(password);
+        let hash = self.password_hashes.get(&password);
+        self.unhashed_passwords.borrow_mut().extend(hash.is_none().then_some(password));
+        let update = "UPDATE accounts SET password_hash = ?2, password_version = password_version + 1 WHERE user = ?1";
+        self.execute(update, params![user.seq, hash]).map(drop)
     }
 
     pub fn require_an_admin(&self) -> Result<()> {

@@ -111,7 +111,9 @@ impl Items {
             let Some((user, expires)) = query.query_row([hash], |row| row.try_into()).optional()? else {
                 return Ok(None);
             };
-            Ok(session.actor_of(user)?.map(|actor| (Actor { uses_api_key: true, ..actor }, expires)))
+            Ok(session
+                .actor_of(user)?
+                .map(|actor| (Actor { uses_api_key: true, key_expires_unix: expires, ..actor }, expires)))
         });
         found.await?.map_or_else(|| unauthorized("the API key is unknown or revoked"), Ok)
     }

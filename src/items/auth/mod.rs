@@ -1,6 +1,6 @@
 //! From credentials to an [`Actor`].
 
-mod accounts;
+pub mod accounts;
 pub mod api_keys;
 mod oauth;
 pub mod passwords;

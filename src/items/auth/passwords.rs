@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::accounts::login_key;
 use crate::environment::Environment;
 use crate::expiring::Expiring;
-use crate::items::error::{ItemError, Result};
+use crate::items::error::{ItemError, Result, bad_request};
 use crate::upstream::credentials::{Fingerprint, sha256};
 
 /// Trades memory for passes, so that a sign-in fits the server's small footprint.
@@ -28,10 +28,24 @@ pub fn md5_hex(password: &str) -> String {
     format!("{:x}", Md5::digest(password))
 }
 
+fn is_md5(password: &str) -> bool {
+    password.len() == 32 && password.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
 /// Clients send either the password or its MD5, so the MD5 is what gets hashed.
 pub fn canonical(password: &str) -> String {
-    let is_md5 = password.len() == 32 && password.bytes().all(|byte| byte.is_ascii_hexdigit());
-    if is_md5 { password.to_ascii_lowercase() } else { md5_hex(password) }
+    if is_md5(password) { password.to_ascii_lowercase() } else { md5_hex(password) }
+}
+
+/// For a new password. An MD5 does not tell how long its password is, and passes.
+pub fn check_length(password: &str, min_characters: usize) -> Result<()> {
+    match password.chars().count() {
+        0 => bad_request("the password is empty"),
+        count if count < min_characters && !is_md5(password) => {
+            bad_request(format!("the password is shorter than --min-password-length ({min_characters} characters)"))
+        }
+        _ => Ok(()),
+    }
 }
 
 struct Worker {

@@ -101,3 +101,66 @@ fn the_first_start_generates_a_password_and_prints_it_once() {
     // Refused before any connection is made.
     server.run(&["ls", "--url", "http://vault.invalid"]).fails(1, "no credentials");
 }
+
+#[test]
+fn an_admins_key_gains_no_credential_that_outlives_it() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let me = format!("User('{}')", admin.get("User")["value"][0]["id"].as_str().unwrap());
+    let other = format!("User('{}')", admin.add_user("designer").1);
+    let made = admin.request("POST", "/Server/ApiKeys").json_body(&json!({ "name": "script" })).send().is(201).json();
+    let key = Api::with_token(&server.url, made["key"].as_str().unwrap());
+    let mole = json!({ "login_name": "mole", "password": "mine", "is_admin": true });
+    for (method, path, body) in [
+        ("PATCH", &*me, json!({ "password": "mine", "login_name": "admin" })),
+        ("PUT", &format!("{me}/password"), json!({ "value": "mine" })),
+        ("PATCH", &other, json!({ "password": "mine" })),
+        ("POST", "User", mole.clone()),
+        ("POST", "Part", json!({ "owned_by_id": mole })),
+    ] {
+        key.write(method, path, body).fails(403, "forbidden");
+    }
+    key.aml(r#"<Item type="User" action="add"><login_name>mole</login_name><password>mine</password></Item>"#)
+        .says("an API key cannot");
+    key.request("GET", "/admin/backup/items").send().fails(403, "forbidden");
+    key.write("PATCH", &other, json!({ "first_name": "Dana" })).is(200);
+    key.request("GET", "/admin/status").send().is(200);
+}
+
+#[test]
+fn an_admin_who_is_deleted_or_demoted_loses_the_operators_routes_at_once() {
+    let (alone, items) = (Server::start(&[]), Server::items_only());
+    let region = Server::behind(&items.url, &[]).started();
+    for server in [&alone, &region] {
+        let admin = server.admin();
+        let id = admin.create("User", json!({ "login_name": "second", "password": "secret", "is_admin": true }));
+        let (second, address) = (Api::sign_in(&server.url, "second", "secret"), format!("User('{id}')"));
+        second.request("GET", "/admin/status").send().is(200);
+        admin.write("PATCH", &address, json!({ "is_admin": false })).is(200);
+        second.request("GET", "/admin/status").send().is(403);
+        admin.write("PATCH", &address, json!({ "is_admin": true })).is(200);
+        second.request("GET", "/vault/trash").send().is(200);
+        admin.odata("DELETE", &address).send().is(204);
+        for path in ["/vault/trash", "/admin/status"] {
+            second.request("GET", path).send().is(401);
+        }
+        second.call("BeginTransaction", "").send().is(401);
+    }
+}
+
+#[test]
+fn short_passwords_earn_a_warning_and_can_be_refused() {
+    let mut server = Server::new(&["--min-password-length", "14"]);
+    server.refuses_to_start("CHUNKVAULT_ADMIN_PASSWORD is refused");
+    server.flags[1] = "6".into();
+    server.restart();
+    let add = |login: &str, password: &str| {
+        Output::of(server.command(&["user", "add", login]).env("CHUNKVAULT_NEW_PASSWORD", password))
+    };
+    add("ann", "äöüäö").fails(1, "--min-password-length (6 characters)");
+    add("ann", "secret").fails(0, "warning: this password is short");
+    assert_eq!(add("bob", "long enough for anyone").stderr, "");
+    let ann = Api::sign_in(&server.url, "ann", "secret");
+    let me = format!("User('{}')", ann.get("User?$filter=login_name eq 'ann'")["value"][0]["id"].as_str().unwrap());
+    ann.write("PATCH", &me, json!({ "password": "short" })).fails(400, "bad_request");
+}
