@@ -1,5 +1,7 @@
 //! A change to an item and to those nested in it, whether it came as JSON or as AML.
 
+use std::collections::HashMap;
+
 use chunkvault_storage::Xxh3;
 use serde_json::Value;
 
@@ -86,24 +88,25 @@ impl Draft {
 
     /// The expansions that show what this draft nests, as the reply to a deep insert does.
     pub fn shape(&self) -> Options {
-        let mut options = Options::default();
-        self.add_shape(&mut options);
-        options
+        shape_of(&[self])
     }
+}
 
-    fn add_shape(&self, options: &mut Options) {
-        for (name, field) in &self.fields {
-            let nested = match field {
-                Field::Item(draft) if draft.action != Some(Action::Get) => std::slice::from_ref(draft),
-                Field::Rows(rows) => rows,
-                _ => continue,
-            };
-            let known = options.expand.iter().position(|(expanded, _)| expanded == name);
-            let index = known.unwrap_or_else(|| {
-                options.expand.push((name.clone(), Options::default()));
-                options.expand.len() - 1
-            });
-            nested.iter().for_each(|draft| draft.add_shape(&mut options.expand[index].1));
-        }
+fn shape_of(drafts: &[&Draft]) -> Options {
+    let mut groups: Vec<(&String, Vec<&Draft>)> = Vec::new();
+    let mut positions = HashMap::new();
+    for (name, field) in drafts.iter().flat_map(|draft| &draft.fields) {
+        let nested = match field {
+            Field::Item(draft) if draft.action != Some(Action::Get) => std::slice::from_ref(draft),
+            Field::Rows(rows) => rows,
+            _ => continue,
+        };
+        let position = *positions.entry(name).or_insert_with(|| {
+            groups.push((name, Vec::new()));
+            groups.len() - 1
+        });
+        groups[position].1.extend(nested);
     }
+    let expand = groups.into_iter().map(|(name, nested)| (name.clone(), shape_of(&nested))).collect();
+    Options { expand, ..Options::default() }
 }

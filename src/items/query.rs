@@ -103,10 +103,7 @@ impl Sql<'_> {
             }
             Filter::Test(path, test) => match path.split_first() {
                 Some((first, rest)) if !rest.is_empty() && path.iter().any(|name| is_relationship(name)) => self
-                    .condition(
-                        item,
-                        &Filter::Through(first.clone(), Box::new(Filter::Test(rest.into(), test.clone()))),
-                    ),
+                    .condition(item, &Filter::Through(first.clone(), Filter::Test(rest.into(), test.clone()).into())),
                 _ => self.test(item, path, test),
             },
         }

@@ -12,6 +12,8 @@ use crate::wire::{batch, soap, xml};
 
 /// The item server's replies may nest deeper than the requests that it took.
 const MAX_REPLY_NESTING: usize = 256;
+/// The Envelope, its Body, and the Result or Fault in that.
+const VERDICT_LEVELS: usize = 3;
 
 /// An answer, ready to go to the client.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -89,7 +91,9 @@ impl Upstream {
                     continue;
                 }
             }
-            return judge(commit, &response);
+            let commit = commit.clone();
+            let verdict = crate::cpu::sized(response.body().len(), move || judge(&commit, &response));
+            return verdict.await.unwrap_or_else(|error| unknown(error.to_string()));
         }
     }
 }
@@ -104,7 +108,7 @@ fn judge(commit: &Forward, response: &Response<Bytes>) -> Verdict {
         }
         Forward::Batch { .. } => judge_failure(reply),
         Forward::Aml { .. } => {
-            let document = xml::parse(&reply.body, MAX_REPLY_NESTING).ok();
+            let document = xml::parse_top(&reply.body, MAX_REPLY_NESTING, VERDICT_LEVELS).ok();
             let holds = |name| document.as_ref().and_then(|document| soap::body(&document.root)?.child(name)).is_some();
             match reply.status {
                 502..=504 => judge_failure(reply),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use memchr::memmem;
 
 use super::text::{excerpt, strip_prefix_any_case};
-use super::{Result, WireError, malformed, too_deep};
+use super::{MAX_NODES, Result, WireError, malformed, too_deep};
 
 const MAX_HEADERS: usize = 64;
 const MAX_MESSAGES: usize = 50_000;
@@ -46,6 +46,12 @@ impl Message {
         Ok((method.to_ascii_uppercase(), versioned.map_or(rest, |(url, _)| url).trim()))
     }
 
+    /// The bytes of its text.
+    pub fn length(&self) -> usize {
+        let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        self.content_id.as_ref().map_or(0, String::len) + self.first_line.len() + headers + self.body.len()
+    }
+
     pub fn status(&self) -> Option<u16> {
         let status = strip_prefix_any_case(&self.first_line, "HTTP/")?.split_whitespace().nth(1)?;
         status.parse().ok().filter(|status| (100..600).contains(status))
@@ -63,12 +69,13 @@ pub fn flatten(parts: Vec<Part>) -> Vec<Message> {
 
 pub fn parse(content_type: &str, body: &Bytes, max_nesting: usize) -> Result<Vec<Part>> {
     let body = body.slice(if body.starts_with(b"\xEF\xBB\xBF") { 3 } else { 0 }..);
-    Parser { max_nesting, messages: 0 }.multipart(content_type, &body, 0)
+    Parser { max_nesting, messages: 0, headers: 0 }.multipart(content_type, &body, 0)
 }
 
 struct Parser {
     max_nesting: usize,
     messages: usize,
+    headers: usize,
 }
 
 impl Parser {
@@ -85,10 +92,18 @@ impl Parser {
             }
             parts.push(match header(&headers, "Content-Type").filter(|kind| is_multipart(kind)) {
                 Some(kind) => Part::ChangeSet(self.multipart(kind, &rest, depth + 1)?),
-                None => Part::Message(message(&headers, &rest)?),
+                None => Part::Message(self.counted(message(&headers, &rest)?)?),
             });
         }
         Ok(parts)
+    }
+
+    fn counted(&mut self, message: Message) -> Result<Message> {
+        self.headers += message.headers.len();
+        match self.headers > MAX_NODES {
+            true => Err(WireError::TooComplex(format!("a batch holds at most {MAX_NODES} headers"))),
+            false => Ok(message),
+        }
     }
 }
 
@@ -195,11 +210,15 @@ pub fn write(parts: &[Part]) -> (String, Vec<u8>) {
         }
         seed = seed.wrapping_add(1);
     };
-    let mut body = Vec::new();
+    let (opening, closing) = (format!("--{boundary}\r\n"), format!("--{boundary}--\r\n"));
+    let length: usize = contents.iter().map(|content| opening.len() + content.len() + 2).sum();
+    let mut body = Vec::with_capacity(length + closing.len());
     for content in contents {
-        body.extend([b"--", boundary.as_bytes(), b"\r\n", &content, b"\r\n"].concat());
+        body.extend_from_slice(opening.as_bytes());
+        body.extend_from_slice(&content);
+        body.extend_from_slice(b"\r\n");
     }
-    body.extend(format!("--{boundary}--\r\n").bytes());
+    body.extend_from_slice(closing.as_bytes());
     (format!("multipart/mixed; boundary={boundary}"), body)
 }
 

@@ -46,6 +46,8 @@ pub trait CommitBody: Send + Sync {
     fn files(&self) -> &[DeclaredFile];
     /// In bytes, as it came.
     fn length(&self) -> usize;
+    /// The memory that it keeps, and that [`Self::forward`] takes besides.
+    fn weight(&self) -> usize;
     fn forward(&self, measured: &Measurements) -> Forward;
 }
 

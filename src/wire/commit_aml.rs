@@ -2,17 +2,38 @@
 
 use std::ops::Range;
 
-use chunkvault_storage::VaultId;
+use chunkvault_storage::{FileId, VaultId};
 
-use super::commit::{CommitBody, DIGEST_ELEMENT, DeclaredFile, Forward, Measurements, check_list, not_vouched};
+use super::commit::{
+    CommitBody, DIGEST_ELEMENT, DeclaredFile, Forward, Measured, Measurements, check_list, not_vouched,
+};
 use super::text::excerpt;
 use super::xml::{self, Document, Element};
 use super::{Result, malformed, soap};
 
+/// What is spliced into a File's Item at most.
+const SPLICED_BYTES: usize = 300;
+
+/// It keeps the text and not the tree, which takes many times the memory.
 pub struct AmlCommit {
-    document: Document,
+    text: String,
+    /// Where the root element stands in the text.
+    root: Range<usize>,
+    has_envelope: bool,
+    action: &'static str,
     files: Vec<DeclaredFile>,
+    gaps: Vec<(Range<usize>, FileId, Gap)>,
     vault: VaultId,
+}
+
+/// A fact that a new File's Item lacks.
+#[derive(Clone, Copy)]
+enum Gap {
+    Size,
+    Checksum,
+    Digest,
+    LocatedRow,
+    Relationships,
 }
 
 fn has(item: &Element, attribute: &str, value: &str) -> bool {
@@ -38,47 +59,58 @@ pub fn item_id(item: &Element) -> Option<&str> {
 
 impl AmlCommit {
     pub fn parse(bytes: &[u8], vault: VaultId, max_nesting: usize) -> Result<Self> {
-        let document = xml::parse(bytes, max_nesting)?;
+        let Document { text, root } = xml::parse(bytes, max_nesting)?;
         let mut files = Vec::new();
-        find_files(&document.root, &[], vault, &mut files)?;
+        find_files(&root, &[], vault, &mut files)?;
         check_list(&files)?;
-        let root = &document.root;
         let mut beside_body = root.children.iter().filter(|child| root.name == "Envelope" && child.name != "Body");
-        if soap::items(&document.root).iter().any(|item| item.name != "Item") || beside_body.any(holds_item) {
+        let items = soap::items(&root);
+        if items.iter().any(|item| item.name != "Item") || beside_body.any(holds_item) {
             return malformed("the AML must be Envelope > Body > ApplyItem > Item, or AML > Item");
         }
-        Ok(Self { document, files, vault })
+        let action = if items.len() > 1 { "ApplyAML" } else { "ApplyItem" };
+        let mut gaps = Vec::new();
+        find_gaps(&root, &mut gaps);
+        gaps.sort_by_key(|(range, ..)| range.start);
+        Ok(Self { text, root: root.span.clone(), has_envelope: root.name == "Envelope", action, files, gaps, vault })
     }
 
-    fn edits(&self, element: &Element, measured: &Measurements, edits: &mut Vec<(Range<usize>, String)>) {
-        element.children.iter().for_each(|child| self.edits(child, measured, edits));
-        let facts = item_id(element).and_then(|id| measured.get(&id.parse().ok()?)).filter(|_| is_new_file(element));
-        let (Some(facts), Some(end)) = (facts, element.end_tag) else { return };
-        let values = [("file_size", Some(facts.size.to_string())), ("checksum", facts.md5.map(|md5| md5.to_string()))];
-        for (name, value) in values.into_iter().filter_map(|(name, value)| Some((name, value?))) {
-            match element.child(name) {
-                Some(present) if !present.text.trim().is_empty() => {}
-                blank => edits
-                    .push((blank.map_or(end..end, |blank| blank.span.clone()), format!("<{name}>{value}</{name}>"))),
-            }
-        }
-        if let Some(xxh3) = facts.xxh3 {
-            // It comes last, and the item server takes the last one.
-            edits.push((end..end, format!("<{DIGEST_ELEMENT}>{xxh3}</{DIGEST_ELEMENT}>")));
-        }
-        if located_rows(element).next().is_none() {
-            let vault = self.vault;
-            let row = format!(
+    fn filling(&self, gap: Gap, facts: &Measured) -> Option<String> {
+        let vault = self.vault;
+        let row = || {
+            format!(
                 r#"<Item type="Located" action="add"><file_version>1</file_version><related_id>{vault}</related_id></Item>"#
-            );
-            edits.push(match element.child("Relationships") {
-                Some(Element { end_tag: Some(at), .. }) => (*at..*at, row),
-                empty => (
-                    empty.map_or(end..end, |empty| empty.span.clone()),
-                    format!("<Relationships>{row}</Relationships>"),
-                ),
-            });
+            )
+        };
+        Some(match gap {
+            Gap::Size => format!("<file_size>{}</file_size>", facts.size),
+            Gap::Checksum => format!("<checksum>{}</checksum>", facts.md5?),
+            Gap::Digest => format!("<{DIGEST_ELEMENT}>{}</{DIGEST_ELEMENT}>", facts.xxh3?),
+            Gap::LocatedRow => row(),
+            Gap::Relationships => format!("<Relationships>{}</Relationships>", row()),
+        })
+    }
+}
+
+/// Each gap comes with the text that its filling replaces.
+fn find_gaps(element: &Element, gaps: &mut Vec<(Range<usize>, FileId, Gap)>) {
+    element.children.iter().for_each(|child| find_gaps(child, gaps));
+    let id = item_id(element).and_then(|id| id.parse().ok()).filter(|_| is_new_file(element));
+    let (Some(id), Some(end)) = (id, element.end_tag) else { return };
+    let in_place_of = |blank: Option<&Element>| blank.map_or(end..end, |blank| blank.span.clone());
+    for (name, gap) in [("file_size", Gap::Size), ("checksum", Gap::Checksum)] {
+        match element.child(name) {
+            Some(present) if !present.text.trim().is_empty() => {}
+            blank => gaps.push((in_place_of(blank), id, gap)),
         }
+    }
+    // It comes last, and the item server takes the last one.
+    gaps.push((end..end, id, Gap::Digest));
+    if located_rows(element).next().is_none() {
+        gaps.push(match element.child("Relationships") {
+            Some(Element { end_tag: Some(at), .. }) => (*at..*at, id, Gap::LocatedRow),
+            empty => (in_place_of(empty), id, Gap::Relationships),
+        });
     }
 }
 
@@ -92,22 +124,25 @@ impl CommitBody for AmlCommit {
     }
 
     fn length(&self) -> usize {
-        self.document.text.len()
+        self.text.len()
+    }
+
+    fn weight(&self) -> usize {
+        3 * (self.text.len() + self.files.len() * SPLICED_BYTES)
     }
 
     fn forward(&self, measured: &Measurements) -> Forward {
-        let Document { text, root } = &self.document;
-        let mut edits = Vec::new();
-        self.edits(root, measured, &mut edits);
-        edits.sort_by_key(|(range, _)| range.start);
-        let (mut aml, mut copied) = (String::new(), root.span.start);
-        for (range, replacement) in &edits {
-            aml.extend([text.get(copied..range.start).unwrap_or_default(), replacement]);
-            copied = range.end;
+        let mut aml = String::new();
+        let mut copied = self.root.start;
+        for (range, id, gap) in &self.gaps {
+            if let Some(filling) = measured.get(id).and_then(|facts| self.filling(*gap, facts)) {
+                aml.extend([self.text.get(copied..range.start).unwrap_or_default(), &filling]);
+                copied = range.end;
+            }
         }
-        aml.push_str(text.get(copied..root.span.end).unwrap_or_default());
-        let action = if soap::items(root).len() > 1 { "ApplyAML" } else { "ApplyItem" };
-        let body = if root.name == "Envelope" { aml } else { soap::envelope(&format!("<{action}>{aml}</{action}>")) };
+        aml.push_str(self.text.get(copied..self.root.end).unwrap_or_default());
+        let action = self.action;
+        let body = if self.has_envelope { aml } else { soap::envelope(&format!("<{action}>{aml}</{action}>")) };
         Forward::Aml { action, body: body.into() }
     }
 }

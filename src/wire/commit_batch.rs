@@ -7,18 +7,21 @@ use chunkvault_storage::VaultId;
 
 use super::batch::{self, Message, Part};
 use super::commit::{CommitBody, DIGEST_ANNOTATION, DeclaredFile, Forward, Measurements, check_list, not_vouched};
-use super::json::Json;
+use super::json::{Checked, Json};
 use super::odata::path::{self, Segment};
 use super::text::{excerpt, url_mend};
 use super::{Result, WireError, malformed};
 
 /// Every other inner header is dropped, so that none can carry credentials or another method.
 const KEPT_HEADERS: [&str; 6] = ["Accept", "Content-Type", "If-Match", "If-None-Match", "OData-Version", "Prefer"];
+/// What a request takes besides its text, in two copies.
+const REQUEST_BYTES: usize = 1000;
 const FILE_PROPERTIES: [&str; 4] = ["id", "filename", "file_size", "checksum"];
 
+/// Its JSON is parsed again to be forwarded. Ten thousand trees would take many times the memory of their text.
 struct Request {
     message: Message,
-    json: Option<Json>,
+    has_json: bool,
     posts_file: bool,
 }
 
@@ -27,13 +30,16 @@ pub struct BatchCommit {
     files: Vec<DeclaredFile>,
     vault: VaultId,
     minimal: bool,
+    max_nesting: usize,
+    /// The weight of the largest request's JSON.
+    largest_json: usize,
 }
 
 impl BatchCommit {
     pub fn parse(content_type: &str, body: &Bytes, vault: VaultId, minimal: bool, max_nesting: usize) -> Result<Self> {
-        let mut commit = Self { requests: Vec::new(), files: Vec::new(), vault, minimal };
+        let mut commit = Self { requests: Vec::new(), files: Vec::new(), vault, minimal, max_nesting, largest_json: 0 };
         for (index, message) in batch::flatten(batch::parse(content_type, body, max_nesting)?).into_iter().enumerate() {
-            commit.add(message, max_nesting).map_err(|error| match error {
+            commit.add(message).map_err(|error| match error {
                 WireError::Malformed(why) => WireError::Malformed(format!("request {} of the batch: {why}", index + 1)),
                 other => other,
             })?;
@@ -43,7 +49,7 @@ impl BatchCommit {
         Ok(commit)
     }
 
-    fn add(&mut self, mut message: Message, max_nesting: usize) -> Result<()> {
+    fn add(&mut self, mut message: Message) -> Result<()> {
         let (method, url) = message.request_line()?;
         let url = path::relative(url).to_string();
         let segments = path::parse(path::split_query(&url).0)?;
@@ -59,9 +65,10 @@ impl BatchCommit {
         }
         let is_raw = segments.last().is_some_and(|last| last.is("$value"));
         let has_json = !is_raw && (posts_file || !message.body.trim_ascii().is_empty());
-        let json = has_json.then(|| Json::parse(&message.body, max_nesting)).transpose()?;
-        if let Some(json) = &json {
-            self.find_files(json, posts_file)?;
+        if has_json {
+            let json = Checked::new(&message.body, self.max_nesting)?;
+            self.largest_json = self.largest_json.max(json.weight());
+            self.find_files(&json.build()?, posts_file)?;
         }
         message.first_line = format!("{method} {} HTTP/1.1", url_mend(&url));
         let replaced = |name: &str| match name {
@@ -74,7 +81,7 @@ impl BatchCommit {
             .retain(|(name, _)| KEPT_HEADERS.iter().any(|kept| kept.eq_ignore_ascii_case(name) && !replaced(kept)));
         message.headers.extend(has_json.then(|| ("Content-Type".into(), "application/json".into())));
         message.headers.extend(self.minimal.then(|| ("Prefer".into(), "return=minimal".into())));
-        self.requests.push(Request { message, json, posts_file });
+        self.requests.push(Request { message, has_json, posts_file });
         Ok(())
     }
 
@@ -151,13 +158,20 @@ impl CommitBody for BatchCommit {
     }
 
     fn length(&self) -> usize {
-        self.requests.iter().map(|request| request.message.body.len()).sum()
+        self.requests.iter().map(|request| request.message.length()).sum()
+    }
+
+    fn weight(&self) -> usize {
+        // Writing a batch takes three copies of it.
+        self.requests.len() * REQUEST_BYTES + 4 * self.length() + self.largest_json
     }
 
     fn forward(&self, measured: &Measurements) -> Forward {
         let part = |request: &Request| {
             let mut message = request.message.clone();
-            if let Some(mut json) = request.json.clone() {
+            if request.has_json
+                && let Ok(mut json) = Json::parse(&message.body, self.max_nesting)
+            {
                 self.complete(&mut json, request.posts_file, measured);
                 message.body = json.to_string().into();
             }

@@ -1,9 +1,9 @@
 //! JSON from the network, with its shape bounded before anything is built from it.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
+use serde::de::IgnoredAny;
 
 use super::text::{decode, excerpt};
 use super::{MAX_NODES, Result, WireError, malformed, too_deep};
@@ -16,29 +16,148 @@ pub enum Json {
     Scalar(Box<str>),
 }
 
-impl Json {
-    pub fn parse(bytes: &[u8], max_nesting: usize) -> Result<Self> {
+/// A document that is valid and within the limits, and has not been built yet.
+pub struct Checked<'a> {
+    text: Cow<'a, str>,
+    pub shape: Shape,
+}
+
+/// What a document consists of.
+#[derive(Default, Clone, Copy)]
+pub struct Shape {
+    pub values: usize,
+    /// The values that have a name.
+    pub members: usize,
+    depth: usize,
+}
+
+impl<'a> Checked<'a> {
+    pub fn new(bytes: &'a [u8], max_nesting: usize) -> Result<Self> {
         let text = decode(bytes)?;
-        check_shape(&text, max_nesting)?;
-        Self::from_raw(serde_json::from_str(&text).map_err(invalid)?)
+        let shape = Shape::of(&text);
+        if shape.depth > max_nesting {
+            return too_deep("the JSON", max_nesting);
+        }
+        if shape.values > MAX_NODES {
+            return Err(WireError::TooComplex(format!("the JSON holds more than {MAX_NODES} values")));
+        }
+        serde_json::from_str::<IgnoredAny>(&text).map_err(invalid)?;
+        Ok(Self { text, shape })
     }
 
-    fn from_raw(raw: &RawValue) -> Result<Self> {
-        let text = raw.get();
-        if text.starts_with('[') {
-            let items: Vec<&RawValue> = serde_json::from_str(text).map_err(invalid)?;
-            return items.into_iter().map(Self::from_raw).collect::<Result<_>>().map(Self::Array);
+    /// The memory that [`Self::build`] takes.
+    pub fn weight(&self) -> usize {
+        super::weight::of_json(self.shape.values, self.text.len())
+    }
+
+    pub fn build(&self) -> Result<Json> {
+        Builder { rest: &self.text }.value()
+    }
+}
+
+impl Shape {
+    pub fn of(text: &str) -> Self {
+        let mut shape = Self::default();
+        let mut depth = 0usize;
+        let mut rest = text.as_bytes();
+        while let Some(byte) = rest.first() {
+            match byte {
+                b'{' | b'[' => {
+                    depth += 1;
+                    shape.depth = shape.depth.max(depth);
+                    shape.values += 1;
+                }
+                b'}' | b']' => depth = depth.saturating_sub(1),
+                b',' => shape.values += 1,
+                b':' => shape.members += 1,
+                _ => {}
+            }
+            let length = if *byte == b'"' { string_length(rest) } else { 1 };
+            rest = &rest[length..];
         }
-        if !text.starts_with('{') {
-            return Ok(Self::Scalar(text.into()));
+        shape
+    }
+}
+
+/// The length of the string that `bytes` start with, quotes included. One that never ends takes them all.
+fn string_length(bytes: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(offset) = bytes.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        if bytes[at + offset] == b'"' {
+            return at + offset + 1;
         }
-        let Members(members) = serde_json::from_str(text).map_err(invalid)?;
+        at += offset + 2;
+    }
+    bytes.len()
+}
+
+/// Builds the tree in one pass over text that is known to be valid. serde_json's own tree would rewrite escapes,
+/// and would keep only one of two members of a name.
+struct Builder<'a> {
+    rest: &'a str,
+}
+
+impl<'a> Builder<'a> {
+    /// Passes over the symbol if it comes next.
+    fn skip(&mut self, symbol: char) -> bool {
+        self.rest = self.rest.trim_ascii_start();
+        self.rest.strip_prefix(symbol).map(|rest| self.rest = rest).is_some()
+    }
+
+    fn value(&mut self) -> Result<Json> {
+        if self.skip('[') {
+            self.array()
+        } else if self.skip('{') {
+            self.object()
+        } else {
+            Ok(Json::Scalar(self.scalar()?.into()))
+        }
+    }
+
+    fn scalar(&mut self) -> Result<&'a str> {
+        let rest = self.rest.trim_ascii_start();
+        let length = match rest.starts_with('"') {
+            true => string_length(rest.as_bytes()),
+            false => rest.find([',', ']', '}']).unwrap_or(rest.len()),
+        };
+        let Some((scalar, rest)) = rest.split_at_checked(length).filter(|_| length > 0) else {
+            return malformed("invalid JSON: a value is missing");
+        };
+        self.rest = rest;
+        Ok(scalar.trim_ascii_end())
+    }
+
+    fn array(&mut self) -> Result<Json> {
+        let mut items = Vec::new();
+        while !self.skip(']') {
+            items.push(self.value()?);
+            self.skip(',');
+        }
+        items.shrink_to_fit();
+        Ok(Json::Array(items))
+    }
+
+    fn object(&mut self) -> Result<Json> {
+        let mut members = Vec::new();
+        while !self.skip('}') {
+            let name: String = serde_json::from_str(self.scalar()?).map_err(invalid)?;
+            self.skip(':');
+            members.push((name, self.value()?));
+            self.skip(',');
+        }
         // Two readers could each believe a different one of the two.
         let mut seen = HashSet::new();
         if let Some((name, _)) = members.iter().find(|(name, _)| !seen.insert(name)) {
             return malformed(format!("the JSON property {} appears twice in one object", excerpt(name)));
         }
-        members.into_iter().map(|(name, raw)| Ok((name, Self::from_raw(raw)?))).collect::<Result<_>>().map(Self::Object)
+        members.shrink_to_fit();
+        Ok(Json::Object(members))
+    }
+}
+
+impl Json {
+    pub fn parse(bytes: &[u8], max_nesting: usize) -> Result<Self> {
+        Checked::new(bytes, max_nesting)?.build()
     }
 
     pub fn string(text: &str) -> Self {
@@ -96,49 +215,4 @@ impl std::fmt::Display for Json {
 
 fn invalid(error: serde_json::Error) -> WireError {
     WireError::Malformed(format!("invalid JSON: {error}"))
-}
-
-fn check_shape(text: &str, max_nesting: usize) -> Result<()> {
-    let (mut depth, mut nodes, mut in_string, mut escaped) = (0usize, 0, false, false);
-    for byte in text.bytes() {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if in_string => escaped = true,
-            b'"' => in_string = !in_string,
-            _ if in_string => {}
-            b'{' | b'[' if depth == max_nesting => return too_deep("the JSON", max_nesting),
-            b'{' | b'[' => (depth, nodes) = (depth + 1, nodes + 1),
-            b'}' | b']' => depth = depth.saturating_sub(1),
-            b',' => nodes += 1,
-            _ => {}
-        }
-    }
-    match nodes > MAX_NODES {
-        true => Err(WireError::TooComplex(format!("the JSON holds more than {MAX_NODES} values"))),
-        false => Ok(()),
-    }
-}
-
-/// An object's members in order, duplicates included.
-struct Members<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Members<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        deserializer.deserialize_map(Members(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Members<'de> {
-    type Value = Self;
-
-    fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<Map: MapAccess<'de>>(mut self, mut map: Map) -> std::result::Result<Self, Map::Error> {
-        while let Some(member) = map.next_entry()? {
-            self.0.push(member);
-        }
-        Ok(self)
-    }
 }

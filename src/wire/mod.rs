@@ -16,6 +16,7 @@ mod properties;
 pub mod range;
 pub mod soap;
 pub mod text;
+pub mod weight;
 pub mod xml;
 
 /// Input that cannot be understood. The text says what to change.

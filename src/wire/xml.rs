@@ -40,6 +40,11 @@ pub struct Document {
 }
 
 pub fn parse(bytes: &[u8], max_nesting: usize) -> Result<Document> {
+    parse_top(bytes, max_nesting, max_nesting)
+}
+
+/// Checks the whole document, and keeps the elements of its first `kept_levels` levels.
+pub fn parse_top(bytes: &[u8], max_nesting: usize, kept_levels: usize) -> Result<Document> {
     // A second mark would be skipped by the reader, and shift every position.
     let text = decode(bytes)?.trim_start_matches('\u{feff}').to_string();
     let mut reader = quick_xml::Reader::from_str(&text);
@@ -75,7 +80,8 @@ pub fn parse(bytes: &[u8], max_nesting: usize) -> Result<Document> {
             }
             _ => {}
         }
-        if let Some(element) = closed {
+        if let Some(mut element) = closed.filter(|_| open.len() < kept_levels) {
+            element.children.shrink_to_fit();
             count += 1 + element.attributes.len();
             match open.last_mut() {
                 _ if count > MAX_NODES => {
@@ -107,6 +113,7 @@ fn element(tag: &BytesStart<'_>, span: Range<usize>) -> std::result::Result<Elem
         }
     }
     attributes.retain(|(name, _)| name != "xmlns" && !name.starts_with("xmlns:"));
+    attributes.shrink_to_fit();
     let name = String::from_utf8_lossy(tag.local_name().as_ref()).into_owned();
     Ok(Element { name, attributes, span, ..Element::default() })
 }

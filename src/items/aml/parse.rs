@@ -150,7 +150,7 @@ fn query(item: &Element) -> Result<Query> {
     }
     let mut conditions = Vec::from_iter(item.attribute("id").map(|id| equals("id", id.trim())));
     let through =
-        |name: &str, nested: &Query| Some(Filter::Through(name.into(), Box::new(nested.options.filter.clone()?)));
+        |name: &str, nested: &Query| Some(Filter::Through(name.into(), nested.options.filter.clone()?.into()));
     for child in &item.children {
         if child.name == "Relationships" {
             check_attributes(child, &[])?;

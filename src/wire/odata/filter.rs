@@ -14,7 +14,7 @@ pub enum Filter {
     /// The path leads through item properties and relationships to a property.
     Test(Vec<String>, Test),
     /// Holds when one linked item or relationship row meets the whole inner filter. Only AML writes this.
-    Through(String, Box<Filter>),
+    Through(String, std::sync::Arc<Filter>),
 }
 
 #[derive(Debug, Clone, PartialEq)]

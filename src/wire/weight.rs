@@ -1,0 +1,46 @@
+//! How many bytes of memory something takes once it is parsed. A value of two bytes can become a hundred, so a
+//! request is charged for these estimates before anything is built. They err on the high side.
+
+use super::MAX_NODES;
+
+/// A value with its name, in a tree.
+const JSON_VALUE_BYTES: usize = 140;
+/// An element of XML, and an attribute.
+const ELEMENT_BYTES: usize = 260;
+const ATTRIBUTE_BYTES: usize = 130;
+/// A line of a batch: a header, or its share of a part.
+const BATCH_LINE_BYTES: usize = 130;
+/// A name in a list such as `$expand`, with the options that it may have.
+const LISTED_NAME_BYTES: usize = 400;
+
+fn count(bytes: &[u8], wanted: &[u8]) -> usize {
+    bytes.iter().filter(|byte| wanted.contains(byte)).count()
+}
+
+/// For a JSON document whose values have been counted.
+pub fn of_json(values: usize, text_bytes: usize) -> usize {
+    values * JSON_VALUE_BYTES + text_bytes
+}
+
+/// For a batch split into its parts, whose bodies are not copied.
+pub fn of_batch(body: &[u8]) -> usize {
+    memchr::memchr_iter(b'\n', body).count().min(2 * MAX_NODES) * BATCH_LINE_BYTES + body.len()
+}
+
+/// For the largest JSON document that these bytes could hold.
+pub fn of_json_within(body: &[u8]) -> usize {
+    of_json(count(body, b",[{").min(MAX_NODES), body.len())
+}
+
+/// For the tree and the decoded text, and a copy of each.
+pub fn of_xml(body: &[u8]) -> usize {
+    let starts_element = |at: &usize| body.get(at + 1) != Some(&b'/');
+    let elements = memchr::memchr_iter(b'<', body).filter(starts_element).count().min(MAX_NODES);
+    let attributes = memchr::memchr_iter(b'=', body).count().min(MAX_NODES - elements);
+    elements * ELEMENT_BYTES + attributes * ATTRIBUTE_BYTES + 2 * body.len()
+}
+
+/// For the query of a URL, or a list of names in AML.
+pub fn of_names(text: &str) -> usize {
+    count(text.as_bytes(), b",;&(/") * LISTED_NAME_BYTES + 3 * text.len()
+}
