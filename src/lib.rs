@@ -23,6 +23,7 @@ mod doctor;
 mod environment;
 mod expiring;
 mod items;
+mod memory;
 mod metrics;
 mod server;
 mod settings;

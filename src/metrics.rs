@@ -22,6 +22,8 @@ pub struct Metrics {
     pub item_server_seconds: Histogram,
     pub connections: Gauge,
     pub open_transactions: Gauge,
+    pub request_memory_bytes: Gauge,
+    pub transaction_memory_bytes: Gauge,
     pub doubts: Gauge,
     pub replication_backlog: Gauge,
     pub replication_oldest_seconds: Gauge,
@@ -64,6 +66,12 @@ impl Default for Metrics {
             item_server_seconds: add!("item_server_seconds", "Time of calls to the item server", seconds()),
             connections: add!("connections", "Open connections", gauge()),
             open_transactions: add!("open_transactions", "Transactions that are open or in doubt", gauge()),
+            request_memory_bytes: add!("request_memory_bytes", "What requests hold of their budget", gauge()),
+            transaction_memory_bytes: add!(
+                "transaction_memory_bytes",
+                "What open transactions hold of theirs",
+                gauge()
+            ),
             doubts: add!("doubts", "Files whose commit is in doubt", gauge()),
             replication_backlog: add!("replication_backlog", "Copies waiting to be made", gauge()),
             replication_oldest_seconds: add!("replication_oldest_seconds", "Age of the oldest waiting copy", gauge()),

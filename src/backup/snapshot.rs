@@ -11,7 +11,8 @@ use super::Source;
 use super::folder::Folder;
 use crate::client::Client;
 use crate::environment::Environment;
-use crate::items::{Descent, Items, ItemsSettings};
+use crate::items::{Descent, Items, ItemsSettings, TimeLimits};
+use crate::memory::MemoryPool;
 use crate::upstream::{ServiceAccount, Upstream};
 
 /// The server makes the whole copy before it sends the first byte.
@@ -51,7 +52,8 @@ impl Snapshot {
             resets_admin_password: false,
             service_password: None,
             max_nesting: 16,
-            query_timeout: COPY_TIMEOUT,
+            time_limits: TimeLimits::all(COPY_TIMEOUT),
+            memory: MemoryPool::unlimited(),
             unattached_files_are_private: false,
             min_password_length: 0,
         };

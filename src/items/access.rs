@@ -1,13 +1,16 @@
 //! Who is calling, and what they may change. `visibility` has what they may read.
 
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use chunkvault_storage::{TransactionId, VaultId};
 
+use super::database::TimeBudget;
 use super::error::{ItemError, Result, conflict, forbidden};
 use super::model::{ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, Seq};
 use super::session::Session;
 use super::visibility;
+use crate::memory::{Budget, MemoryPool};
 
 /// A signed-in user, or the vault in this process.
 #[derive(Debug, Clone, Default)]
@@ -47,6 +50,10 @@ pub struct Authority {
     pub voucher: Option<Voucher>,
     /// Where this caller reaches the server, if a trusted proxy has said so.
     pub proxied_url: Option<crate::upstream::extension::ProxiedUrl>,
+    /// The request's budgets.
+    pub memory: Budget,
+    pub time: TimeBudget,
+    pub body_bytes: usize,
 }
 
 impl Authority {
@@ -61,6 +68,9 @@ pub static OWN_AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority {
     actor: Arc::new(Actor { is_admin: true, ..Actor::default() }),
     voucher: None,
     proxied_url: None,
+    memory: MemoryPool::unlimited().budget(),
+    time: TimeBudget::new(Duration::MAX),
+    body_bytes: 0,
 });
 
 #[derive(Clone, Copy, PartialEq, Eq)]

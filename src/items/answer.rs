@@ -25,7 +25,9 @@ impl Answer {
     }
 
     pub fn json(status: u16, body: &impl serde::Serialize) -> Self {
-        Self::new(status, "application/json; charset=utf-8", serde_json::to_vec(body).unwrap_or_default())
+        let mut body = serde_json::to_vec(body).unwrap_or_default();
+        body.shrink_to_fit();
+        Self::new(status, "application/json; charset=utf-8", body)
     }
 
     pub fn with(mut self, name: &str, value: impl Into<String>) -> Self {
@@ -33,14 +35,11 @@ impl Answer {
         self
     }
 
-    pub fn body_bytes(&self) -> usize {
-        self.body.len()
-    }
-
     /// Adds the headers that go with the error, in either protocol.
     pub fn explaining(self, error: &ItemError) -> Self {
         match error {
             ItemError::Throttled(seconds) => self.with("Retry-After", seconds.to_string()),
+            ItemError::Busy(_) => self.with("Retry-After", "2"),
             ItemError::Unauthorized(_) => self.with("WWW-Authenticate", "Bearer"),
             ItemError::VaultUnauthorized(_) => self.with(extension::VAULT_AUTHORIZATION, "refused"),
             ItemError::Database(_) | ItemError::Uncertain(_) => {

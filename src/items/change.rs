@@ -4,6 +4,7 @@ use rusqlite::params;
 use serde_json::Value;
 
 use super::access::Right;
+use super::audit::Verb;
 use super::auth::accounts::is_active_admin;
 use super::draft::{Action, Draft, Field};
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
@@ -37,6 +38,7 @@ impl Session<'_> {
         default: Action,
         parent: Option<Parent<'_>>,
     ) -> Result<Option<Item>> {
+        self.db.check()?;
         let action = draft.action.unwrap_or(default);
         if action == Action::Add {
             return self.add(kind, draft, parent).map(Some);
@@ -150,6 +152,7 @@ impl Session<'_> {
         }
         if item.permission != permission_before {
             self.require_change_of_access(item.seq)?;
+            self.audit_access(&item, permission_before)?;
         }
         (item.modified_on, item.modified_by) = (self.context.environment.now_unix(), Some(actor.seq));
         self.execute(
@@ -167,6 +170,7 @@ impl Session<'_> {
     fn read_fields(&self, item: &mut Item, draft: &Draft, source: Option<&Item>, nested: Action) -> Result<Extras> {
         let mut extras = Extras::default();
         for (name, field) in &draft.fields {
+            self.db.check()?;
             model::check_name(name)?;
             let target = match field {
                 Field::Rows(_) => continue,
@@ -251,11 +255,12 @@ impl Session<'_> {
         for link in &extras.links {
             self.store_link(item.seq, link)?;
         }
+        self.audit_change(if is_new { Verb::Added } else { Verb::Changed }, item, draft)?;
         if item.is(USER) {
             self.update_account(item, extras.password)?;
         }
         if item.is(USER) || item.is(model::VAULT) {
-            self.changed_accounts.set(true);
+            self.effects.borrow_mut().changed_accounts = true;
         }
         for (name, field) in &draft.fields {
             let Field::Rows(rows) = field else { continue };

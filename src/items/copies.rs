@@ -9,7 +9,7 @@ use rusqlite::{Connection, OpenFlags};
 
 use super::Items;
 use super::access::OWN_AUTHORITY;
-use super::database::{Database, Lane};
+use super::database::Database;
 use super::model::FILE;
 use super::session::Session;
 
@@ -101,8 +101,8 @@ impl Items {
             return Ok(Descent::Direct);
         };
         let find =
-            move |session: &Session<'_>| session.column::<i64>("SELECT number FROM copies WHERE mark = ?1", [mark]);
-        Ok(match self.read(&OWN_AUTHORITY, Lane::Query, find).await?[..] {
+            move |session: &Session<'_>| session.column::<i64>("SELECT number FROM copies WHERE mark = ?1", [&mark]);
+        Ok(match self.read(&OWN_AUTHORITY, find).await?[..] {
             _ if was_used => Descent::EarlierWasUsed,
             [] => Descent::Unrelated,
             _ => Descent::Direct,

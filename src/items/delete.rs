@@ -6,7 +6,9 @@ use rusqlite::params;
 use serde_json::json;
 
 use super::access::Right;
+use super::audit::Verb;
 use super::auth::accounts::is_active_admin;
+use super::draft::Draft;
 use super::error::{ItemError, Result, conflict};
 use super::links::RELATED;
 use super::model::{FILE, Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
@@ -15,9 +17,11 @@ use super::session::Session;
 
 /// How many items one statement takes. An item may have any number of rows.
 const ITEMS_IN_A_STATEMENT: usize = 500;
+/// The memory of one item among the [`Doomed`].
+const DOOMED_BYTES: usize = 32;
 
 /// Each is a JSON list of some of the row numbers, for `json_each`.
-pub(super) fn in_lists(seqs: &[Seq]) -> impl Iterator<Item = String> {
+fn in_lists(seqs: &[Seq]) -> impl Iterator<Item = String> {
     seqs.chunks(ITEMS_IN_A_STATEMENT).map(|chunk| json!(chunk).to_string())
 }
 
@@ -61,8 +65,8 @@ impl Session<'_> {
         let cause = if item.is(FILE) { Cause::Deleted { owners: &owners } } else { Cause::Moved };
         for list in in_lists(&doomed.seqs) {
             let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON seq = j.value \
-                         WHERE +items.type IN ('Located', 'User', 'Vault')";
-            for seq in self.column(query, [list])? {
+                         WHERE +seq = ?2 OR +items.type IN ('Located', 'User', 'Vault', 'Permission', 'ReplicationRule')";
+            for seq in self.column(query, params![list, item.seq])? {
                 self.before_removal(&self.load(seq)?, &cause)?;
             }
         }
@@ -70,6 +74,8 @@ impl Session<'_> {
             self.set_link(pointer.holder, &pointer.name, None)?;
         }
         for list in in_lists(&doomed.seqs) {
+            self.weigh("SELECT count(*) FROM json_each(?1) j CROSS JOIN links ON item = j.value", [&list])?;
+            self.weigh("SELECT sum(length(props)) FROM json_each(?1) j CROSS JOIN items ON seq = j.value", [&list])?;
             self.execute("DELETE FROM links WHERE item IN (SELECT value FROM json_each(?1))", [&list])?;
             self.execute("DELETE FROM items WHERE seq IN (SELECT value FROM json_each(?1))", [&list])?;
         }
@@ -113,7 +119,9 @@ impl Session<'_> {
             let sources = json!(doomed.seqs[next..end]).to_string();
             next = end;
             let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON source = j.value";
-            for row in self.column(query, [sources])? {
+            let rows = self.column(query, [sources])?;
+            self.reserve(rows.len() * DOOMED_BYTES)?;
+            for row in rows {
                 doomed.add(row);
             }
         }
@@ -168,6 +176,7 @@ impl Session<'_> {
     }
 
     fn before_removal(&self, item: &Item, cause: &Cause<'_>) -> Result<()> {
+        self.audit_change(Verb::Deleted, item, &Draft::default())?;
         if item.is(LOCATED)
             && let Some(file) = self.id_of(item.source)?
             && let Some(row) = self.located(item)?
@@ -177,7 +186,7 @@ impl Session<'_> {
         if item.is(USER) || item.is(VAULT) {
             self.execute("DELETE FROM accounts WHERE user = ?1", [item.seq])?;
             self.execute("DELETE FROM api_keys WHERE user = ?1", [item.seq])?;
-            self.changed_accounts.set(true);
+            self.effects.borrow_mut().changed_accounts = true;
         }
         Ok(())
     }

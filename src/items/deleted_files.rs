@@ -243,6 +243,8 @@ impl Session<'_> {
     }
 
     fn forget_deletion(&self, deletion: u64) -> Result<()> {
+        self.weigh("SELECT count(grants) FROM deleted_links WHERE deletion = ?1", [deletion])?;
+        self.weigh("SELECT sum(length(props)) FROM deleted_items WHERE deletion = ?1", [deletion])?;
         self.execute("DELETE FROM deleted_links WHERE deletion = ?1", [deletion])?;
         self.execute("DELETE FROM deleted_items WHERE deletion = ?1", [deletion])?;
         self.execute("DELETE FROM deletions WHERE number = ?1", [deletion]).map(drop)

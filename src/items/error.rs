@@ -1,5 +1,6 @@
 //! Why the item server refuses a request.
 
+use crate::memory::Shortage;
 use crate::wire::WireError;
 
 pub type Result<T, E = ItemError> = std::result::Result<T, E>;
@@ -31,6 +32,14 @@ pub enum ItemError {
     NotImplemented(String),
     #[error("the query ran past --query-timeout; narrow its filter")]
     TooSlow,
+    #[error("{0}")]
+    Busy(String),
+    /// The job has to run again as a long one. No caller sees this.
+    #[error("the job is not a quick one")]
+    NotQuick,
+    /// The change has to run again once these passwords are hashed. No caller sees this.
+    #[error("the change lacks the hashes of its passwords")]
+    Unhashed(Vec<String>),
     #[error("the item database's disk is full")]
     DiskFull,
     #[error("the item database failed: {0}")]
@@ -57,6 +66,7 @@ impl ItemError {
             Self::NotImplemented(_) => (501, "not_implemented"),
             Self::Uncertain(_) => (502, "write_uncertain"),
             Self::TooSlow => (503, "query_timeout"),
+            Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) => (503, "busy"),
             Self::DiskFull => (507, "disk_full"),
         }
     }
@@ -72,13 +82,22 @@ impl From<WireError> for ItemError {
     }
 }
 
+impl From<Shortage> for ItemError {
+    fn from(shortage: Shortage) -> Self {
+        match shortage {
+            Shortage::TooLarge(why) => Self::TooLarge(why),
+            Shortage::Busy(why) => Self::Busy(why),
+        }
+    }
+}
+
 impl From<rusqlite::Error> for ItemError {
     fn from(error: rusqlite::Error) -> Self {
         let text = error.to_string();
         match error.sqlite_error_code() {
             Some(rusqlite::ErrorCode::OperationInterrupted) => Self::TooSlow,
             Some(rusqlite::ErrorCode::DiskFull) => Self::DiskFull,
-            _ if ["too complex", "too large", "too many"].iter().any(|limit| text.contains(limit)) => {
+            _ if ["too complex", "too large", "too many", "too big"].iter().any(|limit| text.contains(limit)) => {
                 Self::TooLarge("the query is too complex".into())
             }
             _ => Self::Database(text),

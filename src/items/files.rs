@@ -45,6 +45,7 @@ impl Session<'_> {
         };
         file.props.insert("file_size".into(), size.into());
         file.xxh3 = draft.xxh3;
+        self.db.note_new_file();
         self.created_files.borrow_mut().push(NewFile { id: parsed(&file.id)?, size, xxh3: file.xxh3 });
         Ok(())
     }

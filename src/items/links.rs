@@ -1,6 +1,6 @@
 //! Storing item properties, and whether each one passes its File on to the readers of its item.
 
-use rusqlite::{OptionalExtension, params};
+use rusqlite::params;
 
 use super::error::Result;
 use super::model::{FILE, Item, LOCATED, Seq};
@@ -41,7 +41,7 @@ impl Session<'_> {
             _ => "SELECT target, grants FROM links WHERE item = ?1 AND name = ?2",
         };
         let read = |row: &rusqlite::Row<'_>| Ok(StoredLink { target: row.get(0)?, grants: row.get(1)? });
-        Ok(self.db.sql.prepare_cached(query)?.query_row(params![item, name], read).optional()?)
+        Ok(self.list(query, params![item, name], read)?.pop())
     }
 
     /// Judges a link by how things stand before the change.

@@ -3,6 +3,7 @@
 mod access;
 mod aml;
 mod answer;
+mod audit;
 mod auth;
 mod change;
 mod copies;
@@ -19,9 +20,11 @@ mod own_url;
 mod query;
 mod redirect;
 mod removals;
+mod reply_size;
 mod routes;
 mod session;
 mod setup;
+mod turns;
 mod vault_calls;
 mod visibility;
 
@@ -38,20 +41,19 @@ use tokio::sync::Notify;
 
 pub use auth::api_keys::API_KEYS_PATH;
 pub use copies::Descent;
+pub use database::TimeLimits;
 pub use setup::admin_password_path;
 
 use self::access::{Actor, Authority};
-use self::database::{Database, Lane};
+use self::database::{Database, Db};
 use self::error::{ItemError, Result};
-use self::session::Session;
+use self::session::{Effects, Session};
 use crate::environment::Environment;
 use crate::expiring::Expiring;
+use crate::memory::MemoryPool;
 use crate::upstream::credentials::Fingerprint;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{ItemServer, SendError};
-
-/// Each costs an Argon2 run before the change can go on.
-const MAX_PASSWORDS_IN_A_CHANGE: usize = 200;
 
 #[derive(Clone)]
 pub struct ItemsSettings {
@@ -63,7 +65,9 @@ pub struct ItemsSettings {
     pub resets_admin_password: bool,
     pub service_password: Option<String>,
     pub max_nesting: usize,
-    pub query_timeout: Duration,
+    pub time_limits: TimeLimits,
+    /// For the requests that bring no budget of their own.
+    pub memory: MemoryPool,
     pub unattached_files_are_private: bool,
     pub min_password_length: usize,
 }
@@ -87,7 +91,9 @@ pub struct Items {
     passwords: auth::passwords::Passwords,
     /// Who each credential was, and at which `account_changes`.
     actors: Expiring<Fingerprint, (Arc<Actor>, u64)>,
-    account_changes: AtomicU64,
+    account_changes: Arc<AtomicU64>,
+    memory: MemoryPool,
+    request_time: Duration,
     vault_health: Expiring<VaultId, bool>,
     client: HttpClient,
     /// Held while the database is being copied.
@@ -103,8 +109,9 @@ impl Items {
     }
 
     pub async fn open(settings: &ItemsSettings, client: HttpClient, environment: Environment) -> anyhow::Result<Self> {
-        let (dir, timeout) = (settings.data.join("items"), settings.query_timeout);
-        let database = blocking(move || Ok(Database::open(&dir, timeout))).await??;
+        let dir = settings.data.join("items");
+        let limits = settings.time_limits;
+        let database = blocking(move || Ok(Database::open(&dir, limits))).await??;
         let context = Context {
             database: settings.database.clone(),
             vault: settings.vault,
@@ -116,11 +123,13 @@ impl Items {
         };
         Ok(Self {
             tokens: auth::tokens::Tokens::load(&database, &environment).await?,
-            passwords: auth::passwords::Passwords::start(environment)?,
+            passwords: auth::passwords::Passwords::start(environment, limits.request)?,
             database,
             context: Arc::new(context),
             actors: Expiring::default(),
-            account_changes: AtomicU64::new(0),
+            account_changes: Arc::default(),
+            memory: settings.memory.clone(),
+            request_time: limits.request,
             vault_health: Expiring::default(),
             client,
             copying: Arc::default(),
@@ -133,54 +142,67 @@ impl Items {
         self.database.has_failed()
     }
 
+    /// Runs `work` on one snapshot. It may run more than once.
     async fn read<T: Send + 'static>(
         &self,
         who: &Authority,
-        lane: Lane,
-        work: impl FnOnce(&Session<'_>) -> Result<T> + Send + 'static,
+        work: impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        let (who, context) = (who.clone(), self.context.clone());
-        self.database.read(lane, move |db| work(&Session::new(db, &who, &context, &HashMap::new()))).await
+        let caller = who.clone();
+        let context = self.context.clone();
+        self.database.read(who, move |db| work(&Session::new(db, &caller, &context, &HashMap::new()))).await
     }
 
-    /// Runs `work` as one atomic, durable change. It runs twice when it sets a password.
+    /// Runs `work` as one atomic, durable change. It may run more than once, and only its last run counts.
     async fn write<T: Send + 'static>(
         &self,
         who: &Authority,
         work: impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        let (work, mut hashes) = (Arc::new(work), HashMap::new());
+        let work = Arc::new(work);
+        let mut hashes = HashMap::new();
         loop {
-            let unhashed = Arc::new(parking_lot::Mutex::new(Vec::new()));
-            let (who, context, work, known, wanted) =
-                (who.clone(), self.context.clone(), work.clone(), hashes.clone(), unhashed.clone());
-            let outcome = self.database.write(move |db| {
-                let session = Session::new(db, &who, &context, &known);
-                let outcome = work(&session)?;
-                session.require_vouched_files()?;
-                *wanted.lock() = session.unhashed_passwords.take();
-                match wanted.lock().len() {
-                    0 => Ok((outcome, session.changed_accounts.get(), session.removed_files.get())),
-                    _ => Err(ItemError::TooLarge(format!(
-                        "one change sets at most {MAX_PASSWORDS_IN_A_CHANGE} passwords"
-                    ))),
+            match self.write_with(who, hashes.clone(), work.clone()).await {
+                Err(ItemError::Unhashed(passwords)) => {
+                    for password in passwords {
+                        hashes.insert(password.clone(), self.passwords.hash(&who.actor.login, password).await?);
+                    }
                 }
-            });
-            let outcome = outcome.await;
-            let unhashed = std::mem::take(&mut *unhashed.lock());
-            if (1..=MAX_PASSWORDS_IN_A_CHANGE).contains(&unhashed.len()) {
-                for password in unhashed {
-                    hashes.insert(password.clone(), self.passwords.hash(password).await?);
-                }
-                continue;
+                other => return other,
             }
-            let (outcome, changed_accounts, removed_files) = outcome?;
-            self.account_changes.fetch_add(changed_accounts.into(), Ordering::SeqCst);
-            if removed_files {
-                self.files_removed.notify_one();
-            }
-            return Ok(outcome);
         }
+    }
+
+    async fn write_with<T: Send + 'static>(
+        &self,
+        who: &Authority,
+        password_hashes: HashMap<String, String>,
+        work: Arc<impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static>,
+    ) -> Result<T> {
+        let caller = who.clone();
+        let context = self.context.clone();
+        let change = move |db: &Db| {
+            let session = Session::new(db, &caller, &context, &password_hashes);
+            let outcome = work(&session)?;
+            session.require_vouched_files()?;
+            session.require_hashed_passwords()?;
+            Ok((outcome, session.effects.into_inner()))
+        };
+        let actor = who.actor.clone();
+        let account_changes = self.account_changes.clone();
+        let files_removed = self.files_removed.clone();
+        let span = tracing::Span::current();
+        let once_durable = move |(outcome, effects): (T, Effects)| {
+            if effects.changed_accounts {
+                account_changes.fetch_add(1, Ordering::SeqCst);
+            }
+            if effects.removed_files {
+                files_removed.notify_one();
+            }
+            span.in_scope(|| effects.audit.iter().for_each(|line| line.log(&actor)));
+            outcome
+        };
+        self.database.write(who, change, once_durable).await
     }
 }
 

@@ -1,9 +1,12 @@
 //! What an item is, and what names mean where there is no schema.
 
+use std::sync::Arc;
+
 use chunkvault_storage::Xxh3;
 use serde_json::{Map, Value};
 
 use super::error::{Result, bad_request};
+use crate::memory::Charge;
 use crate::wire::text::{excerpt, strip_prefix_any_case};
 
 pub const FILE: &str = "File";
@@ -47,6 +50,8 @@ pub struct Item {
     pub props: Map<String, Value>,
     /// For a File: the digest of its bytes. It is no property, so no caller can set or query it.
     pub xxh3: Option<Xxh3>,
+    /// For the memory of large properties, for as long as they are loaded.
+    pub _charge: Option<Arc<Charge>>,
 }
 
 impl Item {

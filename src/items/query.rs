@@ -2,9 +2,11 @@
 
 use rusqlite::types::Value;
 
-use super::error::{Result, bad_request};
+use super::database::WILDCARD;
+use super::error::{ItemError, Result, bad_request};
 use super::model::{Item, LINK_COLUMNS, NAMING_PROPERTIES, Seq, check_name, is_relationship, type_name};
 use super::session::Session;
+use crate::memory::Charge;
 use crate::wire::odata::filter::{Comparison, Filter, Literal, Test};
 use crate::wire::odata::options::{Options, Order};
 
@@ -16,16 +18,29 @@ pub struct Scope {
     pub source: Option<Seq>,
 }
 
+/// What SQLite takes to prepare and run a statement, for each byte of its text.
+const BYTES_PER_SQL_BYTE: usize = 48;
+/// The same for a condition, without the steps on its path.
+const CONDITION_BYTES: usize = 2 << 10;
+const MAX_PATTERN_BYTES: usize = 50_000;
+
 struct Sql<'a> {
     session: &'a Session<'a>,
     values: Vec<Value>,
     aliases: usize,
+    /// For the statement, once SQLite has prepared it.
+    charge: Charge,
 }
 
 impl Sql<'_> {
     fn bind(&mut self, value: impl Into<Value>) -> String {
         self.values.push(value.into());
         format!("?{}", self.values.len())
+    }
+
+    fn count_text(&mut self, text: &str) -> Result<()> {
+        self.session.db.check()?;
+        Ok(self.charge.grow(text.len() * BYTES_PER_SQL_BYTE)?)
     }
 
     fn link(&mut self, item: &str, name: &str) -> String {
@@ -47,6 +62,7 @@ impl Sql<'_> {
             None => format!("{next}.seq = {}", self.link(item, name)),
         };
         let from = format!("FROM items {next} WHERE {join} AND {}", self.session.is_readable(&next, kind.as_deref()));
+        self.count_text(&from)?;
         Ok((next, from))
     }
 
@@ -110,15 +126,20 @@ impl Sql<'_> {
     }
 
     fn test(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
-        let literal = |text: &str| text.replace('\\', "\\\\").replace('_', "\\_").replace('%', "\\%");
-        let pattern = match test {
+        self.charge.grow(CONDITION_BYTES)?;
+        // Any text may stand between two pieces.
+        let pieces: Vec<&str> = match test {
             Test::Compare(comparison, value) => return self.compare(item, path, *comparison, value),
-            Test::Contains(text) => format!("%{}%", literal(text)),
-            Test::StartsWith(text) => format!("{}%", literal(text)),
-            Test::EndsWith(text) => format!("%{}", literal(text)),
-            Test::Like(pattern) => pattern.split(['%', '*']).map(literal).collect::<Vec<_>>().join("%"),
+            Test::Contains(text) => vec!["", text, ""],
+            Test::StartsWith(text) => vec![text, ""],
+            Test::EndsWith(text) => vec!["", text],
+            Test::Like(pattern) if pattern.len() > MAX_PATTERN_BYTES => {
+                return Err(ItemError::TooLarge(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes")));
+            }
+            Test::Like(pattern) => pattern.split(['%', '*']).collect(),
         };
-        Ok(format!("{} LIKE {} ESCAPE '\\'", self.text(item, path)?, self.bind(pattern)))
+        let pattern = pieces.iter().map(|piece| piece.as_bytes()).collect::<Vec<_>>().join(&WILDCARD);
+        Ok(format!("fits_pattern({}, {})", self.text(item, path)?, self.bind(pattern.to_ascii_lowercase())))
     }
 
     fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
@@ -136,11 +157,8 @@ impl Sql<'_> {
         let (value, other) = match literal {
             // By way of the link's index, instead of a look at every item.
             Literal::Text(id) if is_column_link && path.len() == 1 && comparison == Comparison::Eq => {
-                let (id, readable) = (self.bind(id.to_ascii_uppercase()), self.session.is_readable("t", None));
-                return Ok(format!(
-                    "{} = (SELECT t.seq FROM items t WHERE t.id = {id} AND {readable})",
-                    self.link(item, name)
-                ));
+                let target = self.session.readable_seq(&id.to_ascii_uppercase())?;
+                return Ok(format!("{} = {}", self.link(item, name), self.bind(target)));
             }
             Literal::Text(id) if is_column_link || name == "id" => {
                 (self.text(item, path)?, id.to_ascii_uppercase().into())
@@ -167,6 +185,11 @@ impl Sql<'_> {
 }
 
 impl Session<'_> {
+    fn readable_seq(&self, id: &str) -> Result<Option<Seq>> {
+        let query = format!("SELECT seq FROM items a WHERE id = ?2 AND {}", self.is_readable("a", None));
+        Ok(self.column(&query, rusqlite::params![self.who.actor.seq, id])?.pop())
+    }
+
     /// Most properties never are, and leaving that case out makes their statements far shorter.
     fn is_ever_a_link(&self, name: &str) -> Result<bool> {
         let has_column = LINK_COLUMNS.iter().any(|(property, _)| *property == name);
@@ -174,7 +197,8 @@ impl Session<'_> {
     }
 
     fn matching(&self, scope: &Scope, filter: Option<&Filter>) -> Result<(Sql<'_>, String)> {
-        let mut sql = Sql { session: self, values: vec![self.who.actor.seq.into()], aliases: 0 };
+        let mut sql =
+            Sql { session: self, values: vec![self.who.actor.seq.into()], aliases: 0, charge: self.who.memory.empty() };
         let mut conditions = vec![format!("a.type = {}", sql.bind(scope.kind.clone()))];
         conditions.extend(scope.source.map(|source| format!("a.source = {}", sql.bind(source))));
         conditions.extend(filter.map(|filter| sql.condition("a", filter)).transpose()?);
@@ -189,7 +213,7 @@ impl Session<'_> {
         // The sum keeps SQLite from planning again for each new limit.
         let window = format!("LIMIT {} + 0 OFFSET {} + 0", sql.bind(limit as i64), sql.bind(offset as i64));
         let query = format!("SELECT a.seq {from} ORDER BY {order}a.seq {window}");
-        self.db.timed(|| self.column(&query, rusqlite::params_from_iter(sql.values)))
+        self.db.timed(|| self.column(&query, rusqlite::params_from_iter(&sql.values)))
     }
 
     pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
@@ -202,7 +226,7 @@ impl Session<'_> {
         let (sql, from) = self.matching(scope, filter)?;
         let counts = self
             .db
-            .timed(|| self.column(&format!("SELECT count(*) {from}"), rusqlite::params_from_iter(sql.values)))?;
+            .timed(|| self.column(&format!("SELECT count(*) {from}"), rusqlite::params_from_iter(&sql.values)))?;
         Ok(counts.first().copied().unwrap_or(0))
     }
 }

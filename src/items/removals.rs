@@ -39,7 +39,7 @@ impl Session<'_> {
              VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
             params![vault, file, transaction, now_millis, owners, is_undone],
         )?;
-        self.removed_files.set(true);
+        self.effects.borrow_mut().removed_files = true;
         Ok(())
     }
 

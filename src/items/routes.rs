@@ -6,7 +6,6 @@ use serde_json::json;
 
 use super::access::Authority;
 use super::answer::Answer;
-use super::database::Lane;
 use super::error::{ItemError, Result, bad_request};
 use super::model::FILE;
 use super::{API_KEYS_PATH, Items, aml};
@@ -52,8 +51,7 @@ impl Items {
             let Some(id) = body.get("param").and_then(|param| param.get("fileId")?.text()) else {
                 return bad_request(r#"the body must be {"param": {"fileId": "..."}}"#);
             };
-            let file =
-                self.read(who, Lane::ByKey, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
+            let file = self.read(who, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
             Ok(Answer::json(200, &json!({ "d": self.tokens.download_token(&file.claims)? })))
         } else {
             self.vault_call(who, request).await

@@ -2,20 +2,35 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use rusqlite::{OptionalExtension, params};
+use rusqlite::params;
 
 use super::Context;
 use super::access::Authority;
+use super::audit::AuditLine;
 use super::database::Db;
 use super::error::{ItemError, Result};
 use super::model::{Item, LINK_COLUMNS, Seq, item_id};
+use crate::memory::Charge;
 use crate::upstream::extension::NewFile;
+use crate::wire::weight;
 
-/// What one reply may hold. A set that has more goes on in the next page.
-const MAX_REPLY_BYTES: usize = 16 << 20;
-/// Counted for each item besides its properties, for its names and the tree that holds it.
-const ITEM_OVERHEAD_BYTES: usize = 400;
+/// A longer statement is not kept for its next use, since a prepared one takes many times the memory of its text.
+const MAX_CACHED_STATEMENT_BYTES: usize = 10 << 10;
+/// So many rows of a query, and an item of this weight, are too little to be worth a charge.
+const FREE_ROWS: usize = 1000;
+const FREE_ITEM_BYTES: usize = 16 << 10;
+/// What a row of a query may take besides its fixed size.
+const ROW_BYTES: usize = 48;
+
+/// What follows from a change once it is durable.
+#[derive(Default)]
+pub struct Effects {
+    pub changed_accounts: bool,
+    pub removed_files: bool,
+    pub audit: Vec<AuditLine>,
+}
 
 pub struct Session<'a> {
     pub db: &'a Db,
@@ -25,9 +40,10 @@ pub struct Session<'a> {
     pub password_hashes: &'a HashMap<String, String>,
     pub unhashed_passwords: RefCell<Vec<String>>,
     pub created_files: RefCell<Vec<NewFile>>,
-    pub changed_accounts: Cell<bool>,
-    pub removed_files: Cell<bool>,
-    reply_bytes: Cell<usize>,
+    pub effects: RefCell<Effects>,
+    pub reply_bytes: Cell<usize>,
+    /// The memory of the operation that is under way, such as the tree of its reply.
+    pub scratch: RefCell<Charge>,
 }
 
 /// Where an item property points.
@@ -55,14 +71,41 @@ impl<'a> Session<'a> {
             password_hashes,
             unhashed_passwords: RefCell::default(),
             created_files: RefCell::default(),
-            changed_accounts: Cell::new(false),
-            removed_files: Cell::new(false),
+            effects: RefCell::default(),
             reply_bytes: Cell::new(0),
+            scratch: RefCell::new(who.memory.empty()),
         }
     }
 
     pub fn execute(&self, statement: &str, values: impl rusqlite::Params) -> Result<usize> {
-        Ok(self.db.sql.prepare_cached(statement)?.execute(values)?)
+        self.db.execute(statement, values)
+    }
+
+    /// Charges the request for memory that the current operation needs, and stops it if its time is up.
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        self.db.check()?;
+        Ok(self.scratch.borrow_mut().grow(bytes)?)
+    }
+
+    /// Passes each row of a query to `visit`.
+    fn each_row(
+        &self,
+        query: &str,
+        values: impl rusqlite::Params,
+        mut visit: impl FnMut(&rusqlite::Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.db.check()?;
+        let run = move |statement: &mut rusqlite::Statement<'_>| {
+            let mut rows = statement.query(values)?;
+            while let Some(row) = rows.next()? {
+                visit(row)?;
+            }
+            Ok(())
+        };
+        match query.len() > MAX_CACHED_STATEMENT_BYTES {
+            true => run(&mut self.db.sql.prepare(query)?),
+            false => run(&mut *self.db.sql.prepare_cached(query)?),
+        }
     }
 
     pub fn column<T: rusqlite::types::FromSql>(&self, query: &str, values: impl rusqlite::Params) -> Result<Vec<T>> {
@@ -76,7 +119,21 @@ impl<'a> Session<'a> {
         values: impl rusqlite::Params,
         read: impl Fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
-        Ok(self.db.sql.prepare_cached(query)?.query_map(values, read)?.collect::<Result<_, _>>()?)
+        let mut list = Vec::new();
+        self.each_row(query, values, |row| {
+            list.push(read(row)?);
+            match list.len() % FREE_ROWS {
+                0 => self.reserve(FREE_ROWS * (size_of::<T>() + ROW_BYTES)),
+                _ => Ok(()),
+            }
+        })?;
+        Ok(list)
+    }
+
+    /// Reads what the next statement will write. A quick change cannot be stopped while it writes, so this is where one
+    /// with too much to write turns out to be long.
+    pub fn weigh(&self, query: &str, values: impl rusqlite::Params) -> Result<()> {
+        if self.db.is_quick() { self.each_row(query, values, |_| Ok(())) } else { Ok(()) }
     }
 
     /// The answer of a query for one truth value. No row counts as false.
@@ -94,26 +151,32 @@ impl<'a> Session<'a> {
             "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, {contents} \
              FROM items a WHERE {condition}"
         );
-        let read = |row: &rusqlite::Row<'_>| {
-            let unreadable =
-                |error| rusqlite::Error::FromSqlConversionFailure(11, rusqlite::types::Type::Text, Box::new(error));
-            Ok(Item {
-                seq: row.get(0)?,
-                id: row.get(1)?,
-                kind: row.get(2)?,
-                created_on: row.get(3)?,
-                modified_on: row.get(4)?,
-                created_by: row.get(5)?,
-                modified_by: row.get(6)?,
-                source: row.get(7)?,
-                related: row.get(8)?,
-                permission: row.get(9)?,
-                root: row.get(10)?,
-                props: serde_json::from_str(row.get_ref(11)?.as_str()?).map_err(unreadable)?,
-                xxh3: row.get_ref(12)?.as_str_or_null()?.and_then(|digest| digest.parse().ok()),
-            })
-        };
-        Ok(self.db.sql.prepare_cached(&query)?.query_row(values, read).optional()?)
+        let mut item = None;
+        self.each_row(&query, values, |row| self.read_item(row).map(|found| item = Some(found)))?;
+        Ok(item)
+    }
+
+    fn read_item(&self, row: &rusqlite::Row<'_>) -> Result<Item> {
+        let unreadable = |error: &dyn std::fmt::Display| ItemError::Database(format!("an item is unreadable: {error}"));
+        let props = row.get_ref(11)?.as_str().map_err(|error| unreadable(&error))?;
+        let weight = weight::of_properties(props);
+        let charge = (weight > FREE_ITEM_BYTES).then(|| self.who.memory.charge(weight)).transpose()?;
+        Ok(Item {
+            seq: row.get(0)?,
+            id: row.get(1)?,
+            kind: row.get(2)?,
+            created_on: row.get(3)?,
+            modified_on: row.get(4)?,
+            created_by: row.get(5)?,
+            modified_by: row.get(6)?,
+            source: row.get(7)?,
+            related: row.get(8)?,
+            permission: row.get(9)?,
+            root: row.get(10)?,
+            props: serde_json::from_str(props).map_err(|error| unreadable(&error))?,
+            xxh3: row.get::<_, Option<String>>(12)?.and_then(|digest| digest.parse().ok()),
+            _charge: charge.map(Arc::new),
+        })
     }
 
     /// Whether or not the caller may read it.
@@ -174,28 +237,5 @@ impl<'a> Session<'a> {
         let seqs =
             self.column("SELECT seq FROM items WHERE source = ?1 AND type = ?2", params![item.seq, relationship])?;
         seqs.into_iter().map(|seq| self.load(seq)).collect()
-    }
-
-    /// Counts an item against the size of the reply.
-    pub fn charge(&self, item: &Item) -> Result<()> {
-        let size = |value: &serde_json::Value| value.as_str().map_or_else(|| value.to_string().len(), str::len);
-        let bytes: usize = item.props.iter().map(|(name, value)| name.len() + size(value)).sum();
-        self.charge_bytes(bytes + ITEM_OVERHEAD_BYTES)
-    }
-
-    pub fn charge_bytes(&self, bytes: usize) -> Result<()> {
-        self.reply_bytes.set(self.reply_bytes.get() + bytes);
-        match self.reply_bytes.get() > MAX_REPLY_BYTES {
-            true => Err(ItemError::TooLarge(format!(
-                "the reply would pass {} MiB; ask for less, or for return=minimal",
-                MAX_REPLY_BYTES >> 20
-            ))),
-            false => Ok(()),
-        }
-    }
-
-    /// Whether a page should end here, to leave room for the item that would follow.
-    pub fn reply_is_long(&self) -> bool {
-        self.reply_bytes.get() > MAX_REPLY_BYTES / 4
     }
 }

@@ -8,7 +8,6 @@ use rusqlite::params;
 
 use super::access::OWN_AUTHORITY;
 use super::auth::passwords::{check_length, md5_hex};
-use super::database::Lane;
 use super::draft::{Action, Draft, Field};
 use super::error::Result;
 use super::model::{USER, VAULT};
@@ -88,20 +87,20 @@ impl Session<'_> {
 impl Items {
     /// The `--database` of the last start. Format 1 did not record it.
     pub async fn recorded_database(&self) -> anyhow::Result<Option<String>> {
-        let name = self.read(&OWN_AUTHORITY, Lane::ByKey, |session| session.setting("database")).await?;
+        let name = self.read(&OWN_AUTHORITY, |session| session.setting("database")).await?;
         Ok(name.map(|name| String::from_utf8_lossy(&name).into_owned()))
     }
 
     pub async fn has_files(&self) -> anyhow::Result<bool> {
         let any =
             |session: &Session<'_>| session.column::<i64>("SELECT seq FROM items WHERE type = 'File' LIMIT 1", []);
-        Ok(!self.read(&OWN_AUTHORITY, Lane::ByKey, any).await?.is_empty())
+        Ok(!self.read(&OWN_AUTHORITY, any).await?.is_empty())
     }
 
     /// Returns the admin's password if it was generated just now.
     pub async fn set_up(&self, settings: &ItemsSettings) -> anyhow::Result<Option<String>> {
         let who = OWN_AUTHORITY.clone();
-        let is_new = self.read(&who, Lane::ByKey, |session| session.setting("set_up")).await?.is_none();
+        let is_new = self.read(&who, |session| session.setting("set_up")).await?.is_none();
         let sets_admin = is_new || settings.resets_admin_password;
         let generated = (sets_admin && settings.admin_password.is_none())
             .then(|| format!("{:024x}", self.context.environment.random() >> 32));

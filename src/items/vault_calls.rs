@@ -8,7 +8,6 @@ use serde::de::DeserializeOwned;
 use super::Items;
 use super::access::Authority;
 use super::answer::Answer;
-use super::database::Lane;
 use super::error::{ItemError, Result, bad_request, forbidden};
 use crate::upstream::credentials::header_text;
 use crate::upstream::deletions::{DELETED_FILES_PATH, PURGES_PATH, Purge, REMOVALS_PATH, RESTORES_PATH, Restoration};
@@ -24,22 +23,19 @@ impl Items {
         let own_vault = || calling_vault(request, &who.actor.vaults);
         if is(Method::GET, VAULT_FILES_PATH) {
             let (vault, after) = (own_vault()?, query("after").unwrap_or_default());
-            let files = self.read(who, Lane::Query, move |session| session.files_at(vault, &after)).await?;
+            let files = self.read(who, move |session| session.files_at(vault, &after)).await?;
             return Ok(Answer::json(200, &files));
         }
         if is(Method::GET, REMOVALS_PATH) {
             let vault = own_vault()?;
             let after = query("after").and_then(|number| number.parse().ok()).unwrap_or(0);
-            let removals = self.read(who, Lane::ByKey, move |session| session.removals(vault, after, file)).await?;
+            let removals = self.read(who, move |session| session.removals(vault, after, file)).await?;
             return Ok(Answer::json(200, &removals));
         }
         if is(Method::GET, DELETED_FILES_PATH) {
             own_vault()?;
             let Some(id) = file else { return bad_request("the query must be file=ID") };
-            return Ok(Answer::json(
-                200,
-                &self.read(who, Lane::ByKey, move |session| session.deleted_files(id)).await?,
-            ));
+            return Ok(Answer::json(200, &self.read(who, move |session| session.deleted_files(id)).await?));
         }
         if is(Method::POST, REMOVALS_PATH) {
             let vault = own_vault()?;

@@ -53,14 +53,15 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
         Route::Status => reply::json(200, &app.vault()?.status().await?),
         Route::Activity => activity(app.clone(), app.vault()?.clone(), call.credentials()),
         Route::Check => {
-            let body = call.body.read_into(&mut app.buffer()).await?;
+            let mut buffer = app.buffer(call);
+            let body = call.body.read_into(&mut buffer).await?;
             let options = if body.is_empty() { Ok(CheckOptions::default()) } else { serde_json::from_slice(&body) };
             let options =
                 options.map_err(|error| Code::BadRequest.because(format!("the options are unreadable: {error}")))?;
             reply::json(200, &app.vault()?.check(&options).await?)
         }
         Route::Trash => trash::list(app.vault()?, &Requester::Operator, call).await?,
-        Route::Restore => trash::restore(app.vault()?, &Requester::Operator, call).await?,
+        Route::Restore => trash::restore(app.vault()?, &Requester::Operator, admin.as_ref(), call).await?,
         Route::Replicate => reply::json(200, &json!({ "files": app.vault()?.replicate_existing().await? })),
         Route::Backup(route) => backup::handle(app, route, call).await?,
     };
@@ -93,6 +94,7 @@ fn activity(app: Arc<App>, vault: Arc<Vault>, credentials: Option<Credentials>) 
 }
 
 pub async fn metrics(app: &App) -> Result<Response> {
+    app.node.metrics.request_memory_bytes.set(app.node.memory.used_bytes() as i64);
     if let Some(vault) = &app.node.vault {
         // Brings the gauges up to date. Stale ones are better than no scrape.
         _ = vault.status().await;

@@ -10,12 +10,13 @@ use futures_util::Stream;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
+use crate::memory::{Budget, Charge};
 use crate::vault::{Code, Result};
 
 /// Up to this much of an unwanted body is read, to keep the connection. A longer one ends it.
 const MAX_DRAINED_BYTES: u64 = 256 << 10;
 
-/// A number of bytes that all requests share.
+/// A number of staged bytes that all requests share.
 pub struct Allowance {
     total_bytes: u64,
     used_bytes: Arc<AtomicU64>,
@@ -56,15 +57,18 @@ impl Drop for Share {
 pub struct Buffer {
     bytes: BytesMut,
     limit_bytes: u64,
-    share: Share,
+    /// All that it has taken so far.
+    received_bytes: u64,
+    budget: Budget,
+    charge: Charge,
 }
 
 impl Buffer {
     /// A body this small is always taken, so that large ones cannot starve sign-ins and ordinary commits.
     pub const ALWAYS_BYTES: u64 = 16 << 10;
 
-    pub fn new(limit_bytes: u64, allowance: &Allowance) -> Self {
-        Self { bytes: BytesMut::new(), limit_bytes, share: allowance.share() }
+    pub fn new(limit_bytes: u64, budget: &Budget) -> Self {
+        Self { bytes: BytesMut::new(), limit_bytes, received_bytes: 0, budget: budget.clone(), charge: budget.empty() }
     }
 
     pub fn check(&self, bytes: u64) -> Result<()> {
@@ -76,17 +80,20 @@ impl Buffer {
     }
 
     pub fn push(&mut self, piece: &[u8]) -> Result<()> {
-        self.check(self.share.bytes + piece.len() as u64)?;
-        if !self.share.grow(piece.len()) && self.share.bytes > Self::ALWAYS_BYTES {
-            return Code::Busy.fail("too many large bodies are in memory at once; try again");
+        self.received_bytes += piece.len() as u64;
+        self.check(self.received_bytes)?;
+        match self.received_bytes > Self::ALWAYS_BYTES {
+            true => self.charge.grow(piece.len())?,
+            false => self.charge.set(self.charge.bytes() + piece.len()),
         }
         self.bytes.extend_from_slice(piece);
         Ok(())
     }
 
-    /// They count against the allowance for as long as the buffer lives.
+    /// They count against the budget for as long as they live.
     pub fn take(&mut self) -> Bytes {
-        self.bytes.split().freeze()
+        let charge = std::mem::replace(&mut self.charge, self.budget.empty());
+        charge.attach_to(std::mem::take(&mut self.bytes).freeze())
     }
 }
 

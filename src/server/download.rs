@@ -45,7 +45,7 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
         true => vault.read(&download, 0..0).await.map(|_| reply::empty(status))?,
         false => {
             let bytes = vault.read(&download, range.clone()).await?;
-            tracing::info!(target: "audit", event = "download", file = %id, user = ?download.user, bytes = range.end - range.start);
+            tracing::info!(target: "audit", event = "download", file = %id, user = ?download.user, login = download.login, bytes = range.end - range.start);
             reply::of(status, reply::streamed(bytes))
         }
     };

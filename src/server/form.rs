@@ -6,13 +6,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::Bytes;
 use chunkvault_storage::FileId;
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 
 use super::App;
 use super::body::{Buffer, Share, pieces};
 use super::request::Call;
+use crate::memory::{Budget, Charge};
 use crate::upstream::credentials::header_text;
 use crate::upstream::{Caller, Credentials};
-use crate::vault::{Code, Error, Result, Spooled};
+use crate::vault::{Code, Error, Result, Spooled, UPLOAD_BYTES};
 use crate::wire::text::excerpt;
 
 const MAX_FIELDS: usize = 64;
@@ -26,8 +28,11 @@ pub struct Form {
     pub aml: Option<Bytes>,
     pub files: Vec<(FileId, Spooled)>,
     pub caller: Option<Caller>,
+    pub memory: Budget,
     headers: http::HeaderMap,
     buffer: Buffer,
+    /// For the fields, and for keeping track of the files.
+    parts_charge: Charge,
     /// What has come while the caller is unknown.
     anonymous: Option<Share>,
 }
@@ -51,48 +56,58 @@ impl Form {
         Credentials::from_fields(|name| self.value(name))
     }
 
-    pub async fn read(app: &App, call: &mut Call, caller: Option<Caller>) -> Result<Self> {
-        let anonymous = caller.is_none().then(|| app.anonymous_bytes.share());
-        let headers = call.head.headers.clone();
-        let mut form = Self {
+    pub fn new(app: &App, call: &Call, caller: Option<Caller>) -> Self {
+        Self {
             fields: HashMap::new(),
             aml: None,
             files: Vec::new(),
+            anonymous: caller.is_none().then(|| app.anonymous_bytes.share()),
             caller,
-            headers,
-            buffer: app.buffer(),
-            anonymous,
-        };
+            memory: call.memory.clone(),
+            headers: call.head.headers.clone(),
+            buffer: app.buffer(call),
+            parts_charge: call.memory.empty(),
+        }
+    }
+
+    pub async fn read(&mut self, app: &App, call: &mut Call) -> Result<()> {
         let Ok(boundary) = multer::parse_boundary(call.header("content-type").unwrap_or_default()) else {
             // Without a form, no credentials can follow.
-            form.identify(app).await?;
-            form.aml = Some(call.body.read_into(&mut form.buffer).await?);
-            return Ok(form);
+            self.identify(app).await?;
+            self.aml = Some(call.body.read_into(&mut self.buffer).await?);
+            return Ok(());
         };
         let unparsed = &AtomicUsize::new(0);
+        let unparsed_charge = &Mutex::new(self.memory.empty());
         let pieces = pieces(&mut call.body).then(|piece| async move {
             // multer reads for as long as pieces are ready. A pause makes it pass each one on.
             tokio::task::yield_now().await;
             let piece = piece?;
-            match unparsed.fetch_add(piece.len(), Ordering::Relaxed) > MAX_UNPARSED_BYTES {
-                true => Code::BadRequest.fail("the form data does not use the boundary that Content-Type names"),
-                false => Ok(piece),
+            let waiting_bytes = unparsed.fetch_add(piece.len(), Ordering::Relaxed);
+            if waiting_bytes > MAX_UNPARSED_BYTES {
+                return Code::BadRequest.fail("the form data does not use the boundary that Content-Type names");
             }
+            let mut charge = unparsed_charge.lock();
+            let more = waiting_bytes.saturating_sub(charge.bytes());
+            if more > 0 {
+                charge.grow(more)?;
+            }
+            Ok(piece)
         });
         // multer gives up on a first boundary that comes in the same poll as the end.
         let pause = stream::once(tokio::task::yield_now()).filter_map(|()| std::future::ready(None));
         let mut parts = multer::Multipart::new(pieces.chain(pause), boundary);
         while let Some(part) = parts.next_field().await.map_err(unreadable)? {
             unparsed.store(0, Ordering::Relaxed);
-            form.read_part(app, part, unparsed).await?;
+            self.read_part(app, part, unparsed).await?;
         }
-        Ok(form)
+        Ok(())
     }
 
     pub async fn identify(&mut self, app: &App) -> Result<Caller> {
         let caller = match self.caller.take() {
             Some(caller) => caller,
-            None => app.caller(self.credentials()).await?,
+            None => app.caller(self.credentials(), &self.memory).await?,
         };
         self.anonymous = None;
         Ok(self.caller.insert(caller).clone())
@@ -117,6 +132,7 @@ impl Form {
                 return Code::TooManyFiles
                     .fail(format!("a transaction holds at most {} files (--max-files)", self.files.len()));
             }
+            self.parts_charge.grow(UPLOAD_BYTES)?;
             // A file takes a block and an entry, however short it is.
             charge(app, &mut self.anonymous, 4096)?;
             let mut spool = app.vault()?.spool(true).await?;
@@ -138,7 +154,11 @@ impl Form {
         let value = self.buffer.take();
         let is_repeated = match name.as_str() {
             "xmldata" => self.aml.replace(value).is_some(),
-            _ => self.fields.insert(name.clone(), String::from_utf8_lossy(&value).trim().into()).is_some(),
+            _ => {
+                let text = String::from_utf8_lossy(&value).trim().to_string();
+                self.parts_charge.grow(name.len() + text.len())?;
+                self.fields.insert(name.clone(), text).is_some()
+            }
         };
         match is_repeated || self.fields.len() > MAX_FIELDS || name.len() > MAX_FIELD_BYTES {
             true => Code::BadRequest

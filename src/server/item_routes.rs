@@ -8,7 +8,7 @@ use serde_json::json;
 use super::body::Buffer;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, forward};
+use super::{App, audit, forward};
 use crate::items::API_KEYS_PATH;
 use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
 use crate::upstream::http_client::full;
@@ -39,7 +39,7 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
             Ok(reply::json(200, &document).with(SIGNS_IN_HERE, "1"))
         }
         (&Method::POST, ["oauthserver", "connect", "token"]) => {
-            let mut buffer = Buffer::new(Buffer::ALWAYS_BYTES, &app.buffered_bytes);
+            let mut buffer = Buffer::new(Buffer::ALWAYS_BYTES, &call.memory);
             let form = call.body.read_into(&mut buffer).await;
             let form = form.map_err(|error| {
                 if error.code == Code::BodyTooLarge {
@@ -58,7 +58,9 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
 /// The web page has only the plain password, and asks for it to be sent in the form that the item server takes.
 async fn sign_in(app: &App, call: &Call, form: Bytes) -> Result<Response> {
     let server = app.node.upstream.server();
-    let request = request(app, call, "/", form)?;
+    let client = call.origin.client;
+    let content_type = call.header("content-type").unwrap_or_default();
+    let request = request(app, call, "/", form.clone())?;
     let reply = match call.query("password").as_deref() {
         Some("plain") => {
             let field = |name| query_value(&String::from_utf8_lossy(request.body()), name).unwrap_or_default();
@@ -67,7 +69,9 @@ async fn sign_in(app: &App, call: &Call, form: Bytes) -> Result<Response> {
         }
         _ => server.sign_in(request).await,
     };
-    Ok(relayed(reply.map_err(UpstreamError::from)?))
+    let reply = reply.map_err(UpstreamError::from)?;
+    audit::note_refused_sign_in(client, &content_type, form, reply.status().as_u16()).await;
+    Ok(relayed(reply.map(full)))
 }
 
 async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
@@ -83,18 +87,22 @@ async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
     }
     // Only a known caller may fill memory.
     if call.body.length().is_none_or(|length| length > Buffer::ALWAYS_BYTES) {
-        app.caller(call.credentials()).await?;
+        app.caller(call.credentials(), &call.memory).await?;
     }
-    let mut buffer = app.buffer();
+    let mut buffer = app.buffer(call);
     let body = call.body.read_into(&mut buffer).await?;
     let url = call.head.uri.query().map_or_else(|| path.into(), |query| format!("{path}?{query}"));
-    Ok(relayed(app.node.upstream.server().send(request(app, call, &url, body)?).await.map_err(UpstreamError::from)?))
+    let reply = app.node.upstream.server().relay(request(app, call, &url, body)?, &call.memory).await;
+    let mut response = relayed(reply.map_err(UpstreamError::from)?);
+    response.extensions_mut().insert(audit::FromItemServer);
+    Ok(response)
 }
 
 fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Bytes>> {
     let request = Request::builder().method(&call.head.method).uri(url).body(body);
     let mut request = request.map_err(|error| Code::BadRequest.because(format!("the URL is unusable: {error}")))?;
     *request.headers_mut() = forward::end_to_end(call.head.headers.clone());
+    request.extensions_mut().insert(call.memory.clone());
     if app.node.items.is_none() {
         request.headers_mut().remove(VAULT_AUTHORIZATION);
         call.origin.tell(app, request.headers_mut());
@@ -104,9 +112,9 @@ fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Byt
     Ok(request)
 }
 
-fn relayed(response: http::Response<Bytes>) -> Response {
+fn relayed(response: Response) -> Response {
     let (mut head, body) = response.into_parts();
     head.headers = forward::end_to_end(head.headers);
     // A property's raw value is a user's text, and must not run on this origin.
-    Response::from_parts(head, full(body)).with("content-security-policy", "sandbox; default-src 'none'")
+    Response::from_parts(head, body).with("content-security-policy", "sandbox; default-src 'none'")
 }

@@ -1,8 +1,10 @@
 //! hyper: the listener, routing, limits, CORS and TLS, and thin handlers over the vault.
 
 mod admin;
+mod audit;
 mod backup;
 mod body;
+mod commit;
 mod connection;
 mod cors;
 pub mod descriptors;
@@ -44,8 +46,6 @@ use crate::vault::{Code, Result, Vault};
 
 /// How long a stop waits for requests and commits. What is cut off then is as safe as in a crash.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
-/// How many of the largest commit bodies may be in memory at once.
-const BUFFERED_COMMITS: u64 = 4;
 
 /// What every handler shares.
 pub struct App {
@@ -53,7 +53,6 @@ pub struct App {
     node: Node,
     public_url: String,
     admin_token: Option<Fingerprint>,
-    buffered_bytes: Allowance,
     anonymous_bytes: Allowance,
     has_warned_of_proxy: AtomicBool,
     stopping: CancellationToken,
@@ -150,14 +149,12 @@ pub async fn start_without_jobs(
     let (node, generated_password) =
         Node::open(&settings, Purpose::Serve { public_url: &public_url, node_url: &node_url }, store).await?;
     let limits = &settings.limits;
-    let buffered_bytes = Allowance::new(BUFFERED_COMMITS * limits.max_commit_size.max(16 << 20));
     let anonymous_bytes = Allowance::new(limits.max_anonymous_total);
     let app = Arc::new(App {
         settings,
         node,
         public_url,
         admin_token,
-        buffered_bytes,
         anonymous_bytes,
         has_warned_of_proxy: AtomicBool::new(false),
         stopping,

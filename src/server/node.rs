@@ -9,7 +9,8 @@ use chunkvault_storage::{Database, blocking, durable};
 
 use crate::client::peers::HttpPeers;
 use crate::environment::Environment;
-use crate::items::{Items, ItemsSettings};
+use crate::items::{Items, ItemsSettings, TimeLimits};
+use crate::memory::MemoryPool;
 use crate::metrics::Metrics;
 use crate::settings::{Md5Mode, Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
@@ -32,6 +33,8 @@ pub struct Node {
     pub upstream: Arc<Upstream>,
     pub metrics: Arc<Metrics>,
     pub client: HttpClient,
+    /// What all requests share.
+    pub memory: MemoryPool,
     pub environment: Environment,
     /// What this process adds to its calls to the item server, to know one that comes back.
     pub via: String,
@@ -94,7 +97,13 @@ impl From<&Settings> for ItemsSettings {
             resets_admin_password: settings.reset_admin_password,
             service_password: None,
             max_nesting: settings.limits.max_nesting.into(),
-            query_timeout: settings.limits.query_timeout,
+            time_limits: TimeLimits {
+                quick: TimeLimits::USUAL_QUICK,
+                query: settings.limits.query_timeout,
+                request: settings.limits.max_request_time,
+                write_wait: settings.limits.max_write_wait,
+            },
+            memory: MemoryPool::new(settings.limits.request_memory()),
             unattached_files_are_private: settings.unattached_files == UnattachedFiles::Creator,
             min_password_length: settings.min_password_length,
         }
@@ -120,6 +129,7 @@ impl From<&Settings> for VaultSettings {
             max_ranges: settings.limits.max_ranges,
             max_open_transactions: settings.limits.max_open_transactions,
             max_open_files: settings.limits.max_connections.div_ceil(2),
+            transaction_memory: settings.limits.transaction_memory(),
             min_free_bytes: settings.limits.min_free_disk,
         }
     }
@@ -233,7 +243,8 @@ impl Node {
             environment.clone(),
             metrics.clone(),
         ));
-        let mut node = Self { vault: None, items, upstream, metrics, client, environment, via };
+        let memory = items_settings.memory.clone();
+        let mut node = Self { vault: None, items, upstream, metrics, client, memory, environment, via };
         if let Some(location) = location {
             let peers = Arc::new(HttpPeers::new(node.client.clone(), settings.limits.body_timeout));
             let (upstream, metrics, environment) =

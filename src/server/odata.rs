@@ -1,7 +1,6 @@
 //! The OData route.
 
-use std::sync::Arc;
-
+use bytes::Bytes;
 use serde_json::{Value, json};
 
 use super::reply::{self, Response, WithHeader};
@@ -13,11 +12,13 @@ use crate::vault::{Outcome, Result};
 use crate::wire::batch::{self, Message, Part};
 use crate::wire::commit_batch::BatchCommit;
 use crate::wire::odata::{error_body, prefers_minimal, read_error};
+use crate::wire::weight;
 
 pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response> {
     let vault = app.vault()?;
     app.check_vault_id(call.header("vaultid"))?;
-    let caller = Caller { proxied_url: call.origin.proxied_url(app), ..app.caller(call.credentials()).await? };
+    let caller =
+        Caller { proxied_url: call.origin.proxied_url(app), ..app.caller(call.credentials(), &call.memory).await? };
     if route == Route::Begin {
         return Ok(reply::json(200, &json!({ "transactionId": logged(vault.begin(&caller).await?) })));
     }
@@ -29,21 +30,31 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
         Route::Upload => upload::receive(app, &caller, call, false).await.map(|()| reply::empty(200)),
         Route::Commit => Box::pin(commit(app, &caller, call)).await,
         Route::Rollback => Box::pin(vault.rollback(&caller, id)).await.map(|()| reply::empty(200)),
-        _ => Ok(reply::json(200, &vault.progress(&caller, id).await?).with("cache-control", "no-store")),
+        _ => Box::pin(progress(app, &caller, call)).await,
     }
 }
 
+async fn progress(app: &App, caller: &Caller, call: &mut Call) -> Result<Response> {
+    let (vault, id) = (app.vault()?, call.transaction_id()?);
+    // A report takes less memory than what it reports on.
+    let charge = call.memory.charge(vault.memory_of(caller, id))?;
+    let progress = vault.progress(caller, id).await?;
+    let memory = call.memory.clone();
+    let response = crate::cpu::sized(charge.bytes(), move || reply::charged_json(&memory, &progress)).await??;
+    Ok(response.with("cache-control", "no-store"))
+}
+
 async fn commit(app: &App, caller: &Caller, call: &mut Call) -> Result<Response> {
-    let mut buffer = app.buffer();
-    let (content_type, body) =
-        (call.header("content-type").unwrap_or_default(), call.body.read_into(&mut buffer).await?);
+    let mut buffer = app.buffer(call);
+    let body = call.body.read_into(&mut buffer).await?;
+    let content_type = call.header("content-type").unwrap_or_default();
     let minimal = call.header("prefer").is_some_and(|prefer| prefers_minimal(&prefer));
     let (vault_id, max_nesting) = (app.settings.vault_id, app.max_nesting());
-    let batch =
-        crate::cpu::sized(body.len(), move || BatchCommit::parse(&content_type, &body, vault_id, minimal, max_nesting))
-            .await??;
-    let response = match app.vault()?.commit(caller, call.transaction_id()?, Arc::new(batch)).await? {
-        Outcome::Accepted(reply) => reply::passed_on(reply),
+    let weigh = |body: &[u8]| weight::of_batch(body) + weight::of_json_within(body);
+    let parse = move |body: &Bytes| BatchCommit::parse(&content_type, body, vault_id, minimal, max_nesting);
+    let batch = super::commit::parse(&call.memory, body, weigh, parse).await?;
+    let response = match app.vault()?.commit(caller, call.transaction_id()?, batch).await? {
+        Outcome::Accepted(reply) => reply::passed_on(&call.memory, reply),
         Outcome::Refused(reply) => refusal(&reply),
         Outcome::Settled(files) => settled(app, call, &files, minimal),
     };
@@ -67,7 +78,8 @@ fn refusal(Reply { status, body, .. }: &Reply) -> Response {
             error["error"][field] = value.clone();
         }
     }
-    reply::json(*status, &error)
+    let response = reply::json(*status, &error);
+    if *status == 503 { response.with("retry-after", "2") } else { response }
 }
 
 fn settled(app: &App, call: &Call, files: &[Value], minimal: bool) -> Response {
@@ -92,5 +104,5 @@ fn settled(app: &App, call: &Call, files: &[Value], minimal: bool) -> Response {
         })
     };
     let (content_type, body) = batch::write(&files.iter().map(part).collect::<Vec<_>>());
-    reply::typed(200, &content_type, body)
+    reply::typed(200, &content_type, call.memory.cover(body.into()))
 }

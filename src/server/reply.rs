@@ -6,6 +6,7 @@ use http::{HeaderValue, StatusCode};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 
+use crate::memory::Budget;
 use crate::upstream::Reply;
 use crate::upstream::http_client::{Body, BoxError, full};
 use crate::vault::Error;
@@ -56,13 +57,22 @@ pub fn json(status: u16, body: &impl serde::Serialize) -> Response {
     typed(status, "application/json; charset=utf-8", serde_json::to_vec(body).unwrap_or_default())
 }
 
+/// For a reply that changes nothing and may be large. It counts against the budget until it has been read.
+pub fn charged_json(memory: &Budget, body: &impl serde::Serialize) -> Result<Response, Error> {
+    let mut body = serde_json::to_vec(body).unwrap_or_default();
+    body.shrink_to_fit();
+    let body = memory.charge(body.len())?.attach_to(body.into());
+    Ok(typed(200, "application/json; charset=utf-8", body))
+}
+
 pub fn streamed<Failure: Into<BoxError> + 'static>(
     pieces: impl Stream<Item = Result<Bytes, Failure>> + Send + 'static,
 ) -> Body {
     StreamBody::new(pieces.map_ok(Frame::data).map_err(Into::into)).boxed_unsync()
 }
 
-pub fn passed_on(Reply { status, content_type, location, body }: Reply) -> Response {
+pub fn passed_on(memory: &Budget, Reply { status, content_type, location, body }: Reply) -> Response {
+    let body = memory.cover(body);
     let headers = [("content-type", content_type), ("location", location)];
     headers.into_iter().fold(of(status, full(body)), |response, (name, value)| match value {
         Some(value) => response.with(name, value),

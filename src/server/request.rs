@@ -6,6 +6,7 @@ use http::request::Parts;
 use super::App;
 use super::body::{Buffer, RequestBody};
 use super::origin::Origin;
+use crate::memory::Budget;
 use crate::upstream::credentials::{header_list, header_text};
 use crate::upstream::{Caller, Credentials};
 use crate::vault::{Access, Code, Result};
@@ -15,6 +16,9 @@ pub struct Call {
     pub head: Parts,
     pub body: RequestBody,
     pub origin: Origin,
+    pub memory: Budget,
+    /// The credentials of a request that has them in its form, and not in its headers.
+    pub form_credentials: Option<Credentials>,
 }
 
 pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_storage::BadId>>(
@@ -74,8 +78,11 @@ fn required(credentials: Option<Credentials>) -> Result<Credentials> {
 }
 
 impl App {
-    pub(super) async fn caller(&self, credentials: Option<Credentials>) -> Result<Caller> {
-        Ok(self.node.upstream.caller(required(credentials)?).await?)
+    /// The caller, whose memory the request counts as from here on.
+    pub(super) async fn caller(&self, credentials: Option<Credentials>, memory: &Budget) -> Result<Caller> {
+        let caller = self.node.upstream.caller(required(credentials)?).await?;
+        memory.assign(&caller.user);
+        Ok(Caller { memory: Some(memory.clone()), ..caller })
     }
 
     /// For the routes where the vault acts on the caller's role, with no later word from the item server.
@@ -92,7 +99,7 @@ impl App {
         }
     }
 
-    pub(super) fn buffer(&self) -> Buffer {
-        Buffer::new(self.settings.limits.max_commit_size, &self.buffered_bytes)
+    pub(super) fn buffer(&self, call: &Call) -> Buffer {
+        Buffer::new(self.settings.limits.max_commit_size, &call.memory)
     }
 }

@@ -12,7 +12,7 @@ use super::body::RequestBody;
 use super::origin::Origin;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, admin, backup, cors, download, encoding, item_routes, odata, page, soap, trash};
+use super::{App, admin, audit, backup, cors, download, encoding, item_routes, odata, page, soap, trash};
 use crate::upstream::extension::VAULT_ID;
 use crate::vault::{Code, Requester, Result, Task};
 use crate::wire::text::{excerpt, strip_prefix_any_case};
@@ -112,7 +112,8 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
     let origin = Origin::of(app, peer, &head);
     let span = tracing::info_span!("request", id, client = %origin.client, transaction = tracing::field::Empty);
     let body = RequestBody::new(body, app.settings.limits.body_timeout, head.headers.contains_key("expect"));
-    let (mut call, uri) = (Call { body, head: head.clone(), origin }, head.uri);
+    let mut call = Call { body, head: head.clone(), origin, memory: app.node.memory.budget(), form_credentials: None };
+    let uri = head.uri;
     let found = find(&head.method, uri.path());
     let (route, name) = if let Match::Found(route, name, _) = found { (Some(route), name) } else { (None, "other") };
     let outcome = match (check_header_size(app, &call), found) {
@@ -127,6 +128,7 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
             Code::NotFound.fail(format!("there is no route {}; /openapi.json lists them", excerpt(uri.path())))
         }
     };
+    span.in_scope(|| audit::note_refused_credentials(&call, &outcome));
     let response = outcome.unwrap_or_else(|error| {
         // Never the query: it may hold a token.
         span.in_scope(|| tracing::info!(route = name, code = error.code.name(), reason = error.message, "refused"));
@@ -184,10 +186,11 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         }
         Route::Trash | Route::Restore => {
             let caller = app.caller_now(call.credentials()).await?;
-            let who = if caller.is_admin { Requester::Operator } else { Requester::User(caller) };
+            call.memory.assign(&caller.user);
+            let who = if caller.is_admin { Requester::Operator } else { Requester::User(caller.clone()) };
             match route {
                 Route::Trash => Box::pin(trash::list(app.vault()?, &who, call)).await,
-                _ => Box::pin(trash::restore(app.vault()?, &who, call)).await,
+                _ => Box::pin(trash::restore(app.vault()?, &who, Some(&caller), call)).await,
             }
         }
         // The id tells a client whether this address is the vault that the item server names.

@@ -8,10 +8,12 @@ use super::form::Form;
 use super::reply::{self, Response};
 use super::request::{Call, logged, transaction_id};
 use super::{App, forward, upload};
+use crate::memory::Budget;
 use crate::vault::{Code, Outcome, Result};
+use crate::wire::commit::CommitBody;
 use crate::wire::commit_aml::AmlCommit;
 use crate::wire::text::excerpt;
-use crate::wire::{soap, xml};
+use crate::wire::{soap, weight, xml};
 
 fn result(content: &str) -> Response {
     reply::typed(200, soap::CONTENT_TYPE, soap::result(content))
@@ -26,7 +28,7 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     app.check_vault_id(call.header("vaultid"))?;
     let caller = match call.credentials() {
         None => None,
-        credentials => Some(app.caller(credentials).await?),
+        credentials => Some(app.caller(credentials, &call.memory).await?),
     };
     let action = action_of(call.header("soapaction"));
     if action != "begintransaction"
@@ -39,10 +41,14 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
         // These clients declare an MD5 at commit, so it is computed on the way.
         return upload::receive(app, caller, call, true).await.map(|()| result(""));
     }
-    let mut form = Form::read(app, call, caller).await?;
+    let mut form = Form::new(app, call, caller);
+    let read = form.read(app, call).await;
+    call.form_credentials = form.credentials();
+    read?;
     let caller = form.identify(app).await?;
     app.check_vault_id(form.value("vaultid"))?;
     let named = form.value("transactionid");
+    let answer = |outcome| answer(&call.memory, outcome);
     match action_of(form.value("soapaction")).as_str() {
         "begintransaction" => Ok(result(&vault.begin(&caller).await?.to_string())),
         "rollbacktransaction" => vault.rollback(&caller, transaction_id(named)?).await.map(|()| result("")),
@@ -60,16 +66,19 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     }
 }
 
-async fn parse(app: &App, form: &mut Form) -> Result<Arc<AmlCommit>> {
+async fn parse(app: &App, form: &mut Form) -> Result<Arc<dyn CommitBody>> {
     let aml = form.aml.take().ok_or_else(|| Code::BadRequest.because("the form has no XMLData field"))?;
     let (vault_id, max_nesting) = (app.settings.vault_id, app.max_nesting());
-    Ok(Arc::new(crate::cpu::sized(aml.len(), move || AmlCommit::parse(&aml, vault_id, max_nesting)).await??))
+    super::commit::parse(&form.memory, aml, weight::of_xml, move |aml| AmlCommit::parse(aml, vault_id, max_nesting))
+        .await
 }
 
-fn answer(outcome: Outcome) -> Response {
+fn answer(memory: &Budget, outcome: Outcome) -> Response {
     match outcome {
-        Outcome::Accepted(reply) => reply::passed_on(reply),
-        Outcome::Refused(reply) if memchr::memmem::find(&reply.body, b"faultcode").is_some() => reply::passed_on(reply),
+        Outcome::Accepted(reply) => reply::passed_on(memory, reply),
+        Outcome::Refused(reply) if memchr::memmem::find(&reply.body, b"faultcode").is_some() => {
+            reply::passed_on(memory, reply)
+        }
         Outcome::Refused(reply) => {
             let message = format!("the item server refused the commit with {}", reply.status);
             reply::typed(

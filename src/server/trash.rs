@@ -7,6 +7,7 @@ use serde_json::json;
 use super::reply::{self, Response, WithHeader};
 use super::request::{Call, parse_id};
 use crate::settings::values;
+use crate::upstream::Caller;
 use crate::vault::{Code, Requester, Result, TrashQuery, Vault};
 use crate::wire::text::{excerpt, url_escape};
 
@@ -24,7 +25,7 @@ pub async fn list(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Resul
         limit: option(call, "limit", values::count)?,
     };
     let page = vault.list_trash(who, &query).await?;
-    let response = reply::json(200, &page.entries).with("cache-control", "no-store");
+    let response = reply::charged_json(&call.memory, &page.entries)?.with("cache-control", "no-store");
     let Some(next) = page.next else { return Ok(response) };
     let mut link = format!("?after={}", url_escape(&next));
     for name in ["fileId", "since", "limit"] {
@@ -33,8 +34,15 @@ pub async fn list(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Resul
     Ok(response.with("link", format!("<{link}>; rel=\"next\"")))
 }
 
-pub async fn restore(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Result<Response> {
+/// `caller` is None for the holder of the admin token.
+pub async fn restore(
+    vault: &Arc<Vault>,
+    who: &Requester,
+    caller: Option<&Caller>,
+    call: &mut Call,
+) -> Result<Response> {
     let xxh3 = call.query("xxh3").map(|digest| parse_id("the xxh3 in the query", Some(digest))).transpose()?;
-    let name = vault.restore_from_trash(who, call.file_id()?, xxh3).await?;
+    let id = call.file_id()?;
+    let name = vault.restore_from_trash(who, caller, id, xxh3).await?;
     Ok(reply::json(200, &json!({ "name": name })))
 }

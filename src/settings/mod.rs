@@ -1,6 +1,7 @@
 //! The server's settings. Each flag is also an environment variable and a key of the config file.
 
 mod layers;
+mod memory;
 pub mod values;
 
 use std::net::SocketAddr;
@@ -14,7 +15,8 @@ use clap::{ArgAction, Args, ValueEnum};
 pub use layers::{Layers, read_text, secret, with_variables};
 
 use self::values::{
-    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration, size,
+    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration,
+    positive_size, size,
 };
 use crate::upstream::proxy::Proxy;
 
@@ -193,6 +195,21 @@ pub struct Limits {
     /// How long a query of the built-in item server may run
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = positive_duration)]
     pub query_timeout: Duration,
+    /// How long the built-in item server may work on one request, over all of its parts
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
+    pub max_request_time: Duration,
+    /// How long a large change may keep another user's small one waiting
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = positive_duration)]
+    pub max_write_wait: Duration,
+    /// The memory of one request, and of all of one user's [default: 192MiB, or more with larger commits]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
+    pub max_request_memory: Option<u64>,
+    /// The memory of all requests together [default: a third more than --max-request-memory]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
+    pub max_total_request_memory: Option<u64>,
+    /// The memory that keeps track of all open transactions' files [default: 128MiB, or more with larger commits]
+    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
+    pub max_transaction_memory: Option<u64>,
     /// Uploads stop while the staging disk has less free space
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
     pub min_free_disk: u64,

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::credentials::{header_text, sha256};
 use super::{As, Credentials, Result, Upstream, UpstreamError, extension, number, seconds};
+use crate::memory::Budget;
 use crate::wire::text::excerpt;
 
 const TRUSTED_FOR: std::time::Duration = seconds(60);
@@ -27,6 +28,8 @@ pub struct Caller {
     pub keeps_digests: bool,
     /// For the links in the reply to their commit.
     pub proxied_url: Option<extension::ProxiedUrl>,
+    /// The budget of their request, which the built-in item server's part of a commit is charged to.
+    pub memory: Option<Budget>,
 }
 
 /// Unverified: believe them only once the item server has accepted the token.
@@ -113,6 +116,7 @@ impl Upstream {
             uses_api_key: has_role(extension::ROLE_KEY),
             keeps_digests,
             proxied_url: None,
+            memory: None,
         };
         self.callers.insert(fingerprint, (known.clone(), changes), lifetime);
         Ok(Caller { credentials, ..known })

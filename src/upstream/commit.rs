@@ -61,6 +61,9 @@ impl Upstream {
             if let Some(url) = &caller.proxied_url {
                 request.extensions_mut().insert(url.clone());
             }
+            if let Some(memory) = &caller.memory {
+                request.extensions_mut().insert(memory.clone());
+            }
             request.headers_mut().insert(extra.0, HeaderValue::from_static(extra.1));
             for (name, value) in
                 [(extension::VAULT_TRANSACTION, &*transaction.to_string()), (extension::VAULT_FILES, files)]

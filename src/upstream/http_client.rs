@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Request, Response};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, Full, Limited, StreamBody};
+use hyper::body::{Frame, Incoming};
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -21,6 +22,7 @@ pub type Body = UnsyncBoxBody<Bytes, BoxError>;
 
 /// Room for the reply to the largest commit.
 const MAX_REPLY_BYTES: usize = 64 << 20;
+const SHORT_REPLY_BYTES: usize = 32 << 10;
 
 pub fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(BoxError::from).boxed_unsync()
@@ -89,6 +91,29 @@ impl HttpClient {
 
     pub async fn fetch(&self, request: Request<Bytes>, timeout: Duration) -> Result<Response<Bytes>, SendError> {
         let exchange = async { collect(self.stream(request.map(full)).await?).await };
+        tokio::time::timeout(timeout, exchange).await.map_err(|_| SendError::TimedOut)?
+    }
+
+    /// As [`Self::fetch`] for a short reply. The rest of a long one is read only as fast as it is passed on, and each
+    /// piece of it has `timeout` to come.
+    pub async fn fetch_start(&self, request: Request<Bytes>, timeout: Duration) -> Result<Response<Body>, SendError> {
+        let exchange = async {
+            let (head, body) = self.stream(request.map(full)).await?.into_parts();
+            let mut rest = body.into_data_stream();
+            let mut start = Vec::new();
+            while start.len() <= SHORT_REPLY_BYTES {
+                match rest.try_next().await.map_err(|error| SendError::Lost(with_causes(&error)))? {
+                    Some(piece) => start.extend_from_slice(&piece),
+                    None => return Ok(Response::from_parts(head, full(start))),
+                }
+            }
+            let rest = stream::try_unfold(rest, move |mut rest| async move {
+                let piece = tokio::time::timeout(timeout, rest.try_next()).await??;
+                Ok::<_, BoxError>(piece.map(|piece| (piece, rest)))
+            });
+            let pieces = stream::iter([Ok(start.into())]).chain(rest);
+            Ok(Response::from_parts(head, StreamBody::new(pieces.map_ok(Frame::data)).boxed_unsync()))
+        };
         tokio::time::timeout(timeout, exchange).await.map_err(|_| SendError::TimedOut)?
     }
 }

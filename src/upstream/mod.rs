@@ -30,10 +30,12 @@ pub use regions::Region;
 pub use remote::RemoteItemServer;
 pub use rules::Rule;
 pub use service::ServiceAccount;
-pub use sign_in::Account;
+pub use sign_in::{Account, read_form};
 
+use self::http_client::{Body, full};
 use crate::environment::Environment;
 use crate::expiring::Expiring;
+use crate::memory::Budget;
 use crate::metrics::Metrics;
 use crate::wire::odata::read_error;
 
@@ -41,6 +43,11 @@ use crate::wire::odata::read_error;
 #[async_trait::async_trait]
 pub trait ItemServer: Send + Sync {
     async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
+
+    /// As [`Self::send`], for a reply that goes on to a client, who may be slow to read it.
+    async fn relay(&self, request: Request<Bytes>, memory: &Budget) -> Result<Response<Body>, SendError> {
+        Ok(self.send(request).await?.map(|body| full(memory.cover(body))))
+    }
 
     /// Posts a form to the OAuth token endpoint that the item server names.
     async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;

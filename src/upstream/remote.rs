@@ -7,8 +7,9 @@ use http::{HeaderValue, Request, Response};
 use parking_lot::Mutex;
 
 use super::extension::{SIGNS_IN_HERE, VIA};
-use super::http_client::HttpClient;
+use super::http_client::{Body, HttpClient};
 use super::{ItemServer, SendError, read_json};
+use crate::memory::Budget;
 use crate::wire::odata::read_error;
 
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -30,17 +31,25 @@ impl RemoteItemServer {
         Self { client, base, timeout, via, token_endpoint: Mutex::default() }
     }
 
-    async fn send_to(
-        &self,
-        url: &str,
-        mut request: Request<Bytes>,
-        timeout: Duration,
-    ) -> Result<Response<Bytes>, SendError> {
+    fn addressed(&self, url: &str, mut request: Request<Bytes>) -> Result<Request<Bytes>, SendError> {
         *request.uri_mut() = url.parse().map_err(|error| SendError::NotSent(format!("{error}")))?;
         if let Ok(via) = HeaderValue::try_from(&self.via) {
             request.headers_mut().append(VIA, via);
         }
-        self.client.fetch(request, timeout).await
+        Ok(request)
+    }
+
+    fn url_of(&self, request: &Request<Bytes>) -> String {
+        format!("{}{}", self.base, request.uri().path_and_query().map_or("/", |path| path.as_str()))
+    }
+
+    async fn send_to(
+        &self,
+        url: &str,
+        request: Request<Bytes>,
+        timeout: Duration,
+    ) -> Result<Response<Bytes>, SendError> {
+        self.client.fetch(self.addressed(url, request)?, timeout).await
     }
 
     async fn get_document(&self, url: &str) -> Result<Response<Bytes>, SendError> {
@@ -79,8 +88,11 @@ fn address_in(url: &str, response: &Response<Bytes>, pointer: &str) -> Result<St
 #[async_trait::async_trait]
 impl ItemServer for RemoteItemServer {
     async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
-        let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-        self.send_to(&format!("{}{path}", self.base), request, self.timeout).await
+        self.send_to(&self.url_of(&request), request, self.timeout).await
+    }
+
+    async fn relay(&self, request: Request<Bytes>, _: &Budget) -> Result<Response<Body>, SendError> {
+        self.client.fetch_start(self.addressed(&self.url_of(&request), request)?, self.timeout).await
     }
 
     async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {

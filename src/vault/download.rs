@@ -25,6 +25,7 @@ pub(super) struct Grant {
     pub key: FileKey,
     pub record: FileRecord,
     pub user: String,
+    pub login: Option<String>,
     pub name: Option<String>,
     pub reader: Reader,
 }
@@ -40,6 +41,7 @@ pub struct Download {
     pub size: u64,
     pub xxh3: Xxh3,
     pub user: String,
+    pub login: Option<String>,
     key: FileKey,
     source: Source,
 }
@@ -58,6 +60,7 @@ impl Vault {
                     key,
                     record: claims.record,
                     user: claims.sub,
+                    login: claims.login,
                     name: None,
                     reader: Reader::Prefers(claims.prefers),
                 })
@@ -72,7 +75,14 @@ impl Vault {
                     FileKey { database: caller.database.clone(), id },
                     entity["filename"].as_str().map(str::to_string),
                 );
-                Ok(Grant { key, record, user: caller.user.clone(), name, reader: Reader::Caller(caller) })
+                Ok(Grant {
+                    key,
+                    record,
+                    user: caller.user.clone(),
+                    login: caller.login.clone(),
+                    name,
+                    reader: Reader::Caller(caller),
+                })
             }
         }
     }
@@ -123,6 +133,7 @@ impl Vault {
             size,
             xxh3,
             user: grant.user.clone(),
+            login: grant.login.clone(),
             key: grant.key.clone(),
             source,
         };

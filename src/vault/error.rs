@@ -2,6 +2,7 @@
 
 use chunkvault_storage::Error as StorageError;
 
+use crate::memory::Shortage;
 use crate::upstream::UpstreamError;
 use crate::wire::WireError;
 
@@ -50,6 +51,7 @@ codes! {
     TooManyFiles = 413 "too_many_files",
     TooManyRanges = 413 "too_many_ranges",
     BodyTooLarge = 413 "body_too_large",
+    TooLarge = 413 "too_large",
     HeadersTooLarge = 431 "headers_too_large",
     UnsupportedEncoding = 415 "unsupported_encoding",
     RangeNotSatisfiable = 416 "range_not_satisfiable",
@@ -141,6 +143,15 @@ impl From<UpstreamError> for Error {
             UpstreamError::Unavailable(_) => Code::ItemServerUnavailable,
         };
         code.because(error.to_string())
+    }
+}
+
+impl From<Shortage> for Error {
+    fn from(shortage: Shortage) -> Self {
+        match shortage {
+            Shortage::TooLarge(why) => Code::TooLarge.because(why),
+            Shortage::Busy(why) => Code::Busy.because(why),
+        }
     }
 }
 

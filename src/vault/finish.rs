@@ -69,7 +69,7 @@ impl Vault {
         self.end(transaction, Ended::Committed { files: files_digest(ids.iter().copied()), reply }, batch).await?;
         self.note_new_files();
         let files = &ids[..ids.len().min(FILES_IN_AN_AUDIT_LINE)];
-        tracing::info!(target: "audit", event = "commit", transaction = %transaction.id, user = ?transaction.user, count = ids.len(), ?files);
+        tracing::info!(target: "audit", event = "commit", transaction = %transaction.id, user = ?transaction.user, login = transaction.login, count = ids.len(), ?files);
         Ok(())
     }
 

@@ -51,11 +51,12 @@ pub use existing::{ExistingVault, Walked};
 pub use export::Copied;
 pub use regions::{CopyState, Fetched, Peers, Task};
 pub use status::Status;
-pub use transaction::Progress;
+pub use transaction::{Progress, UPLOAD_BYTES};
 pub use upload::Spooled;
 
 use crate::environment::Environment;
 use crate::expiring::Expiring;
+use crate::memory::{MemoryLimits, MemoryPool};
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 
@@ -80,6 +81,7 @@ pub struct VaultSettings {
     pub max_open_transactions: usize,
     /// How many staged files keep a descriptor open between their chunks.
     pub max_open_files: usize,
+    pub transaction_memory: MemoryLimits,
     pub min_free_bytes: u64,
 }
 
@@ -100,6 +102,7 @@ pub struct Vault {
     buffers: BufferPool,
     existing: Option<ExistingVault>,
     transactions: Mutex<transaction::Registry>,
+    transaction_memory: MemoryPool,
     /// Those whose staging files and journal entries are still to be cleared away.
     ended: Mutex<Vec<Arc<transaction::Transaction>>>,
     /// The file ids that a commit on this node is publishing, or has in doubt.

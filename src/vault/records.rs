@@ -41,6 +41,8 @@ pub enum Phase {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TransactionRecord {
     pub user: String,
+    /// For the audit log. Format 1 has none.
+    pub login: Option<String>,
     pub database: Database,
     pub phase: Phase,
     /// On the running clock.

@@ -20,6 +20,7 @@ use super::running_clock::RunningClock;
 use super::transaction::{Transaction, Upload};
 use super::{ExistingVault, Peers, Vault, VaultSettings};
 use crate::environment::Environment;
+use crate::memory::MemoryPool;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 
@@ -174,6 +175,7 @@ impl Vault {
         let vault = Arc::new(Self {
             node: pairing.node,
             replication: Replication::new(peers, &settings),
+            transaction_memory: MemoryPool::new(settings.transaction_memory),
             settings,
             upstream,
             metrics,
@@ -211,7 +213,7 @@ impl Vault {
     async fn load_transactions(&self) -> anyhow::Result<()> {
         for (key, record) in self.journal.scan(records::TRANSACTIONS.into()).all::<TransactionRecord>().await? {
             let id = records::id_in(&key).with_context(|| format!("the journal has the unknown key {key}"))?;
-            self.transactions.lock().insert(Arc::new(Transaction::from_record(id, record)));
+            self.transactions.lock().insert(Arc::new(Transaction::from_record(id, record, &self.transaction_memory)));
         }
         let (mut scan, mut staged_ids) = (self.journal.scan(records::ENTRIES.into()), HashSet::new());
         while let Some(slice) = scan.next::<Entry>().await? {
@@ -227,7 +229,9 @@ impl Vault {
                             blob,
                             with_md5,
                             is_recorded: true,
+                            charge: Some(Arc::new(owner.memory.empty().into())),
                         };
+                        upload.count_ranges();
                         // The store may share these bytes, so nothing may write to them, whatever the receipts say.
                         if owner.phase() == Some(Phase::InDoubt) {
                             upload.staged.freeze();

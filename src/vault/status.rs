@@ -99,6 +99,7 @@ impl Vault {
         let (metrics, regions) = (&self.metrics, || status.regions.iter());
         for (gauge, value) in [
             (&metrics.open_transactions, status.open_transactions as u64),
+            (&metrics.transaction_memory_bytes, self.transaction_memory.used_bytes() as u64),
             (&metrics.doubts, status.doubts as u64),
             (&metrics.free_bytes, status.free_bytes),
             (&metrics.replication_backlog, regions().map(|region| region.backlog).sum()),

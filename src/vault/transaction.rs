@@ -14,12 +14,16 @@ use tokio::sync::{OnceCell, RwLock};
 
 use super::records::{self, Ended, Ending, Entry, Phase, TransactionRecord};
 use super::{Code, Error, Result, Vault};
+use crate::memory::{Budget, Charge, MemoryPool};
 use crate::upstream::Caller;
 
 pub struct Transaction {
     pub id: TransactionId,
     pub user: String,
+    pub login: Option<String>,
     pub database: Database,
+    /// What its uploads are charged to.
+    pub memory: Budget,
     /// Shared while a chunk is accepted. Exclusive for commit, rollback, settling and expiry.
     pub gate: RwLock<()>,
     pub state: Mutex<State>,
@@ -59,17 +63,31 @@ pub struct Upload {
     pub blob: BlobId,
     pub with_md5: bool,
     pub is_recorded: bool,
+    /// None until a transaction holds it.
+    pub charge: Option<Arc<Mutex<Charge>>>,
 }
 
+/// The memory that keeps track of a staged file, in the transaction and in the journal.
+pub const UPLOAD_BYTES: usize = 2400;
+/// The same for each of its separate ranges after the first.
+pub const RANGE_BYTES: usize = 90;
+
 impl Upload {
+    /// Brings the charge up to date with the ranges that the file has now.
+    pub fn count_ranges(&self) {
+        if let Some(charge) = &self.charge {
+            charge.lock().set(UPLOAD_BYTES + self.staged.range_count().saturating_sub(1) * RANGE_BYTES);
+        }
+    }
+
     pub fn entry(&self, id: FileId) -> Entry {
         Entry::File { id, size: self.staged.size(), staged: self.staged.id(), blob: self.blob, with_md5: self.with_md5 }
     }
 }
 
 impl Transaction {
-    pub fn from_record(id: TransactionId, record: TransactionRecord) -> Self {
-        let TransactionRecord { user, database, phase, active_at } = record;
+    pub fn from_record(id: TransactionId, record: TransactionRecord, pool: &MemoryPool) -> Self {
+        let TransactionRecord { user, login, database, phase, active_at } = record;
         let (files, claims) = Default::default();
         let state = State {
             phase: Some(phase),
@@ -81,7 +99,18 @@ impl Transaction {
             is_committing: false,
             stopped: None,
         };
-        Self { id, user, database, gate: RwLock::new(()), state: Mutex::new(state), restored: OnceCell::new() }
+        let memory = pool.budget();
+        memory.assign(&user);
+        Self {
+            id,
+            user,
+            login,
+            database,
+            memory,
+            gate: RwLock::new(()),
+            state: Mutex::new(state),
+            restored: OnceCell::new(),
+        }
     }
 
     pub fn phase(&self) -> Option<Phase> {
@@ -107,8 +136,9 @@ impl Transaction {
     }
 
     async fn check_receipts(&self, journal: &Journal) -> Result<()> {
-        let files: Vec<_> = self.state.lock().files.values().map(|upload| upload.staged.clone()).collect();
-        for staged in files {
+        let uploads: Vec<_> = self.state.lock().files.values().cloned().collect();
+        for upload in uploads {
+            let staged = &upload.staged;
             let mut scan = journal.scan(records::receipts(self.id, staged.id()));
             while let Some(slice) = scan.next::<Entry>().await? {
                 let receipts = slice.into_iter().filter_map(|(_, entry)| match entry {
@@ -119,6 +149,7 @@ impl Transaction {
                 let keys = lost.iter().map(|receipt| records::receipt(self.id, staged.id(), receipt));
                 journal.write(keys.fold(Batch::default(), Batch::delete), Survives::Kill).await?;
             }
+            upload.count_ranges();
             staged.hash_in_background();
         }
         Ok(())
@@ -130,6 +161,7 @@ impl Transaction {
         state.recorded_at = state.active_at;
         let record = TransactionRecord {
             user: self.user.clone(),
+            login: self.login.clone(),
             database: self.database.clone(),
             phase,
             active_at: state.active_at,
@@ -213,19 +245,27 @@ impl Ended {
 impl Vault {
     pub async fn begin(&self, caller: &Caller) -> Result<TransactionId> {
         self.staging.require_room().await?;
-        Ok(self.begin_as(&caller.user, &caller.database).await?.id)
+        Ok(self.begin_for(&caller.user, caller.login.clone(), &caller.database).await?.id)
     }
 
+    /// For the vault's own work, where `user` names that work.
     pub(super) async fn begin_as(&self, user: &str, database: &Database) -> Result<Arc<Transaction>> {
+        self.begin_for(user, None, database).await
+    }
+
+    async fn begin_for(&self, user: &str, login: Option<String>, database: &Database) -> Result<Arc<Transaction>> {
         let id = TransactionId::new(self.node, self.environment.now_unix(), self.environment.random() as u64);
         let record = TransactionRecord {
             user: user.into(),
+            login,
             database: database.clone(),
             phase: Phase::Open,
             active_at: self.clock.seconds(),
         };
-        let transaction =
-            Arc::new(Transaction { restored: OnceCell::from(()), ..Transaction::from_record(id, record) });
+        let transaction = Arc::new(Transaction {
+            restored: OnceCell::from(()),
+            ..Transaction::from_record(id, record, &self.transaction_memory)
+        });
         {
             let (mut open, most) = (self.transactions.lock(), self.settings.max_open_transactions);
             if open.of_user(database, user).len() >= most {
@@ -271,6 +311,11 @@ impl Vault {
             transaction.restored.get_or_try_init(|| transaction.check_receipts(&journal)).await.copied()
         })
         .await
+    }
+
+    /// The bytes that the caller's transaction is charged for, if it is open.
+    pub fn memory_of(&self, caller: &Caller, id: TransactionId) -> usize {
+        self.owned(caller, id).map_or(0, |transaction| transaction.memory.bytes())
     }
 
     pub async fn progress(&self, caller: &Caller, id: TransactionId) -> Result<Progress> {

@@ -10,7 +10,7 @@ use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
 
 use super::error::failpoint;
 use super::records::{self, Entry, Phase};
-use super::transaction::{Transaction, Upload};
+use super::transaction::{RANGE_BYTES, Transaction, UPLOAD_BYTES, Upload};
 use super::{Code, Result, Vault};
 use crate::upstream::Caller;
 use crate::wire::range::ContentRange;
@@ -89,6 +89,10 @@ impl Vault {
         let with_md5 = with_md5 || self.settings.always_md5;
         let staged =
             self.upload_of(&transaction, file, range.file_size, || self.new_upload(range.file_size, with_md5))?.staged;
+        if staged.would_add_range(&range.range) {
+            // Only to see that there is room. The range is charged for once it is accepted.
+            transaction.memory.charge(RANGE_BYTES)?;
+        }
         transaction.state.lock().chunks_in_flight += 1;
         drop(gate);
         let chunk = staged.start_chunk(range.range.clone());
@@ -106,7 +110,7 @@ impl Vault {
 
     pub(super) fn new_upload(&self, size: u64, with_md5: bool) -> Upload {
         let blob = self.new_blob_id();
-        Upload { staged: self.staging.file(blob, size, with_md5), blob, with_md5, is_recorded: false }
+        Upload { staged: self.staging.file(blob, size, with_md5), blob, with_md5, is_recorded: false, charge: None }
     }
 
     /// The transaction's entry for the file, made by `new` if there is none. Needs the gate.
@@ -140,7 +144,8 @@ impl Vault {
             }
             _ => {}
         }
-        let upload = new();
+        let charge = transaction.memory.charge(UPLOAD_BYTES)?;
+        let upload = Upload { charge: Some(Arc::new(charge.into())), ..new() };
         drop(Unowned(state.files.insert(file, upload.clone()).map(|replaced| replaced.staged)));
         Ok(upload)
     }
@@ -160,6 +165,7 @@ impl Vault {
             (state.phase, state.files.get(&file).filter(|upload| upload.staged.id() == staged.id()).cloned(), is_stale)
         };
         let (Some(phase), Some(upload)) = (phase, upload) else { return ended_meanwhile(transaction) };
+        upload.count_ranges();
         // A repeated chunk counts once.
         if upload.is_recorded && staged.is_recorded(&receipt.range) {
             return Ok(());
@@ -205,8 +211,13 @@ impl Vault {
     pub(super) async fn adopt_into(&self, transaction: &Transaction, file: FileId, mut spooled: Spooled) -> Result<()> {
         let Some(staged) = spooled.staged.0.clone() else { return Ok(()) };
         let _gate = transaction.gate.read().await;
-        let new =
-            || Upload { staged: staged.clone(), blob: staged.id(), with_md5: spooled.with_md5, is_recorded: false };
+        let new = || Upload {
+            staged: staged.clone(),
+            blob: staged.id(),
+            with_md5: spooled.with_md5,
+            is_recorded: false,
+            charge: None,
+        };
         let known = self.upload_of(transaction, file, staged.size(), new)?.staged;
         if known.id() == staged.id() {
             spooled.staged.0 = None;

@@ -1,10 +1,16 @@
 //! How many bytes of memory something takes once it is parsed. A value of two bytes can become a hundred, so a
 //! request is charged for these estimates before anything is built. They err on the high side.
 
+use serde_json::Value;
+
 use super::MAX_NODES;
+use super::json::Shape;
 
 /// A value with its name, in a tree.
 const JSON_VALUE_BYTES: usize = 140;
+/// A value in one of serde_json's trees, and what a name adds to that.
+const VALUE_BYTES: usize = 110;
+const NAME_BYTES: usize = 90;
 /// An element of XML, and an attribute.
 const ELEMENT_BYTES: usize = 260;
 const ATTRIBUTE_BYTES: usize = 130;
@@ -22,9 +28,37 @@ pub fn of_json(values: usize, text_bytes: usize) -> usize {
     values * JSON_VALUE_BYTES + text_bytes
 }
 
+/// For the stored properties of an item.
+pub fn of_properties(text: &str) -> usize {
+    let shape = Shape::of(text);
+    shape.values * VALUE_BYTES + shape.members * NAME_BYTES + text.len()
+}
+
+/// For a plain property in the tree of a reply, and for its text when that is written.
+pub fn of_property(name: &str, value: &Value) -> usize {
+    VALUE_BYTES + NAME_BYTES + 2 * name.len() + of_plain_value(value)
+}
+
+fn of_plain_value(value: &Value) -> usize {
+    match value {
+        // An escape takes up to six bytes.
+        Value::String(text) => {
+            2 * text.len() + 5 * text.bytes().filter(|byte| *byte < b' ' || b"\"\\".contains(byte)).count()
+        }
+        Value::Number(number) => 2 * number.as_str().len(),
+        Value::Array(values) => values.iter().map(|value| VALUE_BYTES + of_plain_value(value)).sum(),
+        _ => 0,
+    }
+}
+
 /// For a batch split into its parts, whose bodies are not copied.
 pub fn of_batch(body: &[u8]) -> usize {
     memchr::memchr_iter(b'\n', body).count().min(2 * MAX_NODES) * BATCH_LINE_BYTES + body.len()
+}
+
+/// For a reply of this length inside a batch, which is copied twice while the batch is written.
+pub fn of_reply_in_batch(length: usize) -> usize {
+    3 * length + 8 * BATCH_LINE_BYTES
 }
 
 /// For the largest JSON document that these bytes could hold.

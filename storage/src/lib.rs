@@ -14,7 +14,7 @@ pub mod staging;
 pub mod store;
 mod threads;
 
-pub use buffers::{BufferPool, release_freed_memory};
+pub use buffers::{BufferPool, release_freed_memory, stop_hoarding_large_blocks};
 pub use error::{Error, IoContext, Result};
 pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;

@@ -10,14 +10,14 @@ use self::parse::Statement;
 use super::Items;
 use super::access::Authority;
 use super::answer::Answer;
-use super::database::Lane;
 use super::draft::Action;
 use super::error::{ItemError, Result, bad_request, not_implemented};
 use super::query::Scope;
 use super::session::Session;
+use crate::memory::{Budget, Charge};
 use crate::upstream::credentials::header_text;
 use crate::wire::text::excerpt;
-use crate::wire::{soap, xml};
+use crate::wire::{soap, weight, xml};
 
 /// More items than a reply has room for, so the reply's own limit is what refuses.
 const MAX_ITEMS: u64 = 100_000;
@@ -38,15 +38,15 @@ pub fn fault(error: &ItemError) -> Answer {
 impl Items {
     pub(super) async fn soap(&self, who: &Authority, request: &Request<Bytes>) -> Result<Answer> {
         let header = header_text(request.headers(), "soapaction").unwrap_or_default();
-        let result = match soap::action(&header).to_ascii_lowercase().as_str() {
-            "validateuser" => self.describe_user(who),
+        let envelope = match soap::action(&header).to_ascii_lowercase().as_str() {
+            "validateuser" => soap::result(&self.describe_user(who)),
             // Tokens end by themselves, and there is no session to close.
-            "logoff" => String::new(),
+            "logoff" => soap::result(""),
             "applyitem" | "applyaml" => self.apply_aml(who, request.body().clone()).await?,
             "" => return bad_request("the SOAPAction header is missing"),
             _ => return not_implemented(&format!("the SOAPAction {}", excerpt(soap::action(&header)))),
         };
-        Ok(Answer::new(200, soap::CONTENT_TYPE, soap::result(&result)))
+        Ok(Answer::new(200, soap::CONTENT_TYPE, envelope))
     }
 
     fn describe_user(&self, who: &Authority) -> String {
@@ -61,25 +61,39 @@ impl Items {
         )
     }
 
+    /// Returns the reply's envelope.
     async fn apply_aml(&self, who: &Authority, body: Bytes) -> Result<String> {
         let max_nesting = self.context.max_nesting;
-        let statements = crate::cpu::sized(body.len(), move || {
-            soap::items(&xml::parse(&body, max_nesting)?.root)
-                .into_iter()
-                .map(parse::statement)
-                .collect::<Result<Vec<_>>>()
-        });
-        let statements = statements.await??;
-        match statements.iter().all(|statement| matches!(statement, Statement::Get(_))) {
-            _ if statements.is_empty() => bad_request("the AML holds no Item"),
-            true => self.read(who, Lane::Query, move |session| session.run_aml(&statements)).await,
-            false => self.write(who, move |session| session.run_aml(&statements)).await,
+        let memory = who.memory.clone();
+        let script = crate::cpu::sized(body.len(), move || Script::parse(&body, max_nesting, &memory)).await??;
+        if script.statements.is_empty() {
+            return bad_request("the AML holds no Item");
         }
+        let only_reads = script.statements.iter().all(|statement| matches!(statement, Statement::Get(_)));
+        let run = move |session: &Session<'_>| Ok(soap::result(&session.run_aml(&script)?));
+        if only_reads { self.read(who, run).await } else { self.write(who, run).await }
+    }
+}
+
+/// The statements of one request, with the charge for their memory.
+struct Script {
+    statements: Vec<Statement>,
+    _charge: Charge,
+}
+
+impl Script {
+    fn parse(body: &[u8], max_nesting: usize, memory: &Budget) -> Result<Self> {
+        let _tree = memory.charge(weight::of_xml(body))?;
+        let root = xml::parse(body, max_nesting)?.root;
+        let charge = memory.charge(parse::weight_of(&root))?;
+        let statements = soap::items(&root).into_iter().map(parse::statement).collect::<Result<_>>()?;
+        Ok(Self { statements, _charge: charge })
     }
 }
 
 impl Session<'_> {
-    fn run_aml(&self, statements: &[Statement]) -> Result<String> {
+    fn run_aml(&self, script: &Script) -> Result<String> {
+        let statements = &script.statements;
         let mut out = String::new();
         for statement in statements {
             match statement {
@@ -111,7 +125,7 @@ impl Session<'_> {
                                 xml::escape(&shown.kind.replace('_', " ")),
                                 xml::escape(draft.id.as_deref().unwrap_or_default()),
                             );
-                            out.push_str(&format!(r#"<Item type="{kind}" id="{id}"{action}/>"#));
+                            self.append(&mut out, &format!(r#"<Item type="{kind}" id="{id}"{action}/>"#))?;
                         }
                     }
                 }

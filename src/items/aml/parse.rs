@@ -11,6 +11,7 @@ use crate::wire::commit_aml::item_id;
 use crate::wire::odata::filter::{Comparison, Filter, Literal, Test};
 use crate::wire::odata::options::{Options, Order};
 use crate::wire::text::{excerpt, unsigned};
+use crate::wire::weight;
 use crate::wire::xml::Element;
 
 /// Marks that client libraries leave on what they send. They ask for nothing.
@@ -82,6 +83,15 @@ impl Query {
             ..Self::default()
         }
     }
+}
+
+/// The memory of the statements that an element becomes.
+pub fn weight_of(element: &Element) -> usize {
+    // An Item becomes a draft and the query that shows it, and anything else a field or a condition.
+    let own = if element.name == "Item" { 1100 } else { 200 };
+    let attributes: usize = element.attributes.iter().map(|(_, value)| weight::of_names(value)).sum();
+    let children: usize = element.children.iter().map(weight_of).sum();
+    own + attributes + 2 * (element.name.len() + element.text.len()) + children
 }
 
 fn check_attributes(element: &Element, known: &[&str]) -> Result<()> {

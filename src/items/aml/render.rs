@@ -14,10 +14,17 @@ fn type_attribute(item: &Item) -> String {
 }
 
 impl Session<'_> {
+    /// The text is copied twice more on its way into an envelope.
+    pub(super) fn append(&self, out: &mut String, text: &str) -> Result<()> {
+        self.reserve(3 * text.len())?;
+        out.push_str(text);
+        Ok(())
+    }
+
     pub(super) fn write_item(&self, item: &Item, query: &Query, out: &mut String) -> Result<()> {
-        self.charge(item)?;
+        self.count_item_in_reply(item)?;
         let (kind, id, keyed_name) = (type_attribute(item), &item.id, escape(&item.keyed_name()));
-        out.push_str(&format!(r#"<Item {kind} id="{id}"><id keyed_name="{keyed_name}" {kind}>{id}</id>"#));
+        self.append(out, &format!(r#"<Item {kind} id="{id}"><id keyed_name="{keyed_name}" {kind}>{id}</id>"#))?;
         let mut selected = query.options.select.clone().unwrap_or_else(|| vec!["*".into()]);
         selected.extend(query.links.iter().map(|(name, _)| name.clone()));
         let mut written = std::collections::HashSet::from(["id".to_string()]);
@@ -26,16 +33,20 @@ impl Session<'_> {
                 self.write_property(item, &name, query, out)?;
             }
         }
-        let mut rows = String::new();
+        let mut has_rows = false;
         for nested in &query.relationships {
             let scope = Scope { kind: nested.kind.clone(), source: Some(item.seq) };
-            self.charge_bytes(64)?;
+            self.count_in_reply(64)?;
             for seq in self.select(&scope, &nested.options, 0, nested.limit())? {
-                self.write_item(&self.load(seq)?, nested, &mut rows)?;
+                if !has_rows {
+                    out.push_str("<Relationships>");
+                    has_rows = true;
+                }
+                self.write_item(&self.load(seq)?, nested, out)?;
             }
         }
-        if !rows.is_empty() {
-            out.extend(["<Relationships>", &rows, "</Relationships>"]);
+        if has_rows {
+            out.push_str("</Relationships>");
         }
         out.push_str("</Item>");
         Ok(())
@@ -50,28 +61,28 @@ impl Session<'_> {
             other => text_of(&other),
         });
         if let Some(text) = text {
-            out.push_str(&format!("<{tag}>{}</{tag}>", escape(&text)));
+            self.append(out, &format!("<{tag}>{}</{tag}>", escape(&text)))?;
             return Ok(());
         }
         let target = match self.link(item, name)? {
             Link::To(target) => target,
             link => {
                 // `is_null="0"` on an empty property is how AML says that it is hidden.
-                out.push_str(&format!(r#"<{tag} is_null="{}"/>"#, u8::from(matches!(link, Link::Unset))));
+                self.append(out, &format!(r#"<{tag} is_null="{}"/>"#, u8::from(matches!(link, Link::Unset))))?;
                 return Ok(());
             }
         };
         let keyed_name = escape(&target.keyed_name());
-        self.charge_bytes(keyed_name.len())?;
-        out.push_str(&format!(r#"<{tag} keyed_name="{keyed_name}" {}>"#, type_attribute(&target)));
+        self.count_in_reply(keyed_name.len())?;
+        self.append(out, &format!(r#"<{tag} keyed_name="{keyed_name}" {}>"#, type_attribute(&target)))?;
         let expands = if name == "related_id" { !query.hides_related } else { query.expands };
         match query.links.iter().find(|(linked, _)| linked == name) {
             Some((_, nested)) => self.write_item(&target, nested, out)?,
             // One level only, since links can form a ring.
             None if expands => self.write_item(&target, &Query { hides_related: true, ..Query::default() }, out)?,
-            None => out.push_str(&target.id),
+            None => self.append(out, &target.id)?,
         }
-        out.push_str(&format!("</{tag}>"));
+        self.append(out, &format!("</{tag}>"))?;
         Ok(())
     }
 }

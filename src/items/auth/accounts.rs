@@ -4,10 +4,13 @@ use rusqlite::{OptionalExtension, params};
 
 use super::passwords::{canonical, check_length};
 use crate::items::access::Actor;
-use crate::items::error::{Result, bad_request, conflict, forbidden};
+use crate::items::error::{ItemError, Result, bad_request, conflict, forbidden};
 use crate::items::model::{Item, Seq, USER};
 use crate::items::session::Session;
 use crate::wire::text::excerpt;
+
+/// Each costs an Argon2 run before the change can go on.
+const MAX_PASSWORDS_IN_A_CHANGE: usize = 200;
 
 pub struct Account {
     pub user: Seq,
@@ -79,6 +82,15 @@ impl Session<'_> {
         self.unhashed_passwords.borrow_mut().extend(hash.is_none().then_some(password));
         let update = "UPDATE accounts SET password_hash = ?2, password_version = password_version + 1 WHERE user = ?1";
         self.execute(update, params![user.seq, hash]).map(drop)
+    }
+
+    pub fn require_hashed_passwords(&self) -> Result<()> {
+        let unhashed = self.unhashed_passwords.take();
+        match unhashed.len() {
+            0 => Ok(()),
+            1..=MAX_PASSWORDS_IN_A_CHANGE => Err(ItemError::Unhashed(unhashed)),
+            _ => Err(ItemError::TooLarge(format!("one change sets at most {MAX_PASSWORDS_IN_A_CHANGE} passwords"))),
+        }
     }
 
     pub fn require_an_admin(&self) -> Result<()> {

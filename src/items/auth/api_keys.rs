@@ -11,8 +11,9 @@ use crate::environment::timestamp;
 use crate::items::Items;
 use crate::items::access::{Actor, Authority, OWN_AUTHORITY};
 use crate::items::answer::Answer;
-use crate::items::database::Lane;
+use crate::items::audit::AuditLine;
 use crate::items::error::{ItemError, Result, bad_request, conflict, forbidden};
+use crate::items::model::Seq;
 use crate::items::session::Session;
 use crate::upstream::credentials::sha256;
 
@@ -53,19 +54,24 @@ impl Session<'_> {
             "INSERT INTO api_keys (id, user, name, secret_hash, created_on, expires_on) VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
             params![id, self.who.actor.seq, new.name, sha256(key.as_bytes()), now, expires],
         )?;
+        let details = format!("expires {}", expires.map_or("never".into(), timestamp));
+        self.audit(AuditLine { event: "key_added".into(), id: id.clone(), name: new.name.clone(), details });
         Ok(json!({ "id": id, "name": new.name, "key": key, "expires_on": expires.map(timestamp) }))
     }
 
     fn revoke_key(&self, id: &str) -> Result<()> {
         let actor = &self.who.actor;
-        self.changed_accounts.set(true);
-        match self.execute(
-            "DELETE FROM api_keys WHERE id = ?1 AND (user = ?2 OR ?3)",
-            params![id, actor.seq, actor.is_admin],
-        )? {
-            0 => Err(ItemError::NotFound("you have no API key with that id; the list of keys has their ids".into())),
-            _ => Ok(()),
-        }
+        let query = "SELECT name, user FROM api_keys WHERE id = ?1 AND (user = ?2 OR ?3)";
+        let found: Vec<(String, Seq)> =
+            self.list(query, params![id, actor.seq, actor.is_admin], |row| row.try_into())?;
+        let Some((name, owner)) = found.into_iter().next() else {
+            return Err(ItemError::NotFound("you have no API key with that id; the list of keys has their ids".into()));
+        };
+        self.execute("DELETE FROM api_keys WHERE id = ?1", [id])?;
+        self.effects.borrow_mut().changed_accounts = true;
+        let details = format!("of {}", self.describe(Some(owner))?);
+        self.audit(AuditLine { event: "key_deleted".into(), id: id.into(), name, details });
+        Ok(())
     }
 }
 
@@ -77,10 +83,9 @@ impl Items {
         request: &Request<Bytes>,
     ) -> Result<Answer> {
         match (request.method(), id.to_string()) {
-            (&Method::GET, id) if id.is_empty() => Ok(Answer::json(
-                200,
-                &json!({ "value": self.read(who, Lane::ByKey, |session| session.list_keys()).await? }),
-            )),
+            (&Method::GET, id) if id.is_empty() => {
+                Ok(Answer::json(200, &json!({ "value": self.read(who, |session| session.list_keys()).await? })))
+            }
             // Otherwise a key could outlive its own expiry.
             (&Method::POST, _) if who.actor.uses_api_key => {
                 forbidden("an API key cannot make another; sign in with the password")
@@ -105,7 +110,7 @@ impl Items {
 
     pub(super) async fn key_actor(&self, key: &str) -> Result<(Actor, Option<u64>)> {
         let hash = sha256(key.as_bytes());
-        let found = self.read(&OWN_AUTHORITY, Lane::ByKey, move |session| {
+        let found = self.read(&OWN_AUTHORITY, move |session| {
             let mut query =
                 session.db.sql.prepare_cached("SELECT user, expires_on FROM api_keys WHERE secret_hash = ?1")?;
             let Some((user, expires)) = query.query_row([hash], |row| row.try_into()).optional()? else {

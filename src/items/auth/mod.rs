@@ -15,8 +15,9 @@ use http::Request;
 
 use super::Items;
 use super::access::{Actor, Authority, OWN_AUTHORITY, Voucher};
-use super::database::Lane;
+use super::database::TimeBudget;
 use super::error::{ItemError, Result};
+use crate::memory::Budget;
 use crate::upstream::Credentials;
 use crate::upstream::credentials::header_text;
 use crate::upstream::extension::{self, InProcessVault, ProxiedUrl};
@@ -31,15 +32,26 @@ fn unauthorized<T>(why: impl Into<String>) -> Result<T> {
 
 impl Items {
     pub(super) async fn authority(&self, request: &Request<Bytes>) -> Result<Authority> {
+        let (actor, voucher) = self.identify(request).await?;
+        // A request from the network has been charged for its body already.
+        let memory = request.extensions().get::<Budget>().cloned().unwrap_or_else(|| self.memory.budget());
+        memory.assign(&actor.id);
+        Ok(Authority {
+            actor,
+            voucher,
+            proxied_url: request.extensions().get::<ProxiedUrl>().cloned(),
+            memory,
+            time: TimeBudget::new(self.request_time),
+            body_bytes: request.body().len(),
+        })
+    }
+
+    async fn identify(&self, request: &Request<Bytes>) -> Result<(Arc<Actor>, Option<Voucher>)> {
         let header = |name| header_text(request.headers(), name);
         let in_process = request.extensions().get::<InProcessVault>().map(|vault| vec![vault.0]);
         let Some(credentials) = Credentials::from_headers(request.headers()) else {
             return match in_process {
-                Some(vaults) => Ok(Authority {
-                    actor: Arc::new(Actor { vaults, id: "vault".into(), ..Actor::default() }),
-                    voucher: None,
-                    proxied_url: None,
-                }),
+                Some(vaults) => Ok((Arc::new(Actor { vaults, id: "vault".into(), ..Actor::default() }), None)),
                 None => unauthorized("sign in first: send Authorization: Bearer with a token or an API key"),
             };
         };
@@ -60,11 +72,7 @@ impl Items {
             },
         };
         let transaction = header(extension::VAULT_TRANSACTION).and_then(|id| id.parse().ok());
-        Ok(Authority {
-            actor,
-            voucher: vaults.map(|vaults| Voucher { vaults, transaction, files: header(extension::VAULT_FILES) }),
-            proxied_url: request.extensions().get::<ProxiedUrl>().cloned(),
-        })
+        Ok((actor, vaults.map(|vaults| Voucher { vaults, transaction, files: header(extension::VAULT_FILES) })))
     }
 
     async fn actor(&self, credentials: &Credentials) -> Result<Arc<Actor>> {
@@ -94,7 +102,7 @@ impl Items {
     async fn token_actor(&self, token: &str) -> Result<(Actor, Option<u64>)> {
         let claims = self.tokens.read_access_token(token)?;
         self.check_database(Some(&claims.database))?;
-        let found = self.read(&OWN_AUTHORITY, Lane::ByKey, move |session| {
+        let found = self.read(&OWN_AUTHORITY, move |session| {
             session.load_by_id(&claims.sub)?.map_or(Ok(None), |user| session.actor_of(user.seq))
         });
         match found.await?.filter(|actor| actor.password_version == claims.password_version) {
@@ -116,7 +124,7 @@ impl Items {
 
     pub(super) async fn check_password(&self, login: &str, password: &str) -> Result<Actor> {
         let name = login.to_string();
-        let found = self.read(&OWN_AUTHORITY, Lane::ByKey, move |session| {
+        let found = self.read(&OWN_AUTHORITY, move |session| {
             let Some(account) = session.account(&name)? else { return Ok((None, None)) };
             Ok((session.actor_of(account.user)?, account.password_hash))
         });

@@ -1,7 +1,5 @@
 //! The OAuth password grant.
 
-use std::collections::HashMap;
-
 use bytes::Bytes;
 use http::Request;
 use serde_json::json;
@@ -12,23 +10,9 @@ use crate::items::answer::Answer;
 use crate::items::error::{ItemError, Result, bad_request};
 use crate::upstream::credentials::header_text;
 use crate::upstream::extension::TAKES_EITHER_FORM;
+use crate::upstream::read_form;
 
 const TOKEN_LIFETIME_SECONDS: u64 = 3600;
-
-/// Clients post the form either URL-encoded or as multipart form data.
-async fn read_form(request: Request<Bytes>) -> Result<HashMap<String, String>> {
-    let content_type = header_text(request.headers(), "content-type").unwrap_or_default();
-    let Ok(boundary) = multer::parse_boundary(content_type) else {
-        return Ok(form_urlencoded::parse(request.body().trim_ascii()).into_owned().collect());
-    };
-    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(request.into_body())]);
-    let (mut form, mut fields) = (multer::Multipart::new(body, boundary), HashMap::new());
-    let unreadable = |error| ItemError::BadRequest(format!("the form is unreadable: {error}"));
-    while let Some(field) = form.next_field().await.map_err(unreadable)? {
-        fields.insert(field.name().unwrap_or_default().to_string(), field.text().await.map_err(unreadable)?);
-    }
-    Ok(fields)
-}
 
 impl Items {
     pub(in crate::items) async fn grant_token(&self, request: Request<Bytes>) -> Answer {
@@ -45,7 +29,9 @@ impl Items {
     }
 
     async fn password_grant(&self, request: Request<Bytes>) -> Result<Answer> {
-        let form = read_form(request).await?;
+        let content_type = header_text(request.headers(), "content-type").unwrap_or_default();
+        let form = read_form(&content_type, request.into_body()).await;
+        let form = form.map_err(|error| ItemError::BadRequest(format!("the form is unreadable: {error}")))?;
         let field = |name| form.get(name).map(String::as_str).filter(|value| !value.is_empty());
         if field("grant_type") != Some("password") {
             return Err(ItemError::NotImplemented("grant_type must be password".into()));

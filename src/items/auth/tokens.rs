@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::environment::Environment;
+use crate::items::access::OWN_AUTHORITY;
 use crate::items::database::{Database, Db};
 use crate::items::error::{ItemError, Result};
 use crate::upstream::extension::DownloadClaims;
@@ -32,7 +33,7 @@ pub struct Tokens {
 
 /// The stored secret, or `new` if there is none yet.
 fn secret(db: &Db, name: &str, new: &[u8]) -> Result<Vec<u8>> {
-    db.sql.execute("INSERT OR IGNORE INTO settings (name, value) VALUES (?1, ?2)", params![name, new])?;
+    db.execute("INSERT OR IGNORE INTO settings (name, value) VALUES (?1, ?2)", params![name, new])?;
     Ok(db.sql.query_row("SELECT value FROM settings WHERE name = ?1", [name], |row| row.get(0))?)
 }
 
@@ -45,8 +46,8 @@ impl Tokens {
     pub async fn load(database: &Database, environment: &Environment) -> anyhow::Result<Self> {
         let random = || [environment.random().to_le_bytes(), environment.random().to_le_bytes()].concat();
         let (access, seed) = (random(), random());
-        let stored =
-            database.write(move |db| Ok((secret(db, "access_secret", &access)?, secret(db, "download_seed", &seed)?)));
+        let store = move |db: &Db| Ok((secret(db, "access_secret", &access)?, secret(db, "download_seed", &seed)?));
+        let stored = database.write(&OWN_AUTHORITY, store, |secrets| secrets);
         let (access_secret, seed) = stored.await?;
         let pair = Ed25519KeyPair::from_seed_unchecked(&seed)?;
         let download_key = EncodingKey::from_ed_der(pair.to_pkcs8()?.as_ref());

@@ -1,58 +1,101 @@
 //! `$batch`: requests in order, and change sets that land whole or not at all.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{Method, Request};
 
+use super::Unparsed;
 use super::resource::References;
-use super::{Operation, parse_aside};
 use crate::items::Items;
 use crate::items::access::Authority;
 use crate::items::answer::Answer;
 use crate::items::error::{ItemError, Result, bad_request, not_implemented};
+use crate::items::session::Session;
+use crate::memory::{Budget, Charge};
 use crate::upstream::credentials::header_text;
 use crate::wire::batch::{self, Message, Part};
 use crate::wire::odata::{path, preference};
 use crate::wire::text::excerpt;
+use crate::wire::weight;
 
 const MAX_REPLY_BYTES: usize = 32 << 20;
 
-/// A request that cannot be parsed fails in its turn, as it would alone.
-type Numbered = (Option<String>, Result<Operation>);
-
 enum Step {
-    Single(Box<Numbered>),
-    ChangeSet(Vec<Numbered>),
+    /// A request that cannot be parsed fails in its turn, as it would alone.
+    Single(Message),
+    ChangeSet(Vec<Unparsed>),
 }
 
-fn numbered(message: Message, max_nesting: usize) -> Numbered {
-    let operation = message.request_line().map_err(ItemError::from).and_then(|(method, url)| {
-        let header = |name: &str| batch::header(&message.headers, name).map(str::to_string);
-        Operation::parse(&method, path::relative(url), header, message.body.clone(), max_nesting)
-    });
-    (message.content_id, operation)
+fn unparsed(mut message: Message) -> Result<Unparsed> {
+    let (method, url) = message.request_line()?;
+    let url = path::relative(url).to_string();
+    message.first_line = String::new();
+    Ok(Unparsed { method, url, message })
 }
 
 /// A batch that breaks the rules for change sets is refused whole, before any of it runs.
 fn plan(content_type: &str, body: &Bytes, max_nesting: usize) -> Result<Vec<Step>> {
     let mut content_ids = HashSet::new();
-    let mut member = |part| match part {
-        Part::ChangeSet(_) => bad_request("a change set cannot hold another change set"),
-        Part::Message(message) => match (&message.content_id, message.request_line()?.0.as_str()) {
-            (_, "GET" | "HEAD") => bad_request("a change set cannot hold a GET request"),
-            (None, _) => bad_request("each request of a change set needs a Content-ID"),
-            (Some(id), _) if !content_ids.insert(id.clone()) => {
+    let mut member = |part| {
+        let Part::Message(message) = part else { return bad_request("a change set cannot hold another change set") };
+        let request = unparsed(message)?;
+        match &request.message.content_id {
+            _ if request.is_read() => bad_request("a change set cannot hold a GET request"),
+            None => bad_request("each request of a change set needs a Content-ID"),
+            Some(id) if !content_ids.insert(id.clone()) => {
                 bad_request(format!("the Content-ID {} is used twice", excerpt(id)))
             }
-            _ => Ok(numbered(message, max_nesting)),
-        },
+            Some(_) => Ok(request),
+        }
     };
     let step = |part| match part {
-        Part::Message(message) => Ok(Step::Single(Box::new(numbered(message, max_nesting)))),
+        Part::Message(message) => Ok(Step::Single(message)),
         Part::ChangeSet(parts) => parts.into_iter().map(&mut member).collect::<Result<_>>().map(Step::ChangeSet),
     };
     batch::parse(content_type, body, max_nesting)?.into_iter().map(step).collect()
+}
+
+/// The replies to some requests of a batch, with the charge for their memory.
+struct Replies {
+    parts: Vec<Part>,
+    body_bytes: usize,
+    charge: Charge,
+}
+
+impl Replies {
+    fn new(memory: &Budget) -> Self {
+        Self { parts: Vec::new(), body_bytes: 0, charge: memory.empty() }
+    }
+
+    /// Never refused, since the request may have changed something. [`Self::require_room`] stops the next one.
+    fn add(&mut self, answer: Answer, content_id: Option<String>) {
+        let message = answer.with("OData-Version", "4.0").into_message(content_id);
+        self.body_bytes += message.body.len();
+        self.charge.set(self.charge.bytes() + weight::of_reply_in_batch(message.length()));
+        self.parts.push(Part::Message(message));
+    }
+
+    fn add_change_set(&mut self, set: Self) {
+        self.body_bytes += set.body_bytes;
+        let bytes = self.charge.bytes() + set.charge.bytes();
+        drop(set.charge);
+        self.charge.set(bytes);
+        self.parts.push(Part::ChangeSet(set.parts));
+    }
+
+    fn require_room(&mut self) -> Result<()> {
+        if self.body_bytes > MAX_REPLY_BYTES {
+            return Err(ItemError::TooLarge("the batch's reply is full; send the rest in another".into()));
+        }
+        Ok(self.charge.grow(0)?)
+    }
+
+    fn into_answer(self) -> Answer {
+        let (content_type, body) = batch::write(&self.parts);
+        Answer::new(200, &content_type, body)
+    }
 }
 
 impl Items {
@@ -65,63 +108,71 @@ impl Items {
             return not_implemented("Prefer: respond-async");
         }
         let goes_on = preference(&header("prefer"), "odata.continue-on-error").is_some_and(|value| value != "false");
-        let (content_type, body, max_nesting) =
-            (header("content-type"), request.body().clone(), self.context.max_nesting);
-        let steps = parse_aside(body.len(), move || plan(&content_type, &body, max_nesting)).await?;
-
-        let (mut parts, mut reply_bytes) = (Vec::new(), 0);
-        let mut message = |answer: Answer, content_id| {
-            reply_bytes += answer.body_bytes();
-            (Part::Message(answer.with("OData-Version", "4.0").into_message(content_id)), reply_bytes > MAX_REPLY_BYTES)
+        let content_type = header("content-type");
+        let body = request.body().clone();
+        let max_nesting = self.context.max_nesting;
+        let memory = who.memory.clone();
+        let parse = move || {
+            let charge = memory.charge(weight::of_batch(&body))?;
+            Result::<_>::Ok((plan(&content_type, &body, max_nesting)?, Arc::new(charge)))
         };
-        let mut is_full = false;
+        let (steps, steps_charge) = crate::cpu::sized(request.body().len(), parse).await??;
+
+        let mut replies = Replies::new(&who.memory);
         for step in steps {
-            let is_set = matches!(step, Step::ChangeSet(_));
+            if let Err(error) = replies.require_room() {
+                replies.add(error.into(), None);
+                break;
+            }
             let (content_id, outcome) = match step {
-                _ if is_full => {
-                    (None, Err(ItemError::TooLarge("the batch's reply is full; send the rest in another".into())))
+                Step::ChangeSet(members) => {
+                    let set = self.change_set(who, members, steps_charge.clone()).await;
+                    (None, set.map(|set| replies.add_change_set(set)))
                 }
-                Step::ChangeSet(members) => (None, self.change_set(who, members).await),
-                Step::Single(single) => match *single {
-                    (id, Ok(operation)) => {
-                        (id.clone(), self.perform(who, operation).await.map(|answer| vec![(id, answer)]))
-                    }
-                    (id, Err(error)) => (id, Err(error)),
-                },
+                Step::Single(message) => {
+                    let content_id = message.content_id.clone();
+                    let answer = async { self.perform(who, unparsed(message)?).await }.await;
+                    (content_id.clone(), answer.map(|answer| replies.add(answer, content_id)))
+                }
             };
             match outcome {
+                Ok(()) => {}
                 // An inner error would read as a plain no, and this is not one.
                 Err(error @ ItemError::Uncertain(_)) => return Err(error),
                 Err(error) => {
-                    parts.push(message(error.into(), content_id).0);
-                    if !goes_on || is_full {
+                    replies.add(error.into(), content_id);
+                    if !goes_on || who.time.left().is_zero() {
                         break;
                     }
                 }
-                Ok(answers) => {
-                    let (replies, full): (Vec<_>, Vec<_>) =
-                        answers.into_iter().map(|(id, answer)| message(answer, id)).unzip();
-                    is_full = full.contains(&true);
-                    parts.extend(if is_set { vec![Part::ChangeSet(replies)] } else { replies });
-                }
             }
         }
-        let (content_type, body) = batch::write(&parts);
-        Ok(Answer::new(200, &content_type, body))
+        Ok(crate::cpu::sized(replies.charge.bytes() / 3, move || replies.into_answer()).await?)
     }
 
-    async fn change_set(&self, who: &Authority, members: Vec<Numbered>) -> Result<Vec<(Option<String>, Answer)>> {
-        let operations: Vec<_> =
-            members.into_iter().map(|(id, operation)| Ok((id, operation?))).collect::<Result<_>>()?;
-        self.write(who, move |session| {
-            let (mut references, mut answers) = (References::new(), Vec::new());
-            for (content_id, operation) in &operations {
-                let changed = session.change(operation, &references)?;
-                references.extend(content_id.clone().zip(changed.item));
-                answers.push((content_id.clone(), changed.answer));
-            }
-            Ok(answers)
-        })
-        .await
+    /// `charge` is for the members, which stay with the writer if the client hangs up.
+    async fn change_set(&self, who: &Authority, members: Vec<Unparsed>, charge: Arc<Charge>) -> Result<Replies> {
+        let body_bytes = members.iter().map(|member| member.url.len() + member.message.body.len()).sum();
+        let change = move |session: &Session<'_>| {
+            let _charge = &charge;
+            session.change_all(&members)
+        };
+        self.write(&Authority { body_bytes, ..who.clone() }, change).await
+    }
+}
+
+impl Session<'_> {
+    fn change_all(&self, members: &[Unparsed]) -> Result<Replies> {
+        let mut references = References::new();
+        let mut replies = Replies::new(&self.who.memory);
+        for member in members {
+            let content_id = member.message.content_id.clone();
+            let changed = self.change(&member.parse(self)?, &references)?;
+            self.scratch.borrow_mut().set(0);
+            references.extend(content_id.clone().zip(changed.item));
+            replies.add(changed.answer, content_id);
+            replies.charge.grow(0)?;
+        }
+        Ok(replies)
     }
 }

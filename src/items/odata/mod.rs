@@ -14,14 +14,21 @@ use http::Request;
 use super::Items;
 use super::access::Authority;
 use super::answer::Answer;
-use super::database::Lane;
-use super::error::{ItemError, Result, not_implemented};
+use super::error::{Result, not_implemented};
+use super::session::Session;
 use crate::upstream::credentials::header_list;
-use crate::wire::json::Json;
+use crate::wire::batch::{Message, header};
+use crate::wire::json::{Checked, Json};
 use crate::wire::odata::options::Options;
 use crate::wire::odata::path::{self, Segment};
 use crate::wire::odata::preference;
 use crate::wire::text::strip_prefix_any_case;
+use crate::wire::weight;
+
+/// The headers that an operation reads.
+const HEADERS: [&str; 3] = ["prefer", "if-match", "if-none-match"];
+/// A JSON body becomes a tree, and then a draft.
+const COPIES_OF_A_BODY: usize = 2;
 
 pub struct Operation {
     method: String,
@@ -36,14 +43,26 @@ pub struct Operation {
     json: Option<Json>,
 }
 
-impl Operation {
-    fn parse(
-        method: &str,
-        url: &str,
-        header: impl Fn(&str) -> Option<String>,
-        body: Bytes,
-        max_nesting: usize,
-    ) -> Result<Self> {
+/// A request whose URL and body are not parsed yet. That waits for its turn, so that a change set of thousands
+/// has only one tree in memory at a time.
+struct Unparsed {
+    method: String,
+    /// Relative to the service root, with its query.
+    url: String,
+    /// Its first line is not used.
+    message: Message,
+}
+
+impl Unparsed {
+    fn is_read(&self) -> bool {
+        self.method == "GET" || self.method == "HEAD"
+    }
+
+    fn parse(&self, session: &Session<'_>) -> Result<Operation> {
+        let Self { method, url, message } = self;
+        let header = |name| header(&message.headers, name).map(str::to_string);
+        let max_nesting = session.context.max_nesting;
+        session.reserve(weight::of_names(url))?;
         let (resource, query) = path::split_query(url);
         let (path, prefer) = (path::parse(resource)?, header("prefer").unwrap_or_default());
         for segment in &path {
@@ -59,38 +78,28 @@ impl Operation {
         {
             return not_implemented(&format!("Prefer: {wish}"));
         }
-        let method = if method == "HEAD" { "GET" } else { method };
-        let has_json =
-            method != "GET" && !body.trim_ascii().is_empty() && !path.last().is_some_and(|last| last.is("$value"));
-        Ok(Self {
-            method: method.into(),
-            url: url.into(),
+        let options = Options::parse(query, max_nesting)?;
+        let is_raw = path.last().is_some_and(|last| last.is("$value"));
+        let mut json = None;
+        if !self.is_read() && !is_raw && !message.body.trim_ascii().is_empty() {
+            let checked = Checked::new(&message.body, max_nesting)?;
+            session.reserve(COPIES_OF_A_BODY * checked.weight())?;
+            json = Some(checked.build()?);
+        } else {
+            session.reserve(COPIES_OF_A_BODY * message.body.len())?;
+        }
+        Ok(Operation {
+            method: method.clone(),
+            url: url.clone(),
             path,
-            options: Options::parse(query, max_nesting)?,
+            options,
             prefer,
             if_match: header("if-match"),
             if_none_match: header("if-none-match"),
-            json: has_json.then(|| Json::parse(&body, max_nesting)).transpose()?,
-            body,
+            body: message.body.clone(),
+            json,
         })
     }
-
-    fn lane(&self) -> Lane {
-        let is_narrow = |(name, nested): &(String, Options)| {
-            name == "Located" && nested.filter.is_none() && nested.expand.len() <= 1
-        };
-        let by_key = self.path.first().is_some_and(|first| first.key.is_some()) && self.options.filter.is_none();
-        if by_key && self.options.order.is_empty() && self.options.expand.iter().all(is_narrow) {
-            Lane::ByKey
-        } else {
-            Lane::Query
-        }
-    }
-}
-
-/// Parsing a large body would hold up every other connection on this thread.
-async fn parse_aside<T: Send + 'static>(bytes: usize, parse: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    crate::cpu::sized(bytes, parse).await.map_err(ItemError::from)?
 }
 
 impl Items {
@@ -100,19 +109,19 @@ impl Items {
             return self.batch(who, request).await;
         }
         let url = request.uri().query().map_or_else(|| resource.into(), |query| format!("{resource}?{query}"));
-        let (method, headers, body) = (request.method().clone(), request.headers().clone(), request.body().clone());
-        let max_nesting = self.context.max_nesting;
-        let bytes = body.len();
-        let parse =
-            move || Operation::parse(method.as_str(), &url, |name| header_list(&headers, name), body, max_nesting);
-        self.perform(who, parse_aside(bytes, parse).await?).await
+        let given = |name: &str| Some((name.to_string(), header_list(request.headers(), name)?));
+        let headers = HEADERS.into_iter().filter_map(given).collect();
+        let message = Message { headers, body: request.body().clone(), ..Message::default() };
+        self.perform(who, Unparsed { method: request.method().to_string(), url, message }).await
     }
 
-    async fn perform(&self, who: &Authority, operation: Operation) -> Result<Answer> {
-        if operation.method != "GET" {
-            return self.write(who, move |session| Ok(session.change(&operation, &Default::default())?.answer)).await;
+    async fn perform(&self, who: &Authority, request: Unparsed) -> Result<Answer> {
+        let who = &Authority { body_bytes: request.url.len() + request.message.body.len(), ..who.clone() };
+        if !request.is_read() {
+            let change = move |session: &Session<'_>| session.change(&request.parse(session)?, &Default::default());
+            return Ok(self.write(who, change).await?.answer);
         }
-        match self.read(who, operation.lane(), move |session| session.answer_get(&operation)).await? {
+        match self.read(who, move |session| session.answer_get(&request.parse(session)?)).await? {
             read::Got::Answer(answer) => Ok(answer),
             read::Got::Download(file) => self.redirect(who, *file).await,
         }

@@ -1,5 +1,7 @@
 //! Items as OData JSON.
 
+use std::collections::HashSet;
+
 use serde_json::{Map, Value, json};
 
 use super::resource::scope;
@@ -8,9 +10,13 @@ use crate::items::model::{self, FILE, Item};
 use crate::items::session::{Link, Session};
 use crate::upstream::extension::ORIGIN;
 use crate::wire::odata::options::Options;
+use crate::wire::weight;
 
 /// More rows than a reply has room for, so the reply's own limit is what refuses.
 const MAX_EXPANDED_ROWS: u64 = 100_000;
+
+/// The memory of an entity with its id and its own annotations.
+const ENTITY_BYTES: usize = 1000;
 
 pub type Entity = Map<String, Value>;
 
@@ -30,7 +36,8 @@ impl Session<'_> {
     }
 
     pub fn render(&self, item: &Item, options: &Options, mut entity: Entity) -> Result<Entity> {
-        self.charge(item)?;
+        self.count_item_in_reply(item)?;
+        self.reserve(ENTITY_BYTES)?;
         if options.select.is_some() {
             entity.insert("@odata.id".into(), item.url().into());
         }
@@ -47,11 +54,14 @@ impl Session<'_> {
             None => {
                 let values =
                     item.value_names().filter_map(|name| Some((name.to_string(), self.shown_value(item, name)?)));
-                entity.extend(values.filter(|(_, value)| !value.is_null()));
+                for (name, value) in values.filter(|(_, value)| !value.is_null()) {
+                    self.put(&mut entity, name, value)?;
+                }
             }
             Some(selected) => {
+                let expanded: HashSet<_> = options.expand.iter().map(|(name, _)| name).collect();
                 for name in self.selected_names(item, selected)? {
-                    if !options.expand.iter().any(|(expanded, _)| *expanded == name) {
+                    if !expanded.contains(&name) {
                         self.render_property(item, &name, &mut entity)?;
                     }
                 }
@@ -75,25 +85,38 @@ impl Session<'_> {
     /// A last `*` stands for every property that starts with what comes before it.
     pub fn selected_names(&self, item: &Item, selected: &[String]) -> Result<Vec<String>> {
         let mut names = Vec::new();
+        let mut add = |name: String| {
+            self.count_in_reply(name.len() + 32)?;
+            names.push(name);
+            Result::<()>::Ok(())
+        };
         for name in selected {
+            self.db.check()?;
             match name.strip_suffix('*') {
                 Some(prefix) => {
                     let all = item.value_names().map(str::to_string).chain(self.link_names(item)?);
-                    names.extend(all.filter(|name| name.starts_with(prefix)));
+                    all.filter(|name| name.starts_with(prefix)).try_for_each(&mut add)?;
                 }
-                None => names.push(model::check_name(name).map(|()| name.clone())?),
+                None => add(model::check_name(name).map(|()| name.clone())?)?,
             }
         }
-        self.charge_bytes(names.iter().map(|name| name.len() + 32).sum())?;
         Ok(names)
+    }
+
+    fn put(&self, entity: &mut Entity, name: String, value: Value) -> Result<()> {
+        self.db.check()?;
+        if !entity.contains_key(&name) {
+            self.reserve(weight::of_property(&name, &value))?;
+        }
+        entity.insert(name, value);
+        Ok(())
     }
 
     fn render_property(&self, item: &Item, name: &str, entity: &mut Entity) -> Result<()> {
         let address = format!("{}/{name}", item.url());
-        let mut annotate = |annotation: &str, value: Value| _ = entity.insert(format!("{name}{annotation}"), value);
+        let mut annotate = |annotation: &str, value: Value| self.put(entity, format!("{name}{annotation}"), value);
         if let Some(value) = self.shown_value(item, name) {
-            annotate("", value);
-            return Ok(());
+            return annotate("", value);
         }
         match self.link(item, name)? {
             _ if model::is_relationship(name) => annotate("@odata.navigationLink", address.into()),
@@ -101,14 +124,13 @@ impl Session<'_> {
             Link::Hidden => annotate("@aras.restricted", true.into()),
             Link::To(target) => {
                 let keyed_name = target.keyed_name();
-                self.charge_bytes(keyed_name.len() + 3 * address.len())?;
-                annotate("@odata.associationLink", format!("{address}/$ref").into());
-                annotate("@odata.navigationLink", target.url().into());
-                annotate("@aras.keyed_name", keyed_name.into());
-                annotate("@aras.id", target.id.into());
+                self.count_in_reply(keyed_name.len() + 3 * address.len())?;
+                annotate("@odata.associationLink", format!("{address}/$ref").into())?;
+                annotate("@odata.navigationLink", target.url().into())?;
+                annotate("@aras.keyed_name", keyed_name.into())?;
+                annotate("@aras.id", target.id.into())
             }
         }
-        Ok(())
     }
 
     fn expand_link(&self, item: &Item, name: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
@@ -116,13 +138,13 @@ impl Session<'_> {
         let Link::To(target) = self.link(item, name)? else { return self.render_property(item, name, entity) };
         let shown = nested.filter.as_ref().map_or(Ok(true), |filter| self.matches(&target, filter))?;
         let value = if shown { self.render(&target, nested, Map::new())?.into() } else { Value::Null };
-        entity.insert(name.into(), value);
-        Ok(())
+        self.put(entity, name.into(), value)
     }
 
     fn expand_rows(&self, item: &Item, kind: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
         let scope = scope(kind, Some(item));
-        self.charge_bytes(kind.len() + 64)?;
+        self.count_in_reply(kind.len() + 64)?;
+        self.reserve(2 * weight::of_property(kind, &Value::Null))?;
         if nested.count {
             entity.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
         }

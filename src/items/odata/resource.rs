@@ -3,14 +3,20 @@
 use std::collections::HashMap;
 
 use crate::items::error::{ItemError, Result, bad_request};
-use crate::items::model::{self, Item};
+use crate::items::model::{self, Item, Seq};
 use crate::items::query::Scope;
 use crate::items::session::{Link, Session};
 use crate::wire::odata::path::Segment;
 use crate::wire::text::excerpt;
 
 /// The entities that earlier requests of a change set made, by Content-ID.
-pub type References = HashMap<String, Item>;
+pub type References = HashMap<String, Reference>;
+
+/// Not the item itself, whose properties may be large.
+pub struct Reference {
+    pub seq: Seq,
+    pub id: String,
+}
 
 pub enum Resource {
     Set {
@@ -40,7 +46,7 @@ pub fn scope(kind: &str, source: Option<&Item>) -> Scope {
     Scope { kind: kind.into(), source: source.map(|source| source.seq) }
 }
 
-pub fn referenced<'a>(references: &'a References, name: &str) -> Result<&'a Item> {
+pub fn referenced<'a>(references: &'a References, name: &str) -> Result<&'a Reference> {
     let missing = || ItemError::BadRequest(format!("{} names no earlier request of this change set", excerpt(name)));
     name.strip_prefix('$').and_then(|id| references.get(id)).ok_or_else(missing)
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::resource::{References, Resource, Suffix};
+use super::resource::{Reference, References, Resource, Suffix};
 use super::{Operation, body};
 use crate::items::answer::Answer;
 use crate::items::change::Parent;
@@ -18,7 +18,7 @@ use crate::wire::text::{decode, url_escape};
 pub struct Changed {
     pub answer: Answer,
     /// What `$1` then refers to.
-    pub item: Option<Item>,
+    pub item: Option<Reference>,
 }
 
 impl Changed {
@@ -152,7 +152,7 @@ impl Session<'_> {
                 &self.render_alone(&item, shape)?,
             ))
         })?;
-        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(item) })
+        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(Reference { seq: item.seq, id: item.id }) })
     }
 
     fn change_property(
@@ -189,7 +189,7 @@ impl Session<'_> {
             true => Answer::empty(204),
             false => self.represent(operation, &location, || self.property(&item, name, suffix))?,
         };
-        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(item) })
+        Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(Reference { seq: item.seq, id: item.id }) })
     }
 
     fn represent(

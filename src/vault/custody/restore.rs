@@ -56,9 +56,11 @@ impl Vault {
     }
 
     /// Brings the id's newest entry back, or its newest with the digest `xxh3`. Returns the file's name.
+    /// `by` is the user whom the audit log names.
     pub async fn restore_from_trash(
         self: &Arc<Self>,
         who: &Requester,
+        by: Option<&Caller>,
         id: FileId,
         xxh3: Option<Xxh3>,
     ) -> Result<String> {
@@ -86,11 +88,9 @@ impl Vault {
                 }
             };
             if let Some(name) = restored {
-                let user = match who {
-                    Requester::Operator => None,
-                    Requester::User(caller) => Some(&caller.user),
-                };
-                tracing::info!(target: "audit", event = "restore", file = %id, user);
+                let user = by.map(|caller| &caller.user);
+                let login = by.and_then(|caller| caller.login.as_ref());
+                tracing::info!(target: "audit", event = "restore", file = %id, user, login);
                 return Ok(name);
             }
         }

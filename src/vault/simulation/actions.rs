@@ -269,7 +269,7 @@ impl World {
             ADMIN => Requester::Operator,
             _ => Requester::User(vault.upstream.caller(self.credentials(user)).await?),
         };
-        vault.restore_from_trash(&who, id, None).await.map(drop)
+        vault.restore_from_trash(&who, None, id, None).await.map(drop)
     }
 
     fn promised_by(&self, upload: Upload, outcome: &Outcome) -> Option<(FileId, Option<String>)> {

@@ -24,7 +24,7 @@ use super::bucket::{Bucket, BucketClient};
 use super::model::{Model, Verdict};
 use super::network::{Network, Service};
 use crate::environment::Environment;
-use crate::items::{Items, ItemsSettings};
+use crate::items::{Items, ItemsSettings, TimeLimits};
 use crate::settings::Settings;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Credentials, ItemServer, ServiceAccount, Upstream};
@@ -247,7 +247,9 @@ impl World {
         _ = std::fs::remove_dir_all(data.join("items"));
         std::fs::create_dir(data.join("items")).unwrap();
         std::fs::write(item_database_in(data), backup).unwrap();
-        let settings = ItemsSettings { data: data.into(), ..ItemsSettings::from(&self.template.settings) };
+        // A job that ran again because this machine was slow would change what a seed does.
+        let time_limits = TimeLimits::all(Duration::from_secs(3600));
+        let settings = ItemsSettings { data: data.into(), time_limits, ..ItemsSettings::from(&self.template.settings) };
         let environment = self.environment(NODES, CancellationToken::new());
         let items = Items::open(&settings, self.template.http.clone(), environment).await.unwrap();
         *self.items.lock() = Some(Arc::new(items));

@@ -180,8 +180,7 @@ impl ReceivedChunk {
         if !self.verified.gaps(range).all(owns) {
             return Ok(false);
         }
-        let widened = range.start.saturating_sub(1)..range.end + 1;
-        if !state.accepted.overlaps(&widened) && state.accepted.len() >= self.lease.staged.staging.options.max_ranges {
+        if !state.touches(range) && state.accepted.len() >= self.lease.staged.staging.options.max_ranges {
             return Err(Error::TooManyRanges);
         }
         state.accepted.insert(range.clone());

@@ -55,6 +55,11 @@ impl State {
         range.is_empty() || self.accepted.gaps(range).next().is_none()
     }
 
+    /// Whether the range overlaps or adjoins accepted bytes.
+    pub fn touches(&self, range: &Range<u64>) -> bool {
+        self.accepted.overlaps(&(range.start.saturating_sub(1)..range.end.saturating_add(1)))
+    }
+
     fn contiguous_bytes(&self) -> u64 {
         self.accepted.get(&0).map_or(0, |range| range.end)
     }
@@ -90,6 +95,17 @@ impl StagedFile {
 
     pub fn received(&self) -> Vec<Range<u64>> {
         self.state.lock().accepted.iter().cloned().collect()
+    }
+
+    /// How many separate ranges it has.
+    pub fn range_count(&self) -> usize {
+        self.state.lock().accepted.len()
+    }
+
+    /// Whether these bytes would be a further range, apart from those that it has.
+    pub fn would_add_range(&self, range: &Range<u64>) -> bool {
+        let state = self.state.lock();
+        !state.accepted.is_empty() && !state.touches(range)
     }
 
     pub fn missing(&self) -> Vec<Range<u64>> {

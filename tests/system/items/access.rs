@@ -207,3 +207,61 @@ fn passwords_and_their_hashes_never_leave() {
         assert!(memchr::memmem::find(&std::fs::read(path).unwrap_or_default(), b"hunter2").is_none());
     }
 }
+
+#[test]
+fn the_audit_log_names_who_has_failed_to_sign_in_and_who_has_changed_access() {
+    let server = Server::new(&["--log-format", "json", "--trusted-proxies", "127.0.0.1"])
+        .with("RUST_LOG", "audit=info")
+        .started();
+    let admin = server.admin();
+    token_request(&server.url, "ann\nforged", "hunter2").header("X-Forwarded-For", "203.0.113.9").send().is(400);
+    let begin = request("POST", &format!("{}/vault/odata/vault.BeginTransaction", server.url));
+    begin.header("AUTHUSER", "admin").header("AUTHPASSWORD", "hunter2").send().is(401);
+    let form: [(&str, &[u8]); 2] = [("AUTHUSER", b"bob"), ("AUTHPASSWORD", b"hunter2")];
+    request("POST", &format!("{}/vault/vaultserver.aspx", server.url)).form(&form).send().is(401);
+    Api::with_token(&server.url, "cvk_hunter2").odata("GET", "Part").send().is(401);
+
+    let (ann, anns_id) = admin.add_user("ann");
+    let user = format!("User('{anns_id}')");
+    admin.write("PATCH", &user, json!({ "is_admin": true, "note": "hunter2" })).is(200);
+    admin.write("POST", "Vault", json!({ "name": "undone", "Row": [{ "": 1 }] })).is(400);
+    let key = ann.request("POST", "/Server/ApiKeys").json_body(&json!({ "name": "script" })).send().json();
+    admin.request("DELETE", &format!("/Server/ApiKeys/{}", key["id"].as_str().unwrap())).send().is(204);
+    let guard = permission(&admin, &anns_id, "get");
+    let part = admin.create("Part", json!({}));
+    admin.write("PATCH", &format!("Part('{part}')"), json!({ "permission_id@odata.bind": guard })).is(200);
+    admin.create(&format!("Vault('{VAULT_ID}')/ReplicationRule"), json!({ "name": "nightly" }));
+    admin.write("PATCH", &format!("Vault('{VAULT_ID}')"), json!({ "name": "Main" })).is(200);
+    ann.reads(&ann.upload(b"solid"), b"solid");
+    admin.odata("DELETE", &user).send().is(204);
+
+    let log = server.log();
+    let summary = |line: &str| {
+        let line: Value = serde_json::from_str(line).unwrap();
+        let fields = ["event", "client", "with", "login", "name"].map(|name| line[name].as_str());
+        fields.into_iter().flatten().filter(|text| text.len() != 32).collect::<Vec<_>>().join(" ")
+    };
+    let expected = [
+        "sign_in_failed 203.0.113.9 password ann\nforged",
+        "sign_in_failed 127.0.0.1 password admin",
+        "sign_in_failed 127.0.0.1 password bob",
+        "sign_in_failed 127.0.0.1 token",
+        "user_added admin ann",
+        "user_changed admin ann",
+        "key_added ann script",
+        "key_deleted admin script",
+        "permission_added admin",
+        "permission_changed admin",
+        "access_changed admin",
+        "rule_added admin nightly",
+        "vault_changed admin Main",
+        "commit ann",
+        "download ann",
+        "user_deleted admin ann",
+    ];
+    assert_eq!(log.lines().map(summary).collect::<Vec<_>>(), expected);
+    assert!(
+        log.contains("is_admin=true") && log.contains(&format!("Access row added for {anns_id} (ann), can_get=true"))
+    );
+    assert!(!log.contains("hunter2") && !log.contains(key["key"].as_str().unwrap()));
+}

@@ -3,6 +3,7 @@
 mod access;
 mod access_model;
 mod batch;
+mod budgets;
 mod changes;
 mod filters;
 mod reads;

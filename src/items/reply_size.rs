@@ -1,0 +1,46 @@
+//! Keeping a reply within its size, and within its request's memory.
+
+use serde_json::Value;
+
+use super::error::{ItemError, Result};
+use super::model::Item;
+use super::session::Session;
+
+/// What one reply may hold. A set that has more goes on in the next page.
+const MAX_REPLY_BYTES: usize = 16 << 20;
+/// Counted for each item besides its properties, for its names and the tree that holds it.
+const ITEM_OVERHEAD_BYTES: usize = 400;
+/// A page ends once its tree takes this much memory, which many short values do long before they fill a reply.
+const PAGE_MEMORY_BYTES: usize = 32 << 20;
+
+/// About as long as its text in a reply.
+fn length_of(value: &Value) -> usize {
+    match value {
+        Value::String(text) => text.len(),
+        other => other.to_string().len(),
+    }
+}
+
+impl Session<'_> {
+    pub fn count_item_in_reply(&self, item: &Item) -> Result<()> {
+        let bytes: usize = item.props.iter().map(|(name, value)| name.len() + length_of(value)).sum();
+        self.count_in_reply(bytes + ITEM_OVERHEAD_BYTES)
+    }
+
+    pub fn count_in_reply(&self, bytes: usize) -> Result<()> {
+        self.db.check()?;
+        self.reply_bytes.set(self.reply_bytes.get() + bytes);
+        match self.reply_bytes.get() > MAX_REPLY_BYTES {
+            true => Err(ItemError::TooLarge(format!(
+                "the reply would pass {} MiB; ask for less, or for return=minimal",
+                MAX_REPLY_BYTES >> 20
+            ))),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether a page should end here, to leave room for the item that would follow.
+    pub fn reply_is_long(&self) -> bool {
+        self.reply_bytes.get() > MAX_REPLY_BYTES / 4 || self.scratch.borrow().bytes() > PAGE_MEMORY_BYTES
+    }
+}

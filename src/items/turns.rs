@@ -1,0 +1,53 @@
+//! A queue for something scarce, in which one caller cannot take every place.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// A caller first waits for one of their own places, and only then for a shared one. So however many requests they
+/// send, someone else waits behind only a few of them.
+pub struct Turns<Caller> {
+    shared: Arc<Semaphore>,
+    places_each: usize,
+    callers: Mutex<HashMap<Caller, Weak<Semaphore>>>,
+}
+
+/// Ends on drop.
+pub struct Turn {
+    _own: OwnedSemaphorePermit,
+    _shared: OwnedSemaphorePermit,
+}
+
+impl<Caller: Hash + Eq> Turns<Caller> {
+    pub fn new(places: usize, places_each: usize) -> Self {
+        Self { shared: Arc::new(Semaphore::new(places)), places_each, callers: Mutex::default() }
+    }
+
+    fn places_of(&self, caller: Caller) -> Arc<Semaphore> {
+        let mut callers = self.callers.lock();
+        if let Some(known) = callers.get(&caller).and_then(Weak::upgrade) {
+            return known;
+        }
+        // Those who have left are forgotten before the table would grow.
+        if callers.len() == callers.capacity() {
+            callers.retain(|_, places| places.strong_count() > 0);
+        }
+        let places = Arc::new(Semaphore::new(self.places_each));
+        callers.insert(caller, Arc::downgrade(&places));
+        places
+    }
+
+    /// None if the turn has not come within `patience`.
+    pub async fn take(&self, caller: Caller, patience: Duration) -> Option<Turn> {
+        let own = self.places_of(caller);
+        let turn = async {
+            let own = own.acquire_owned().await.ok()?;
+            Some(Turn { _own: own, _shared: self.shared.clone().acquire_owned().await.ok()? })
+        };
+        tokio::time::timeout(patience, turn).await.ok()?
+    }
+}

@@ -1,0 +1,178 @@
+//! The budgets for memory and for work. Their sizes and speeds are in the benchmark `bounds`.
+
+use crate::harness::*;
+
+/// One of the gauges of memory.
+fn bytes_in_use(server: &Server, gauge: &str) -> usize {
+    let metrics = request("GET", &format!("{}/metrics", server.url)).send().text();
+    metrics
+        .lines()
+        .find_map(|line| line.strip_prefix(&format!("chunkvault_{gauge}_memory_bytes ")))
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+fn minimal(request: String) -> String {
+    request.replace("Content-Type: application/json", "Prefer: return=minimal")
+}
+
+#[test]
+fn a_request_is_charged_for_what_its_body_becomes() {
+    let server = Server::start(&["--max-request-memory", "8MiB"]);
+    let api = server.admin();
+    let refused = |reply: Message| drop(reply.says("needs more memory than --max-request-memory"));
+    let digits = json!({ "values": vec![0; 100_000] });
+    refused(api.write("POST", "Note", digits.clone()).fails(413, "too_large"));
+    refused(api.odata("POST", "$batch").batch(&[change_set(&[part("POST Note", &digits)])]).send());
+    let expansions =
+        format!("GET Note?$expand={}", vec![format!("a($expand={})", ["b"; 200].join(",")); 200].join(","));
+    refused(api.odata("POST", "$batch").batch(&[part(&expansions, "")]).send());
+    refused(api.aml(&format!(r#"<Item type="Note" action="add">{}</Item>"#, "<a/>".repeat(50_000))));
+    refused(api.aml(&format!(r#"<Item type="Note" action="get" select="{}"/>"#, "a(b),".repeat(50_000))));
+    let (transaction, id) = api.stage(b"solid");
+    let file = json!({ "id": id, "filename": "a", "values": vec![0; 100_000] });
+    refused(api.commit_json(&transaction, "File", &file).send().fails(413, "too_large"));
+    refused(api.commit_aml(&transaction, &file_aml(&id, "a", &"<a/>".repeat(50_000))).send().fails(413, "too_large"));
+    api.commit(&transaction, &[&id]).send().is(200);
+    assert_eq!(api.get("Note/$count"), 0);
+    eventually("all of it is given back", || bytes_in_use(&server, "request") == 0);
+}
+
+#[test]
+fn a_change_set_holds_one_large_item_at_a_time_and_its_replies_count_together() {
+    let server = Server::start(&["--max-request-memory", "12MiB"]);
+    let api = server.admin();
+    let note = format!("Note('{}')", api.create("Note", json!({ "text": "x".repeat(500_000), "round": 0 })));
+    let edit = |round| part(&format!("PATCH {note}"), json!({ "round": round }));
+    let send = |edits: Vec<String>| api.odata("POST", "$batch").batch(&[change_set(&edits)]).send().is(200);
+    send((1..=12).map(edit).collect()).says("HTTP/1.1 413").says("--max-request-memory");
+    assert_eq!(api.get(&note)["round"], 0);
+    send((1..=40).map(edit).map(minimal).collect());
+    assert_eq!(api.get(&note)["round"], 40);
+    let reads = api.odata("POST", "$batch").batch(&vec![part(&format!("GET {note}"), ""); 20]).send().is(200);
+    assert!(reads.says("HTTP/1.1 200").says("--max-request-memory").body.len() < 6 * MIB);
+}
+
+#[test]
+fn slow_readers_use_up_their_own_users_memory_and_no_one_elses() {
+    let items = Server::new(&["--items-only", "--max-request-memory", "40MiB", "--max-total-request-memory", "80MiB"]);
+    let mut items = items.with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD).started();
+    items.skips_final_check = true;
+    // A vault that passes the replies on holds none of them.
+    let vault = Server::behind(&items.url, &["--max-request-memory", "10MiB"]).started();
+    let (ann, bob) = (vault.admin().add_user("ann").0, vault.admin().add_user("bob").0);
+    let part = ann.create("Part", json!({}));
+    (0..14).for_each(|_| drop(ann.create(&format!("Part('{part}')/Row"), json!({ "text": "x".repeat(1_000_000) }))));
+    let expanded = format!("Part('{part}')?$expand=Row");
+    let slow_reader = ann.odata("GET", &expanded).start(0).unwrap();
+    slow_reader.peek(&mut [0]).unwrap();
+    let refusal = ann.odata("GET", &expanded).send().fails(503, "busy").says("--max-request-memory");
+    assert!(refusal.get("Retry-After").is_some());
+    ann.reads(&ann.upload(b"small"), b"small");
+    assert_eq!(bob.get(&expanded)["Row"].as_array().unwrap().len(), 14);
+    drop(slow_reader);
+    eventually("the memory is free again", || bytes_in_use(&items, "request") == 0);
+    ann.get(&expanded);
+}
+
+/// It would run until `--query-timeout`, inside a change.
+fn endless_change(api: &Api) -> Message {
+    let id = api.create("Part", json!({ "Row": vec![json!({}); 300] }));
+    let edit = format!(
+        "PATCH Part('{id}')?$expand=Row($filter=source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq 1)"
+    );
+    api.odata("POST", "$batch").batch(&[change_set(&[part("POST Undone", json!({})), part(&edit, json!({}))])])
+}
+
+#[test]
+fn a_long_change_gives_way_to_another_users_commit_and_is_undone() {
+    let server = Server::start(&["--query-timeout", "1h", "--max-request-time", "1h", "--max-write-wait", "200ms"]);
+    let (ann, bob) = (server.admin().add_user("ann").0, server.admin().add_user("bob").0);
+    let endless = endless_change(&ann);
+    std::thread::scope(|scope| {
+        let changes: Vec<_> = (0..3).map(|_| scope.spawn(|| endless.send())).collect();
+        while !changes.iter().all(|change| change.is_finished()) {
+            bob.reads(&bob.upload(b"meanwhile"), b"meanwhile");
+        }
+        for change in changes {
+            change.join().unwrap().says("HTTP/1.1 503").says("--max-write-wait");
+        }
+    });
+    assert_eq!(ann.get("Undone/$count"), 0);
+}
+
+#[test]
+fn all_parts_of_a_request_share_its_time() {
+    let server = Server::start(&["--query-timeout", "300ms", "--max-request-time", "2s"]);
+    let api = server.admin();
+    api.create("Part", json!({ "Row": vec![json!({}); 300] }));
+    let runaway = part("GET Part?$filter=Row/source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq 1", "");
+    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 1000]);
+    let reply = batch.send().is(200).says("--max-request-time").text();
+    assert!(reply.matches("HTTP/1.1").count() < 10, "{reply}");
+}
+
+#[test]
+fn an_item_goes_with_thousands_of_rows_and_the_links_to_them() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let rows = vec![json!({ "Subrow": [{}], "owned_by_id@odata.bind": format!("Vault('{VAULT_ID}')") }); 1200];
+    let (id, minimal) = (new_id(), "return=minimal");
+    api.odata("POST", "Part").header("Prefer", minimal).json_body(&json!({ "id": id, "Row": rows })).send().is(204);
+    let last = api.get("Subrow?$skip=1199")["value"][0]["id"].clone();
+    let note = api.create("Note", json!({ "about_id": last, "related_id": last, "Pointer": [{ "related_id": last }] }));
+    api.odata("DELETE", &format!("Part('{id}')")).send().is(204);
+    for kind in ["Row", "Subrow", "Pointer"] {
+        assert_eq!(api.get(&format!("{kind}/$count")), 0);
+    }
+    let database = rusqlite::Connection::open(server.back_up_items()).unwrap();
+    let dangling = "SELECT (SELECT count(*) FROM links WHERE item NOT IN (SELECT seq FROM items) OR target NOT IN (SELECT seq FROM items)) \
+                    + (SELECT count(*) FROM items WHERE related NOT IN (SELECT seq FROM items))";
+    assert_eq!(database.query_row(dangling, [], |row| row.get::<_, u32>(0)).unwrap(), 0);
+    api.get(&format!("Note('{note}')"));
+}
+
+#[test]
+fn many_right_passwords_at_once_all_sign_in() {
+    let server = Server::start(&[]);
+    let sign_in = token_request(&server.url, "admin", ADMIN_PASSWORD);
+    let sent: Vec<_> = (0..400).map(|_| sign_in.start(sign_in.body.len()).unwrap()).collect();
+    for stream in sent {
+        sign_in.finish(stream, sign_in.body.len()).is(200);
+    }
+}
+
+#[test]
+fn one_users_open_transactions_share_a_budget_across_a_restart() {
+    let mut server = Server::start(&["--max-transaction-memory", "400KiB"]);
+    let (ann, bob) = (server.admin().add_user("ann").0, server.admin().add_user("bob").0);
+    let transactions = [ann.begin(), ann.begin()];
+    let first = new_id();
+    ann.chunk(&transactions[0], &first, 0, b"a", 10).send().is(200);
+    let add_file = |number: usize| ann.chunk(&transactions[number % 2], &new_id(), 0, b"a", 1).send();
+    let refusal = (0..1000).map(add_file).find(|reply| reply.status() != 200).unwrap();
+    refusal.fails(503, "busy").says("--max-transaction-memory");
+    let held = bytes_in_use(&server, "transaction");
+    server.restart();
+    assert_eq!(bytes_in_use(&server, "transaction"), held);
+    add_file(0).is(503);
+    // What has been begun can be finished.
+    ann.chunk(&transactions[0], &first, 1, b"bcdefghij", 10).send().is(200);
+    bob.upload(b"meanwhile");
+    ann.commit(&transactions[0], &[&first]).send().is(200);
+    ann.rollback(&transactions[1]).send().is(200);
+    eventually("all of it is given back", || bytes_in_use(&server, "transaction") == 0);
+}
+
+#[test]
+fn separate_ranges_count_against_that_budget() {
+    let server = Server::start(&["--max-transaction-memory", "8KiB"]);
+    let api = server.admin();
+    let (transaction, id) = (api.begin(), new_id());
+    let send = |offset: usize| api.chunk(&transaction, &id, offset, b"a", 1000).send();
+    let refused = (0..1000).step_by(2).find(|offset| send(*offset).status() != 200).unwrap();
+    send(refused).fails(413, "too_large").says("--max-transaction-memory");
+    send(1).is(200);
+    send(refused).is(200);
+}
