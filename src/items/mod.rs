@@ -17,6 +17,7 @@ mod links;
 mod model;
 mod odata;
 mod own_url;
+mod paging;
 mod query;
 mod redirect;
 mod removals;
@@ -24,6 +25,7 @@ mod reply_size;
 mod routes;
 mod session;
 mod setup;
+mod sql;
 mod turns;
 mod vault_calls;
 mod visibility;
@@ -81,6 +83,7 @@ pub struct Context {
     max_nesting: usize,
     unattached_files_are_private: bool,
     min_password_length: usize,
+    sorted_lists: paging::SortedLists,
     environment: Environment,
 }
 
@@ -119,6 +122,7 @@ impl Items {
             max_nesting: settings.max_nesting,
             unattached_files_are_private: settings.unattached_files_are_private,
             min_password_length: settings.min_password_length,
+            sorted_lists: paging::SortedLists::default(),
             environment: environment.clone(),
         };
         Ok(Self {

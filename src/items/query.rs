@@ -1,13 +1,16 @@
-//! Filters and orders as SQL. A caller's text, property names included, only ever becomes a parameter.
+//! Running queries over the items that the caller may read.
 
+use std::collections::HashSet;
+
+use rusqlite::params_from_iter;
 use rusqlite::types::Value;
 
-use super::database::WILDCARD;
-use super::error::{ItemError, Result, bad_request};
-use super::model::{Item, LINK_COLUMNS, NAMING_PROPERTIES, Seq, check_name, is_relationship, type_name};
+use super::error::Result;
+use super::model::{Item, Seq};
+use super::paging::Place;
 use super::session::Session;
-use crate::memory::Charge;
-use crate::wire::odata::filter::{Comparison, Filter, Literal, Test};
+use super::sql::Sql;
+use crate::wire::odata::filter::Filter;
 use crate::wire::odata::options::{Options, Order};
 
 /// The items that a query starts from.
@@ -18,215 +21,92 @@ pub struct Scope {
     pub source: Option<Seq>,
 }
 
-/// What SQLite takes to prepare and run a statement, for each byte of its text.
-const BYTES_PER_SQL_BYTE: usize = 48;
-/// The same for a condition, without the steps on its path.
-const CONDITION_BYTES: usize = 2 << 10;
-const MAX_PATTERN_BYTES: usize = 50_000;
-
-struct Sql<'a> {
-    session: &'a Session<'a>,
-    values: Vec<Value>,
-    aliases: usize,
-    /// For the statement, once SQLite has prepared it.
-    charge: Charge,
-}
-
-impl Sql<'_> {
-    fn bind(&mut self, value: impl Into<Value>) -> String {
-        self.values.push(value.into());
-        format!("?{}", self.values.len())
-    }
-
-    fn count_text(&mut self, text: &str) -> Result<()> {
-        self.session.db.check()?;
-        Ok(self.charge.grow(text.len() * BYTES_PER_SQL_BYTE)?)
-    }
-
-    fn link(&mut self, item: &str, name: &str) -> String {
-        match LINK_COLUMNS.iter().find(|(property, _)| *property == name) {
-            Some((_, column)) => format!("{item}.{column}"),
-            None => {
-                format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {})", self.bind(name.to_string()))
-            }
-        }
-    }
-
-    /// A new alias, and the FROM clause that reaches the readable items behind `name`.
-    fn step(&mut self, item: &str, name: &str) -> Result<(String, String)> {
-        self.aliases += 1;
-        let next = format!("a{}", self.aliases);
-        let kind = is_relationship(name).then(|| type_name(name)).transpose()?;
-        let join = match &kind {
-            Some(kind) => format!("{next}.source = {item}.seq AND {next}.type = {}", self.bind(kind.clone())),
-            None => format!("{next}.seq = {}", self.link(item, name)),
-        };
-        let from = format!("FROM items {next} WHERE {join} AND {}", self.session.is_readable(&next, kind.as_deref()));
-        self.count_text(&from)?;
-        Ok((next, from))
-    }
-
-    /// The value at the end of a path of item properties. An item property's own value is its target's id.
-    fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
-        let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
-        check_name(name)?;
-        if is_relationship(name) {
-            return bad_request(format!("{name} is a relationship, and has no single value"));
-        }
-        Ok(match name.as_str() {
-            _ if !rest.is_empty() => {
-                let (next, from) = self.step(item, name)?;
-                format!("(SELECT {} {from})", self.value(&next, rest)?)
-            }
-            "id" => format!("{item}.id"),
-            "created_on" | "modified_on" => format!("strftime('%Y-%m-%dT%H:%M:%S', {item}.{name}, 'unixepoch')"),
-            "keyed_name" => {
-                let names = NAMING_PROPERTIES.map(|name| format!("{item}.props ->> '$.{name}'"));
-                format!("COALESCE({}, {item}.id)", names.join(", "))
-            }
-            _ => {
-                let plain = format!("{item}.props ->> {}", self.bind(format!("$.\"{name}\"")));
-                if !self.session.is_ever_a_link(name)? {
-                    return Ok(format!("({plain})"));
-                }
-                let (next, from) = self.step(item, name)?;
-                format!("COALESCE({plain}, (SELECT {next}.id {from}))")
-            }
-        })
-    }
-
-    fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
-        let indexed = ["id", "item_number", "name", "filename"].into_iter().find(|column| path == [*column]);
-        match indexed {
-            Some(column) => Ok(format!("{item}.{column}")),
-            None => Ok(format!("CAST({} AS TEXT)", self.value(item, path)?)),
-        }
-    }
-
-    /// May be NULL, which counts as false.
-    fn condition(&mut self, item: &str, filter: &Filter) -> Result<String> {
-        let mut join = |filters: &[Filter], word: &str| {
-            let parts: Vec<_> = filters.iter().map(|filter| self.condition(item, filter)).collect::<Result<_>>()?;
-            Ok(if parts.is_empty() { "1".into() } else { format!("({})", parts.join(word)) })
-        };
-        match filter {
-            Filter::All(filters) => join(filters, " AND "),
-            Filter::Any(filters) => join(filters, " OR "),
-            Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
-            Filter::Through(name, inner) => {
-                let (next, from) = self.step(item, name)?;
-                Ok(format!("EXISTS (SELECT 1 {from} AND {})", self.condition(&next, inner)?))
-            }
-            Filter::Test(path, test) => match path.split_first() {
-                Some((first, rest)) if !rest.is_empty() && path.iter().any(|name| is_relationship(name)) => self
-                    .condition(item, &Filter::Through(first.clone(), Filter::Test(rest.into(), test.clone()).into())),
-                _ => self.test(item, path, test),
-            },
-        }
-    }
-
-    fn test(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
-        self.charge.grow(CONDITION_BYTES)?;
-        // Any text may stand between two pieces.
-        let pieces: Vec<&str> = match test {
-            Test::Compare(comparison, value) => return self.compare(item, path, *comparison, value),
-            Test::Contains(text) => vec!["", text, ""],
-            Test::StartsWith(text) => vec![text, ""],
-            Test::EndsWith(text) => vec!["", text],
-            Test::Like(pattern) if pattern.len() > MAX_PATTERN_BYTES => {
-                return Err(ItemError::TooLarge(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes")));
-            }
-            Test::Like(pattern) => pattern.split(['%', '*']).collect(),
-        };
-        let pattern = pieces.iter().map(|piece| piece.as_bytes()).collect::<Vec<_>>().join(&WILDCARD);
-        Ok(format!("fits_pattern({}, {})", self.text(item, path)?, self.bind(pattern.to_ascii_lowercase())))
-    }
-
-    fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
-        let operator = match comparison {
-            Comparison::Eq if *literal == Literal::Null => "IS",
-            Comparison::Eq => "=",
-            Comparison::Ne => "IS NOT",
-            Comparison::Gt => ">",
-            Comparison::Ge => ">=",
-            Comparison::Lt => "<",
-            Comparison::Le => "<=",
-        };
-        let name = path.last().map_or("", String::as_str);
-        let is_column_link = LINK_COLUMNS.iter().any(|(property, _)| *property == name);
-        let (value, other) = match literal {
-            // By way of the link's index, instead of a look at every item.
-            Literal::Text(id) if is_column_link && path.len() == 1 && comparison == Comparison::Eq => {
-                let target = self.session.readable_seq(&id.to_ascii_uppercase())?;
-                return Ok(format!("{} = {}", self.link(item, name), self.bind(target)));
-            }
-            Literal::Text(id) if is_column_link || name == "id" => {
-                (self.text(item, path)?, id.to_ascii_uppercase().into())
-            }
-            Literal::Text(text) => (self.text(item, path)?, text.clone().into()),
-            Literal::Null => (self.value(item, path)?, Value::Null),
-            Literal::Integer(number) => (format!("as_number({})", self.value(item, path)?), (*number).into()),
-            Literal::Decimal(number) => (format!("as_number({})", self.value(item, path)?), (*number).into()),
-            Literal::Bool(flag) => {
-                let cases = "WHEN '1' THEN 1 WHEN 'true' THEN 1 WHEN '0' THEN 0 WHEN 'false' THEN 0";
-                (format!("CASE {} {cases} END", self.text(item, path)?), (*flag).into())
-            }
-        };
-        Ok(format!("{value} {operator} {}", self.bind(other)))
-    }
-
-    fn order(&mut self, Order { path, descending }: &Order) -> Result<String> {
-        // AML writes these as text, and 10 must not come before 9.
-        let is_rank =
-            path.last().is_some_and(|name| ["priority", "sort_order", "file_version"].contains(&name.as_str()));
-        let function = if is_rank { "as_number" } else { "" };
-        Ok(format!("{function}({}) {}, ", self.value("a", path)?, if *descending { "DESC" } else { "ASC" }))
-    }
+/// Where in its order a query's result begins.
+pub enum Start {
+    Offset(u64),
+    After(Place),
 }
 
 impl Session<'_> {
-    fn readable_seq(&self, id: &str) -> Result<Option<Seq>> {
-        let query = format!("SELECT seq FROM items a WHERE id = ?2 AND {}", self.is_readable("a", None));
-        Ok(self.column(&query, rusqlite::params![self.who.actor.seq, id])?.pop())
-    }
-
-    /// Most properties never are, and leaving that case out makes their statements far shorter.
-    fn is_ever_a_link(&self, name: &str) -> Result<bool> {
-        let has_column = LINK_COLUMNS.iter().any(|(property, _)| *property == name);
-        Ok(has_column || self.holds("SELECT 1 FROM links WHERE name = ?1 LIMIT 1", [name])?)
-    }
-
-    fn matching(&self, scope: &Scope, filter: Option<&Filter>) -> Result<(Sql<'_>, String)> {
-        let mut sql =
-            Sql { session: self, values: vec![self.who.actor.seq.into()], aliases: 0, charge: self.who.memory.empty() };
+    /// The condition on the item `a`.
+    fn matching(&self, sql: &mut Sql<'_>, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
         let mut conditions = vec![format!("a.type = {}", sql.bind(scope.kind.clone()))];
         conditions.extend(scope.source.map(|source| format!("a.source = {}", sql.bind(source))));
         conditions.extend(filter.map(|filter| sql.condition("a", filter)).transpose()?);
         conditions.push(self.is_readable("a", Some(&scope.kind)));
-        Ok((sql, format!("FROM items a WHERE {}", conditions.join(" AND "))))
+        Ok(conditions.join(" AND "))
+    }
+
+    /// The statement without its limit, and how many of its rows to skip.
+    fn ordered(&self, sql: &mut Sql<'_>, scope: &Scope, options: &Options, start: Start) -> Result<(String, u64)> {
+        let matching = self.matching(sql, scope, options.filter.as_ref())?;
+        let (after, offset) = match start {
+            Start::Offset(offset) => (String::new(), offset),
+            Start::After(place) => (format!("{} AND", sql.after(&options.order, place)?), 0),
+        };
+        Ok((format!("SELECT a.seq FROM items a WHERE {after} {matching} {}", sql.order_by(&options.order)?), offset))
     }
 
     /// Row numbers only, so that a page of large items is never in memory at once.
-    pub fn select(&self, scope: &Scope, options: &Options, offset: u64, limit: u64) -> Result<Vec<Seq>> {
-        let (mut sql, from) = self.matching(scope, options.filter.as_ref())?;
-        let order: String = options.order.iter().map(|order| sql.order(order)).collect::<Result<_>>()?;
-        // The sum keeps SQLite from planning again for each new limit.
-        let window = format!("LIMIT {} + 0 OFFSET {} + 0", sql.bind(limit as i64), sql.bind(offset as i64));
-        let query = format!("SELECT a.seq {from} ORDER BY {order}a.seq {window}");
-        self.db.timed(|| self.column(&query, rusqlite::params_from_iter(&sql.values)))
+    pub fn select(&self, scope: &Scope, options: &Options, start: Start, limit: u64) -> Result<Vec<Seq>> {
+        let mut sql = Sql::new(self);
+        let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
+        let query = format!("{query} LIMIT {} OFFSET {}", sql.bind(limit as i64), sql.bind(offset as i64));
+        self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))
+    }
+
+    /// As [`Self::select`], for a large limit. Under a LIMIT, SQLite keeps the best rows in a tree, which is several
+    /// times slower than sorting them all.
+    pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Seq>> {
+        let mut sql = Sql::new(self);
+        let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
+        self.reserve(2 * limit * size_of::<Seq>())?;
+        self.db.timed(|| {
+            let mut statement = self.db.sql.prepare(&query)?;
+            let seqs = statement.query_map(params_from_iter(&sql.values), |row| row.get(0))?;
+            let mut sorted = Vec::new();
+            for (index, seq) in (0..).zip(seqs).take((offset as usize).saturating_add(limit)) {
+                let seq: Seq = seq?;
+                sorted.extend((index >= offset).then_some(seq));
+            }
+            Ok(sorted)
+        })
+    }
+
+    pub fn matching_among(&self, seqs: &[Seq], scope: &Scope, filter: Option<&Filter>) -> Result<HashSet<Seq>> {
+        let mut sql = Sql::new(self);
+        let matching = self.matching(&mut sql, scope, filter)?;
+        let list = sql.bind(serde_json::json!(seqs).to_string());
+        let query = format!(
+            "SELECT a.seq FROM json_each({list}) j CROSS JOIN items a NOT INDEXED ON a.seq = j.value WHERE {matching}"
+        );
+        Ok(self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))?.into_iter().collect())
     }
 
     pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
-        let this = Filter::Test(vec!["id".into()], Test::Compare(Comparison::Eq, Literal::Text(item.id.clone())));
         let scope = Scope { kind: item.kind.clone(), source: None };
-        Ok(self.count(&scope, Some(&Filter::All(vec![this, filter.clone()])))? > 0)
+        Ok(!self.matching_among(&[item.seq], &scope, Some(filter))?.is_empty())
+    }
+
+    /// None if its keys are too long for a URL.
+    pub fn place_of(&self, seq: Seq, orders: &[Order]) -> Result<Option<Place>> {
+        let mut place = Place(Vec::new(), seq);
+        for order in orders {
+            let mut sql = Sql::new(self);
+            let query = format!("SELECT {} FROM items a WHERE seq = {}", sql.key(order)?, sql.bind(seq));
+            let key = self.column(&query, params_from_iter(&sql.values))?.pop();
+            place.0.push(key.unwrap_or(Value::Null).into());
+            if !place.fits_a_url() {
+                return Ok(None);
+            }
+        }
+        Ok(Some(place))
     }
 
     pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
-        let (sql, from) = self.matching(scope, filter)?;
-        let counts = self
-            .db
-            .timed(|| self.column(&format!("SELECT count(*) {from}"), rusqlite::params_from_iter(&sql.values)))?;
+        let mut sql = Sql::new(self);
+        let query = format!("SELECT count(*) FROM items a WHERE {}", self.matching(&mut sql, scope, filter)?);
+        let counts = self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))?;
         Ok(counts.first().copied().unwrap_or(0))
     }
 }

@@ -12,7 +12,7 @@ use super::access::Authority;
 use super::answer::Answer;
 use super::draft::Action;
 use super::error::{ItemError, Result, bad_request, not_implemented};
-use super::query::Scope;
+use super::query::{Scope, Start};
 use super::session::Session;
 use crate::memory::{Budget, Charge};
 use crate::upstream::credentials::header_text;
@@ -101,7 +101,7 @@ impl Session<'_> {
                     let seqs = self.select(
                         &Scope { kind: query.kind.clone(), source: None },
                         &query.options,
-                        0,
+                        Start::Offset(0),
                         query.limit(),
                     )?;
                     if seqs.is_empty() && statements.len() == 1 {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::parse::Query;
 use crate::items::error::Result;
 use crate::items::model::{Item, text_of};
-use crate::items::query::Scope;
+use crate::items::query::{Scope, Start};
 use crate::items::session::{Link, Session};
 use crate::wire::xml::escape;
 
@@ -37,7 +37,7 @@ impl Session<'_> {
         for nested in &query.relationships {
             let scope = Scope { kind: nested.kind.clone(), source: Some(item.seq) };
             self.count_in_reply(64)?;
-            for seq in self.select(&scope, &nested.options, 0, nested.limit())? {
+            for seq in self.select(&scope, &nested.options, Start::Offset(0), nested.limit())? {
                 if !has_rows {
                     out.push_str("<Relationships>");
                     has_rows = true;

@@ -8,8 +8,10 @@ use crate::items::answer::Answer;
 use crate::items::error::{Result, bad_request};
 use crate::items::files::Readable;
 use crate::items::model::{FILE, Item, text_of};
+use crate::items::paging::Bookmark;
 use crate::items::query::Scope;
 use crate::items::session::{Link, Session};
+use crate::wire::odata::options::BOOKMARK_PREFIX;
 use crate::wire::odata::{path, preference};
 use crate::wire::text::{unsigned, url_mend};
 
@@ -82,44 +84,48 @@ impl Session<'_> {
         }
     }
 
-    /// `$skiptoken` counts the items of earlier pages, within the window of `$skip` and `$top`.
+    /// One page of the window that `$skip` and `$top` leave.
     fn page(&self, scope: &Scope, operation: &Operation, suffix: Suffix) -> Result<Answer> {
         let options = &operation.options;
         let wished = preference(&operation.prefer, "odata.maxpagesize").and_then(unsigned).filter(|size| *size > 0);
         let page_items = wished.unwrap_or(MAX_PAGE_ITEMS).min(MAX_PAGE_ITEMS);
-        let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(options.skip_token));
+        let mut bookmark = Bookmark::of(options)?;
+        let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
         // One more than fits tells whether another page follows.
-        let seqs = self.select(scope, options, options.skip + options.skip_token, wanted.min(page_items + 1))?;
+        let candidates = self.candidates(scope, options, &bookmark, wanted.min(page_items + 1) as usize)?;
         let mut entities = Vec::new();
-        for seq in seqs.iter().take(page_items as usize).take_while(|_| !self.reply_is_long()) {
-            let item = self.load(*seq)?;
+        for candidate in candidates.iter().take(page_items as usize) {
             entities.push(match suffix {
-                Suffix::Ref => json!({ "@odata.id": item.url() }),
-                _ => self.render(&item, options, Map::new())?.into(),
+                Suffix::Ref => json!({ "@odata.id": self.load_bare(candidate.seq)?.url() }),
+                _ => self.render(&self.load(candidate.seq)?, options, Map::new())?.into(),
             });
+            if self.reply_is_long() {
+                break;
+            }
         }
         let mut body =
             self.with_context(if suffix == Suffix::Ref { "Collection($ref)" } else { &scope.kind }, options, "");
         if options.count {
-            body.insert("@odata.count".into(), self.count(scope, options.filter.as_ref())?.into());
+            let count = bookmark.count.map_or_else(|| self.count(scope, options.filter.as_ref()), Ok)?;
+            bookmark.count = Some(count);
+            body.insert("@odata.count".into(), count.into());
         }
-        if entities.len() < seqs.len() {
-            body.insert(
-                "@odata.nextLink".into(),
-                self.next_link(&operation.url, options.skip_token + entities.len() as u64).into(),
-            );
+        if entities.len() < candidates.len() {
+            let next = self.bookmark_after(&candidates[..entities.len()], options, &bookmark)?;
+            body.insert("@odata.nextLink".into(), self.next_link(&operation.url, &next).into());
         }
         body.insert("value".into(), Value::Array(entities));
-        let applied = wished.map(|_| format!("odata.maxpagesize={page_items}"));
-        Ok(applied
-            .into_iter()
-            .fold(Answer::json(200, &body), |answer, applied| answer.with("Preference-Applied", applied)))
+        let answer = Answer::json(200, &body);
+        Ok(match wished {
+            Some(_) => answer.with("Preference-Applied", format!("odata.maxpagesize={page_items}")),
+            None => answer,
+        })
     }
 
-    fn next_link(&self, url: &str, skip_token: u64) -> String {
+    fn next_link(&self, url: &str, next: &Bookmark) -> String {
         let (resource, query) = path::split_query(url);
         let is_kept = |pair: &&str| !pair.is_empty() && crate::wire::text::query_value(pair, "$skiptoken").is_none();
         let kept: String = query.split('&').filter(is_kept).flat_map(|pair| [pair, "&"]).collect();
-        url_mend(&format!("{}{resource}?{kept}$skiptoken={skip_token}", self.service_root()))
+        url_mend(&format!("{}{resource}?{kept}$skiptoken={BOOKMARK_PREFIX}{}", self.service_root(), next.to_text()))
     }
 }

@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::resource::scope;
 use crate::items::error::Result;
 use crate::items::model::{self, FILE, Item};
+use crate::items::query::Start;
 use crate::items::session::{Link, Session};
 use crate::upstream::extension::ORIGIN;
 use crate::wire::odata::options::Options;
@@ -148,7 +149,12 @@ impl Session<'_> {
         if nested.count {
             entity.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
         }
-        let seqs = self.select(&scope, nested, nested.skip, nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS))?;
+        let seqs = self.select(
+            &scope,
+            nested,
+            Start::Offset(nested.skip),
+            nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS),
+        )?;
         let rows = seqs.into_iter().map(|seq| self.render(&self.load(seq)?, nested, Map::new()).map(Value::Object));
         entity.insert(kind.into(), Value::Array(rows.collect::<Result<_>>()?));
         Ok(())

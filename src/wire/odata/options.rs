@@ -5,6 +5,8 @@ use super::super::{Result, WireError, malformed, too_deep};
 use super::filter::{self, Filter};
 
 const MAX_NAMES: usize = 200;
+/// What a `$skiptoken` starts with, unless it is a number.
+pub const BOOKMARK_PREFIX: char = 'k';
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Options {
@@ -15,7 +17,10 @@ pub struct Options {
     pub order: Vec<Order>,
     pub top: Option<u64>,
     pub skip: u64,
+    /// A `$skiptoken` that is a number: how many items came on earlier pages.
     pub skip_token: u64,
+    /// Any other, without its prefix.
+    pub bookmark: Option<String>,
     pub count: bool,
     /// `$id`, which names the row to unlink.
     pub id: Option<String>,
@@ -69,7 +74,10 @@ impl Options {
                 "$orderby" => options.order = Order::parse_list(value)?,
                 "$top" => options.top = Some(number()?),
                 "$skip" => options.skip = number()?,
-                "$skiptoken" => options.skip_token = number()?,
+                "$skiptoken" => match value.strip_prefix(BOOKMARK_PREFIX) {
+                    Some(bookmark) => options.bookmark = Some(bookmark.into()),
+                    None => options.skip_token = number()?,
+                },
                 "$count" => match value.to_ascii_lowercase().parse() {
                     Ok(count) => options.count = count,
                     Err(_) => return malformed("$count must be true or false"),

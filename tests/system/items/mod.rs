@@ -6,6 +6,7 @@ mod batch;
 mod budgets;
 mod changes;
 mod filters;
+mod paging;
 mod reads;
 mod sign_in;
 
