@@ -158,7 +158,7 @@ impl Session<'_> {
 
     fn may_update_rows_above(&self, row: &Item) -> Result<bool> {
         let condition = visibility::rows_above_permit("a", Right::Update.flag());
-        self.holds(&format!("SELECT {condition} FROM items a WHERE seq = ?2"), [self.who.actor.seq, row.seq])
+        self.holds(&format!("SELECT 1 FROM items a WHERE seq = ?2 AND {condition}"), [self.who.actor.seq, row.seq])
     }
 
     /// Fails unless the caller may give the stored item another Permission, or none.
@@ -185,7 +185,7 @@ impl Session<'_> {
         if self.who.actor.is_admin || self.is_creator_of(file) {
             return Ok(true);
         }
-        let is_public = format!("SELECT {} FROM items f WHERE seq = ?2", self.file_is_readable("f"));
+        let is_public = format!("SELECT 1 FROM items f WHERE seq = ?2 AND {}", self.file_is_readable("f"));
         if self.holds(&is_public, [STRANGER, file.seq])? {
             return Ok(true);
         }

@@ -9,10 +9,8 @@ use super::auth::accounts::is_active_admin;
 use super::draft::{Action, Draft, Field};
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
 use super::links::{PlannedLink, RELATED, StoredLink};
-use super::model::{self, ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, SYSTEM_PROPERTIES, USER};
+use super::model::{self, ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, MAX_ITEM_BYTES, SYSTEM_PROPERTIES, USER};
 use super::session::Session;
-
-const MAX_ITEM_BYTES: usize = 1 << 20;
 
 /// The item whose relationship rows are being applied.
 #[derive(Clone, Copy)]

@@ -26,6 +26,8 @@ pub enum ItemError {
     PreconditionFailed(String),
     #[error("{0}")]
     TooLarge(String),
+    #[error("a value is too large for the item database")]
+    ValueTooLarge,
     #[error("too many failed sign-ins; try again in {0} s")]
     Throttled(u64),
     #[error("{0}")]
@@ -60,7 +62,7 @@ impl ItemError {
             Self::MethodNotAllowed(_) => (405, "method_not_allowed"),
             Self::Conflict(_) => (409, "conflict"),
             Self::PreconditionFailed(_) => (412, "precondition_failed"),
-            Self::TooLarge(_) => (413, "too_large"),
+            Self::TooLarge(_) | Self::ValueTooLarge => (413, "too_large"),
             Self::Throttled(_) => (429, "sign_in_throttled"),
             Self::Database(_) => (500, "item_database_failed"),
             Self::NotImplemented(_) => (501, "not_implemented"),
@@ -96,8 +98,9 @@ impl From<rusqlite::Error> for ItemError {
         let text = error.to_string();
         match error.sqlite_error_code() {
             Some(rusqlite::ErrorCode::OperationInterrupted) => Self::TooSlow,
+            Some(rusqlite::ErrorCode::TooBig) => Self::ValueTooLarge,
             Some(rusqlite::ErrorCode::DiskFull) => Self::DiskFull,
-            _ if ["too complex", "too large", "too many", "too big"].iter().any(|limit| text.contains(limit)) => {
+            _ if ["too complex", "too large", "too many"].iter().any(|limit| text.contains(limit)) => {
                 Self::TooLarge("the query is too complex".into())
             }
             _ => Self::Database(text),

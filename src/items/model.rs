@@ -29,6 +29,8 @@ pub const LINK_COLUMNS: [(&str, &str); 5] = [
     ("related_id", "related"),
     ("permission_id", "permission"),
 ];
+/// The stored text of an item's properties.
+pub const MAX_ITEM_BYTES: usize = 1 << 20;
 const MAX_NAME_BYTES: usize = 128;
 
 /// An item's row number, by which links point to it.

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 
-use rusqlite::params_from_iter;
 use rusqlite::types::Value;
 
 use super::error::Result;
@@ -52,7 +51,7 @@ impl Session<'_> {
         let mut sql = Sql::new(self);
         let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
         let query = format!("{query} LIMIT {} OFFSET {}", sql.bind(limit as i64), sql.bind(offset as i64));
-        self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))
+        sql.run(|values| self.column(&query, values))
     }
 
     /// As [`Self::select`], for a large limit. Under a LIMIT, SQLite keeps the best rows in a tree, which is several
@@ -61,9 +60,9 @@ impl Session<'_> {
         let mut sql = Sql::new(self);
         let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
         self.reserve(2 * limit * size_of::<Seq>())?;
-        self.db.timed(|| {
+        sql.run(|values| {
             let mut statement = self.db.sql.prepare(&query)?;
-            let seqs = statement.query_map(params_from_iter(&sql.values), |row| row.get(0))?;
+            let seqs = statement.query_map(values, |row| row.get(0))?;
             let mut sorted = Vec::new();
             for (index, seq) in (0..).zip(seqs).take((offset as usize).saturating_add(limit)) {
                 let seq: Seq = seq?;
@@ -80,7 +79,7 @@ impl Session<'_> {
         let query = format!(
             "SELECT a.seq FROM json_each({list}) j CROSS JOIN items a NOT INDEXED ON a.seq = j.value WHERE {matching}"
         );
-        Ok(self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))?.into_iter().collect())
+        Ok(sql.run(|values| self.column(&query, values))?.into_iter().collect())
     }
 
     pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
@@ -94,7 +93,7 @@ impl Session<'_> {
         for order in orders {
             let mut sql = Sql::new(self);
             let query = format!("SELECT {} FROM items a WHERE seq = {}", sql.key(order)?, sql.bind(seq));
-            let key = self.column(&query, params_from_iter(&sql.values))?.pop();
+            let key = sql.run(|values| self.column(&query, values))?.pop();
             place.0.push(key.unwrap_or(Value::Null).into());
             if !place.fits_a_url() {
                 return Ok(None);
@@ -106,7 +105,7 @@ impl Session<'_> {
     pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
         let mut sql = Sql::new(self);
         let query = format!("SELECT count(*) FROM items a WHERE {}", self.matching(&mut sql, scope, filter)?);
-        let counts = self.db.timed(|| self.column(&query, params_from_iter(&sql.values)))?;
+        let counts = sql.run(|values| self.column(&query, values))?;
         Ok(counts.first().copied().unwrap_or(0))
     }
 }

@@ -8,6 +8,8 @@ use super::session::Session;
 
 /// What one reply may hold. A set that has more goes on in the next page.
 const MAX_REPLY_BYTES: usize = 16 << 20;
+/// A commit's reply has this much more room for each File, so that the largest commit fits on both routes.
+const BYTES_FOR_A_NEW_FILE: usize = 1 << 10;
 /// Counted for each item besides its properties, for its names and the tree that holds it.
 const ITEM_OVERHEAD_BYTES: usize = 400;
 /// A page ends once its tree takes this much memory, which many short values do long before they fill a reply.
@@ -30,7 +32,7 @@ impl Session<'_> {
     pub fn count_in_reply(&self, bytes: usize) -> Result<()> {
         self.db.check()?;
         self.reply_bytes.set(self.reply_bytes.get() + bytes);
-        match self.reply_bytes.get() > MAX_REPLY_BYTES {
+        match self.reply_bytes.get() > MAX_REPLY_BYTES + self.created_files.borrow().len() * BYTES_FOR_A_NEW_FILE {
             true => Err(ItemError::TooLarge(format!(
                 "the reply would pass {} MiB; ask for less, or for return=minimal",
                 MAX_REPLY_BYTES >> 20

@@ -1,10 +1,13 @@
 //! Filters and orders as SQL. A caller's text, property names included, only ever becomes a parameter.
 
 use rusqlite::types::Value;
+use rusqlite::{ParamsFromIter, params_from_iter};
 
 use super::database::WILDCARD;
 use super::error::{ItemError, Result, bad_request};
-use super::model::{LINK_COLUMNS, NAMING_PROPERTIES, Seq, check_name, is_relationship, type_name};
+use super::model::{
+    LINK_COLUMNS, MAX_ITEM_BYTES, NAMING_PROPERTIES, Seq, USER, check_name, is_relationship, type_name,
+};
 use super::paging::{Key, Place};
 use super::session::Session;
 use crate::memory::Charge;
@@ -15,12 +18,16 @@ use crate::wire::odata::options::Order;
 const BYTES_PER_SQL_BYTE: usize = 48;
 /// The same for a condition, without the steps on its path.
 const CONDITION_BYTES: usize = 2 << 10;
+/// Only a few queries run at a time, so this many values of each are not worth a charge.
+const FREE_KEPT_VALUES: usize = 8;
 const MAX_PATTERN_BYTES: usize = 50_000;
 
 /// A statement in the making.
 pub struct Sql<'a> {
     session: &'a Session<'a>,
-    pub values: Vec<Value>,
+    values: Vec<Value>,
+    /// How many values of items the statement may keep a copy of at one time.
+    kept_values: usize,
     aliases: usize,
     /// For the statement, once SQLite has prepared it.
     charge: Charge,
@@ -29,12 +36,38 @@ pub struct Sql<'a> {
 impl<'a> Sql<'a> {
     /// The reader's row number is its first parameter.
     pub fn new(session: &'a Session<'a>) -> Self {
-        Self { session, values: vec![session.who.actor.seq.into()], aliases: 0, charge: session.who.memory.empty() }
+        Self {
+            session,
+            values: vec![session.who.actor.seq.into()],
+            kept_values: 0,
+            aliases: 0,
+            charge: session.who.memory.empty(),
+        }
     }
 
     pub fn bind(&mut self, value: impl Into<Value>) -> String {
         self.values.push(value.into());
         format!("?{}", self.values.len())
+    }
+
+    /// Runs the finished statement. SQLite keeps a copy of a value for each condition, and only the data tells how large
+    /// those are. So a statement with many conditions is first allowed small values, and is charged for larger ones
+    /// only once it meets them.
+    pub fn run<T>(&self, query: impl Fn(ParamsFromIter<&Vec<Value>>) -> Result<T>) -> Result<T> {
+        let db = self.session.db;
+        let run = || db.timed(|| query(params_from_iter(&self.values)));
+        if self.kept_values <= FREE_KEPT_VALUES {
+            return run();
+        }
+        let memory = &self.session.who.memory;
+        for value_bytes in [16 << 10, 64 << 10, 256 << 10] {
+            let _charge = memory.charge(self.kept_values * value_bytes)?;
+            if let Some(outcome) = db.with_values_up_to(value_bytes, run)? {
+                return Ok(outcome);
+            }
+        }
+        let _charge = memory.charge(self.kept_values * MAX_ITEM_BYTES)?;
+        run()
     }
 
     fn count_text(&mut self, text: &str) -> Result<()> {
@@ -60,6 +93,8 @@ impl<'a> Sql<'a> {
             Some(kind) => format!("{next}.source = {item}.seq AND {next}.type = {}", self.bind(kind.clone())),
             None => format!("{next}.seq = {}", self.link(item, name)),
         };
+        let kind = kind.or_else(|| ["created_by_id", "modified_by_id"].contains(&name).then(|| USER.into()));
+        self.kept_values += 2;
         let from = format!("FROM items {next} WHERE {join} AND {}", self.session.is_readable(&next, kind.as_deref()));
         self.count_text(&from)?;
         Ok((next, from))
@@ -126,6 +161,7 @@ impl<'a> Sql<'a> {
 
     fn test(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
         self.charge.grow(CONDITION_BYTES)?;
+        self.kept_values += 1;
         // Any text may stand between two pieces.
         let pieces: Vec<&str> = match test {
             Test::Compare(comparison, value) => return self.compare(item, path, *comparison, value),
@@ -138,7 +174,9 @@ impl<'a> Sql<'a> {
             Test::Like(pattern) => pattern.split(['%', '*']).collect(),
         };
         let pattern = pieces.iter().map(|piece| piece.as_bytes()).collect::<Vec<_>>().join(&WILDCARD);
-        Ok(format!("fits_pattern({}, {})", self.text(item, path)?, self.bind(pattern.to_ascii_lowercase())))
+        let pattern = self.bind(pattern.to_ascii_lowercase());
+        // Beside a constant argument, SQLite would keep each call's text until the statement ends.
+        Ok(format!("fits_pattern({}, CASE WHEN {item}.seq THEN {pattern} END)", self.text(item, path)?))
     }
 
     fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
@@ -179,7 +217,8 @@ impl<'a> Sql<'a> {
         // AML writes these as text, and 10 must not come before 9.
         let is_rank =
             order.path.last().is_some_and(|name| ["priority", "sort_order", "file_version"].contains(&name.as_str()));
-        let function = if is_rank { "as_number" } else { "" };
+        let function = if is_rank { "as_number" } else { "sort_key" };
+        self.kept_values += 1;
         Ok(format!("{function}({})", self.value("a", &order.path)?))
     }
 

@@ -2,8 +2,10 @@
 //!
 //! Each function returns a condition on the row with the given alias. The reader's row number is `?1`.
 //! No argument is ever a caller's text.
+//!
+//! SQLite skips the needless side of an AND or an OR only in a WHERE or a WHEN, so conditions stand only there.
 
-use super::model::{FILE, LOCATED};
+use super::model::{FILE, LOCATED, USER};
 use super::session::Session;
 
 /// The Permission has an Access row that gives the reader this flag.
@@ -34,7 +36,7 @@ pub fn rows_above_permit(row: &str, flag: &str) -> String {
 
 /// For anything but a File and its Located rows: the item and every source above it must permit it.
 fn item_is_readable(item: &str) -> String {
-    let root = format!("(SELECT {} FROM items r WHERE r.seq = {item}.root)", permits("r", "can_get"));
+    let root = format!("EXISTS (SELECT 1 FROM items r WHERE r.seq = {item}.root AND {})", permits("r", "can_get"));
     let sources = format!("{item}.root IS NULL OR {root} AND {}", rows_above_permit(item, "can_get"));
     format!("({} AND ({sources}))", permits(item, "can_get"))
 }
@@ -52,9 +54,9 @@ impl Session<'_> {
             true => format!("{file}.permission IS NOT NULL"),
             false => "1".into(),
         };
+        let is_passed_on = format!("{file}.held AND (EXISTS ({by_row}) OR EXISTS ({by_link}))");
         format!(
-            "({} AND CASE WHEN {file}.created_by = ?1 THEN 1 \
-             WHEN {file}.held THEN EXISTS ({by_row}) OR EXISTS ({by_link}) ELSE {unattached} END)",
+            "({} AND ({file}.created_by = ?1 OR NOT {file}.held AND {unattached} OR {is_passed_on}))",
             permits(file, "can_get")
         )
     }
@@ -67,21 +69,24 @@ impl Session<'_> {
         }
         let as_file = || match actor.vaults.is_empty() {
             true => {
+                let is_readable = self.file_is_readable("f");
                 format!(
-                    "(SELECT {} FROM items f WHERE f.seq = IFNULL({item}.root, {item}.seq))",
-                    self.file_is_readable("f")
+                    "EXISTS (SELECT 1 FROM items f WHERE f.seq = IFNULL({item}.root, {item}.seq) AND {is_readable})"
                 )
             }
             false => "?1 IS NOT NULL".into(),
         };
-        match kind {
+        let condition = match kind {
             Some(FILE | LOCATED) => as_file(),
+            // A User is never a row.
+            Some(USER) => permits(item, "can_get"),
             Some(_) => item_is_readable(item),
-            None => format!(
-                "CASE WHEN {item}.type IN ('File', 'Located') THEN {} ELSE {} END",
-                as_file(),
-                item_is_readable(item)
-            ),
-        }
+            None => {
+                let is_file = format!("{item}.type IN ('File', 'Located')");
+                format!("{is_file} AND {} OR NOT {is_file} AND {}", as_file(), item_is_readable(item))
+            }
+        };
+        // The CASE keeps the planner from searching for indexes that might answer each OR.
+        format!("CASE WHEN {condition} THEN 1 ELSE 0 END")
     }
 }

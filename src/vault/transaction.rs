@@ -68,7 +68,7 @@ pub struct Upload {
 }
 
 /// The memory that keeps track of a staged file, in the transaction and in the journal.
-pub const UPLOAD_BYTES: usize = 2400;
+pub const UPLOAD_BYTES: usize = 2700;
 /// The same for each of its separate ranges after the first.
 pub const RANGE_BYTES: usize = 90;
 

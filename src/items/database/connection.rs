@@ -16,8 +16,8 @@ use crate::items::error::{ItemError, Result};
 
 /// How many of SQLite's instructions run between two looks at the meter.
 const INSTRUCTIONS_BETWEEN_LOOKS: i32 = 200;
-/// The largest value, and the largest set of values that one item is sorted by.
-const MAX_VALUE_BYTES: i32 = 20 << 20;
+/// SQLite's own default.
+const MAX_VALUE_BYTES: i32 = 1_000_000_000;
 
 pub struct Db {
     pub sql: Connection,
@@ -38,7 +38,6 @@ impl Db {
         ))?;
         // Without this, a statement that compares `type` with a parameter is planned again at each use.
         sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        sql.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_VALUE_BYTES)?;
         sql.set_prepared_statement_cache_capacity(64);
         functions::add_to(&sql)?;
         let db = Self {
@@ -112,6 +111,17 @@ impl Db {
             *self.query_time_left.lock() = allowed.saturating_sub(started.elapsed());
         }
         outcome
+    }
+
+    /// None if `query` meets a larger value.
+    pub fn with_values_up_to<T>(&self, bytes: usize, query: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        self.sql.set_limit(Limit::SQLITE_LIMIT_LENGTH, bytes.try_into().unwrap_or(MAX_VALUE_BYTES))?;
+        let outcome = query();
+        self.sql.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_VALUE_BYTES)?;
+        match outcome {
+            Err(ItemError::ValueTooLarge) => Ok(None),
+            other => other.map(Some),
+        }
     }
 
     fn set_query_deadline(&self, deadline: Option<Instant>) {

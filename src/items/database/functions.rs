@@ -7,9 +7,13 @@ use rusqlite::types::{Value, ValueRef};
 /// Stands for any text in a pattern. UTF-8 has no such byte.
 pub const WILDCARD: u8 = 0xFF;
 
+/// Text is ordered by its start. A sort holds the keys of many items at once, and writes all of them to disk.
+const SORTED_BYTES: usize = 4096;
+
 pub fn add_to(sql: &Connection) -> rusqlite::Result<()> {
     let pure = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
     sql.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
+    sql.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
     sql.create_scalar_function("fits_pattern", 2, pure, |call| {
         let pattern = call.get_raw(1).as_bytes().unwrap_or_default();
         Ok(call.get_raw(0).as_bytes().ok().map(|text| fits_pattern(text, pattern)))
@@ -26,6 +30,15 @@ fn as_number(value: ValueRef<'_>) -> Value {
             text.parse().ok().map(Value::Integer).or_else(decimal).unwrap_or(Value::Null)
         }
         _ => Value::Null,
+    }
+}
+
+fn sort_key(value: ValueRef<'_>) -> Value {
+    match value {
+        ValueRef::Text(text) => {
+            Value::Text(String::from_utf8_lossy(&text[..text.len().min(SORTED_BYTES)]).into_owned())
+        }
+        other => other.into(),
     }
 }
 

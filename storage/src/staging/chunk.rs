@@ -55,6 +55,10 @@ impl Drop for Lease {
         for range in owned.map(|(range, _)| range.clone()).collect::<Vec<_>>() {
             state.owners.remove(range);
         }
+        if state.owners.is_empty() {
+            // An emptied map keeps its memory, and a file may wait a day for its commit.
+            state.owners = Default::default();
+        }
         drop(state);
         self.staged.chunk_ended.notify_waiters();
     }

@@ -40,6 +40,20 @@ fn a_request_is_charged_for_what_its_body_becomes() {
 }
 
 #[test]
+fn a_wide_filter_is_charged_for_the_size_of_the_values_that_it_meets() {
+    let server = Server::start(&["--max-request-memory", "32MiB"]);
+    let api = server.admin();
+    let condition = |number| format!("contains(text,'b{number}')");
+    let count = format!("Note/$count?$filter={}", (0..100).map(condition).collect::<Vec<_>>().join(" or "));
+    api.create("Note", json!({ "text": "b7" }));
+    api.create("Note", json!({ "text": "a".repeat(100_000) + "b99" }));
+    assert_eq!(api.get(&count), 2);
+    api.create("Note", json!({ "text": "a".repeat(1_000_000) }));
+    api.odata("GET", &count).send().fails(413, "too_large").says("--max-request-memory");
+    assert_eq!(api.get("Note/$count?$filter=contains(text,'a')"), 2);
+}
+
+#[test]
 fn a_change_set_holds_one_large_item_at_a_time_and_its_replies_count_together() {
     let server = Server::start(&["--max-request-memory", "12MiB"]);
     let api = server.admin();
