@@ -1,25 +1,43 @@
-//! Parsing and writing whose cost grows with a body's size.
+//! Work that takes much CPU time. It has threads of its own, which yield to those that serve everyone else.
 
+use std::sync::LazyLock;
+
+use chunkvault_storage::{Error, Result};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
 
 /// Up to here the work is shorter than a hand-over to another thread.
 const INLINE_BYTES: usize = 32 << 10;
 
-/// The threads that do this also do the disk's work, and most of them must stay free for that.
+/// How many large bodies are parsed or written at a time.
 static TURNS: Semaphore = Semaphore::const_new(2);
 
+/// Only its pool for blocking work is used.
+static BACKGROUND: LazyLock<std::io::Result<Runtime>> =
+    LazyLock::new(|| Builder::new_current_thread().thread_name("background").on_thread_start(lower_priority).build());
+
+/// On a busy core, the calling thread then gets about a third of what the others do.
+pub fn lower_priority() {
+    // Elsewhere this would apply to the whole process.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(5);
+}
+
+/// The caller bounds how many of these run at once.
+pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let pool = BACKGROUND.as_ref().map_err(|_| Error::Stopped)?;
+    pool.spawn_blocking(work).await.map_err(|_| Error::Stopped)
+}
+
 /// Runs `work` off the async threads when its input is large enough to hold up other connections.
-pub async fn sized<T: Send + 'static>(
-    bytes: usize,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> chunkvault_storage::Result<T> {
+pub async fn sized<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     if bytes <= INLINE_BYTES {
         return Ok(work());
     }
     let turn = TURNS.acquire().await;
-    chunkvault_storage::blocking(move || {
+    in_background(move || {
         let _turn = turn;
-        Ok(work())
+        work()
     })
     .await
 }

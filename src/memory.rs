@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 /// A budget that holds no more than this may overdraw the limits by an eighth of the total. So large requests cannot
 /// shut out ordinary ones.
 const SMALL_BYTES: usize = 256 << 10;
+/// A budget that holds more than this must leave the last eighth of the total, for pages of items and the like.
+const MEDIUM_BYTES: usize = 8 << 20;
 /// Once a budget has shrunk by this much, the freed memory is given back to the system.
 const WORTH_RETURNING_BYTES: usize = 8 << 20;
 
@@ -108,6 +110,7 @@ impl Pool {
             )));
         }
         let overdraft = if own_bytes <= SMALL_BYTES { total_bytes / 8 } else { 0 };
+        let kept_free = if own_bytes > MEDIUM_BYTES { (total_bytes / 8).min(total_bytes - user_bytes) } else { 0 };
         let used_by_user = ledger.by_user.get(&state.user).copied().unwrap_or(0) + bytes;
         let why = match &state.user {
             None if used_by_user > total_bytes / 4 + overdraft => {
@@ -118,7 +121,7 @@ impl Pool {
             Some(_) if used_by_user > user_bytes + overdraft => {
                 format!("your {subject}s together have used up {user_setting} ({user_bytes} bytes); let some end, and")
             }
-            _ if ledger.total_bytes + bytes > total_bytes + overdraft => {
+            _ if ledger.total_bytes + bytes > total_bytes + overdraft - kept_free => {
                 format!("all {subject}s together have used up {total_setting} ({total_bytes} bytes);")
             }
             _ => return Ok(()),

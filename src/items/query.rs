@@ -59,8 +59,7 @@ impl Session<'_> {
     pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Seq>> {
         let mut sql = Sql::new(self);
         let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
-        self.reserve(2 * limit * size_of::<Seq>())?;
-        sql.run(|values| {
+        let sorted = sql.run(|values| {
             let mut statement = self.db.sql.prepare(&query)?;
             let seqs = statement.query_map(values, |row| row.get(0))?;
             let mut sorted = Vec::new();
@@ -69,7 +68,9 @@ impl Session<'_> {
                 sorted.extend((index >= offset).then_some(seq));
             }
             Ok(sorted)
-        })
+        })?;
+        self.reserve(2 * size_of_val(&sorted[..]))?;
+        Ok(sorted)
     }
 
     pub fn matching_among(&self, seqs: &[Seq], scope: &Scope, filter: Option<&Filter>) -> Result<HashSet<Seq>> {

@@ -20,6 +20,7 @@ use crate::upstream::credentials::{Fingerprint, sha256};
 /// Trades memory for passes, so that a sign-in fits the server's small footprint.
 const MEMORY_KIB: u32 = 7168;
 const PASSES: u32 = 5;
+const THREAD_NAME: &str = "passwords";
 const FREE_GUESSES: u32 = 5;
 const MAX_WAIT_SECONDS: u64 = 60;
 const GUESSES_REMEMBERED_FOR: Duration = Duration::from_secs(900);
@@ -93,13 +94,20 @@ pub struct Passwords {
 
 impl Passwords {
     pub fn start(environment: Environment, patience: Duration) -> chunkvault_storage::Result<Self> {
-        let run = |jobs: Vec<Box<dyn FnOnce() + Send>>| jobs.into_iter().map(|job| job()).collect();
+        let priority = std::sync::Once::new();
+        let run = move |jobs: Vec<Box<dyn FnOnce() + Send>>| {
+            // A simulation runs this on its own thread, which keeps its priority.
+            if std::thread::current().name() == Some(THREAD_NAME) {
+                priority.call_once(crate::cpu::lower_priority);
+            }
+            jobs.into_iter().map(|job| job()).collect()
+        };
         Ok(Self {
             environment,
             patience,
             logins: Turns::new(Semaphore::MAX_PERMITS, 1),
             hashing: Turns::new(1, 1),
-            thread: GroupCommit::spawn("passwords", run)?,
+            thread: GroupCommit::spawn(THREAD_NAME, run)?,
             guesses: Arc::default(),
             proofs: Arc::default(),
         })

@@ -173,7 +173,8 @@ impl Database {
         pace: Pace,
         work: Arc<impl Fn(&Db) -> Result<T> + Send + Sync + 'static>,
     ) -> Result<T> {
-        let turn = self.readers.turn(matches!(pace, Pace::LongRead), who).await?;
+        let is_long = matches!(pace, Pace::LongRead);
+        let turn = self.readers.turn(is_long, who).await?;
         let idle = self.idle.clone();
         let path = self.path.clone();
         let query_timeout = self.limits.query;
@@ -189,7 +190,11 @@ impl Database {
             }
             outcome
         };
-        blocking(move || Ok(read())).await.map_err(|error| ItemError::Database(error.to_string()))?
+        let outcome = match is_long {
+            true => crate::cpu::in_background(read).await,
+            false => blocking(move || Ok(read())).await,
+        };
+        outcome.map_err(|error| ItemError::Database(error.to_string()))?
     }
 
     /// Returns once `work`'s changes are durable. An error from `work` undoes them, and it may run twice.
