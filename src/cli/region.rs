@@ -179,7 +179,7 @@ impl Region {
             Action::Add { name, public_url, id } => {
                 let (id, password) = (id.unwrap_or_else(|| VaultId(rand::random())), NewPassword::choose()?);
                 let login = format!("vault-{}", name.to_lowercase().replace(char::is_whitespace, "-"));
-                let user = json!({ "login_name": login, "password": password.text });
+                let user = json!({ "login_name": login, "password": password.to_send() });
                 call(
                     Method::POST,
                     "Vault",

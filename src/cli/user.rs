@@ -1,6 +1,7 @@
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use http::Method;
+use md5::{Digest, Md5};
 use serde_json::{Value, json};
 
 use super::connect::Connection;
@@ -39,7 +40,7 @@ const ADVISED_PASSWORD_LENGTH: usize = 12;
 
 /// A password for someone, and whether it still has to be shown.
 pub struct NewPassword {
-    pub text: String,
+    text: String,
     is_generated: bool,
 }
 
@@ -50,6 +51,11 @@ impl NewPassword {
             is_generated: given.is_none(),
             text: given.unwrap_or_else(|| format!("{:024x}", rand::random::<u128>() >> 32)),
         })
+    }
+
+    /// What the server is sent. A generated password goes as its MD5, which passes any `--min-password-length`.
+    pub fn to_send(&self) -> String {
+        if self.is_generated { format!("{:x}", Md5::digest(&self.text)) } else { self.text.clone() }
     }
 
     /// Call this once the password is set. It prints a generated one, and warns of a short one.
@@ -75,7 +81,7 @@ impl User {
                 let user = call(
                     Method::POST,
                     "User".into(),
-                    Some(json!({ "login_name": login, "password": password.text, "is_admin": admin })),
+                    Some(json!({ "login_name": login, "password": password.to_send(), "is_admin": admin })),
                 )
                 .await?;
                 output::columns(&[&user["id"], &user["login_name"]])?;
@@ -99,7 +105,7 @@ impl User {
                     None => client.user_id().await?.context("name the user")?,
                 };
                 let password = NewPassword::choose()?;
-                call(Method::PATCH, format!("User('{id}')"), Some(json!({ "password": password.text }))).await?;
+                call(Method::PATCH, format!("User('{id}')"), Some(json!({ "password": password.to_send() }))).await?;
                 password.show()
             }
             Action::Delete { login } => {

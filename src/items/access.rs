@@ -185,11 +185,11 @@ impl Session<'_> {
         if self.who.actor.is_admin || self.is_creator_of(file) {
             return Ok(true);
         }
+        if file.permission.is_some() {
+            return self.has_right(Right::Update, file);
+        }
         let is_public = format!("SELECT 1 FROM items f WHERE seq = ?2 AND {}", self.file_is_readable("f"));
         if self.holds(&is_public, [STRANGER, file.seq])? {
-            return Ok(true);
-        }
-        if file.permission.is_some() && self.has_right(Right::Update, file)? {
             return Ok(true);
         }
         for holder in self.holders_of(file.seq)? {
@@ -209,8 +209,7 @@ impl Session<'_> {
     }
 
     pub fn require_own_vault(&self, vault: Option<Seq>, own: &[VaultId]) -> Result<()> {
-        let vault = vault.map(|vault| self.load(vault)).transpose()?;
-        match vault.and_then(|vault| vault.id.parse().ok()).is_some_and(|vault| own.contains(&vault)) {
+        match self.id_of(vault)?.and_then(|id| id.parse().ok()).is_some_and(|vault| own.contains(&vault)) {
             true => Ok(()),
             false => forbidden("only a vault adds, changes or deletes its own Located rows"),
         }

@@ -30,6 +30,19 @@ impl Verb {
     }
 }
 
+/// What an edit replaces, where that says who has lost a name or a right.
+#[derive(Default)]
+pub struct Replaced {
+    login: Option<String>,
+    related: Option<Seq>,
+}
+
+impl Replaced {
+    pub fn in_item(item: &Item) -> Self {
+        Self { login: (item.is(USER) && item.seq != 0).then(|| name_of(item)), related: item.related }
+    }
+}
+
 pub struct AuditLine {
     pub event: String,
     /// The id and the name of what has changed. A user's name is their login.
@@ -61,7 +74,7 @@ impl Session<'_> {
     }
 
     /// Notes a change if it is of a kind that is logged. Call this after an addition or an edit, and before a deletion.
-    pub fn audit_change(&self, verb: Verb, item: &Item, draft: &Draft) -> Result<()> {
+    pub fn audit_change(&self, verb: Verb, item: &Item, draft: &Draft, replaced: &Replaced) -> Result<()> {
         // Of what the server does by itself at a start, only a new password for a user is news.
         if self.who.actor.seq == 0 && !(item.is(USER) && verb == Verb::Changed) {
             return Ok(());
@@ -75,7 +88,13 @@ impl Session<'_> {
             }
             _ => return Ok(()),
         };
-        let details: Vec<_> = row.into_iter().chain(self.describe_fields(item, draft)?).collect();
+        let mut details: Vec<_> = row.into_iter().chain(self.describe_fields(item, draft)?).collect();
+        if let Some(login) = replaced.login.as_ref().filter(|login| **login != name_of(item)) {
+            details.push(format!("was {login}"));
+        }
+        if replaced.related.is_some() && replaced.related != item.related {
+            details.push(format!("was for {}", self.describe(replaced.related)?));
+        }
         let subject = subject.as_ref().unwrap_or(item);
         self.audit(AuditLine { event, id: subject.id.clone(), name: name_of(subject), details: details.join(", ") });
         Ok(())
@@ -95,6 +114,9 @@ impl Session<'_> {
     /// An item's id and name.
     pub fn describe(&self, item: Option<Seq>) -> Result<String> {
         let Some(seq) = item else { return Ok("none".into()) };
+        if self.id_of(item)?.is_none() {
+            return Ok("a deleted item".into());
+        }
         let item = self.load(seq)?;
         Ok(format!("{} ({})", item.id, name_of(&item)))
     }
@@ -106,6 +128,11 @@ impl Session<'_> {
         };
         // The flags come first, so that no number of other properties can push them off the line.
         let mut fields: Vec<_> = draft.fields.iter().filter(is_shown).map(|(name, _)| name).collect();
+        // An Access row is shown whole, since it gives all of its rights to whoever it names now.
+        if item.is("Access") {
+            fields.retain(|name| !is_flag(name));
+            fields.extend(item.props.keys().filter(|name| is_flag(name)));
+        }
         fields
             .sort_by_key(|name| !is_flag(name) && !["password", "login_name", "service_user"].contains(&name.as_str()));
         let describe = |name: &String| match (item.props.get(name), self.link_seq(item, name)?) {

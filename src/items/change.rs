@@ -4,7 +4,7 @@ use rusqlite::params;
 use serde_json::Value;
 
 use super::access::Right;
-use super::audit::Verb;
+use super::audit::{Replaced, Verb};
 use super::auth::accounts::is_active_admin;
 use super::draft::{Action, Draft, Field};
 use super::error::{ItemError, Result, bad_request, conflict, forbidden};
@@ -25,6 +25,7 @@ pub struct Parent<'a> {
 struct Extras {
     links: Vec<PlannedLink>,
     password: Option<String>,
+    replaced: Replaced,
 }
 
 impl Session<'_> {
@@ -166,7 +167,7 @@ impl Session<'_> {
 
     /// Puts the draft's properties on the item, and applies the items nested in them.
     fn read_fields(&self, item: &mut Item, draft: &Draft, source: Option<&Item>, nested: Action) -> Result<Extras> {
-        let mut extras = Extras::default();
+        let mut extras = Extras { replaced: Replaced::in_item(item), ..Extras::default() };
         for (name, field) in &draft.fields {
             self.db.check()?;
             model::check_name(name)?;
@@ -250,10 +251,11 @@ impl Session<'_> {
     }
 
     fn finish(&self, item: &Item, draft: &Draft, extras: Extras, is_new: bool) -> Result<()> {
-        for link in &extras.links {
+        // A new row is stored with its `related_id`, and only a link to a File needs more.
+        for link in extras.links.iter().filter(|link| !is_new || link.name != RELATED || link.is_to_a_file()) {
             self.store_link(item.seq, link)?;
         }
-        self.audit_change(if is_new { Verb::Added } else { Verb::Changed }, item, draft)?;
+        self.audit_change(if is_new { Verb::Added } else { Verb::Changed }, item, draft, &extras.replaced)?;
         if item.is(USER) {
             self.update_account(item, extras.password)?;
         }
@@ -267,7 +269,8 @@ impl Session<'_> {
                 self.apply(&kind, row, default, Some(Parent { item, is_new }))?;
             }
         }
-        match is_new && item.is(FILE) && self.rows(item, LOCATED)?.is_empty() {
+        let is_located = || self.holds("SELECT 1 FROM items WHERE source = ?1 AND type = 'Located'", [item.seq]);
+        match is_new && item.is(FILE) && !is_located()? {
             true => bad_request("a File needs a Located row for the vault that holds it"),
             false => Ok(()),
         }

@@ -6,7 +6,7 @@ use rusqlite::params;
 use serde_json::json;
 
 use super::access::Right;
-use super::audit::Verb;
+use super::audit::{Replaced, Verb};
 use super::auth::accounts::is_active_admin;
 use super::draft::Draft;
 use super::error::{ItemError, Result, conflict};
@@ -149,8 +149,8 @@ impl Session<'_> {
         })
     }
 
-    /// A row goes with the item that it points at, and any other link is cleared. That changes the holder, so the
-    /// caller must be allowed to.
+    /// A row goes with the item that it points at, and any other link is cleared. The caller must be allowed to do
+    /// that to the holder.
     fn follow(&self, pointer: Pointer, deleted: &Item, doomed: &mut Doomed) -> Result<()> {
         if doomed.known.contains(&pointer.holder) {
             return Ok(());
@@ -158,8 +158,9 @@ impl Session<'_> {
         let holder = self.load_bare(pointer.holder)?;
         // A File's readers can link to its Located rows, and to the rows that hold it. That must not keep the File.
         let is_beside_a_file = deleted.is(LOCATED) || deleted.is(FILE) && pointer.target != deleted.seq;
+        let goes_too = pointer.name == RELATED && holder.source.is_some();
         if pointer.grants && pointer.name != LOCKED_BY && !is_beside_a_file {
-            match self.require(Right::Update, &holder) {
+            match self.require(if goes_too { Right::Delete } else { Right::Update }, &holder) {
                 Err(ItemError::Forbidden(_)) if self.who.actor.is_admin => {}
                 Err(ItemError::Forbidden(_) | ItemError::Conflict(_)) => {
                     let target = self.load_bare(pointer.target)?;
@@ -168,7 +169,7 @@ impl Session<'_> {
                 other => other?,
             }
         }
-        match pointer.name == RELATED && holder.source.is_some() {
+        match goes_too {
             true => doomed.add(holder.seq),
             false => doomed.cleared.push(pointer),
         }
@@ -176,7 +177,7 @@ impl Session<'_> {
     }
 
     fn before_removal(&self, item: &Item, cause: &Cause<'_>) -> Result<()> {
-        self.audit_change(Verb::Deleted, item, &Draft::default())?;
+        self.audit_change(Verb::Deleted, item, &Draft::default(), &Replaced::default())?;
         if item.is(LOCATED)
             && let Some(file) = self.id_of(item.source)?
             && let Some(row) = self.located(item)?

@@ -154,8 +154,7 @@ impl Session<'_> {
         // A source is older than its rows, so it is back before they are looked at.
         let query = "SELECT seq, source, related, permission, related_grants FROM deleted_items \
                      WHERE deletion = ?1 AND type NOT IN ('File', 'Located') ORDER BY seq";
-        let rows: Vec<(Seq, Seq, Option<Seq>, Option<Seq>, bool)> =
-            self.list(query, [deletion], |row| row.try_into())?;
+        let rows = self.list(query, [deletion], |row| <(Seq, Seq, Option<Seq>, Option<Seq>, bool)>::try_from(row))?;
         let put_back = format!(
             "INSERT OR IGNORE INTO items ({COLUMNS}) SELECT {COLUMNS} FROM deleted_items WHERE deletion = ?1 AND seq = ?2"
         );

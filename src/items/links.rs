@@ -31,6 +31,12 @@ pub struct PlannedLink {
     pub attaches_file: bool,
 }
 
+impl PlannedLink {
+    pub fn is_to_a_file(&self) -> bool {
+        self.attaches_file || self.link.is_some_and(|link| !link.grants)
+    }
+}
+
 impl Session<'_> {
     /// For `related_id`, and for the item properties that have no column.
     pub fn stored_link(&self, item: Seq, name: &str) -> Result<Option<StoredLink>> {

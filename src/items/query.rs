@@ -6,9 +6,9 @@ use rusqlite::types::Value;
 
 use super::error::Result;
 use super::model::{Item, Seq};
-use super::paging::Place;
+use super::paging::{Key, Listed, Place};
 use super::session::Session;
-use super::sql::Sql;
+use super::sql::{Sql, order_by};
 use crate::wire::odata::filter::Filter;
 use crate::wire::odata::options::{Options, Order};
 
@@ -26,13 +26,19 @@ pub enum Start {
     After(Place),
 }
 
+/// For a row with the columns of [`Sql::columns`].
+fn read_place(row: &rusqlite::Row<'_>) -> rusqlite::Result<Place> {
+    let keys = (1..row.as_ref().column_count()).map(|column| row.get::<_, Value>(column).map(Key::from));
+    Ok(Place(keys.collect::<rusqlite::Result<_>>()?, row.get(0)?))
+}
+
 impl Session<'_> {
     /// The condition on the item `a`.
     fn matching(&self, sql: &mut Sql<'_>, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
         let mut conditions = vec![format!("a.type = {}", sql.bind(scope.kind.clone()))];
         conditions.extend(scope.source.map(|source| format!("a.source = {}", sql.bind(source))));
         conditions.extend(filter.map(|filter| sql.condition("a", filter)).transpose()?);
-        conditions.push(self.is_readable("a", Some(&scope.kind)));
+        conditions.push(self.a_is_readable(Some(&scope.kind)).into());
         Ok(conditions.join(" AND "))
     }
 
@@ -43,7 +49,8 @@ impl Session<'_> {
             Start::Offset(offset) => (String::new(), offset),
             Start::After(place) => (format!("{} AND", sql.after(&options.order, place)?), 0),
         };
-        Ok((format!("SELECT a.seq FROM items a WHERE {after} {matching} {}", sql.order_by(&options.order)?), offset))
+        let columns = sql.columns(&options.order)?;
+        Ok((format!("SELECT {columns} FROM items a WHERE {after} {matching} {}", order_by(&options.order)), offset))
     }
 
     /// Row numbers only, so that a page of large items is never in memory at once.
@@ -56,16 +63,16 @@ impl Session<'_> {
 
     /// As [`Self::select`], for a large limit. Under a LIMIT, SQLite keeps the best rows in a tree, which is several
     /// times slower than sorting them all.
-    pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Seq>> {
+    pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Listed>> {
         let mut sql = Sql::new(self);
         let (query, offset) = self.ordered(&mut sql, scope, options, start)?;
         let sorted = sql.run(|values| {
             let mut statement = self.db.sql.prepare(&query)?;
-            let seqs = statement.query_map(values, |row| row.get(0))?;
+            let listed = statement.query_map(values, |row| Ok(read_place(row)?.listed()))?;
             let mut sorted = Vec::new();
-            for (index, seq) in (0..).zip(seqs).take((offset as usize).saturating_add(limit)) {
-                let seq: Seq = seq?;
-                sorted.extend((index >= offset).then_some(seq));
+            for (index, entry) in (0..).zip(listed).take((offset as usize).saturating_add(limit)) {
+                let entry = entry?;
+                sorted.extend((index >= offset).then_some(entry));
             }
             Ok(sorted)
         })?;
@@ -88,19 +95,10 @@ impl Session<'_> {
         Ok(!self.matching_among(&[item.seq], &scope, Some(filter))?.is_empty())
     }
 
-    /// None if its keys are too long for a URL.
-    pub fn place_of(&self, seq: Seq, orders: &[Order]) -> Result<Option<Place>> {
-        let mut place = Place(Vec::new(), seq);
-        for order in orders {
-            let mut sql = Sql::new(self);
-            let query = format!("SELECT {} FROM items a WHERE seq = {}", sql.key(order)?, sql.bind(seq));
-            let key = sql.run(|values| self.column(&query, values))?.pop();
-            place.0.push(key.unwrap_or(Value::Null).into());
-            if !place.fits_a_url() {
-                return Ok(None);
-            }
-        }
-        Ok(Some(place))
+    pub fn place_of(&self, seq: Seq, orders: &[Order]) -> Result<Place> {
+        let mut sql = Sql::new(self);
+        let query = format!("SELECT {} FROM items a WHERE seq = {}", sql.columns(orders)?, sql.bind(seq));
+        Ok(sql.run(|values| self.list(&query, values, read_place))?.pop().unwrap_or(Place(Vec::new(), seq)))
     }
 
     pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {

@@ -19,6 +19,7 @@ const PAGE_MEMORY_BYTES: usize = 32 << 20;
 fn length_of(value: &Value) -> usize {
     match value {
         Value::String(text) => text.len(),
+        Value::Number(number) => number.as_str().len(),
         other => other.to_string().len(),
     }
 }

@@ -1,6 +1,6 @@
 //! One caller's view of the items, inside one SQLite transaction.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -42,6 +42,8 @@ pub struct Session<'a> {
     pub created_files: RefCell<Vec<NewFile>>,
     pub effects: RefCell<Effects>,
     pub reply_bytes: Cell<usize>,
+    /// Kept by [`Self::a_is_readable`].
+    pub read_conditions: [OnceCell<String>; 3],
     /// The memory of the operation that is under way, such as the tree of its reply.
     pub scratch: RefCell<Charge>,
 }
@@ -73,6 +75,7 @@ impl<'a> Session<'a> {
             created_files: RefCell::default(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),
+            read_conditions: Default::default(),
             scratch: RefCell::new(who.memory.empty()),
         }
     }
@@ -195,12 +198,12 @@ impl<'a> Session<'a> {
     }
 
     pub fn readable(&self, seq: Seq) -> Result<Option<Item>> {
-        self.fetch(&format!("seq = ?2 AND {}", self.is_readable("a", None)), [self.who.actor.seq, seq])
+        self.fetch(&format!("seq = ?2 AND {}", self.a_is_readable(None)), [self.who.actor.seq, seq])
     }
 
     /// None when the item is absent, hidden, or of another type.
     pub fn find(&self, kind: Option<&str>, id: &str) -> Result<Option<Item>> {
-        let condition = format!("id = ?2 AND {}", self.is_readable("a", None));
+        let condition = format!("id = ?2 AND {}", self.a_is_readable(None));
         let item = self.fetch(&condition, params![self.who.actor.seq, item_id(id)?])?;
         Ok(item.filter(|item| kind.is_none_or(|kind| item.is(kind))))
     }

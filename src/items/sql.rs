@@ -213,7 +213,7 @@ impl<'a> Sql<'a> {
     }
 
     /// What the item `a` is sorted by.
-    pub fn key(&mut self, order: &Order) -> Result<String> {
+    fn key(&mut self, order: &Order) -> Result<String> {
         // AML writes these as text, and 10 must not come before 9.
         let is_rank =
             order.path.last().is_some_and(|name| ["priority", "sort_order", "file_version"].contains(&name.as_str()));
@@ -222,12 +222,13 @@ impl<'a> Sql<'a> {
         Ok(format!("{function}({})", self.value("a", &order.path)?))
     }
 
-    pub fn order_by(&mut self, orders: &[Order]) -> Result<String> {
-        let mut terms = String::new();
+    /// The columns of a query that is sorted by [`order_by`]: the item's row number, and then its keys.
+    pub fn columns(&mut self, orders: &[Order]) -> Result<String> {
+        let mut columns = String::from("a.seq");
         for order in orders {
-            terms += &format!("{} {}, ", self.key(order)?, if order.descending { "DESC" } else { "ASC" });
+            columns += &format!(", {}", self.key(order)?);
         }
-        Ok(format!("ORDER BY {terms}a.seq"))
+        Ok(columns)
     }
 
     /// The item `a` comes after a place in the order. The first key that differs decides, and null is the lowest.
@@ -245,9 +246,15 @@ impl<'a> Sql<'a> {
     }
 }
 
+pub fn order_by(orders: &[Order]) -> String {
+    let term =
+        |(column, order): (usize, &Order)| format!("{column} {}, ", if order.descending { "DESC" } else { "ASC" });
+    format!("ORDER BY {}a.seq", (2..).zip(orders).map(term).collect::<String>())
+}
+
 impl Session<'_> {
     fn readable_seq(&self, id: &str) -> Result<Option<Seq>> {
-        let query = format!("SELECT seq FROM items a WHERE id = ?2 AND {}", self.is_readable("a", None));
+        let query = format!("SELECT seq FROM items a WHERE id = ?2 AND {}", self.a_is_readable(None));
         Ok(self.column(&query, rusqlite::params![self.who.actor.seq, id])?.pop())
     }
 

@@ -61,6 +61,17 @@ impl Session<'_> {
         )
     }
 
+    /// As [`Self::is_readable`], for the item `a`. A large change asks this thousands of times.
+    pub fn a_is_readable(&self, kind: Option<&str>) -> &str {
+        let [of_any, of_file, of_other] = &self.read_conditions;
+        let (known, kind) = match kind {
+            None => (of_any, None),
+            Some(FILE | LOCATED) => (of_file, kind),
+            Some(_) => (of_other, Some("")),
+        };
+        known.get_or_init(|| self.is_readable("a", kind))
+    }
+
     /// The caller may read the item. Naming its type, where that is known, keeps the statement short.
     pub fn is_readable(&self, item: &str, kind: Option<&str>) -> String {
         let actor = &self.who.actor;

@@ -18,17 +18,20 @@ fn log(client: IpAddr, with: &str, login: Option<&String>, is_throttled: bool) {
     tracing::info!(target: "audit", event = "sign_in_failed", %client, with, login, reason);
 }
 
-/// For any request that has brought credentials.
-pub fn note_refused_credentials(call: &Call, outcome: &Result<Response>) {
+/// For any request that has brought credentials. On a route that `takes_token`, a download token wins over them.
+pub fn note_refused_credentials(call: &Call, takes_token: bool, outcome: &Result<Response>) {
     let is_throttled = match outcome {
         Err(error) if error.code == Code::Throttled => true,
-        Err(error) if error.code == Code::Unauthorized && call.query("token").is_none() => false,
+        Err(error) if error.code == Code::Unauthorized => false,
         // The item server's own reply.
         Ok(response) if response.status() == 401 => false,
         Ok(response) if response.status() == 429 && response.extensions().get::<FromItemServer>().is_some() => true,
         _ => return,
     };
     let client = call.origin.client;
+    if takes_token && call.query("token").is_some() {
+        return log(client, "download_token", None, is_throttled);
+    }
     match call.credentials().as_ref().or(call.form_credentials.as_ref()) {
         Some(Credentials::Password { user, .. }) => log(client, "password", Some(user), is_throttled),
         Some(Credentials::Bearer(_)) => log(client, "token", None, is_throttled),

@@ -128,7 +128,8 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
             Code::NotFound.fail(format!("there is no route {}; /openapi.json lists them", excerpt(uri.path())))
         }
     };
-    span.in_scope(|| audit::note_refused_credentials(&call, &outcome));
+    let takes_token = matches!(route, Some(Route::Download | Route::Replica));
+    span.in_scope(|| audit::note_refused_credentials(&call, takes_token, &outcome));
     let response = outcome.unwrap_or_else(|error| {
         // Never the query: it may hold a token.
         span.in_scope(|| tracing::info!(route = name, code = error.code.name(), reason = error.message, "refused"));

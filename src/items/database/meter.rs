@@ -14,7 +14,7 @@ use crate::items::model::Seq;
 const LOOK_EVERY: Duration = Duration::from_millis(1);
 /// A commit may take this much CPU time for each File that it creates, whoever waits. Otherwise the largest one that
 /// `--max-files` allows might never get through on a busy server.
-const TIME_FOR_A_FILE: Duration = Duration::from_micros(120);
+const TIME_FOR_A_FILE: Duration = Duration::from_micros(150);
 
 /// The CPU time of this thread. Unlike the wall clock's, it does not pass while the machine is busy with other work.
 pub fn cpu_time() -> Duration {

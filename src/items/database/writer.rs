@@ -21,6 +21,9 @@ pub trait Change: Send {
     fn finish(self: Box<Self>, committed: Result<()>);
 }
 
+/// Runs changes in the open transaction, and returns whether there is anything to keep.
+type Apply = fn(&Writer, &mut [Box<dyn Change>]) -> Result<bool>;
+
 pub struct Writer {
     pub db: Db,
     /// The CPU time that one user's changes get in one group. The rest of them wait for the next.
@@ -41,7 +44,7 @@ impl Writer {
         }
     }
 
-    fn commit(&self, mut changes: Vec<Box<dyn Change>>, apply: fn(&Self, &mut [Box<dyn Change>]) -> Result<bool>) {
+    fn commit(&self, mut changes: Vec<Box<dyn Change>>, apply: Apply) {
         let outcome = self.begin().and_then(|()| match apply(self, &mut changes)? {
             true => self.sync(),
             false => Ok(()),
@@ -69,7 +72,6 @@ impl Writer {
         }
     }
 
-    /// Returns whether there is anything to keep.
     fn apply_together(&self, changes: &mut [Box<dyn Change>]) -> Result<bool> {
         let mut spent_by_user: HashMap<Seq, Duration> = HashMap::new();
         let mut keeps_any = false;

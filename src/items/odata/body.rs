@@ -34,7 +34,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
                 draft.is_private = true;
                 continue;
             }
-            _ if key == PRIVATE_ANNOTATION => {
+            _ if key.eq_ignore_ascii_case(PRIVATE_ANNOTATION) => {
                 draft.set_private(&text()?)?;
                 continue;
             }

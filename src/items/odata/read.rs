@@ -111,7 +111,7 @@ impl Session<'_> {
             body.insert("@odata.count".into(), count.into());
         }
         if entities.len() < candidates.len() {
-            let next = self.bookmark_after(&candidates[..entities.len()], options, &bookmark)?;
+            let next = self.bookmark_after(&candidates[..entities.len()], scope, options, &bookmark)?;
             body.insert("@odata.nextLink".into(), self.next_link(&operation.url, &next).into());
         }
         body.insert("value".into(), Value::Array(entities));

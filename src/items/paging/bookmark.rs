@@ -14,9 +14,9 @@ pub struct Bookmark {
     /// How many items came on earlier pages.
     #[serde(rename = "n")]
     pub shown: u32,
-    /// None when its keys are too long for a URL. Then `shown` has to do.
+    /// None on the first page, and after a `$skiptoken` that is a number.
     #[serde(rename = "k", skip_serializing_if = "Option::is_none")]
-    pub last: Option<Place>,
+    pub last: Option<Anchor>,
     /// Where to go on in a sorted list that the server may still have.
     #[serde(rename = "l", skip_serializing_if = "Option::is_none")]
     pub list: Option<ListPosition>,
@@ -24,6 +24,20 @@ pub struct Bookmark {
     #[serde(rename = "c", skip_serializing_if = "Option::is_none")]
     pub count: Option<u64>,
 }
+
+/// The item that the next page comes after.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Anchor {
+    #[serde(rename = "a")]
+    At(Place),
+    /// Its keys are too long for a URL, so they have to be read from the item again.
+    #[serde(rename = "i")]
+    Item(Listed),
+}
+
+/// An item, with a digest of the keys that it had when it was sorted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed(pub Seq, pub u32);
 
 /// An item's place in an order: its value for each part of `$orderby`, and its row number, which breaks ties.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -69,6 +83,10 @@ impl From<Key> for Value {
 }
 
 impl Place {
+    pub fn listed(&self) -> Listed {
+        Listed(self.1, xxhash_rust::xxh32::xxh32(&serde_json::to_vec(&self.0).unwrap_or_default(), 0))
+    }
+
     pub fn fits_a_url(&self) -> bool {
         serde_json::to_vec(self).is_ok_and(|text| text.len() <= 1200)
     }

@@ -215,7 +215,7 @@ fn the_audit_log_names_who_has_failed_to_sign_in_and_who_has_changed_access() {
         .started();
     let admin = server.admin();
     token_request(&server.url, "ann\nforged", "hunter2").header("X-Forwarded-For", "203.0.113.9").send().is(400);
-    let begin = request("POST", &format!("{}/vault/odata/vault.BeginTransaction", server.url));
+    let begin = request("POST", &format!("{}/vault/odata/vault.BeginTransaction?token=1", server.url));
     begin.header("AUTHUSER", "admin").header("AUTHPASSWORD", "hunter2").send().is(401);
     let form: [(&str, &[u8]); 2] = [("AUTHUSER", b"bob"), ("AUTHPASSWORD", b"hunter2")];
     request("POST", &format!("{}/vault/vaultserver.aspx", server.url)).form(&form).send().is(401);
@@ -223,7 +223,7 @@ fn the_audit_log_names_who_has_failed_to_sign_in_and_who_has_changed_access() {
 
     let (ann, anns_id) = admin.add_user("ann");
     let user = format!("User('{anns_id}')");
-    admin.write("PATCH", &user, json!({ "is_admin": true, "note": "hunter2" })).is(200);
+    admin.write("PATCH", &user, json!({ "is_admin": true, "note": "hunter2", "login_name": "Ann" })).is(200);
     admin.write("POST", "Vault", json!({ "name": "undone", "Row": [{ "": 1 }] })).is(400);
     let key = ann.request("POST", "/Server/ApiKeys").json_body(&json!({ "name": "script" })).send().json();
     admin.request("DELETE", &format!("/Server/ApiKeys/{}", key["id"].as_str().unwrap())).send().is(204);
@@ -247,21 +247,22 @@ fn the_audit_log_names_who_has_failed_to_sign_in_and_who_has_changed_access() {
         "sign_in_failed 127.0.0.1 password bob",
         "sign_in_failed 127.0.0.1 token",
         "user_added admin ann",
-        "user_changed admin ann",
-        "key_added ann script",
+        "user_changed admin Ann",
+        "key_added Ann script",
         "key_deleted admin script",
         "permission_added admin",
         "permission_changed admin",
         "access_changed admin",
         "rule_added admin nightly",
         "vault_changed admin Main",
-        "commit ann",
-        "download ann",
-        "user_deleted admin ann",
+        "commit Ann",
+        "download Ann",
+        "user_deleted admin Ann",
     ];
     assert_eq!(log.lines().map(summary).collect::<Vec<_>>(), expected);
     assert!(
-        log.contains("is_admin=true") && log.contains(&format!("Access row added for {anns_id} (ann), can_get=true"))
+        log.contains("is_admin=true, login_name, note, was ann")
+            && log.contains(&format!("Access row added for {anns_id} (Ann), can_get=true"))
     );
     assert!(!log.contains("hunter2") && !log.contains(key["key"].as_str().unwrap()));
 }

@@ -78,3 +78,26 @@ fn later_pages_leave_out_what_is_hidden_meanwhile_and_take_keys_of_any_length() 
     assert_eq!(json!(follow(&ann, "Note?$orderby=text&$select=id", hide_the_last)), json!(ids[..19]));
     ann.odata("GET", "Note?$skiptoken=knonsense").send().fails(400, "bad_request");
 }
+
+#[test]
+fn neither_long_keys_nor_an_item_that_moves_make_a_page_skip_others() {
+    let mut server = Server::start(&[]);
+    let api = server.admin();
+    let long: Vec<_> =
+        (10..22).map(|number| api.create("Long", json!({ "key": format!("{number}").repeat(900) }))).collect();
+    let delete = |id: &Value| drop(api.odata("DELETE", &format!("Long('{}')", id.as_str().unwrap())).send().is(204));
+    assert_eq!(json!(follow(&api, "Long?$orderby=key", |_| server.restart())), json!(long));
+    assert_eq!(json!(follow(&api, "Long?$orderby=key", |page| page.iter().for_each(delete))), json!(long));
+
+    let ids: Vec<_> = (0..16).map(|key| api.create("Short", json!({ "key": key }))).collect();
+    let mut pages = 0;
+    let move_then_forget = |_: &[Value]| {
+        pages += 1;
+        match pages {
+            2 => drop(api.write("PATCH", &format!("Short('{}')", ids[11]), json!({ "key": 100 })).is(200)),
+            3 => server.restart(),
+            _ => {}
+        }
+    };
+    assert_eq!(json!(follow(&api, "Short?$orderby=key", move_then_forget)[..16]), json!(ids));
+}

@@ -163,4 +163,8 @@ fn short_passwords_earn_a_warning_and_can_be_refused() {
     let ann = Api::sign_in(&server.url, "ann", "secret");
     let me = format!("User('{}')", ann.get("User?$filter=login_name eq 'ann'")["value"][0]["id"].as_str().unwrap());
     ann.write("PATCH", &me, json!({ "password": "short" })).fails(400, "bad_request");
+    server.flags[1] = "30".into();
+    server.restart();
+    let printed = server.run(&["user", "add", "carol"]).ok();
+    Api::sign_in(&server.url, "carol", printed.trim().rsplit('\t').next().unwrap());
 }

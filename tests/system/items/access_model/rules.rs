@@ -92,17 +92,19 @@ impl Model {
     }
 
     pub fn may_delete(&self, user: User, id: &str) -> bool {
+        // A row that holds a File goes with it.
+        let needed = |holder: &str| if self.items[holder].source.is_some() { "can_delete" } else { "can_update" };
         self.may_read(user, id)
             && self.may(user, id, "can_delete")
-            && self.holders(id).iter().all(|holder| self.may(user, holder, "can_update"))
+            && self.holders(id).iter().all(|holder| self.may(user, holder, needed(holder)))
     }
 
     fn is_mere_reader_of_restricted(&self, user: User, file: &str) -> bool {
         let item = &self.items[file];
+        let may_change_a_holder = || self.holders(file).iter().any(|holder| self.may(user, holder, "can_update"));
         let is_more = user == ADMIN
             || item.creator == user
-            || self.has_flag(user, item, "can_update") == Some(true)
-            || self.holders(file).iter().any(|holder| self.may(user, holder, "can_update"));
+            || self.has_flag(user, item, "can_update").unwrap_or_else(may_change_a_holder);
         !is_more && !self.may_read(STRANGER, file)
     }
 
