@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-/// A budget that holds no more than this may overdraw the limits by an eighth of the total. So large requests cannot
+/// A budget that holds no more than this may overdraw the limits by up to an eighth of the total. So large requests cannot
 /// shut out ordinary ones.
 const SMALL_BYTES: usize = 256 << 10;
 /// A budget that holds more than this must leave the last eighth of the total, for pages of items and the like.
@@ -109,9 +109,14 @@ impl Pool {
                 "this {subject} needs more memory than {user_setting} ({user_bytes} bytes); split it into smaller ones"
             )));
         }
-        let overdraft = if own_bytes <= SMALL_BYTES { total_bytes / 8 } else { 0 };
         let kept_free = if own_bytes > MEDIUM_BYTES { (total_bytes / 8).min(total_bytes - user_bytes) } else { 0 };
         let used_by_user = ledger.by_user.get(&state.user).copied().unwrap_or(0) + bytes;
+        let overdraft = match own_bytes <= SMALL_BYTES {
+            false => 0,
+            // The last of it is for users who hold little, so that those who have filled the pool cannot take it too.
+            true if used_by_user <= 4 * SMALL_BYTES => total_bytes / 8,
+            true => total_bytes / 16,
+        };
         let why = match &state.user {
             None if used_by_user > total_bytes / 4 + overdraft => {
                 format!(
@@ -301,8 +306,10 @@ mod tests {
         assert!(matches!(refusal("ann", MIB), Shortage::Busy(why) if why.contains("--each")));
         let bobs = budget_of(&pool, "bob").cover(vec![0; 2 * MIB].into()).slice(..1);
         assert!(matches!(refusal("carol", MIB), Shortage::Busy(why) if why.contains("--all")));
-        let small: Vec<_> = (0..10).map_while(|_| budget_of(&pool, "carol").charge(SMALL_BYTES).ok()).collect();
-        assert_eq!(small.len(), 4);
+        let small_ones =
+            |user| (0..10).map_while(|_| budget_of(&pool, user).charge(SMALL_BYTES).ok()).collect::<Vec<_>>();
+        let small = [small_ones("bob"), small_ones("carol")];
+        assert_eq!(small.each_ref().map(Vec::len), [2, 2]);
         drop((anns, bobs, small));
         assert_eq!((pool.used_bytes(), pool.0.ledger.lock().by_user.len()), (0, 0));
     }

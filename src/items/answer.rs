@@ -25,7 +25,10 @@ impl Answer {
     }
 
     pub fn json(status: u16, body: &impl serde::Serialize) -> Self {
-        let mut body = serde_json::to_vec(body).unwrap_or_default();
+        Self::json_text(status, serde_json::to_string(body).unwrap_or_default())
+    }
+
+    pub fn json_text(status: u16, mut body: String) -> Self {
         body.shrink_to_fit();
         Self::new(status, "application/json; charset=utf-8", body)
     }

@@ -9,6 +9,8 @@ use super::error::{Result, bad_request, not_implemented};
 use crate::wire::odata::options::Options;
 use crate::wire::text::excerpt;
 
+const EXPANSION_BYTES: usize = 400;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
     Add,
@@ -86,6 +88,16 @@ impl Draft {
         self
     }
 
+    /// The memory that [`Self::shape`] may take.
+    pub fn weight_of_shape(&self) -> usize {
+        let of_field = |(_, field): &(String, Field)| match field {
+            Field::Value(_) => 0,
+            Field::Item(draft) => EXPANSION_BYTES + draft.weight_of_shape(),
+            Field::Rows(rows) => EXPANSION_BYTES + rows.iter().map(Self::weight_of_shape).sum::<usize>(),
+        };
+        self.fields.iter().map(of_field).sum()
+    }
+
     /// The expansions that show what this draft nests, as the reply to a deep insert does.
     pub fn shape(&self) -> Options {
         shape_of(&[self])
@@ -107,6 +119,6 @@ fn shape_of(drafts: &[&Draft]) -> Options {
         });
         groups[position].1.extend(nested);
     }
-    let expand = groups.into_iter().map(|(name, nested)| (name.clone(), shape_of(&nested))).collect();
+    let expand = groups.iter().map(|(name, nested)| ((*name).clone(), shape_of(nested))).collect();
     Options { expand, ..Options::default() }
 }

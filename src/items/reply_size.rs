@@ -12,8 +12,6 @@ const MAX_REPLY_BYTES: usize = 16 << 20;
 const BYTES_FOR_A_NEW_FILE: usize = 1 << 10;
 /// Counted for each item besides its properties, for its names and the tree that holds it.
 const ITEM_OVERHEAD_BYTES: usize = 400;
-/// A page ends once its tree takes this much memory, which many short values do long before they fill a reply.
-const PAGE_MEMORY_BYTES: usize = 32 << 20;
 
 /// About as long as its text in a reply.
 fn length_of(value: &Value) -> usize {
@@ -44,6 +42,6 @@ impl Session<'_> {
 
     /// Whether a page should end here, to leave room for the item that would follow.
     pub fn reply_is_long(&self) -> bool {
-        self.reply_bytes.get() > MAX_REPLY_BYTES / 4 || self.scratch.borrow().bytes() > PAGE_MEMORY_BYTES
+        self.reply_bytes.get() > MAX_REPLY_BYTES / 4
     }
 }

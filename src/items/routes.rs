@@ -13,6 +13,8 @@ use crate::upstream::extension::{self, DOWNLOAD_TOKEN_PATH, KEYS_PATH};
 use crate::wire::json::Json;
 use crate::wire::text::{strip_prefix_any_case, url_escape};
 
+const SMALL_BODY_BYTES: usize = 32 << 10;
+
 impl Items {
     pub(super) async fn route(&self, request: Request<Bytes>) -> Answer {
         let is = |path: &str| request.uri().path().eq_ignore_ascii_case(path);
@@ -45,16 +47,30 @@ impl Items {
         if let Some(resource) = under("/odata") {
             Ok(self.odata(who, resource, request).await.unwrap_or_else(Answer::from).with("OData-Version", "4.0"))
         } else if let Some(key) = under(API_KEYS_PATH) {
+            small_body(request)?;
             self.api_keys(who, key.trim_matches('/'), request).await
         } else if is(Method::POST, DOWNLOAD_TOKEN_PATH) {
-            let body = Json::parse(request.body(), self.context.max_nesting)?;
-            let Some(id) = body.get("param").and_then(|param| param.get("fileId")?.text()) else {
-                return bad_request(r#"the body must be {"param": {"fileId": "..."}}"#);
-            };
+            let id = self.file_asked_for(small_body(request)?)?;
             let file = self.read(who, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
             Ok(Answer::json(200, &json!({ "d": self.tokens.download_token(&file.claims)? })))
         } else {
             self.vault_call(who, request).await
         }
+    }
+
+    fn file_asked_for(&self, body: &[u8]) -> Result<String> {
+        let body = Json::parse(body, self.context.max_nesting)?;
+        match body.get("param").and_then(|param| param.get("fileId")?.text()) {
+            Some(id) => Ok(id),
+            None => bad_request(r#"the body must be {"param": {"fileId": "..."}}"#),
+        }
+    }
+}
+
+/// For a call that takes a few values, and parses them on the spot.
+fn small_body(request: &Request<Bytes>) -> Result<&[u8]> {
+    match request.body().len() > SMALL_BODY_BYTES {
+        true => Err(ItemError::TooLarge(format!("the body of this call has at most {SMALL_BODY_BYTES} bytes"))),
+        false => Ok(request.body()),
     }
 }

@@ -82,9 +82,8 @@ impl Buffer {
     pub fn push(&mut self, piece: &[u8]) -> Result<()> {
         self.received_bytes += piece.len() as u64;
         self.check(self.received_bytes)?;
-        match self.received_bytes > Self::ALWAYS_BYTES {
-            true => self.charge.grow(piece.len())?,
-            false => self.charge.set(self.charge.bytes() + piece.len()),
+        if self.received_bytes > Self::ALWAYS_BYTES {
+            self.charge.grow(piece.len())?;
         }
         self.bytes.extend_from_slice(piece);
         Ok(())

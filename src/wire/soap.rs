@@ -32,11 +32,27 @@ pub fn body(root: &Element) -> Option<&Element> {
     root.child("Body").filter(|_| root.name == "Envelope")
 }
 
+/// For an element that only wraps Items: which of its children count.
+fn wrapped_by(element: &Element) -> Option<fn(&Element) -> bool> {
+    match element.name.as_str() {
+        "Envelope" => Some(|child| child.name == "Body"),
+        "Body" | "ApplyItem" | "ApplyAML" | "AML" => Some(|_| true),
+        _ => None,
+    }
+}
+
 /// The elements that stand where a request's Items do, inside whatever wrappers the client used.
 pub fn items(root: &Element) -> Vec<&Element> {
-    match root.name.as_str() {
-        "Envelope" => root.all("Body").flat_map(items).collect(),
-        "Body" | "ApplyItem" | "ApplyAML" | "AML" => root.children.iter().flat_map(items).collect(),
-        _ => vec![root],
+    match wrapped_by(root) {
+        Some(counts) => root.children.iter().filter(|child| counts(child)).flat_map(items).collect(),
+        None => vec![root],
+    }
+}
+
+/// As [`items`], so that each can be freed by itself.
+pub fn into_items(root: Element) -> Vec<Element> {
+    match wrapped_by(&root) {
+        Some(counts) => root.children.into_iter().filter(counts).flat_map(into_items).collect(),
+        None => vec![root],
     }
 }

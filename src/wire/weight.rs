@@ -1,13 +1,14 @@
 //! How many bytes of memory something takes once it is parsed. A value of two bytes can become a hundred, so a
-//! request is charged for these estimates before anything is built. They err on the high side.
+//! request is charged for these estimates before anything is built.
 
 use serde_json::Value;
 
 use super::MAX_NODES;
 use super::json::Shape;
+use super::xml::Element;
 
 /// A value with its name, in a tree.
-const JSON_VALUE_BYTES: usize = 140;
+const JSON_VALUE_BYTES: usize = 160;
 /// A value in one of serde_json's trees, and what a name adds to that.
 const VALUE_BYTES: usize = 110;
 const NAME_BYTES: usize = 90;
@@ -17,7 +18,7 @@ const ATTRIBUTE_BYTES: usize = 130;
 /// A line of a batch: a header, or its share of a part.
 const BATCH_LINE_BYTES: usize = 130;
 /// A name in a list such as `$expand`, with the options that it may have.
-const LISTED_NAME_BYTES: usize = 400;
+const LISTED_NAME_BYTES: usize = 500;
 
 fn count(bytes: &[u8], wanted: &[u8]) -> usize {
     bytes.iter().filter(|byte| wanted.contains(byte)).count()
@@ -72,6 +73,12 @@ pub fn of_xml(body: &[u8]) -> usize {
     let elements = memchr::memchr_iter(b'<', body).filter(starts_element).count().min(MAX_NODES);
     let attributes = memchr::memchr_iter(b'=', body).count().min(MAX_NODES - elements);
     elements * ELEMENT_BYTES + attributes * ATTRIBUTE_BYTES + 2 * body.len()
+}
+
+/// The part of [`of_xml`] that is freed when this element is.
+pub fn of_element(element: &Element) -> usize {
+    let children: usize = element.children.iter().map(of_element).sum();
+    ELEMENT_BYTES + element.attributes.len() * ATTRIBUTE_BYTES + children
 }
 
 /// For the query of a URL, or a list of names in AML.

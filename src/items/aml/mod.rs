@@ -83,10 +83,14 @@ struct Script {
 
 impl Script {
     fn parse(body: &[u8], max_nesting: usize, memory: &Budget) -> Result<Self> {
-        let _tree = memory.charge(weight::of_xml(body))?;
-        let root = xml::parse(body, max_nesting)?.root;
-        let charge = memory.charge(parse::weight_of(&root))?;
-        let statements = soap::items(&root).into_iter().map(parse::statement).collect::<Result<_>>()?;
+        let mut tree = memory.charge(weight::of_xml(body))?;
+        let mut charge = memory.empty();
+        let mut statements = Vec::new();
+        for item in soap::into_items(xml::parse(body, max_nesting)?.root) {
+            charge.grow(parse::weight_of(&item))?;
+            statements.push(parse::statement(&item)?);
+            tree.set(tree.bytes().saturating_sub(weight::of_element(&item)));
+        }
         Ok(Self { statements, _charge: charge })
     }
 }

@@ -66,6 +66,8 @@ impl Query {
                 _ => {}
             }
         }
+        names.shrink_to_fit();
+        self.links.shrink_to_fit();
         self.options.select = Some(names).filter(|names| !names.is_empty());
         if depth == 0 { Ok(()) } else { bad_request("select lacks a `)`") }
     }
@@ -78,7 +80,7 @@ impl Query {
         let (rows, links): (Vec<_>, Vec<_>) = shape.expand.iter().partition(|(name, _)| model::is_relationship(name));
         Self {
             kind: kind.into(),
-            links: links.into_iter().map(|(name, shape)| (name.clone(), Self::from_shape("", shape))).collect(),
+            links: links.iter().map(|(name, shape)| (name.clone(), Self::from_shape("", shape))).collect(),
             relationships: rows.into_iter().map(|(name, shape)| Self::from_shape(name, shape)).collect(),
             ..Self::default()
         }
@@ -88,7 +90,7 @@ impl Query {
 /// The memory of the statements that an element becomes.
 pub fn weight_of(element: &Element) -> usize {
     // An Item becomes a draft and the query that shows it, and anything else a field or a condition.
-    let own = if element.name == "Item" { 1100 } else { 200 };
+    let own = if element.name == "Item" { 1100 } else { 220 };
     let attributes: usize = element.attributes.iter().map(|(_, value)| weight::of_names(value)).sum();
     let children: usize = element.children.iter().map(weight_of).sum();
     own + attributes + 2 * (element.name.len() + element.text.len()) + children
@@ -185,6 +187,9 @@ fn query(item: &Element) -> Result<Query> {
             });
         }
     }
+    conditions.shrink_to_fit();
+    query.links.shrink_to_fit();
+    query.relationships.shrink_to_fit();
     query.options.filter = (!conditions.is_empty()).then_some(Filter::All(conditions));
     Ok(query)
 }
@@ -227,5 +232,6 @@ fn draft(item: &Element) -> Result<Draft> {
         };
         draft = draft.with(&child.name, field);
     }
+    draft.fields.shrink_to_fit();
     Ok(draft)
 }

@@ -16,6 +16,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(1);
 /// `--max-files` allows might never get through on a busy server.
 const TIME_FOR_A_FILE: Duration = Duration::from_micros(150);
 
+/// A long change waits this many times `--max-write-wait` for another. With less, two of them would undo each other.
+const PATIENCE_OF_A_LONG_CHANGE: u32 = 5;
+
 /// The CPU time of this thread. Unlike the wall clock's, it does not pass while the machine is busy with other work.
 pub fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
@@ -40,7 +43,7 @@ impl TimeBudget {
     }
 }
 
-/// The users' small changes that wait for the writer, oldest first.
+/// The users' changes of one kind that wait for the writer, oldest first.
 #[derive(Default)]
 pub struct WaitingChanges(Mutex<BTreeMap<u64, (Seq, Instant)>>);
 
@@ -71,17 +74,32 @@ impl Drop for Waiting {
     }
 }
 
+/// Who waits for the writer, and for how long they may have to.
+pub struct WriterQueue {
+    pub quick: Arc<WaitingChanges>,
+    pub long: Arc<WaitingChanges>,
+    pub max_wait: Duration,
+}
+
+impl WriterQueue {
+    /// Whether this user's long change, which has run for so long, has to give way.
+    fn is_held_up_by(&self, user: Seq, running: Duration) -> bool {
+        // Another long change may have waited for others before this one began.
+        let long_wait = self.long.longest_wait_of_others(user).min(running);
+        self.quick.longest_wait_of_others(user) > self.max_wait || long_wait / PATIENCE_OF_A_LONG_CHANGE > self.max_wait
+    }
+}
+
 /// What ends a job early, besides its request's time.
 #[derive(Clone)]
 pub enum Pace {
     /// Every job is first tried among the quick ones. One that takes more CPU time than this is run again as a long one.
     Quick(Duration),
     LongRead,
-    /// It gives way once another user's quick change has waited for `max_wait`.
+    /// It gives way once another user's change has waited too long.
     LongWrite {
         user: Seq,
-        waiting: Arc<WaitingChanges>,
-        max_wait: Duration,
+        queue: Arc<WriterQueue>,
     },
 }
 
@@ -137,8 +155,8 @@ impl Meter {
             Pace::Quick(allowed) if cpu_used() > *allowed => Some(ItemError::NotQuick),
             _ if self.query_deadline.is_some_and(|deadline| now > deadline) => Some(ItemError::TooSlow),
             _ if now - self.started > self.time_left => Some(out_of_time()),
-            Pace::LongWrite { user, waiting, max_wait }
-                if waiting.longest_wait_of_others(*user) > *max_wait && cpu_used() > self.earned =>
+            Pace::LongWrite { user, queue }
+                if queue.is_held_up_by(*user, now - self.started) && cpu_used() > self.earned =>
             {
                 Some(ItemError::Busy(
                     "this change kept other users waiting for --max-write-wait, and was undone; split it into smaller \

@@ -23,7 +23,7 @@ use tokio::sync::oneshot;
 pub use self::connection::Db;
 pub use self::functions::WILDCARD;
 pub use self::meter::TimeBudget;
-use self::meter::{Pace, Waiting, WaitingChanges};
+use self::meter::{Pace, Waiting, WriterQueue};
 use self::writer::{Change, Writer};
 use super::access::Authority;
 use super::error::{ItemError, Result};
@@ -77,7 +77,7 @@ pub struct Database {
     idle: Arc<Mutex<Vec<Db>>>,
     readers: Lanes,
     writers: Lanes,
-    waiting: Arc<WaitingChanges>,
+    queue: Arc<WriterQueue>,
     writer: GroupCommit<Box<dyn Change>, ()>,
     failure: Arc<OnceLock<String>>,
     _lock: File,
@@ -135,7 +135,7 @@ impl Database {
             idle: Arc::default(),
             readers: Lanes { quick: Turns::new(4, 3), long: Turns::new(3, 2) },
             writers: Lanes { quick: Turns::new(1000, 250), long: Turns::new(1, 1) },
-            waiting: Arc::default(),
+            queue: Arc::new(WriterQueue { quick: Arc::default(), long: Arc::default(), max_wait: limits.write_wait }),
             writer,
             failure,
             _lock: lock,
@@ -224,20 +224,24 @@ impl Database {
         steps: Arc<Steps<Done, T>>,
     ) -> Result<Option<Result<T>>> {
         let user = who.actor.seq;
-        let turn = self.writers.turn(is_long, who).await?;
-        let pace = match is_long {
-            true => Pace::LongWrite { user, waiting: self.waiting.clone(), max_wait: self.limits.write_wait },
-            false => Pace::Quick(self.limits.quick),
+        let (pace, waiting) = match is_long {
+            true => (Pace::LongWrite { user, queue: self.queue.clone() }, &self.queue.long),
+            false => (Pace::Quick(self.limits.quick), &self.queue.quick),
         };
         // A vault's own upkeep can wait, and must not undo a user's work.
-        let is_awaited = !is_long && user != 0 && who.actor.vaults.is_empty();
+        let waiting = (user != 0 && who.actor.vaults.is_empty()).then_some(waiting);
+        // A long change waits for its turn, and a quick one only once it has its turn. Before that it is held up by
+        // its own user's others.
+        let waiting_for_turn = waiting.filter(|_| is_long).map(|waiting| waiting.join(user));
+        let turn = self.writers.turn(is_long, who).await?;
+        drop(waiting_for_turn);
         let (sender, outcome) = oneshot::channel();
         let change = QueuedChange {
             user,
             pace,
             time: who.time.clone(),
             steps,
-            waiting: is_awaited.then(|| self.waiting.join(user)),
+            waiting: waiting.map(|waiting| waiting.join(user)),
             done: None,
             sender,
             _turn: turn,

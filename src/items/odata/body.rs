@@ -66,13 +66,18 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
         };
         draft = draft.with(name, field);
     }
+    draft.fields.shrink_to_fit();
     Ok(draft)
 }
 
 pub fn field(name: &str, value: &Json, references: &References) -> Result<Field> {
     match value {
         Json::Array(rows) if model::is_relationship(name) => {
-            rows.iter().map(|row| draft(row, references)).collect::<Result<_>>().map(Field::Rows)
+            let mut drafts = Vec::with_capacity(rows.len());
+            for row in rows {
+                drafts.push(draft(row, references)?);
+            }
+            Ok(Field::Rows(drafts))
         }
         Json::Array(values) if values.iter().any(|value| !matches!(value, Json::Scalar(_))) => bad_request(format!(
             "{} holds a list of items, so it is a relationship and must be capitalised",

@@ -2,6 +2,7 @@
 
 mod batch;
 mod body;
+mod entity;
 mod preconditions;
 mod read;
 mod render;

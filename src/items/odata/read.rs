@@ -1,8 +1,9 @@
 //! GET.
 
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::Operation;
+use super::entity::{Entity, List};
 use super::resource::{Resource, Suffix, scope};
 use crate::items::answer::Answer;
 use crate::items::error::{Result, bad_request};
@@ -52,14 +53,14 @@ impl Session<'_> {
                     // The tag does not cover what is expanded.
                     let answer = match options.expand.is_empty() && self.is_known_to_caller(operation, &item)? {
                         true => Answer::empty(304),
-                        false => Answer::json(200, &self.render_alone(&item, options)?),
+                        false => Answer::json_text(200, self.render_alone(&item, options)?),
                     };
                     self.tagged(answer, &item)?
                 }
                 (item, Suffix::Ref) => {
                     let mut reference = self.with_context("$ref", &Default::default(), "");
-                    reference.insert("@odata.id".into(), item.url().into());
-                    Answer::json(200, &reference)
+                    reference.plain.insert("@odata.id".into(), item.url().into());
+                    Answer::json(200, &reference.plain)
                 }
                 (item, Suffix::Value) if item.is(FILE) => return Ok(Got::Download(Box::new(self.download_of(&item)?))),
                 (_, Suffix::Value) => return bad_request("$value follows a File or a plain property"),
@@ -77,8 +78,8 @@ impl Session<'_> {
             Suffix::Value => Ok(Answer::new(200, PLAIN_TEXT, text_of(&value).unwrap_or_default())),
             Suffix::None => {
                 let mut body = self.with_context(&item.kind, &Default::default(), &format!("/$entity/{name}"));
-                body.insert("value".into(), value);
-                Ok(Answer::json(200, &body))
+                body.plain.insert("value".into(), value);
+                Ok(Answer::json(200, &body.plain))
             }
             _ => bad_request(format!("{name} is a plain property, and has no $ref")),
         }
@@ -93,11 +94,11 @@ impl Session<'_> {
         let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
         // One more than fits tells whether another page follows.
         let candidates = self.candidates(scope, options, &bookmark, wanted.min(page_items + 1) as usize)?;
-        let mut entities = Vec::new();
+        let mut entities = List::default();
         for candidate in candidates.iter().take(page_items as usize) {
-            entities.push(match suffix {
-                Suffix::Ref => json!({ "@odata.id": self.load_bare(candidate.seq)?.url() }),
-                _ => self.render(&self.load(candidate.seq)?, options, Map::new())?.into(),
+            entities.push(&match suffix {
+                Suffix::Ref => json!({ "@odata.id": self.load_bare(candidate.seq)?.url() }).to_string(),
+                _ => self.render(&self.load(candidate.seq)?, options, Entity::default())?,
             });
             if self.reply_is_long() {
                 break;
@@ -108,14 +109,14 @@ impl Session<'_> {
         if options.count {
             let count = bookmark.count.map_or_else(|| self.count(scope, options.filter.as_ref()), Ok)?;
             bookmark.count = Some(count);
-            body.insert("@odata.count".into(), count.into());
+            body.plain.insert("@odata.count".into(), count.into());
         }
-        if entities.len() < candidates.len() {
-            let next = self.bookmark_after(&candidates[..entities.len()], scope, options, &bookmark)?;
-            body.insert("@odata.nextLink".into(), self.next_link(&operation.url, &next).into());
+        if entities.length < candidates.len() {
+            let next = self.bookmark_after(&candidates[..entities.length], scope, options, &bookmark)?;
+            body.plain.insert("@odata.nextLink".into(), self.next_link(&operation.url, &next).into());
         }
-        body.insert("value".into(), Value::Array(entities));
-        let answer = Answer::json(200, &body);
+        body.nest("value", entities.into_json());
+        let answer = Answer::json_text(200, body.into_json());
         Ok(match wished {
             Some(_) => answer.with("Preference-Applied", format!("odata.maxpagesize={page_items}")),
             None => answer,

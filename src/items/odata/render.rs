@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
+use super::entity::{Entity, List};
 use super::resource::scope;
 use crate::items::error::Result;
 use crate::items::model::{self, FILE, Item};
@@ -19,8 +20,6 @@ const MAX_EXPANDED_ROWS: u64 = 100_000;
 /// The memory of an entity with its id and its own annotations.
 const ENTITY_BYTES: usize = 1000;
 
-pub type Entity = Map<String, Value>;
-
 impl Session<'_> {
     /// An object that starts with its `@odata.context`.
     pub fn with_context(&self, kind: &str, options: &Options, tail: &str) -> Entity {
@@ -29,28 +28,39 @@ impl Session<'_> {
             format!("({})", selected.iter().chain(expanded).map(String::as_str).collect::<Vec<_>>().join(","))
         });
         let context = format!("{}$metadata#{kind}{}{tail}", self.service_root(), listed.unwrap_or_default());
-        Map::from_iter([("@odata.context".into(), context.into())])
+        let mut entity = Entity::default();
+        entity.plain.insert("@odata.context".into(), context.into());
+        entity
     }
 
-    pub fn render_alone(&self, item: &Item, options: &Options) -> Result<Entity> {
+    pub fn render_alone(&self, item: &Item, options: &Options) -> Result<String> {
         self.render(item, options, self.with_context(&item.kind, options, "/$entity"))
     }
 
-    pub fn render(&self, item: &Item, options: &Options, mut entity: Entity) -> Result<Entity> {
+    /// Returns the item's JSON. It stays charged for that text, and for its copy in whatever holds it.
+    pub fn render(&self, item: &Item, options: &Options, start: Entity) -> Result<String> {
+        let charged_before = self.scratch.borrow().bytes();
+        let json = self.fill(item, options, start)?.into_json();
+        self.scratch.borrow_mut().set(charged_before);
+        self.reserve(2 * json.len())?;
+        Ok(json)
+    }
+
+    fn fill(&self, item: &Item, options: &Options, mut entity: Entity) -> Result<Entity> {
         self.count_item_in_reply(item)?;
         self.reserve(ENTITY_BYTES)?;
         if options.select.is_some() {
-            entity.insert("@odata.id".into(), item.url().into());
+            entity.plain.insert("@odata.id".into(), item.url().into());
         }
         if item.is(FILE) {
             let kind = mime_guess::from_path(item.text("filename").unwrap_or_default()).first_or_octet_stream();
-            entity.insert("@odata.mediaContentType".into(), kind.essence_str().into());
-            entity.insert("@odata.mediaReadLink".into(), format!("{}/$value", item.url()).into());
+            entity.plain.insert("@odata.mediaContentType".into(), kind.essence_str().into());
+            entity.plain.insert("@odata.mediaReadLink".into(), format!("{}/$value", item.url()).into());
             if !self.who.actor.vaults.is_empty() {
-                entity.insert(ORIGIN.into(), json!(self.origin(item)?));
+                entity.plain.insert(ORIGIN.into(), json!(self.origin(item)?));
             }
         }
-        entity.insert("id".into(), item.id.clone().into());
+        entity.plain.insert("id".into(), item.id.clone().into());
         match &options.select {
             None => {
                 let values =
@@ -106,10 +116,10 @@ impl Session<'_> {
 
     fn put(&self, entity: &mut Entity, name: String, value: Value) -> Result<()> {
         self.db.check()?;
-        if !entity.contains_key(&name) {
+        if !entity.plain.contains_key(&name) {
             self.reserve(weight::of_property(&name, &value))?;
         }
-        entity.insert(name, value);
+        entity.plain.insert(name, value);
         Ok(())
     }
 
@@ -138,8 +148,9 @@ impl Session<'_> {
         model::check_name(name)?;
         let Link::To(target) = self.link(item, name)? else { return self.render_property(item, name, entity) };
         let shown = nested.filter.as_ref().map_or(Ok(true), |filter| self.matches(&target, filter))?;
-        let value = if shown { self.render(&target, nested, Map::new())?.into() } else { Value::Null };
-        self.put(entity, name.into(), value)
+        self.reserve(weight::of_property(name, &Value::Null))?;
+        entity.nest(name, if shown { self.render(&target, nested, Entity::default())? } else { "null".into() });
+        Ok(())
     }
 
     fn expand_rows(&self, item: &Item, kind: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
@@ -147,7 +158,7 @@ impl Session<'_> {
         self.count_in_reply(kind.len() + 64)?;
         self.reserve(2 * weight::of_property(kind, &Value::Null))?;
         if nested.count {
-            entity.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
+            entity.plain.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
         }
         let seqs = self.select(
             &scope,
@@ -155,8 +166,11 @@ impl Session<'_> {
             Start::Offset(nested.skip),
             nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS),
         )?;
-        let rows = seqs.into_iter().map(|seq| self.render(&self.load(seq)?, nested, Map::new()).map(Value::Object));
-        entity.insert(kind.into(), Value::Array(rows.collect::<Result<_>>()?));
+        let mut rows = List::default();
+        for seq in seqs {
+            rows.push(&self.render(&self.load(seq)?, nested, Entity::default())?);
+        }
+        entity.nest(kind, rows.into_json());
         Ok(())
     }
 }

@@ -144,12 +144,15 @@ impl Session<'_> {
                 () if existed && self.readable(item.seq)?.is_none() => {
                     &Options { select: Some(Vec::new()), ..Options::default() }
                 }
-                () if options.expand.is_empty() => &Options { select: options.select.clone(), ..draft.shape() },
+                () if options.expand.is_empty() => {
+                    self.reserve(draft.weight_of_shape())?;
+                    &Options { select: options.select.clone(), ..draft.shape() }
+                }
                 () => options,
             };
-            Ok(Answer::json(
+            Ok(Answer::json_text(
                 if existed || operation.method != "POST" { 200 } else { 201 },
-                &self.render_alone(&item, shape)?,
+                self.render_alone(&item, shape)?,
             ))
         })?;
         Ok(Changed { answer: self.tagged(answer, &item)?, item: Some(Reference { seq: item.seq, id: item.id }) })

@@ -5,6 +5,7 @@ use super::super::{Result, WireError, malformed, too_deep};
 use super::filter::{self, Filter};
 
 const MAX_NAMES: usize = 200;
+const MAX_EXPAND_BYTES: usize = 128 << 10;
 /// What a `$skiptoken` starts with, unless it is a number.
 pub const BOOKMARK_PREFIX: char = 'k';
 
@@ -66,10 +67,15 @@ impl Options {
                     return unsupported("selecting an attribute of an extended property");
                 }
                 "$select" => options.select = Some(split(&name, value, ',')?.into_iter().map(bare).collect()),
+                // Each level reads all that is nested in it again.
+                "$expand" if value.len() > MAX_EXPAND_BYTES => {
+                    return Err(WireError::TooComplex(format!("$expand is longer than {MAX_EXPAND_BYTES} bytes")));
+                }
                 "$expand" => {
                     let expansions =
                         split(&name, value, ',')?.into_iter().map(|item| expansion(item, depth, max_nesting));
                     options.expand = expansions.collect::<Result<_>>()?;
+                    options.expand.shrink_to_fit();
                 }
                 "$orderby" => options.order = Order::parse_list(value)?,
                 "$top" => options.top = Some(number()?),

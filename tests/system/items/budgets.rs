@@ -30,6 +30,10 @@ fn a_request_is_charged_for_what_its_body_becomes() {
     refused(api.odata("POST", "$batch").batch(&[part(&expansions, "")]).send());
     refused(api.aml(&format!(r#"<Item type="Note" action="add">{}</Item>"#, "<a/>".repeat(50_000))));
     refused(api.aml(&format!(r#"<Item type="Note" action="get" select="{}"/>"#, "a(b),".repeat(50_000))));
+    let token = api.request("POST", "/Server/AuthenticationBroker.asmx/GetFileDownloadToken");
+    token.json_body(&digits).send().fails(413, "too_large");
+    let long_expansion = format!("POST Note?$expand=a($filter=b eq '{}')", "c".repeat(200_000));
+    api.odata("POST", "$batch").batch(&[part(&long_expansion, "{}")]).send().says("$expand is longer");
     let (transaction, id) = api.stage(b"solid");
     let file = json!({ "id": id, "filename": "a", "values": vec![0; 100_000] });
     refused(api.commit_json(&transaction, "File", &file).send().fails(413, "too_large"));
@@ -70,7 +74,7 @@ fn a_change_set_holds_one_large_item_at_a_time_and_its_replies_count_together() 
 
 #[test]
 fn slow_readers_use_up_their_own_users_memory_and_no_one_elses() {
-    let items = Server::new(&["--items-only", "--max-request-memory", "40MiB", "--max-total-request-memory", "80MiB"]);
+    let items = Server::new(&["--items-only", "--max-request-memory", "36MiB", "--max-total-request-memory", "80MiB"]);
     let mut items = items.with("CHUNKVAULT_SERVICE_PASSWORD", SERVICE_PASSWORD).started();
     items.skips_final_check = true;
     // A vault that passes the replies on holds none of them.
@@ -114,6 +118,21 @@ fn a_long_change_gives_way_to_another_users_commit_and_is_undone() {
         }
     });
     assert_eq!(ann.get("Undone/$count"), 0);
+}
+
+#[test]
+fn a_long_change_gives_way_to_another_users_long_one_later() {
+    let server = Server::start(&["--query-timeout", "1h", "--max-request-time", "1h", "--max-write-wait", "400ms"]);
+    let (ann, bob) = (server.admin().add_user("ann").0, server.admin().add_user("bob").0);
+    let endless = endless_change(&ann);
+    let large = vec![minimal(part("POST Note", json!({ "text": "x".repeat(600_000) }))); 2];
+    std::thread::scope(|scope| {
+        let change = scope.spawn(|| endless.send());
+        while !change.is_finished() {
+            bob.odata("POST", "$batch").batch(&[change_set(&large)]).send().says("HTTP/1.1 204");
+        }
+        change.join().unwrap().says("--max-write-wait");
+    });
 }
 
 #[test]
