@@ -51,25 +51,33 @@ struct Pool {
 /// None stands for all callers who are not known yet.
 type User = Option<Arc<str>>;
 
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+struct Usage {
+    bytes: usize,
+    /// The part that is bodies and replies. A slow client can hold those for minutes.
+    transit_bytes: usize,
+}
+
+impl Usage {
+    fn replace(&mut self, old: Self, new: Self) {
+        self.bytes = self.bytes - old.bytes + new.bytes;
+        self.transit_bytes = self.transit_bytes - old.transit_bytes + new.transit_bytes;
+    }
+}
+
 #[derive(Default)]
 struct Ledger {
-    total_bytes: usize,
-    by_user: HashMap<User, usize>,
+    total: Usage,
+    by_user: HashMap<User, Usage>,
 }
 
 impl Ledger {
-    fn add(&mut self, user: &User, bytes: usize) {
-        if bytes > 0 {
-            self.total_bytes += bytes;
-            *self.by_user.entry(user.clone()).or_default() += bytes;
-        }
-    }
-
-    fn subtract(&mut self, user: &User, bytes: usize) {
-        self.total_bytes -= bytes;
-        match self.by_user.get_mut(user) {
-            Some(used) if *used > bytes => *used -= bytes,
-            _ => drop(self.by_user.remove(user)),
+    fn replace(&mut self, user: &User, old: Usage, new: Usage) {
+        self.total.replace(old, new);
+        let usage = self.by_user.entry(user.clone()).or_default();
+        usage.replace(old, new);
+        if usage.bytes == 0 {
+            self.by_user.remove(user);
         }
     }
 }
@@ -96,21 +104,23 @@ impl MemoryPool {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.0.ledger.lock().total_bytes
+        self.0.ledger.lock().total.bytes
     }
 }
 
 impl Pool {
     fn require_room(&self, ledger: &Ledger, state: &State, bytes: usize) -> Result<(), Shortage> {
         let MemoryLimits { subject, user_bytes, user_setting, total_bytes, total_setting } = self.limits;
-        let own_bytes = state.bytes.saturating_add(bytes);
+        let own_bytes = state.usage.bytes.saturating_add(bytes);
         if own_bytes > user_bytes {
             return Err(Shortage::TooLarge(format!(
                 "this {subject} needs more memory than {user_setting} ({user_bytes} bytes); split it into smaller ones"
             )));
         }
         let kept_free = if own_bytes > MEDIUM_BYTES { (total_bytes / 8).min(total_bytes - user_bytes) } else { 0 };
-        let used_by_user = ledger.by_user.get(&state.user).copied().unwrap_or(0) + bytes;
+        let of_user = ledger.by_user.get(&state.user).copied().unwrap_or_default();
+        let used_by_user = of_user.bytes + bytes;
+        let others_in_transit = of_user.transit_bytes - state.usage.transit_bytes;
         let overdraft = match own_bytes <= SMALL_BYTES {
             false => 0,
             // The last of it is for users who hold little, so that those who have filled the pool cannot take it too.
@@ -126,7 +136,10 @@ impl Pool {
             Some(_) if used_by_user > user_bytes + overdraft => {
                 format!("your {subject}s together have used up {user_setting} ({user_bytes} bytes); let some end, and")
             }
-            _ if ledger.total_bytes + bytes > total_bytes + overdraft - kept_free => {
+            Some(_) if own_bytes > SMALL_BYTES && others_in_transit > user_bytes / 3 => {
+                format!("your other bodies and unread replies hold a third of {user_setting}; let some end, and")
+            }
+            _ if ledger.total.bytes + bytes > total_bytes + overdraft - kept_free => {
                 format!("all {subject}s together have used up {total_setting} ({total_bytes} bytes);")
             }
             _ => return Ok(()),
@@ -162,7 +175,7 @@ struct Account {
 #[derive(Default)]
 struct State {
     user: User,
-    bytes: usize,
+    usage: Usage,
     /// The most since freed memory was last given back.
     peak_bytes: usize,
 }
@@ -178,20 +191,23 @@ impl Budget {
     pub fn assign(&self, user: &str) {
         let mut state = self.0.state.lock();
         let mut ledger = self.0.pool.ledger.lock();
-        if state.bytes > 0 {
-            ledger.subtract(&state.user, state.bytes);
-        }
+        ledger.replace(&state.user, state.usage, Usage::default());
         state.user = Some(user.into());
-        ledger.add(&state.user, state.bytes);
+        ledger.replace(&state.user, Usage::default(), state.usage);
     }
 
     pub fn bytes(&self) -> usize {
-        self.0.state.lock().bytes
+        self.0.state.lock().usage.bytes
     }
 
     /// A charge of nothing, to be grown.
     pub fn empty(&self) -> Charge {
-        Charge { budget: self.clone(), bytes: 0 }
+        Charge { budget: self.clone(), bytes: 0, is_in_transit: false }
+    }
+
+    /// The same, for a body that is on its way from or to the client.
+    pub fn in_transit(&self) -> Charge {
+        Charge { budget: self.clone(), bytes: 0, is_in_transit: true }
     }
 
     pub fn charge(&self, bytes: usize) -> Result<Charge, Shortage> {
@@ -202,7 +218,7 @@ impl Budget {
 
     /// For a reply, which exists already and may tell of a change that has been made, so it is never refused.
     pub fn cover(&self, bytes: Bytes) -> Bytes {
-        let mut charge = self.empty();
+        let mut charge = self.in_transit();
         charge.set(bytes.len());
         charge.attach_to(bytes)
     }
@@ -213,6 +229,7 @@ impl Budget {
 pub struct Charge {
     budget: Budget,
     bytes: usize,
+    is_in_transit: bool,
 }
 
 impl Charge {
@@ -220,13 +237,20 @@ impl Charge {
         self.bytes
     }
 
+    /// Books the change to `bytes`, with both locks held.
+    fn book(&self, bytes: usize, state: &mut State, ledger: &mut Ledger) {
+        let usage = |bytes| Usage { bytes, transit_bytes: if self.is_in_transit { bytes } else { 0 } };
+        state.usage.replace(usage(self.bytes), usage(bytes));
+        state.peak_bytes = state.peak_bytes.max(state.usage.bytes);
+        ledger.replace(&state.user, usage(self.bytes), usage(bytes));
+    }
+
     pub fn grow(&mut self, bytes: usize) -> Result<(), Shortage> {
         let Account { pool, state } = &*self.budget.0;
         let mut state = state.lock();
         let mut ledger = pool.ledger.lock();
         pool.require_room(&ledger, &state, bytes)?;
-        ledger.add(&state.user, bytes);
-        state.bytes += bytes;
+        self.book(self.bytes + bytes, &mut state, &mut ledger);
         self.bytes += bytes;
         Ok(())
     }
@@ -238,15 +262,10 @@ impl Charge {
         }
         let Account { pool, state } = &*self.budget.0;
         let mut state = state.lock();
-        match bytes.checked_sub(self.bytes) {
-            Some(more) => pool.ledger.lock().add(&state.user, more),
-            None => pool.ledger.lock().subtract(&state.user, self.bytes - bytes),
-        }
-        state.peak_bytes = state.peak_bytes.max(state.bytes);
-        state.bytes = state.bytes - self.bytes + bytes;
+        self.book(bytes, &mut state, &mut pool.ledger.lock());
         self.bytes = bytes;
         // Not while the budget is still in heavy use, when the memory would soon be needed again.
-        if state.bytes <= SMALL_BYTES && state.peak_bytes >= WORTH_RETURNING_BYTES {
+        if state.usage.bytes <= SMALL_BYTES && state.peak_bytes >= WORTH_RETURNING_BYTES {
             state.peak_bytes = 0;
             drop(state);
             pool.return_freed_memory();
@@ -311,6 +330,9 @@ mod tests {
         let small = [small_ones("bob"), small_ones("carol")];
         assert_eq!(small.each_ref().map(Vec::len), [2, 2]);
         drop((anns, bobs, small));
+        let unread = budget_of(&pool, "ann").cover(vec![0; 3 * MIB].into());
+        assert!(matches!(refusal("ann", MIB), Shortage::Busy(why) if why.contains("unread replies")));
+        drop(unread);
         assert_eq!((pool.used_bytes(), pool.0.ledger.lock().by_user.len()), (0, 0));
     }
 }

@@ -14,6 +14,7 @@ use super::error::{ItemError, Result};
 use super::model::{Item, LINK_COLUMNS, Seq, item_id};
 use crate::memory::Charge;
 use crate::upstream::extension::NewFile;
+use crate::wire::json::Shape;
 use crate::wire::weight;
 
 /// A longer statement is not kept for its next use, since a prepared one takes many times the memory of its text.
@@ -162,7 +163,7 @@ impl<'a> Session<'a> {
     fn read_item(&self, row: &rusqlite::Row<'_>) -> Result<Item> {
         let unreadable = |error: &dyn std::fmt::Display| ItemError::Database(format!("an item is unreadable: {error}"));
         let props = row.get_ref(11)?.as_str().map_err(|error| unreadable(&error))?;
-        let weight = weight::of_properties(props);
+        let weight = weight::of_json(Shape::of(props), props.len());
         let charge = (weight > FREE_ITEM_BYTES).then(|| self.who.memory.charge(weight)).transpose()?;
         Ok(Item {
             seq: row.get(0)?,

@@ -68,7 +68,13 @@ impl Buffer {
     pub const ALWAYS_BYTES: u64 = 16 << 10;
 
     pub fn new(limit_bytes: u64, budget: &Budget) -> Self {
-        Self { bytes: BytesMut::new(), limit_bytes, received_bytes: 0, budget: budget.clone(), charge: budget.empty() }
+        Self {
+            bytes: BytesMut::new(),
+            limit_bytes,
+            received_bytes: 0,
+            budget: budget.clone(),
+            charge: budget.in_transit(),
+        }
     }
 
     pub fn check(&self, bytes: u64) -> Result<()> {
@@ -91,7 +97,7 @@ impl Buffer {
 
     /// They count against the budget for as long as they live.
     pub fn take(&mut self) -> Bytes {
-        let charge = std::mem::replace(&mut self.charge, self.budget.empty());
+        let charge = std::mem::replace(&mut self.charge, self.budget.in_transit());
         charge.attach_to(std::mem::take(&mut self.bytes).freeze())
     }
 }

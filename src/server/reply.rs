@@ -61,7 +61,9 @@ pub fn json(status: u16, body: &impl serde::Serialize) -> Response {
 pub fn charged_json(memory: &Budget, body: &impl serde::Serialize) -> Result<Response, Error> {
     let mut body = serde_json::to_vec(body).unwrap_or_default();
     body.shrink_to_fit();
-    let body = memory.charge(body.len())?.attach_to(body.into());
+    let mut charge = memory.in_transit();
+    charge.grow(body.len())?;
+    let body = charge.attach_to(body.into());
     Ok(typed(200, "application/json; charset=utf-8", body))
 }
 

@@ -19,7 +19,7 @@ pub enum Json {
 /// A document that is valid and within the limits, and has not been built yet.
 pub struct Checked<'a> {
     text: Cow<'a, str>,
-    pub shape: Shape,
+    shape: Shape,
 }
 
 /// What a document consists of.
@@ -47,7 +47,7 @@ impl<'a> Checked<'a> {
 
     /// The memory that [`Self::build`] takes.
     pub fn weight(&self) -> usize {
-        super::weight::of_json(self.shape.values, self.text.len())
+        super::weight::of_json(self.shape, self.text.len())
     }
 
     pub fn build(&self) -> Result<Json> {

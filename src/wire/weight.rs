@@ -7,9 +7,7 @@ use super::MAX_NODES;
 use super::json::Shape;
 use super::xml::Element;
 
-/// A value with its name, in a tree.
-const JSON_VALUE_BYTES: usize = 160;
-/// A value in one of serde_json's trees, and what a name adds to that.
+/// A value in a tree of JSON, and what a name adds to that.
 const VALUE_BYTES: usize = 110;
 const NAME_BYTES: usize = 90;
 /// An element of XML, and an attribute.
@@ -24,15 +22,9 @@ fn count(bytes: &[u8], wanted: &[u8]) -> usize {
     bytes.iter().filter(|byte| wanted.contains(byte)).count()
 }
 
-/// For a JSON document whose values have been counted.
-pub fn of_json(values: usize, text_bytes: usize) -> usize {
-    values * JSON_VALUE_BYTES + text_bytes
-}
-
-/// For the stored properties of an item.
-pub fn of_properties(text: &str) -> usize {
-    let shape = Shape::of(text);
-    shape.values * VALUE_BYTES + shape.members * NAME_BYTES + text.len()
+/// For the tree of a JSON document of this shape and length.
+pub fn of_json(shape: Shape, text_bytes: usize) -> usize {
+    shape.values * VALUE_BYTES + shape.members * NAME_BYTES + text_bytes
 }
 
 /// For a plain property in the tree of a reply, and for its text when that is written.
@@ -64,7 +56,7 @@ pub fn of_reply_in_batch(length: usize) -> usize {
 
 /// For the largest JSON document that these bytes could hold.
 pub fn of_json_within(body: &[u8]) -> usize {
-    of_json(count(body, b",[{").min(MAX_NODES), body.len())
+    count(body, b",[{").min(MAX_NODES) * (VALUE_BYTES + NAME_BYTES) + body.len()
 }
 
 /// For the tree and the decoded text, and a copy of each.
