@@ -1,16 +1,19 @@
 //! Running queries over the items that the caller may read.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use rusqlite::types::Value;
 
 use super::error::Result;
 use super::model::{Item, Seq};
 use super::paging::{Key, Listed, Place};
-use super::session::Session;
+use super::session::{BARE_COLUMNS, Session};
 use super::sql::{Sql, order_by};
 use crate::wire::odata::filter::Filter;
 use crate::wire::odata::options::{Options, Order};
+
+/// A page of items with no more properties than this is little enough to be in memory at once.
+const SMALL_ITEM_BYTES: usize = 512;
 
 /// The items that a query starts from.
 #[derive(Debug, Clone)]
@@ -80,14 +83,33 @@ impl Session<'_> {
         Ok(sorted)
     }
 
-    pub fn matching_among(&self, seqs: &[Seq], scope: &Scope, filter: Option<&Filter>) -> Result<HashSet<Seq>> {
+    /// Those of `seqs` that the query matches. Each small item comes along, since in a large set every look at a row
+    /// costs a read of the disk.
+    pub fn matching_among(
+        &self,
+        seqs: &[Seq],
+        scope: &Scope,
+        filter: Option<&Filter>,
+    ) -> Result<HashMap<Seq, Option<Item>>> {
         let mut sql = Sql::new(self);
         let matching = self.matching(&mut sql, scope, filter)?;
-        let list = sql.bind(serde_json::json!(seqs).to_string());
+        let mut in_stored_order = seqs.to_vec();
+        in_stored_order.sort_unstable();
+        let list = sql.bind(serde_json::json!(in_stored_order).to_string());
+        let is_small = format!("octet_length(a.props) <= {SMALL_ITEM_BYTES}");
         let query = format!(
-            "SELECT a.seq FROM json_each({list}) j CROSS JOIN items a NOT INDEXED ON a.seq = j.value WHERE {matching}"
+            "SELECT {BARE_COLUMNS}, CASE WHEN {is_small} THEN a.props END, CASE WHEN {is_small} THEN a.xxh3 END, {is_small} \
+             FROM json_each({list}) j CROSS JOIN items a NOT INDEXED ON a.seq = j.value WHERE {matching}"
         );
-        Ok(sql.run(|values| self.column(&query, values))?.into_iter().collect())
+        sql.run(|values| {
+            let mut found = HashMap::new();
+            self.each_row(&query, values, |row| {
+                let item = row.get::<_, bool>(13)?.then(|| self.read_item(row)).transpose()?;
+                found.insert(row.get(0)?, item);
+                Ok(())
+            })?;
+            Ok(found)
+        })
     }
 
     pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {

@@ -17,6 +17,8 @@ use crate::upstream::extension::NewFile;
 use crate::wire::json::Shape;
 use crate::wire::weight;
 
+/// What [`Session::read_item`] reads of the item `a`, before its properties and its digest.
+pub const BARE_COLUMNS: &str = "a.seq, a.id, a.type, a.created_on, a.modified_on, a.created_by, a.modified_by, a.source, a.related, a.permission, a.root";
 /// A longer statement is not kept for its next use, since a prepared one takes many times the memory of its text.
 const MAX_CACHED_STATEMENT_BYTES: usize = 10 << 10;
 /// So many rows of a query, and an item of this weight, are too little to be worth a charge.
@@ -92,7 +94,7 @@ impl<'a> Session<'a> {
     }
 
     /// Passes each row of a query to `visit`.
-    fn each_row(
+    pub fn each_row(
         &self,
         query: &str,
         values: impl rusqlite::Params,
@@ -151,16 +153,13 @@ impl<'a> Session<'a> {
 
     /// `contents` gives the item's properties and its digest.
     fn fetch_with(&self, contents: &str, condition: &str, values: impl rusqlite::Params) -> Result<Option<Item>> {
-        let query = format!(
-            "SELECT seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, root, {contents} \
-             FROM items a WHERE {condition}"
-        );
+        let query = format!("SELECT {BARE_COLUMNS}, {contents} FROM items a WHERE {condition}");
         let mut item = None;
         self.each_row(&query, values, |row| self.read_item(row).map(|found| item = Some(found)))?;
         Ok(item)
     }
 
-    fn read_item(&self, row: &rusqlite::Row<'_>) -> Result<Item> {
+    pub fn read_item(&self, row: &rusqlite::Row<'_>) -> Result<Item> {
         let unreadable = |error: &dyn std::fmt::Display| ItemError::Database(format!("an item is unreadable: {error}"));
         let props = row.get_ref(11)?.as_str().map_err(|error| unreadable(&error))?;
         let weight = weight::of_json(Shape::of(props), props.len());

@@ -93,12 +93,14 @@ impl Session<'_> {
         let mut bookmark = Bookmark::of(options)?;
         let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
         // One more than fits tells whether another page follows.
-        let candidates = self.candidates(scope, options, &bookmark, wanted.min(page_items + 1) as usize)?;
+        let mut candidates = self.candidates(scope, options, &bookmark, wanted.min(page_items + 1) as usize)?;
         let mut entities = List::default();
-        for candidate in candidates.iter().take(page_items as usize) {
+        let load = |seq| if suffix == Suffix::Ref { self.load_bare(seq) } else { self.load(seq) };
+        for candidate in candidates.iter_mut().take(page_items as usize) {
+            let item = candidate.item.take().map_or_else(|| load(candidate.seq), Ok)?;
             entities.push(&match suffix {
-                Suffix::Ref => json!({ "@odata.id": self.load_bare(candidate.seq)?.url() }).to_string(),
-                _ => self.render(&self.load(candidate.seq)?, options, Entity::default())?,
+                Suffix::Ref => json!({ "@odata.id": item.url() }).to_string(),
+                _ => self.render(&item, options, Entity::default())?,
             });
             if self.reply_is_long() {
                 break;

@@ -10,7 +10,7 @@ pub use self::bookmark::{Bookmark, Key, Listed, Place};
 use self::sorted_lists::MAX_LIST_ITEMS;
 pub use self::sorted_lists::SortedLists;
 use super::error::{Result, bad_request, conflict};
-use super::model::Seq;
+use super::model::{Item, Seq};
 use super::query::{Scope, Start};
 use super::session::Session;
 use crate::wire::odata::options::Options;
@@ -18,6 +18,8 @@ use crate::wire::odata::options::Options;
 /// An item that may go on the page.
 pub struct Candidate {
     pub seq: Seq,
+    /// If it has been loaded already.
+    pub item: Option<Item>,
     /// If it comes from a sorted list: its entry there, and where the next page starts if it is the last on this one.
     in_list: Option<(Listed, ListPosition)>,
 }
@@ -49,7 +51,7 @@ impl Session<'_> {
         // Many clients read only the first page, and an unordered set follows an index. Neither is worth a list.
         if options.bookmark.is_none() || options.order.is_empty() {
             let seqs = self.select(scope, options, self.start_of(options, from)?, limit as u64)?;
-            return Ok(seqs.into_iter().map(|seq| Candidate { seq, in_list: None }).collect());
+            return Ok(seqs.into_iter().map(|seq| Candidate { seq, item: None, in_list: None }).collect());
         }
         if let Some(position) = from.list
             && let Some(list) = self.context.sorted_lists.get(position.0, self.who.actor.seq)
@@ -99,11 +101,15 @@ impl Session<'_> {
         while found.len() < limit && index < list.len() {
             let window = &list[index..list.len().min(index + limit)];
             let seqs: Vec<_> = window.iter().map(|listed| listed.0).collect();
-            let matching = self.matching_among(&seqs, scope, options.filter.as_ref())?;
+            let mut matching = self.matching_among(&seqs, scope, options.filter.as_ref())?;
             for listed in window {
                 index += 1;
-                if matching.contains(&listed.0) {
-                    found.push(Candidate { seq: listed.0, in_list: Some((*listed, ListPosition(number, index))) });
+                if let Some(item) = matching.remove(&listed.0) {
+                    found.push(Candidate {
+                        seq: listed.0,
+                        item,
+                        in_list: Some((*listed, ListPosition(number, index))),
+                    });
                 }
             }
         }
