@@ -41,6 +41,12 @@ impl Connection {
         self.exchange([&request.head()[..], &request.body].into_iter(), true)
     }
 
+    /// As [`Self::send`], for a request that may be refused.
+    pub fn ask(&mut self, request: &Message) -> Message {
+        self.0.get_mut().write_all(&[request.head(), request.body.clone()].concat()).unwrap();
+        Message::read(&mut self.0, true).unwrap()
+    }
+
     fn exchange<'a>(&mut self, pieces: impl Iterator<Item = &'a [u8]>, reads_body: bool) -> Message {
         let mut slices: Vec<_> = pieces.filter(|piece| !piece.is_empty()).map(IoSlice::new).collect();
         let mut rest = &mut slices[..];

@@ -1,6 +1,7 @@
 //! The figures of docs/performance.md. Linux only: CPU and memory come from /proc.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod bounds;
 mod contenders;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/system/harness/mod.rs"]
@@ -13,7 +14,7 @@ mod regions;
 mod saturation;
 mod scaling;
 
-const SECTIONS: [(&str, fn()); 12] = [
+const SECTIONS: [(&str, fn()); 14] = [
     ("upload", peers::upload),
     ("download", peers::download),
     ("files", peers::small_files),
@@ -22,6 +23,8 @@ const SECTIONS: [(&str, fn()); 12] = [
     ("saturation", saturation::curve),
     ("commit", large::commit),
     ("items", items::queries),
+    ("bounds", bounds::under_a_cap),
+    ("costs", bounds::at_ten_times_the_size),
     ("memory", large::memory),
     ("s3", large::memory_on_s3),
     ("regions", regions::copies),

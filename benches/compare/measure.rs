@@ -43,6 +43,18 @@ pub fn cpu_seconds(pid: i32) -> f64 {
     family(pid).into_iter().map(ticks).sum::<f64>() / 100.0
 }
 
+/// The CPU time of a process during `work`, finer than the ticks of [`cpu_seconds`]. It leaves out threads that end meanwhile.
+pub fn exact_cpu_seconds(pid: i32, work: impl FnOnce()) -> f64 {
+    let nanoseconds = |thread: std::fs::DirEntry| {
+        let statistics = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        Some((thread.file_name(), statistics.split(' ').next()?.parse::<f64>().ok()?))
+    };
+    let by_thread = || std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().filter_map(nanoseconds);
+    let before: std::collections::HashMap<_, _> = by_thread().collect();
+    work();
+    by_thread().map(|(thread, after)| after - before.get(&thread).unwrap_or(&0.0)).sum::<f64>() / 1e9
+}
+
 pub fn peak_mebibytes(pid: i32) -> f64 {
     let kibibytes = |pid| {
         let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
