@@ -67,7 +67,8 @@ impl Session<'_> {
         let (known, kind) = match kind {
             None => (of_any, None),
             Some(FILE | LOCATED) => (of_file, kind),
-            Some(_) => (of_other, Some("")),
+            // The condition for a User is shorter, and would not do for the other types.
+            Some(_) => (of_other, Some("Part")),
         };
         known.get_or_init(|| self.is_readable("a", kind))
     }

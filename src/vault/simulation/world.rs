@@ -95,11 +95,16 @@ async fn call_items(items: &Items, who: &Credentials, method: Method, path: &str
     serde_json::from_slice(items.send(request).await.unwrap().body()).unwrap_or_default()
 }
 
+/// A job that ran again because this machine was slow would change what a seed does.
+fn items_settings(settings: &Settings) -> ItemsSettings {
+    ItemsSettings { time_limits: TimeLimits::all(Duration::from_secs(3600)), ..settings.into() }
+}
+
 async fn make_template() -> Template {
     let folder = scratch_folder();
     let flags = ["--data".into(), folder.path().into(), format!("--vault-id={}", vault_of(0)).into()];
     let settings = crate::cli::settings(flags).unwrap();
-    let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..ItemsSettings::from(&settings) };
+    let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..items_settings(&settings) };
     let environment = Environment { clock: Arc::new(|| BEGINNING), randomness: seeded(0), ..Environment::system() };
     let http = HttpClient::new(None).unwrap();
     let items = Items::open(&items_settings, http.clone(), environment).await.unwrap();
@@ -247,9 +252,7 @@ impl World {
         _ = std::fs::remove_dir_all(data.join("items"));
         std::fs::create_dir(data.join("items")).unwrap();
         std::fs::write(item_database_in(data), backup).unwrap();
-        // A job that ran again because this machine was slow would change what a seed does.
-        let time_limits = TimeLimits::all(Duration::from_secs(3600));
-        let settings = ItemsSettings { data: data.into(), time_limits, ..ItemsSettings::from(&self.template.settings) };
+        let settings = ItemsSettings { data: data.into(), ..items_settings(&self.template.settings) };
         let environment = self.environment(NODES, CancellationToken::new());
         let items = Items::open(&settings, self.template.http.clone(), environment).await.unwrap();
         *self.items.lock() = Some(Arc::new(items));
