@@ -1,13 +1,15 @@
 //! Power cuts, full disks and encrypted ones, on mounts of our own. They need root, xfsprogs and bindfs.
 
+use std::time::Instant;
+
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::harness::*;
 use crate::random_run::{Fate, Model};
 
-/// Uploads until the vault stops answering with success. Returns each commit that it tried.
-fn load(api: &Api, seed: u64) -> Vec<(Model, Message)> {
+/// Uploads until the vault stops answering with success. Returns each commit that it tried, and when that ended.
+fn load(api: &Api, seed: u64) -> Vec<(Model, Message, Instant)> {
     let (mut random, mut tried) = (StdRng::seed_from_u64(seed), Vec::new());
     let send = |request: &Message| request.try_send().ok().filter(Message::is_success);
     loop {
@@ -26,7 +28,7 @@ fn load(api: &Api, seed: u64) -> Vec<(Model, Message)> {
         }
         let commit = api.commit(&transaction, &[&id]);
         let fate = if send(&commit).is_some() { Fate::Committed } else { Fate::Unknown };
-        tried.push((Model { files: vec![(id, size)], fate }, commit));
+        tried.push((Model { files: vec![(id, size)], fate }, commit, Instant::now()));
     }
 }
 
@@ -36,17 +38,22 @@ fn cut_repeatedly(file_system: &str, cuts: u64, failpoints: &str) {
     let (api, mut random, mut acknowledged) = (server.admin(), StdRng::seed_from_u64(knob("SEED", 1)), 0);
     for cut in 0..cuts {
         server.restart_with(failpoints);
-        let tried: Vec<_> = std::thread::scope(|scope| {
+        let (cut_began, tried): (_, Vec<_>) = std::thread::scope(|scope| {
             let api = &api;
             let workers: Vec<_> = (0..6).map(|worker| scope.spawn(move || load(api, cut * 100 + worker))).collect();
             pause(random.random_range(300..1200));
-            disk.cut_power();
+            let cut_began = disk.cut_power();
             server.kill();
-            workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+            (cut_began, workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect())
         });
         disk.remount();
         server.restart();
-        for (model, commit) in tried {
+        for (mut model, commit, answered) in tried {
+            // ext4 can report success for a sync that its shutdown cuts short. After a real cut, no server is left to
+            // pass that on.
+            if answered >= cut_began {
+                model.fate = Fate::Unknown;
+            }
             model.hold_against(&api);
             acknowledged += u64::from(model.fate == Fate::Committed);
             // Without syncs the journal forgets commits too, and it is the loss of files that has to show.

@@ -102,14 +102,17 @@ impl Disk {
     }
 
     /// Stops the file system dead, with its log unflushed. On any other path that would stop this machine's own.
-    pub fn cut_power(&self) {
+    /// Returns when the cut began.
+    pub fn cut_power(&self) -> std::time::Instant {
         let mount = &self.mount.path;
         let device = run_on("findmnt", &["-n", "-o", "SOURCE", "--mountpoint"], mount);
         assert!(device.starts_with("/dev/loop"), "{device}");
         let backing = run_on("losetup", &["-n", "-O", "BACK-FILE"], Path::new(device.trim()));
         assert_eq!(backing.trim(), self.image.to_str().unwrap());
         assert_ne!(std::fs::metadata(mount).unwrap().dev(), std::fs::metadata(&self.image).unwrap().dev());
+        let began = std::time::Instant::now();
         run_on("xfs_io", &["-x", "-c", "shutdown"], mount);
+        began
     }
 
     pub fn remount(&self) {
