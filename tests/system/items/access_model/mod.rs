@@ -80,6 +80,14 @@ impl Run {
         candidates.map(|(id, _)| id.clone()).choose(&mut self.random)
     }
 
+    /// Mostly one that is `wanted`, so that the step gets past its first check.
+    fn prefer(&mut self, kinds: &[&str], wanted: impl Fn(&Model, &str) -> bool) -> Option<Id> {
+        let candidates =
+            self.model.items.iter().filter(|(id, item)| kinds.contains(&item.kind) && wanted(&self.model, id));
+        let preferred = candidates.map(|(id, _)| id.clone()).choose(&mut self.random);
+        preferred.filter(|_| self.random.random_bool(0.8)).or_else(|| self.pick(kinds))
+    }
+
     fn some_permission(&mut self) -> Option<Id> {
         self.permissions.choose(&mut self.random).cloned().filter(|_| self.random.random_bool(0.45))
     }
@@ -204,7 +212,12 @@ impl Run {
     }
 
     fn link(&mut self, user: User) -> Option<()> {
-        let (id, file) = (self.pick(&["Note", "Row"])?, self.pick(&["File"])?);
+        let id = self.prefer(&["Note", "Row"], |model, id| model.may_edit(user, id))?;
+        let wants_restricted = self.random.random_bool(0.4);
+        let is_wanted = |model: &Model, file: &str| {
+            model.may_read(user, file) && (!wants_restricted || model.is_mere_reader_of_restricted(user, file))
+        };
+        let file = self.prefer(&["File"], is_wanted)?;
         let is_done = self.set(user, &id, link_name(self.model.items[&id].kind), Some(&file), Some("File"));
         let is_allowed = self.model.may_edit(user, &id) && self.model.may_read(user, &file);
         if self.agrees(format!("user {user} links {file} from {id}"), is_done, is_allowed) {

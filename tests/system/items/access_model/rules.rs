@@ -99,7 +99,7 @@ impl Model {
             && self.holders(id).iter().all(|holder| self.may(user, holder, needed(holder)))
     }
 
-    fn is_mere_reader_of_restricted(&self, user: User, file: &str) -> bool {
+    pub fn is_mere_reader_of_restricted(&self, user: User, file: &str) -> bool {
         let item = &self.items[file];
         let may_change_a_holder = || self.holders(file).iter().any(|holder| self.may(user, holder, "can_update"));
         let is_more = user == ADMIN
