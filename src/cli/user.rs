@@ -1,12 +1,12 @@
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use http::Method;
-use md5::{Digest, Md5};
 use serde_json::{Value, json};
 
 use super::connect::Connection;
 use super::output;
 use crate::settings::secret;
+use crate::upstream::credentials::md5_hex;
 
 #[derive(Args)]
 #[command(after_help = "A new password is CHUNKVAULT_NEW_PASSWORD, or else is generated and printed.\n\n\
@@ -55,7 +55,7 @@ impl NewPassword {
 
     /// What the server is sent. A generated password goes as its MD5, which passes any `--min-password-length`.
     pub fn to_send(&self) -> String {
-        if self.is_generated { format!("{:x}", Md5::digest(&self.text)) } else { self.text.clone() }
+        if self.is_generated { md5_hex(&self.text) } else { self.text.clone() }
     }
 
     /// Call this once the password is set. It prints a generated one, and warns of a short one.

@@ -28,13 +28,6 @@ pub struct Actor {
     pub vaults: Vec<VaultId>,
 }
 
-impl Actor {
-    /// For headers, tokens and logs, since a login may be of any length.
-    pub fn short_login(&self) -> String {
-        self.login.chars().take(80).collect()
-    }
-}
-
 /// A vault's word that it holds the bytes of each File that a request creates.
 #[derive(Debug, Clone)]
 pub struct Voucher {

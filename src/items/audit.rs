@@ -6,12 +6,12 @@ use super::draft::{Draft, Field};
 use super::error::Result;
 use super::model::{Item, LOCATED, PERMISSION, SYSTEM_PROPERTIES, Seq, USER, VAULT, text_of};
 use super::session::Session;
+use crate::wire::text::short_name;
 
 /// The types whose changes are logged, each with the word that its events start with.
 const AUDITED: [(&str, &str); 4] =
     [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), ("ReplicationRule", "rule")];
 const MAX_FIELDS_IN_A_LINE: usize = 20;
-const MAX_NAME_CHARACTERS: usize = 80;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
@@ -55,13 +55,13 @@ impl AuditLine {
     pub fn log(&self, by: &Actor) {
         let Self { event, id, name, details } = self;
         let by_key = by.uses_api_key.then_some(true);
-        tracing::info!(target: "audit", event, user = by.id, login = by.short_login(), by_key, item = id, name, details);
+        tracing::info!(target: "audit", event, user = by.id, login = short_name(&by.login), by_key, item = id, name, details);
     }
 }
 
 fn name_of(item: &Item) -> String {
     let login = item.text("login_name").filter(|_| item.is(USER));
-    login.unwrap_or_else(|| item.keyed_name()).chars().take(MAX_NAME_CHARACTERS).collect()
+    short_name(&login.unwrap_or_else(|| item.keyed_name()))
 }
 
 fn audited_as(item: &Item) -> Option<&'static str> {

@@ -9,7 +9,7 @@ use super::model::{Item, LOCATED, Seq};
 use super::session::Session;
 use crate::upstream::extension::{DownloadClaims, LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, files_digest};
 use crate::upstream::{FileRecord, Located, Region};
-use crate::wire::text::unsigned;
+use crate::wire::text::{short_name, unsigned};
 
 const TOKEN_LIFETIME_SECONDS: u64 = 300;
 pub(super) const FEED_PAGE: u32 = 500;
@@ -151,7 +151,7 @@ impl Session<'_> {
             database: self.context.database.clone(),
             exp: usual_end.min(self.who.actor.key_expires_unix.unwrap_or(u64::MAX)),
             sub: self.who.actor.id.clone(),
-            login: Some(self.who.actor.short_login()),
+            login: Some(short_name(&self.who.actor.login)),
             record,
             prefers: preferred.first().copied(),
         };

@@ -11,7 +11,7 @@ use super::model::FILE;
 use super::{API_KEYS_PATH, Items, aml};
 use crate::upstream::extension::{self, DOWNLOAD_TOKEN_PATH, KEYS_PATH};
 use crate::wire::json::Json;
-use crate::wire::text::{strip_prefix_any_case, url_escape};
+use crate::wire::text::{short_name, strip_prefix_any_case, url_escape};
 
 const SMALL_BODY_BYTES: usize = 32 << 10;
 
@@ -35,7 +35,7 @@ impl Items {
         ];
         let roles: Vec<_> = roles.into_iter().filter_map(|(has, role)| has.then_some(role)).collect();
         let answer = answer.unwrap_or_else(refusal).with(extension::USER, &who.actor.id);
-        let answer = answer.with(extension::LOGIN, url_escape(&who.actor.short_login()));
+        let answer = answer.with(extension::LOGIN, url_escape(&short_name(&who.actor.login)));
         let answer = answer.with(extension::FORMAT, chunkvault_storage::FORMAT.to_string());
         answer.with(extension::DATABASE, &self.context.database).with(extension::ROLE, roles.join(", "))
     }

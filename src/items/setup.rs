@@ -7,12 +7,13 @@ use chunkvault_storage::{blocking, durable};
 use rusqlite::params;
 
 use super::access::OWN_AUTHORITY;
-use super::auth::passwords::{check_length, md5_hex};
+use super::auth::passwords::check_length;
 use super::draft::{Action, Draft, Field};
 use super::error::Result;
 use super::model::{USER, VAULT};
 use super::session::Session;
 use super::{Items, ItemsSettings};
+use crate::upstream::credentials::md5_hex;
 
 /// A major version above 9 makes .NET clients use transactions.
 const VERSION: [(&str, &str); 4] =

@@ -9,11 +9,10 @@ use super::reply::Response;
 use super::request::Call;
 use crate::upstream::{Credentials, read_form};
 use crate::vault::{Code, Result};
-
-const MAX_LOGIN_CHARACTERS: usize = 80;
+use crate::wire::text::short_name;
 
 fn log(client: IpAddr, with: &str, login: Option<&String>, is_throttled: bool) {
-    let login = login.map(|login| login.chars().take(MAX_LOGIN_CHARACTERS).collect::<String>());
+    let login = login.map(|login| short_name(login));
     let reason = if is_throttled { "throttled" } else { "refused" };
     tracing::info!(target: "audit", event = "sign_in_failed", %client, with, login, reason);
 }

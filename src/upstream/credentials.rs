@@ -2,6 +2,7 @@
 
 use aws_lc_rs::digest;
 use http::header::{HeaderMap, HeaderValue};
+use md5::{Digest, Md5};
 
 use crate::wire::text::strip_prefix_any_case;
 
@@ -18,6 +19,11 @@ pub fn sha256(bytes: &[u8]) -> Fingerprint {
     let mut hash = [0; 32];
     hash.copy_from_slice(digest::digest(&digest::SHA256, bytes).as_ref());
     hash
+}
+
+/// The form in which an Innovator takes a password.
+pub fn md5_hex(password: &str) -> String {
+    format!("{:x}", Md5::digest(password))
 }
 
 /// Header text is UTF-8, or else the Latin-1 that older clients send.

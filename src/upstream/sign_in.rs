@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Method, Request, Response};
-use md5::{Digest, Md5};
 
+use super::credentials::md5_hex;
 use super::extension::TAKES_EITHER_FORM;
 use super::{Result, SendError, UpstreamError, number, request, seconds};
 
@@ -39,7 +39,7 @@ impl Account {
     /// An Innovator wants the password's MD5, unless it is set up for plain ones. A value that looks like an MD5,
     /// or like the SHA-256 of its FIPS mode, is first sent as it is.
     pub fn new(user: &str, password: &str, database: &str) -> Self {
-        let mut passwords = [format!("{:x}", Md5::digest(password)), password.to_string()];
+        let mut passwords = [md5_hex(password), password.to_string()];
         let is_hash = [32, 64].contains(&password.len()) && password.bytes().all(|byte| byte.is_ascii_hexdigit());
         if is_hash || password.is_empty() {
             passwords.reverse();

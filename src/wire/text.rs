@@ -28,6 +28,11 @@ pub fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str>
     head.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
+/// The start of a login or a name, which may be of any length, for a header, a token or a log line.
+pub fn short_name(name: &str) -> String {
+    name.chars().take(80).collect()
+}
+
 /// Someone's text, quoted and cut short for use in a message.
 pub fn excerpt(text: &str) -> String {
     match text.char_indices().nth(80) {

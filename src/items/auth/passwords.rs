@@ -6,7 +6,6 @@ use std::time::Duration;
 use argon2::password_hash::SaltString;
 use argon2::{Argon2, Params, PasswordHash, PasswordHasher, PasswordVerifier};
 use chunkvault_storage::GroupCommit;
-use md5::{Digest, Md5};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
 
@@ -15,7 +14,7 @@ use crate::environment::Environment;
 use crate::expiring::Expiring;
 use crate::items::error::{ItemError, Result, bad_request};
 use crate::items::turns::Turns;
-use crate::upstream::credentials::{Fingerprint, sha256};
+use crate::upstream::credentials::{Fingerprint, md5_hex, sha256};
 
 /// Trades memory for passes, so that a sign-in fits the server's small footprint.
 const MEMORY_KIB: u32 = 7168;
@@ -26,10 +25,6 @@ const MAX_WAIT_SECONDS: u64 = 60;
 const GUESSES_REMEMBERED_FOR: Duration = Duration::from_secs(900);
 /// A password that was right is taken again for this long without Argon2, while its hash stays the same.
 const PROOF_STANDS_FOR: Duration = Duration::from_secs(600);
-
-pub fn md5_hex(password: &str) -> String {
-    format!("{:x}", Md5::digest(password))
-}
 
 fn is_md5(password: &str) -> bool {
     password.len() == 32 && password.bytes().all(|byte| byte.is_ascii_hexdigit())
