@@ -1,19 +1,15 @@
 //! The hot pieces of an upload, each by itself.
 #![allow(clippy::unwrap_used)]
 
-// The parsers are private to the library.
-#[allow(dead_code, unused_imports)]
-#[path = "../src/wire/mod.rs"]
-mod wire;
-
 use std::hint::black_box;
 
 use bytes::Bytes;
+use chunkvault_base::{BlobId, VaultId};
+use chunkvault_storage::BufferPool;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
-use chunkvault_storage::{BlobId, BufferPool, VaultId};
+use chunkvault_wire::commit::{CommitBody, Measured};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
-use wire::commit::{CommitBody, Measured};
 
 const CHUNK_BYTES: usize = 16 << 20;
 
@@ -71,7 +67,7 @@ fn parsers(criterion: &mut Criterion) {
     criterion.bench_function("commit batch", |bench| {
         bench.iter(|| {
             forward(
-                &wire::commit_batch::BatchCommit::parse(
+                &chunkvault_wire::commit_batch::BatchCommit::parse(
                     "multipart/mixed; boundary=b",
                     black_box(&batch),
                     vault,
@@ -85,7 +81,7 @@ fn parsers(criterion: &mut Criterion) {
     criterion.bench_function("commit AML", |bench| {
         bench.iter(|| {
             forward(
-                &wire::commit_aml::AmlCommit::parse(
+                &chunkvault_wire::commit_aml::AmlCommit::parse(
                     black_box(include_bytes!("../fuzz/seeds/commit_aml/envelope")),
                     vault,
                     64,

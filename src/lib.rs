@@ -18,18 +18,12 @@
 mod backup;
 mod cli;
 mod client;
-mod cpu;
 mod doctor;
-mod environment;
-mod expiring;
-mod items;
-mod memory;
 mod metrics;
 mod server;
 mod settings;
 mod upstream;
 mod vault;
-mod wire;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

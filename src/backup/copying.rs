@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
+use chunkvault_base::{BlobId, Database, FileId, FileKey, FileRecord};
 use chunkvault_storage::store::{Manifest, Trashed};
-use chunkvault_storage::{BlobId, Database, Error as StorageError, FileId, FileKey, blocking, durable, failpoint};
+use chunkvault_storage::{Error as StorageError, blocking, durable, failpoint};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
 
@@ -14,7 +15,7 @@ use super::tidying::{Arrangement, Plan};
 use super::{Event, Source, Summary};
 use crate::client::download::Described;
 use crate::client::{Client, ClientError};
-use crate::upstream::{As, FileCursor, FileRecord, Lookup};
+use crate::upstream::{As, FileCursor, Lookup};
 use crate::vault::{Reason, Standing, StoredFile, StoredRecords};
 
 const FILES_AT_ONCE: usize = 16;

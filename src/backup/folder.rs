@@ -6,13 +6,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use chunkvault_base::{Database, NodeId};
+use chunkvault_items::admin_password_path;
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Identity, Location, Store};
-use chunkvault_storage::{BufferPool, Database, Error as StorageError, FORMAT, NodeId, blocking, durable};
+use chunkvault_storage::{BufferPool, Error as StorageError, FORMAT, blocking, durable};
 use serde::{Deserialize, Serialize};
 
 use super::{ItemsAt, Source};
-use crate::items::admin_password_path;
 use crate::server::node::{backup_marker_path, last_run_path};
 use crate::vault::Vault;
 

@@ -16,7 +16,8 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use chunkvault_storage::{Database, FORMAT, FileId, VaultId, failpoint};
+use chunkvault_base::{Database, FileId, VaultId};
+use chunkvault_storage::{FORMAT, failpoint};
 use http::Method;
 use serde::{Deserialize, Serialize};
 

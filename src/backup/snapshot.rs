@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use chunkvault_base::environment::Environment;
+use chunkvault_base::memory::MemoryPool;
+use chunkvault_items::{Descent, Items, ItemsSettings, TimeLimits};
 use chunkvault_storage::{IoContext, blocking, durable};
 
 use super::Source;
 use super::folder::Folder;
 use crate::client::Client;
-use crate::environment::Environment;
-use crate::items::{Descent, Items, ItemsSettings, TimeLimits};
-use crate::memory::MemoryPool;
 use crate::upstream::{ServiceAccount, Upstream};
 
 /// The server makes the whole copy before it sends the first byte.
@@ -58,7 +58,7 @@ impl Snapshot {
             min_password_length: 0,
         };
         let environment = Environment::system();
-        let items = Arc::new(Items::open(&settings, client.http.clone(), environment.clone()).await?);
+        let items = Arc::new(Items::open(&settings, Arc::new(client.http.clone()), environment.clone()).await?);
         let shown = folder.path.display();
         match items.begin_as_backup(Items::path_in(&folder.path)).await? {
             Descent::Direct => {}

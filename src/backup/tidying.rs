@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use chunkvault_base::{BlobId, FileKey};
+use chunkvault_storage::failpoint;
 use chunkvault_storage::store::{Claim, Manifest, Store, Trashed};
-use chunkvault_storage::{BlobId, FileKey, failpoint};
 use serde::{Deserialize, Serialize};
 use tokio::fs::File;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter};

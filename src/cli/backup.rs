@@ -6,8 +6,10 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 
 use super::connect::Connection;
-use super::output::{self, size};
-use crate::backup::{self, Event, ItemsAt, Source};
+use super::output;
+use super::output::size;
+use crate::backup;
+use crate::backup::{Event, ItemsAt, Source};
 use crate::settings::{STOCK_DATABASE, STOCK_VAULT_ID};
 
 /// How long the backup waits for a server that has stopped answering.

@@ -6,7 +6,8 @@ use clap::Args;
 
 use super::connect::Connection;
 use super::output;
-use crate::client::load::{self, Plan, Summary};
+use crate::client::load;
+use crate::client::load::{Plan, Summary};
 use crate::settings::values::{base_url, count, positive_duration, positive_size, size};
 
 #[derive(Args)]

@@ -2,7 +2,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use clap::Args;
 use http::Method;
 

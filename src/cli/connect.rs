@@ -4,19 +4,19 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use chunkvault_items::admin_password_path;
+use chunkvault_wire::text::url_escape;
 use clap::Args;
 use http::Method;
 use serde_json::Value;
 
 use super::output;
 use crate::client::{Client, ClientError, Login};
-use crate::items::admin_password_path;
 use crate::settings::values::{ProxyParser, base_url, proxy};
 use crate::settings::{read_text, secret};
 use crate::upstream::Account;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::proxy::Proxy;
-use crate::wire::text::url_escape;
 
 /// Which server, and as whom.
 #[derive(Args)]
@@ -138,7 +138,7 @@ impl Client {
             entities.into_iter().try_for_each(&mut each)?;
             // By way of our own address, which may not be the one that the item server knows itself by.
             let Some(next) = page["@odata.nextLink"].as_str() else { return Ok(()) };
-            url = format!("/Server/odata/{}", crate::wire::odata::path::relative(next));
+            url = format!("/Server/odata/{}", chunkvault_wire::odata::path::relative(next));
         }
     }
 

@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use clap::Args;
 use http::Method;
 use serde_json::Value;

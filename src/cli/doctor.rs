@@ -4,7 +4,8 @@ use anyhow::Result;
 use clap::Args;
 
 use super::output;
-use crate::doctor::{self, Finding, Verdict};
+use crate::doctor;
+use crate::doctor::{Finding, Verdict};
 use crate::settings::Settings;
 
 #[derive(Args)]

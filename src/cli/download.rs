@@ -2,7 +2,7 @@ use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use clap::Args;
 
 use super::connect::Connection;

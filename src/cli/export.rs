@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use chunkvault_storage::Database;
+use chunkvault_base::Database;
 use clap::Args;
 use futures_util::{StreamExt, stream};
 
-use super::offline::{self, Tally};
+use super::offline;
+use super::offline::Tally;
 use crate::settings::Settings;
 
 const FILES_AT_ONCE: usize = 8;
@@ -37,7 +38,7 @@ impl Export {
         let (vault, mut tally) = (offline::open(&self.settings, false).await?, Tally::new());
         for shard in vault.shards().await? {
             let (keys, folder) = (vault.keys_in(&shard).await?, self.folder_of(&shard.0));
-            let export = async |key: &chunkvault_storage::FileKey| {
+            let export = async |key: &chunkvault_base::FileKey| {
                 vault.export(key, &folder).await.map_err(|error| format!("{}: {error}", key.id))
             };
             let mut exports = stream::iter(&keys).map(export).buffer_unordered(FILES_AT_ONCE);

@@ -4,8 +4,8 @@ use anyhow::{Result, bail};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 
-use super::offline::{self, Tally};
-use super::output;
+use super::offline::Tally;
+use super::{offline, output};
 use crate::settings::Settings;
 use crate::vault::{ExistingVault, Walked};
 

@@ -1,15 +1,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use chunkvault_items::API_KEYS_PATH;
+use chunkvault_wire::text::url_escape;
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
 
 use super::connect::Connection;
 use super::output;
-use crate::items::API_KEYS_PATH;
 use crate::settings::values::positive_duration;
-use crate::wire::text::url_escape;
 
 #[derive(Args)]
 #[command(after_help = "Example:\n  export CHUNKVAULT_TOKEN=$(chunkvault key create nightly-export --expires 90d)")]

@@ -1,16 +1,18 @@
 use anyhow::{Context, Result, bail};
-use chunkvault_storage::VaultId;
+use chunkvault_base::VaultId;
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
 
 use super::connect::Connection;
-use super::output::{self, plain};
+use super::output;
+use super::output::plain;
 use super::user::NewPassword;
 use crate::client::Client;
 use crate::settings::values::base_url;
+use crate::upstream;
+use crate::upstream::Rule;
 use crate::upstream::rules::{ListedRule, Window, extension};
-use crate::upstream::{self, Rule};
 
 #[derive(Args)]
 #[command(after_help = "A region is named by its name or its id. The stock one is Default.\n\nExamples:\n  \
@@ -80,8 +82,8 @@ enum Action {
     },
 }
 
-pub async fn regions(client: &Client) -> Result<Vec<upstream::Region>> {
-    Ok(client.entities("Vault").await?.iter().filter_map(upstream::Region::from_entity).collect())
+pub async fn regions(client: &Client) -> Result<Vec<chunkvault_base::Region>> {
+    Ok(client.entities("Vault").await?.iter().filter_map(upstream::region_of).collect())
 }
 
 /// The active rules, each with its id.
@@ -91,7 +93,7 @@ pub async fn rules(client: &Client) -> Result<Vec<ListedRule>> {
 }
 
 fn vault_url(public_url: &str) -> String {
-    let region = upstream::Region { id: VaultId(0), name: String::new(), url: public_url.into() };
+    let region = chunkvault_base::Region { id: VaultId(0), name: String::new(), url: public_url.into() };
     format!("{}/vault/vaultserver.aspx", region.base_url())
 }
 
@@ -139,7 +141,7 @@ async fn add_rule(client: &Client, rule: Rule) -> Result<()> {
     output::columns(&[&added["id"]])
 }
 
-async fn list(client: &Client, regions: &[upstream::Region]) -> Result<()> {
+async fn list(client: &Client, regions: &[chunkvault_base::Region]) -> Result<()> {
     regions.iter().try_for_each(|region| {
         output::line(format!("region\t{}\t{}\t{}", region.id, plain(&region.name), plain(region.base_url())))
     })?;

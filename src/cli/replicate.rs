@@ -4,7 +4,8 @@ use http::Method;
 use serde_json::Value;
 
 use super::connect::Connection;
-use super::output::{self, plain};
+use super::output;
+use super::output::plain;
 use super::region::{regions, rules};
 
 #[derive(Args)]

@@ -2,7 +2,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use chunkvault_storage::{FileId, Xxh3};
+use chunkvault_base::{FileId, Xxh3};
 use clap::Args;
 use futures_util::{StreamExt, stream};
 

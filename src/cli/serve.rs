@@ -1,11 +1,11 @@
 use std::io::IsTerminal;
 
 use anyhow::Result;
+use chunkvault_items::admin_password_path;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use super::output;
-use crate::items::admin_password_path;
 use crate::server::descriptors;
 use crate::settings::{LogFormat, Settings};
 
@@ -51,7 +51,7 @@ fn warn_of_unknown_variables() {
 pub async fn run(settings: Settings) -> Result<()> {
     start_logging(settings.log_format, "info");
     warn_of_unknown_variables();
-    chunkvault_storage::stop_hoarding_large_blocks();
+    chunkvault_base::allocator::stop_hoarding_large_blocks();
     descriptors::raise_limit(settings.limits.max_connections);
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let server = crate::server::start(settings.clone(), None).await?;

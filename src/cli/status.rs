@@ -3,15 +3,16 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use chunkvault_base::environment::timestamp;
 use clap::Args;
 use futures_util::TryStreamExt;
 use http::Method;
 use http_body_util::BodyExt;
 
 use super::connect::Connection;
-use super::output::{self, plain, size};
+use super::output;
+use super::output::{plain, size};
 use crate::client::ACTIVITY_BOUNDARY;
-use crate::environment::timestamp;
 use crate::vault;
 
 const TRANSACTIONS_SHOWN: usize = 20;

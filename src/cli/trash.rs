@@ -1,12 +1,13 @@
 use anyhow::Result;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
+use chunkvault_base::environment::{Environment, timestamp};
 use clap::Args;
 
 use super::connect::Connection;
-use super::output::{self, plain};
+use super::output;
+use super::output::plain;
 use crate::client::trash::TrashOf;
 use crate::client::{Client, ClientError};
-use crate::environment::{Environment, timestamp};
 use crate::settings::values;
 use crate::vault::TrashEntry;
 

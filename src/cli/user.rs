@@ -1,4 +1,5 @@
 use anyhow::{Context, Result};
+use chunkvault_base::credentials::md5_hex;
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
@@ -6,7 +7,6 @@ use serde_json::{Value, json};
 use super::connect::Connection;
 use super::output;
 use crate::settings::secret;
-use crate::upstream::credentials::md5_hex;
 
 #[derive(Args)]
 #[command(after_help = "A new password is CHUNKVAULT_NEW_PASSWORD, or else is generated and printed.\n\n\

@@ -1,16 +1,17 @@
 //! The vault's calls, one request each.
 
 use bytes::Bytes;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
+use chunkvault_wire::batch;
+use chunkvault_wire::batch::{Message, Part};
+use chunkvault_wire::commit::PRIVATE_ANNOTATION;
+use chunkvault_wire::range::ContentRange;
+use chunkvault_wire::text::url_escape;
 use http::{Method, Request, request};
 use serde_json::{Value, json};
 
 use super::{Client, ClientError, Result, parse_json};
 use crate::vault::Progress;
-use crate::wire::batch::{self, Message, Part};
-use crate::wire::commit::PRIVATE_ANNOTATION;
-use crate::wire::range::ContentRange;
-use crate::wire::text::url_escape;
 
 pub struct Transaction<'a> {
     pub client: &'a Client,

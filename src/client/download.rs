@@ -5,7 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::{BufferPool, FileId, FileReader, IoContext, VaultId, Xxh3, blocking, durable};
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::{FileId, VaultId, Xxh3};
+use chunkvault_storage::{BufferPool, FileReader, IoContext, blocking, durable};
+use chunkvault_wire::disposition;
+use chunkvault_wire::range::ContentRange;
+use chunkvault_wire::text::{query_value, unsigned};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Method, Request, Response};
@@ -15,12 +20,8 @@ use serde_json::Value;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::{Client, ClientError, Result};
-use crate::upstream::credentials::header_text;
+use crate::upstream::SendError;
 use crate::upstream::http_client::with_causes;
-use crate::upstream::{Region, SendError};
-use crate::wire::disposition;
-use crate::wire::range::ContentRange;
-use crate::wire::text::{query_value, unsigned};
 
 const SILENCE: Duration = Duration::from_secs(60);
 
@@ -161,7 +162,7 @@ impl Client {
             .as_array()
             .into_iter()
             .flatten()
-            .filter_map(|row| Region::from_entity(&row["related_id"]));
+            .filter_map(|row| crate::upstream::region_of(&row["related_id"]));
         let chosen = chosen.map(|(vault, url)| (vault, url.split('?').next().unwrap_or_default().to_string()));
         let (own, own_url) = (self.own_vault().await, format!("{}/vault/vaultserver.aspx", self.url));
         let vaults = chosen.into_iter().chain(holders.map(|holder| (holder.id, holder.url)));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use futures_util::TryStreamExt;
 use hdrhistogram::Histogram;
 use http::Method;

@@ -10,16 +10,16 @@ pub mod upload;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::VaultId;
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::{Credentials, VaultId, extension};
+use chunkvault_wire::odata::read_error;
 use http::{Method, Request, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use crate::upstream::credentials::header_text;
 use crate::upstream::http_client::{HttpClient, collect, full};
-use crate::upstream::{Account, Credentials, Region, SendError, UpstreamError, extension};
-use crate::wire::odata::read_error;
+use crate::upstream::{Account, SendError, UpstreamError};
 
 pub const ACTIVITY_BOUNDARY: &str = "status";
 const CALL_TIMEOUT: Duration = Duration::from_secs(300);
@@ -189,7 +189,7 @@ impl Client {
         let url = if url.starts_with('/') { format!("{}{url}", self.url) } else { url.into() };
         let request = Request::builder()
             .method(method)
-            .uri(crate::wire::text::url_mend(&url))
+            .uri(chunkvault_wire::text::url_mend(&url))
             .header("content-type", "application/json");
         Ok(request.body(body.map(Value::to_string).unwrap_or_default().into())?)
     }
@@ -221,7 +221,7 @@ impl Client {
             let Some(user) = self.user_id().await? else { return Ok(None) };
             let user: Value =
                 self.json(Method::GET, &format!("/Server/odata/User('{user}')?$expand=default_vault"), None).await?;
-            Ok::<_, ClientError>(Region::from_entity(&user["default_vault"]))
+            Ok::<_, ClientError>(crate::upstream::region_of(&user["default_vault"]))
         };
         match vault.await {
             Ok(Some(vault)) if Some(vault.id) != self.own_vault().await => Ok(vault.base_url().into()),

@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::{Error as StorageError, FileId};
+use chunkvault_base::{FileId, Region};
+use chunkvault_storage::Error as StorageError;
+use chunkvault_wire::text::url_escape;
 use futures_util::{StreamExt, TryStreamExt};
 use http::Method;
 
-use super::download::{self, Described, Remote};
-use super::{ClientError, Result, open, parse_json, read};
-use crate::upstream::Region;
+use super::download::{Described, Remote};
+use super::{ClientError, Result, download, open, parse_json, read};
 use crate::upstream::http_client::HttpClient;
 use crate::vault::{Access, CopyState, Fetched, Peers, Task};
-use crate::wire::text::url_escape;
 
 /// Marks a download as another region's, which must not be relayed further.
 pub const PEER_HEADER: &str = "x-chunkvault-peer";

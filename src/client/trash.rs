@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use chunkvault_storage::{FileId, Xxh3};
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::{FileId, Xxh3};
 use http::Method;
 use serde_json::Value;
 
 use super::{Client, ClientError, Result, parse_json, read};
-use crate::upstream::credentials::header_text;
 use crate::vault::TrashEntry;
 
 /// A restore reads the whole file, and on a bucket also writes it.

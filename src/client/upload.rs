@@ -5,7 +5,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use chunkvault_storage::{FileId, IoContext, blocking, durable};
+use chunkvault_base::FileId;
+use chunkvault_storage::{IoContext, blocking, durable};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 

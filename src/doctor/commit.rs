@@ -2,7 +2,8 @@
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
+use chunkvault_base::deletions::Purge;
 use http::Method;
 
 use super::item_server::HOW_TO_SIGN_IN;
@@ -11,7 +12,6 @@ use crate::client::calls::{NamedFile, Transaction};
 use crate::client::{Client, Login};
 use crate::server::Running;
 use crate::settings::Settings;
-use crate::upstream::deletions::Purge;
 
 const SUBJECT: &str = "commit";
 const NAME: &str = "chunkvault-doctor.txt";

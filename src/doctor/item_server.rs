@@ -1,7 +1,7 @@
 //! What the vault needs of its item server and of the other regions.
 
 use anyhow::{Result, bail, ensure};
-use chunkvault_storage::FileId;
+use chunkvault_base::{Credentials, FileId, Region};
 use http::{Request, StatusCode};
 
 use super::machine::vault_at;
@@ -10,7 +10,7 @@ use crate::client::Login;
 use crate::server::Running;
 use crate::server::node::Node;
 use crate::settings::{Settings, secret};
-use crate::upstream::{Account, As, Credentials, Lookup, Region, file_path};
+use crate::upstream::{Account, As, Lookup, file_path};
 
 const SUBJECT: &str = "item server";
 pub const HOW_TO_SIGN_IN: &str = "Set CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN, or the service user's CHUNKVAULT_SERVICE_PASSWORD.";
@@ -73,7 +73,7 @@ async fn reach(node: &Node) -> Result<StatusCode> {
     let status = reply.status();
     ensure!(!status.is_redirection(), "it answers {status}, and the vault follows no redirect");
     if status == 404 || status.is_server_error() {
-        let message = crate::wire::odata::read_error(reply.body()).map(|(_, message)| format!(": {message}"));
+        let message = chunkvault_wire::odata::read_error(reply.body()).map(|(_, message)| format!(": {message}"));
         bail!("its OData interface answers {status}{}", message.unwrap_or_default());
     }
     Ok(status)

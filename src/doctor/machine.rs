@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use chunkvault_base::VaultId;
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::extension::VAULT_ID;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
-use chunkvault_storage::{VaultId, blocking, durable};
+use chunkvault_storage::{blocking, durable};
 use http::Request;
 use indicatif::BinaryBytes;
 use tokio_util::sync::CancellationToken;
@@ -12,8 +15,6 @@ use super::report::Report;
 use super::scratch::Scratch;
 use crate::server::{descriptors, tls};
 use crate::settings::Settings;
-use crate::upstream::credentials::header_text;
-use crate::upstream::extension::VAULT_ID;
 use crate::upstream::http_client::HttpClient;
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(10);

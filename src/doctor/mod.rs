@@ -22,7 +22,8 @@ use self::report::Report;
 pub use self::report::{Finding, Verdict};
 use self::scratch::Scratch;
 use crate::client::Login;
-use crate::server::{self, Running};
+use crate::server;
+use crate::server::Running;
 use crate::settings::Settings;
 
 /// Passes each finding to `show` as it is made. `commits` adds the trial that creates a File.

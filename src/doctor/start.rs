@@ -4,9 +4,10 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use chunkvault_base::{Database, NodeId};
+use chunkvault_storage::BufferPool;
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Location, NodeRecord, Store};
-use chunkvault_storage::{BufferPool, Database, NodeId};
 use rustix::fs::Access;
 
 use super::report::Report;

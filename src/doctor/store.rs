@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId};
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, Manifest, NewFile, Store};
-use chunkvault_storage::{
-    BlobId, BufferPool, Database, Error as StorageError, FileId, NodeId, TransactionId, blocking,
-};
+use chunkvault_storage::{BufferPool, Error as StorageError, blocking};
 use futures_util::TryStreamExt;
 use indicatif::BinaryBytes;
 use rand::RngCore;

@@ -3,16 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::Credentials;
+use chunkvault_base::credentials::sha256;
 use chunkvault_storage::{blocking, durable};
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::Call;
-use super::{App, backup, trash};
+use super::{App, backup, reply, trash};
 use crate::client::ACTIVITY_BOUNDARY;
-use crate::upstream::credentials::sha256;
-use crate::upstream::{Caller, Credentials};
+use crate::upstream::Caller;
 use crate::vault::{CheckOptions, Code, Requester, Result, Vault};
 
 const FRAME_EVERY: Duration = Duration::from_secs(1);

@@ -4,12 +4,13 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
+use chunkvault_base::Credentials;
+use chunkvault_wire::form::read_form;
+use chunkvault_wire::text::short_name;
 
 use super::reply::Response;
 use super::request::Call;
-use crate::upstream::{Credentials, read_form};
 use crate::vault::{Code, Result};
-use crate::wire::text::short_name;
 
 fn log(client: IpAddr, with: &str, login: Option<&String>, is_throttled: bool) {
     let login = login.map(|login| short_name(login));

@@ -1,15 +1,16 @@
 //! The routes that `chunkvault backup` reads.
 
+use chunkvault_base::{Database, FileKey};
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{BufferPool, Database, Error as StorageError, FileKey, FileReader, digests_of};
+use chunkvault_storage::{BufferPool, Error as StorageError, FileReader, digests_of};
+use chunkvault_wire::range::{ContentRange, Wanted, wanted};
+use chunkvault_wire::text::unsigned;
 
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::{Call, parse_id};
-use super::{App, forward};
+use super::{App, forward, reply};
 use crate::backup::{ItemsAt, Source};
 use crate::vault::{Code, Result};
-use crate::wire::range::{ContentRange, Wanted, wanted};
-use crate::wire::text::unsigned;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Route {

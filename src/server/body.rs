@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use chunkvault_base::memory::{Budget, Charge};
 use futures_util::Stream;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
-use crate::memory::{Budget, Charge};
 use crate::vault::{Code, Result};
 
 /// Up to this much of an unwanted body is read, to keep the connection. A longer one ends it.

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::memory::{Budget, Charge};
+use chunkvault_wire::commit::{CommitBody, DeclaredFile, Forward, Measurements};
 
-use crate::memory::{Budget, Charge};
 use crate::vault::Result;
-use crate::wire::commit::{CommitBody, DeclaredFile, Forward, Measurements};
 
 /// What the vault needs for each file of a commit: its manifest, its claim and their records.
 const FILE_BYTES: usize = 2 << 10;
@@ -41,7 +41,7 @@ pub async fn parse<Commit: CommitBody + 'static>(
     memory: &Budget,
     body: Bytes,
     weigh: fn(&[u8]) -> usize,
-    parse: impl FnOnce(&Bytes) -> crate::wire::Result<Commit> + Send + 'static,
+    parse: impl FnOnce(&Bytes) -> chunkvault_wire::Result<Commit> + Send + 'static,
 ) -> Result<Arc<dyn CommitBody>> {
     let memory = memory.clone();
     let length = body.len();
@@ -53,5 +53,5 @@ pub async fn parse<Commit: CommitBody + 'static>(
         let charge = memory.charge(commit.weight() + files)?;
         Ok(Arc::new(Charged { commit, _charge: charge }) as Arc<dyn CommitBody>)
     };
-    crate::cpu::sized(length, work).await?
+    chunkvault_base::cpu::sized(length, work).await?
 }

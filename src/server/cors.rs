@@ -1,8 +1,8 @@
 //! Calls from pages on other origins. The API uses no cookies, so a page can act only with a token that it holds.
 
-use super::App;
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::Call;
+use super::{App, reply};
 
 const EXPOSED: &str =
     "Accept-Ranges, Content-Disposition, Content-Length, Content-Range, ETag, Location, Retry-After, X-Request-Id";

@@ -1,15 +1,15 @@
 //! Downloads, with ranges and validators.
 
+use chunkvault_wire::etag::Comparison;
+use chunkvault_wire::range::{ContentRange, Wanted, wanted};
+use chunkvault_wire::{disposition, etag};
 use http::Method;
 
-use super::App;
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::Call;
+use super::{App, reply};
 use crate::client::peers::PEER_HEADER;
 use crate::vault::{Code, Download, Result};
-use crate::wire::disposition;
-use crate::wire::etag::{self, Comparison};
-use crate::wire::range::{ContentRange, Wanted, wanted};
 
 /// Access can be taken away, so a cache has to ask each time.
 const CACHE_CONTROL: &str = "private, no-cache";

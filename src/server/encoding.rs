@@ -1,11 +1,11 @@
 //! Refusing bodies that are compressed or encoded. The vault stores what it is sent, so it would keep the
 //! encoded bytes as the file.
 
+use chunkvault_base::credentials::header_list;
+use chunkvault_wire::text::excerpt;
 use http::HeaderMap;
 
-use crate::upstream::credentials::header_list;
 use crate::vault::{Code, Result};
-use crate::wire::text::excerpt;
 
 /// Each header that names encodings, with those that leave the bytes as they are, or that hyper has undone.
 const HARMLESS: [(&str, &[&str]); 3] = [

@@ -4,18 +4,18 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
-use chunkvault_storage::FileId;
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::memory::{Budget, Charge};
+use chunkvault_base::{Credentials, FileId};
+use chunkvault_wire::text::excerpt;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::App;
 use super::body::{Buffer, Share, pieces};
 use super::request::Call;
-use crate::memory::{Budget, Charge};
-use crate::upstream::credentials::header_text;
-use crate::upstream::{Caller, Credentials};
+use crate::upstream::Caller;
 use crate::vault::{Code, Error, Result, Spooled, UPLOAD_BYTES};
-use crate::wire::text::excerpt;
 
 const MAX_FIELDS: usize = 64;
 const MAX_FIELD_BYTES: usize = 16 << 10;

@@ -8,10 +8,10 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::App;
 use super::body::pieces;
-use super::reply::{self, Response};
+use super::reply::Response;
 use super::request::Call;
+use super::{App, reply};
 use crate::upstream::http_client::{BoxError, full};
 use crate::vault::{Code, Result};
 

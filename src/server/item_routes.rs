@@ -2,19 +2,19 @@
 //! so that the web page and the commands need only the vault's address.
 
 use bytes::Bytes;
+use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
+use chunkvault_items::API_KEYS_PATH;
+use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
 use http::{Method, Request};
 use serde_json::json;
 
 use super::body::Buffer;
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::Call;
-use super::{App, audit, forward};
-use crate::items::API_KEYS_PATH;
-use crate::upstream::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
+use super::{App, audit, forward, reply};
 use crate::upstream::http_client::full;
 use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
-use crate::wire::text::{excerpt, query_value, strip_prefix_any_case};
 
 /// All that is passed on to another server. The rest of its site is not exposed through the vault.
 const PASSED_ON: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
@@ -83,7 +83,7 @@ async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
             return Code::NotFound.fail(format!("the vault does not pass {} on to its item server", excerpt(path)));
         }
         // Refuses the dot segments that could lead out of those roots.
-        crate::wire::odata::path::parse(path)?;
+        chunkvault_wire::odata::path::parse(path)?;
     }
     // Only a known caller may fill memory.
     if call.body.length().is_none_or(|length| length > Buffer::ALWAYS_BYTES) {

@@ -22,8 +22,8 @@ use tokio_util::task::TaskTracker;
 use super::connection::{Activity, Connections, READER_PATIENCE, Socket};
 use super::descriptors::Budget;
 use super::eager::eagerly;
-use super::reply::{self, Response, WithHeader};
-use super::{App, http2, router};
+use super::reply::{Response, WithHeader};
+use super::{App, http2, reply, router};
 use crate::vault::Code;
 
 const READ_BUFFER_BYTES: usize = 256 << 10;

@@ -34,6 +34,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use chunkvault_base::credentials::{Fingerprint, sha256};
 use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -41,7 +42,6 @@ use tokio_util::task::TaskTracker;
 use self::body::Allowance;
 use self::node::{Node, Purpose};
 use crate::settings::{Settings, secret};
-use crate::upstream::credentials::{Fingerprint, sha256};
 use crate::vault::{Code, Result, Vault};
 
 /// How long a stop waits for requests and commits. What is cut off then is as safe as in a crash.

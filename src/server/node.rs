@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use chunkvault_base::Database;
+use chunkvault_base::environment::Environment;
+use chunkvault_base::memory::MemoryPool;
+use chunkvault_items::{Items, ItemsSettings, TimeLimits};
 use chunkvault_storage::store::{CloudSettings, Location};
-use chunkvault_storage::{Database, blocking, durable};
+use chunkvault_storage::{blocking, durable};
 
 use crate::client::peers::HttpPeers;
-use crate::environment::Environment;
-use crate::items::{Items, ItemsSettings, TimeLimits};
-use crate::memory::MemoryPool;
 use crate::metrics::Metrics;
 use crate::settings::{Md5Mode, Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
@@ -213,7 +214,7 @@ impl Node {
             ..settings.into()
         };
         let items = match settings.item_server.is_none() && (serving.is_some() || has_items) {
-            true => Some(Arc::new(Items::open(&items_settings, client.clone(), environment.clone()).await?)),
+            true => Some(Arc::new(Items::open(&items_settings, Arc::new(client.clone()), environment.clone()).await?)),
             false => None,
         };
         let account =

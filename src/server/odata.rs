@@ -1,18 +1,18 @@
 //! The OData route.
 
 use bytes::Bytes;
+use chunkvault_wire::batch::{Message, Part};
+use chunkvault_wire::commit_batch::BatchCommit;
+use chunkvault_wire::odata::{error_body, prefers_minimal, read_error};
+use chunkvault_wire::{batch, weight};
 use serde_json::{Value, json};
 
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::{Call, logged};
 use super::router::Route;
-use super::{App, forward, upload};
+use super::{App, forward, reply, upload};
 use crate::upstream::{Caller, Reply};
 use crate::vault::{Outcome, Result};
-use crate::wire::batch::{self, Message, Part};
-use crate::wire::commit_batch::BatchCommit;
-use crate::wire::odata::{error_body, prefers_minimal, read_error};
-use crate::wire::weight;
 
 pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response> {
     let vault = app.vault()?;
@@ -40,7 +40,8 @@ async fn progress(app: &App, caller: &Caller, call: &mut Call) -> Result<Respons
     let charge = call.memory.charge(vault.memory_of(caller, id))?;
     let progress = vault.progress(caller, id).await?;
     let memory = call.memory.clone();
-    let response = crate::cpu::sized(charge.bytes(), move || reply::charged_json(&memory, &progress)).await??;
+    let response =
+        chunkvault_base::cpu::sized(charge.bytes(), move || reply::charged_json(&memory, &progress)).await??;
     Ok(response.with("cache-control", "no-store"))
 }
 
@@ -86,7 +87,7 @@ fn settled(app: &App, call: &Call, files: &[Value], minimal: bool) -> Response {
     let own_url = call.origin.proxied_url(app).map_or_else(|| app.public_url.clone(), |proxied| proxied.url);
     let base = app.settings.item_server.clone().unwrap_or_else(|| format!("{own_url}/Server"));
     let location = |file: &Value| {
-        format!("{base}/odata/File('{}')", crate::wire::text::url_escape(file["id"].as_str().unwrap_or_default()))
+        format!("{base}/odata/File('{}')", chunkvault_wire::text::url_escape(file["id"].as_str().unwrap_or_default()))
     };
     if minimal {
         return files

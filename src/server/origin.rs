@@ -3,14 +3,15 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
-use chunkvault_storage::VaultId;
+use chunkvault_base::VaultId;
+use chunkvault_base::credentials::{header_list, header_text};
+use chunkvault_base::extension::{PASSED_ON_BY, ProxiedUrl};
+use chunkvault_wire::forwarded;
+use chunkvault_wire::forwarded::Forwarded;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
 use super::App;
-use crate::upstream::credentials::{header_list, header_text};
-use crate::upstream::extension::{PASSED_ON_BY, ProxiedUrl};
-use crate::wire::forwarded::{self, Forwarded};
 
 pub struct Origin {
     pub client: IpAddr,

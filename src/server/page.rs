@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::App;
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
+use super::{App, reply};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const SETTINGS_PATH: &str = "/page/settings.json";

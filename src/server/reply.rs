@@ -1,17 +1,17 @@
 //! Building replies, and the one mapping of errors to each protocol.
 
 use bytes::Bytes;
+use chunkvault_base::memory::Budget;
+use chunkvault_wire::odata::error_body;
+use chunkvault_wire::soap;
 use futures_util::{Stream, TryStreamExt};
 use http::{HeaderValue, StatusCode};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 
-use crate::memory::Budget;
 use crate::upstream::Reply;
 use crate::upstream::http_client::{Body, BoxError, full};
 use crate::vault::Error;
-use crate::wire::odata::error_body;
-use crate::wire::soap;
 
 pub type Response = http::Response<Body>;
 

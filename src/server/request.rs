@@ -1,16 +1,16 @@
 //! What handlers read from a request.
 
-use chunkvault_storage::{FileId, TransactionId, VaultId};
+use chunkvault_base::credentials::{header_list, header_text};
+use chunkvault_base::memory::Budget;
+use chunkvault_base::{Credentials, FileId, TransactionId, VaultId};
+use chunkvault_wire::text::{excerpt, query_value};
 use http::request::Parts;
 
 use super::App;
 use super::body::{Buffer, RequestBody};
 use super::origin::Origin;
-use crate::memory::Budget;
-use crate::upstream::credentials::{header_list, header_text};
-use crate::upstream::{Caller, Credentials};
+use crate::upstream::Caller;
 use crate::vault::{Access, Code, Result};
-use crate::wire::text::{excerpt, query_value};
 
 pub struct Call {
     pub head: Parts,
@@ -21,10 +21,7 @@ pub struct Call {
     pub form_credentials: Option<Credentials>,
 }
 
-pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_storage::BadId>>(
-    what: &str,
-    text: Option<String>,
-) -> Result<Id> {
+pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_base::BadId>>(what: &str, text: Option<String>) -> Result<Id> {
     let Some(text) = text else { return Code::BadRequest.fail(format!("{what} is missing")) };
     text.trim().parse().map_err(|why| Code::BadRequest.because(format!("{what} {} {why}", excerpt(&text))))
 }

@@ -4,18 +4,18 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use chunkvault_base::extension::VAULT_ID;
+use chunkvault_wire::text::{excerpt, strip_prefix_any_case};
 use http::{Method, Request};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
 use super::body::RequestBody;
 use super::origin::Origin;
-use super::reply::{self, Response, WithHeader};
+use super::reply::{Response, WithHeader};
 use super::request::Call;
-use super::{App, admin, audit, backup, cors, download, encoding, item_routes, odata, page, soap, trash};
-use crate::upstream::extension::VAULT_ID;
+use super::{App, admin, audit, backup, cors, download, encoding, item_routes, odata, page, reply, soap, trash};
 use crate::vault::{Code, Requester, Result, Task};
-use crate::wire::text::{excerpt, strip_prefix_any_case};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Route {

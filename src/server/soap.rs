@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::memory::Budget;
+use chunkvault_wire::commit::CommitBody;
+use chunkvault_wire::commit_aml::AmlCommit;
+use chunkvault_wire::text::excerpt;
+use chunkvault_wire::{soap, weight, xml};
 use serde_json::Value;
 
 use super::form::Form;
-use super::reply::{self, Response};
+use super::reply::Response;
 use super::request::{Call, logged, transaction_id};
-use super::{App, forward, upload};
-use crate::memory::Budget;
+use super::{App, forward, reply, upload};
 use crate::vault::{Code, Outcome, Result};
-use crate::wire::commit::CommitBody;
-use crate::wire::commit_aml::AmlCommit;
-use crate::wire::text::excerpt;
-use crate::wire::{soap, weight, xml};
 
 fn result(content: &str) -> Response {
     reply::typed(200, soap::CONTENT_TYPE, soap::result(content))

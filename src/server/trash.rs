@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use chunkvault_wire::text::{excerpt, url_escape};
 use serde_json::json;
 
-use super::reply::{self, Response, WithHeader};
+use super::reply;
+use super::reply::{Response, WithHeader};
 use super::request::{Call, parse_id};
 use crate::settings::values;
 use crate::upstream::Caller;
 use crate::vault::{Code, Requester, Result, TrashQuery, Vault};
-use crate::wire::text::{excerpt, url_escape};
 
 /// A query option, read as people type it.
 fn option<T>(call: &Call, name: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {

@@ -1,11 +1,12 @@
 //! `UploadFile`, which is the same on both routes.
 
+use chunkvault_wire::range::ContentRange;
+use chunkvault_wire::text::{excerpt, unsigned};
+
 use super::App;
 use super::request::Call;
 use crate::upstream::Caller;
 use crate::vault::{Code, Result};
-use crate::wire::range::ContentRange;
-use crate::wire::text::{excerpt, unsigned};
 
 const CHECKSUM_TYPE: &str = "xxHashAsUInt32AsDecimalString";
 

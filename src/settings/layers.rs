@@ -3,10 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use chunkvault_wire::text::decode;
 use clap::Command;
 use toml::Value;
-
-use crate::wire::text::decode;
 
 /// Gives each flag its `CHUNKVAULT_` variable. An empty variable counts as unset.
 pub fn with_variables(command: Command, skip: &[&str]) -> Command {

@@ -1,7 +1,8 @@
 //! The limits of the memory budgets. Their defaults grow with the settings that allow larger commits.
 
+use chunkvault_base::memory::MemoryLimits;
+
 use super::Limits;
-use crate::memory::MemoryLimits;
 
 const MIB: u64 = 1 << 20;
 

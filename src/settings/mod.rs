@@ -8,10 +8,9 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use chunkvault_storage::VaultId;
+use chunkvault_base::VaultId;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
-
 pub use layers::{Layers, read_text, secret, with_variables};
 
 use self::values::{

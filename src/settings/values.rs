@@ -4,10 +4,10 @@ use std::ffi::OsStr;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::{Duration, UNIX_EPOCH};
 
+use chunkvault_wire::text::minute_of_day;
 use ipnet::IpNet;
 
 use crate::upstream::proxy::Proxy;
-use crate::wire::text::minute_of_day;
 
 /// Far beyond any use, and small enough that sums of them cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 86_400);

@@ -2,14 +2,14 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use chunkvault_storage::Database;
+use chunkvault_base::credentials::{header_text, sha256};
+use chunkvault_base::memory::Budget;
+use chunkvault_base::{Credentials, Database, extension};
+use chunkvault_wire::text::excerpt;
 use http::Method;
 use serde_json::Value;
 
-use super::credentials::{header_text, sha256};
-use super::{As, Credentials, Result, Upstream, UpstreamError, extension, number, seconds};
-use crate::memory::Budget;
-use crate::wire::text::excerpt;
+use super::{As, Result, Upstream, UpstreamError, number, seconds};
 
 const TRUSTED_FOR: std::time::Duration = seconds(60);
 const MAX_LOGIN_BYTES: usize = 320;

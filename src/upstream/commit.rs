@@ -1,14 +1,14 @@
 //! Forwarding a commit, and sorting the answer into yes, no and unknown.
 
 use bytes::Bytes;
-use chunkvault_storage::TransactionId;
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::{TransactionId, extension};
+use chunkvault_wire::commit::Forward;
+use chunkvault_wire::odata::read_error;
+use chunkvault_wire::{batch, soap, xml};
 use http::{HeaderValue, Method, Response};
 
-use super::credentials::header_text;
-use super::{Caller, SendError, Upstream, extension, request};
-use crate::wire::commit::Forward;
-use crate::wire::odata::read_error;
-use crate::wire::{batch, soap, xml};
+use super::{Caller, SendError, Upstream, request};
 
 /// The item server's replies may nest deeper than the requests that it took.
 const MAX_REPLY_NESTING: usize = 256;
@@ -95,7 +95,7 @@ impl Upstream {
                 }
             }
             let commit = commit.clone();
-            let verdict = crate::cpu::sized(response.body().len(), move || judge(&commit, &response));
+            let verdict = chunkvault_base::cpu::sized(response.body().len(), move || judge(&commit, &response));
             return verdict.await.unwrap_or_else(|error| unknown(error.to_string()));
         }
     }

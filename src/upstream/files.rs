@@ -2,84 +2,35 @@
 
 use std::collections::VecDeque;
 
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::extension::{DownloadClaims, MeasuredFile, Origin};
+use chunkvault_base::{FileId, FileRecord, Located, extension};
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{FileId, Md5, TransactionId, VaultId, Xxh3};
+use chunkvault_wire::commit::DIGEST_ANNOTATION;
 use http::Method;
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::credentials::header_text;
-use super::extension::{self, DownloadClaims, MeasuredFile, Origin};
 use super::{As, Result, Upstream, UpstreamError, linked_id, number, read_json, request, rows, seconds};
-use crate::wire::commit::DIGEST_ANNOTATION;
 
-/// What the vault needs to know of a File item.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct FileRecord {
-    pub size: Option<u64>,
-    pub md5: Option<Md5>,
-    pub located: Vec<Located>,
-    /// Empty unless a vault has asked the built-in item server.
-    #[serde(default)]
-    pub origin: Origin,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Located {
-    pub vault: VaultId,
-    pub version: u64,
-    pub transaction: Option<TransactionId>,
-}
-
-impl FileRecord {
-    pub fn from_entity(entity: &Value) -> Self {
-        let located = |row: &Value| {
-            let transaction = row[extension::LOCATED_TRANSACTION].as_str().and_then(|id| id.parse().ok());
-            Some(Located {
-                vault: linked_id(row, "related_id")?,
-                version: number(&row["file_version"]).unwrap_or(1),
-                transaction,
-            })
-        };
-        Self {
-            size: number(&entity["file_size"]),
-            md5: entity["checksum"].as_str().and_then(|md5| md5.trim().parse().ok()),
-            located: rows(entity, "Located").iter().filter_map(located).collect(),
-            origin: Origin::deserialize(&entity[extension::ORIGIN]).unwrap_or_default(),
-        }
-    }
-
-    /// False when bytes of this size and digest cannot be the File's.
-    pub fn may_have(&self, size: u64, xxh3: Xxh3) -> bool {
-        self.size == Some(size) && self.origin.xxh3.is_none_or(|known| known == xxh3)
-    }
-
-    /// False when the id has been deleted and used again between the two readings.
-    pub fn is_same_file_as(&self, other: &Self) -> bool {
-        let (ours, theirs) = (&self.origin, &other.origin);
-        // A File of format 1 may have got its digest in between.
-        let digests_agree = ours.xxh3.zip(theirs.xxh3).is_none_or(|(one, other)| one == other);
-        digests_agree
-            && (self.size, self.md5) == (other.size, other.md5)
-            && (&ours.creator, ours.created_unix) == (&theirs.creator, theirs.created_unix)
-    }
-
-    /// Whether one of its Located rows was made by this transaction.
-    pub fn names_upload(&self, transaction: TransactionId) -> bool {
-        self.located.iter().any(|row| row.transaction == Some(transaction))
-    }
-
-    /// The rows of the highest version. A vault with an older one holds stale bytes.
-    pub fn current(&self) -> impl Iterator<Item = &Located> {
-        let newest = self.located.iter().map(|row| row.version).max();
-        self.located.iter().filter(move |row| Some(row.version) == newest)
-    }
-
-    pub fn at(&self, vault: VaultId) -> Option<&Located> {
-        self.current().find(|row| row.vault == vault)
+/// Reads a File item as OData gives it.
+pub fn record_of(entity: &Value) -> FileRecord {
+    let located = |row: &Value| {
+        let transaction = row[extension::LOCATED_TRANSACTION].as_str().and_then(|id| id.parse().ok());
+        Some(Located {
+            vault: linked_id(row, "related_id")?,
+            version: number(&row["file_version"]).unwrap_or(1),
+            transaction,
+        })
+    };
+    FileRecord {
+        size: number(&entity["file_size"]),
+        md5: entity["checksum"].as_str().and_then(|md5| md5.trim().parse().ok()),
+        located: rows(entity, "Located").iter().filter_map(located).collect(),
+        origin: Origin::deserialize(&entity[extension::ORIGIN]).unwrap_or_default(),
     }
 }
 
@@ -153,7 +104,7 @@ impl Upstream {
             403 | 404 => Ok(Lookup::NotShown),
             _ => match read_json(&response)? {
                 entity if entity.is_object() => {
-                    Ok(Lookup::Found { record: FileRecord::from_entity(&entity), entity: Box::new(entity) })
+                    Ok(Lookup::Found { record: record_of(&entity), entity: Box::new(entity) })
                 }
                 _ => Err(UpstreamError::Unavailable(format!("its answer about File {id} is no item"))),
             },

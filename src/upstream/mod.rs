@@ -2,9 +2,8 @@
 
 mod caller;
 mod commit;
-pub mod credentials;
-pub mod deletions;
-pub mod extension;
+mod deletions;
+mod direct;
 mod files;
 pub mod http_client;
 pub mod proxy;
@@ -18,26 +17,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use chunkvault_storage::{Database, VaultId};
-use http::{Method, Request, Response};
-use serde_json::Value;
-
 pub use caller::{Caller, jwt_claims};
+use chunkvault_base::environment::Environment;
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::memory::Budget;
+use chunkvault_base::{Credentials, Database, VaultId, credentials};
+use chunkvault_wire::odata::read_error;
 pub use commit::{Reply, Verdict};
-pub use credentials::Credentials;
-pub use files::{FileCursor, FileRecord, Located, Lookup, file_path};
-pub use regions::Region;
+pub use files::{FileCursor, Lookup, file_path};
+use http::{Method, Request, Response};
+pub use regions::region_of;
 pub use remote::RemoteItemServer;
 pub use rules::Rule;
+use serde_json::Value;
 pub use service::ServiceAccount;
-pub use sign_in::{Account, read_form};
+pub use sign_in::Account;
 
 use self::http_client::{Body, full};
-use crate::environment::Environment;
-use crate::expiring::Expiring;
-use crate::memory::Budget;
 use crate::metrics::Metrics;
-use crate::wire::odata::read_error;
 
 /// Carries a request to an item server. Its path is relative to the base, as in `/odata/$batch`.
 #[async_trait::async_trait]
@@ -219,7 +216,7 @@ fn number(value: &Value) -> Option<u64> {
 /// The id that an item property points to, in whichever form the reply gives it.
 pub fn linked_id<Id: std::str::FromStr>(entity: &Value, name: &str) -> Option<Id> {
     let direct = entity[format!("{name}@aras.id")].as_str().or(entity[name].as_str()).or(entity[name]["id"].as_str());
-    let by_link = || crate::wire::odata::path::last_key(entity[format!("{name}@odata.navigationLink")].as_str()?);
+    let by_link = || chunkvault_wire::odata::path::last_key(entity[format!("{name}@odata.navigationLink")].as_str()?);
     direct.map(str::to_string).or_else(by_link)?.parse().ok()
 }
 

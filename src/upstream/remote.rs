@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use chunkvault_base::extension::{SIGNS_IN_HERE, VIA};
+use chunkvault_base::memory::Budget;
+use chunkvault_wire::odata::read_error;
 use http::{HeaderValue, Request, Response};
 use parking_lot::Mutex;
 
-use super::extension::{SIGNS_IN_HERE, VIA};
 use super::http_client::{Body, HttpClient};
 use super::{ItemServer, SendError, read_json};
-use crate::memory::Budget;
-use crate::wire::odata::read_error;
 
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 const CONFIGURATION_PATH: &str = "/.well-known/openid-configuration";

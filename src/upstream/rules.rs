@@ -3,11 +3,11 @@
 use std::fmt;
 use std::str::FromStr;
 
-use chunkvault_storage::VaultId;
+use chunkvault_base::VaultId;
+use chunkvault_wire::text::{excerpt, minute_of_day};
 use serde_json::Value;
 
 use super::{As, Result, Upstream, linked_id, number, rows};
-use crate::wire::text::{excerpt, minute_of_day};
 
 const MINUTES_IN_A_DAY: u32 = 24 * 60;
 const MAX_EXTENSION_CHARS: usize = 32;

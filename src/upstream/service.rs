@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::Database;
+use chunkvault_base::extension::InProcessVault;
+use chunkvault_base::{Credentials, Database, extension};
 use http::{HeaderValue, Method, Request};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::extension::{self, InProcessVault};
-use super::{Account, As, Credentials, Result, Upstream, UpstreamError, read_json, seconds};
+use super::{Account, As, Result, Upstream, UpstreamError, read_json, seconds};
 
 /// From 2 seconds to about a minute.
 const MAX_DOUBLINGS: u32 = 5;

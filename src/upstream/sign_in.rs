@@ -1,29 +1,14 @@
 //! The OAuth password grant, for the service account, the commands and the web page.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use chunkvault_base::credentials::md5_hex;
+use chunkvault_base::extension::TAKES_EITHER_FORM;
 use http::{Method, Request, Response};
 
-use super::credentials::md5_hex;
-use super::extension::TAKES_EITHER_FORM;
 use super::{Result, SendError, UpstreamError, number, request, seconds};
-
-/// The fields of a sign-in. Clients post them either URL-encoded or as multipart form data.
-pub async fn read_form(content_type: &str, body: Bytes) -> Result<HashMap<String, String>, multer::Error> {
-    let Ok(boundary) = multer::parse_boundary(content_type) else {
-        return Ok(form_urlencoded::parse(body.trim_ascii()).into_owned().collect());
-    };
-    let body = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(body)]);
-    let mut form = multer::Multipart::new(body, boundary);
-    let mut fields = HashMap::new();
-    while let Some(field) = form.next_field().await? {
-        fields.insert(field.name().unwrap_or_default().to_string(), field.text().await?);
-    }
-    Ok(fields)
-}
 
 /// A user, with the forms of their password that an item server may want.
 pub struct Account {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use chunkvault_storage::{FileId, FileKey, TransactionId, Xxh3};
+use chunkvault_base::{FileId, FileKey, TransactionId, Xxh3};
+use chunkvault_wire::commit::CommitBody;
 
 use super::{Code, Outcome, Reason, Result, Spooled, Vault};
 use crate::upstream::{As, Caller, Lookup};
-use crate::wire::commit::CommitBody;
 
 impl Vault {
     /// Commits a transaction together with the files that came in the same request.

@@ -3,10 +3,10 @@
 use std::hash::Hash;
 use std::time::Duration;
 
+use chunkvault_base::expiring::Expiring;
 use tokio::time::Instant;
 
 use super::{Error, Result};
-use crate::expiring::Expiring;
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(300);

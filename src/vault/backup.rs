@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use chunkvault_base::{BlobId, Database, FileId, FileKey};
 use chunkvault_storage::store::{Claim, Manifest, Trashed};
-use chunkvault_storage::{BlobId, ByteStream, Database, FileId, FileKey, with_first_piece};
+use chunkvault_storage::{ByteStream, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -49,7 +50,7 @@ pub struct StoredFile {
     pub records: StoredRecords,
     pub standing: Standing,
     /// The upload that the Located row here names.
-    pub transaction: Option<chunkvault_storage::TransactionId>,
+    pub transaction: Option<chunkvault_base::TransactionId>,
 }
 
 impl Vault {

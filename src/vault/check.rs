@@ -4,14 +4,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
+use chunkvault_base::{Database, FileId, FileKey, FileRecord, NodeId};
 use chunkvault_storage::store::{ListedBlob, Manifest};
-use chunkvault_storage::{Database, Error as StorageError, FileId, FileKey, NodeId, verified};
+use chunkvault_storage::{Error as StorageError, verified};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::Pace;
 use super::{Result, Vault};
-use crate::upstream::{As, FileCursor, FileRecord, Lookup};
+use crate::upstream::{As, FileCursor, Lookup};
 
 const MAX_LISTED: usize = 10_000;
 const FILES_AT_ONCE: usize = 8;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::{Md5, TransactionId, extension};
 use chunkvault_storage::store::{Manifest, NewFile};
-use chunkvault_storage::{Md5, TransactionId};
+use chunkvault_wire::commit::{CommitBody, DeclaredFile, Measured, Measurements};
 use serde_json::{Value, json};
 
 use super::error::failpoint;
@@ -12,8 +13,7 @@ use super::publish::id_taken;
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
 use super::{Code, Result, Vault};
-use crate::upstream::{As, Caller, Lookup, Reply, Verdict, extension};
-use crate::wire::commit::{CommitBody, DeclaredFile, Measured, Measurements};
+use crate::upstream::{As, Caller, Lookup, Reply, Verdict};
 
 const RANGES_IN_A_MESSAGE: usize = 20;
 
@@ -155,7 +155,7 @@ impl Vault {
         let new_file = |file: &Manifest| extension::NewFile { id: file.id, size: file.size, xxh3: digest(file) };
         let files = extension::files_digest(manifests.iter().map(new_file));
         let body = body.clone();
-        let request = crate::cpu::sized(body.length(), move || body.forward(&measured)).await?;
+        let request = chunkvault_base::cpu::sized(body.length(), move || body.forward(&measured)).await?;
         failpoint("commit.intended")?;
         let verdict = self.upstream.forward(caller, transaction.id, &files, &request).await;
         failpoint("commit.forwarded")?;

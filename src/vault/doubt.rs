@@ -4,13 +4,14 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::{FileKey, FileRecord, Md5, NodeId};
 use chunkvault_storage::store::{Claim, Manifest, Trashed};
-use chunkvault_storage::{FileKey, Md5, NodeId, digests_of, verified};
+use chunkvault_storage::{digests_of, verified};
 
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
 use super::{Code, Reason, Result, Vault};
-use crate::upstream::{As, FileRecord, Lookup};
+use crate::upstream::{As, Lookup};
 
 /// A change set lands whole, so one File proves it. The others are asked in case that one is hidden.
 const FILES_ASKED: usize = 16;

@@ -3,15 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use chunkvault_base::{Credentials, Database, FileId, FileKey, FileRecord, Xxh3};
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{
-    ByteStream, Database, Error as StorageError, FileId, FileKey, FileReader, Xxh3, verified, with_first_piece,
-};
+use chunkvault_storage::{ByteStream, Error as StorageError, FileReader, verified, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::regions::{Reader, Relay};
 use super::{Code, Result, Vault};
-use crate::upstream::{As, Credentials, FileRecord, Lookup};
+use crate::upstream::{As, Lookup};
 
 /// A reader's right to one file.
 #[derive(Clone)]

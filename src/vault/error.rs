@@ -1,10 +1,11 @@
 //! The catalogue of errors: a stable code, a status, and a message that says what to change.
 
+use chunkvault_base::cpu;
+use chunkvault_base::memory::Shortage;
 use chunkvault_storage::Error as StorageError;
+use chunkvault_wire::WireError;
 
-use crate::memory::Shortage;
 use crate::upstream::UpstreamError;
-use crate::wire::WireError;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -143,6 +144,12 @@ impl From<UpstreamError> for Error {
             UpstreamError::Unavailable(_) => Code::ItemServerUnavailable,
         };
         code.because(error.to_string())
+    }
+}
+
+impl From<cpu::Stopped> for Error {
+    fn from(stopped: cpu::Stopped) -> Self {
+        StorageError::from(stopped).into()
     }
 }
 

@@ -6,16 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::{Database, FileId, FileKey, Xxh3};
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::staging::Digests;
-use chunkvault_storage::{
-    Database, Error as StorageError, FileId, FileKey, FileReader, IoContext, Xxh3, blocking, digests_of,
-};
+use chunkvault_storage::{Error as StorageError, FileReader, IoContext, blocking, digests_of};
 use parking_lot::Mutex;
 
 use super::download::{Grant, Source};
 use super::{Code, Result, Vault};
-use crate::expiring::Expiring;
 
 const SEVERAL_FILES: &str = "it holds several files, so which one is meant is unknown";
 const NAME_PATIENCE: Duration = Duration::from_secs(2);

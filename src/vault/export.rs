@@ -4,8 +4,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use chunkvault_base::{Database, FileKey, Xxh3};
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{Database, FileKey, FileReader, IoContext, Xxh3, blocking, digests_of, durable, verified};
+use chunkvault_storage::{FileReader, IoContext, blocking, digests_of, durable, verified};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::existing::{ExistingFile, id_folders};

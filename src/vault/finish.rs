@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::{FileId, TransactionId, Xxh3};
+use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Survives};
-use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
 
 use super::error::failpoint;
-use super::records::{self, Ended, Ending, Phase, StoredReply};
+use super::records::{Ended, Ending, Phase, StoredReply};
 use super::transaction::Transaction;
-use super::{Code, Result, Vault};
+use super::{Code, Result, Vault, records};
 use crate::upstream::{As, Caller, Reply};
 
 const REMEMBERED_SECONDS: u64 = 24 * 3600;
@@ -113,7 +114,7 @@ impl Vault {
             .await;
         if was_large {
             drop(ended);
-            tokio::task::spawn_blocking(chunkvault_storage::release_freed_memory);
+            tokio::task::spawn_blocking(chunkvault_base::allocator::release_freed_memory);
         }
     }
 

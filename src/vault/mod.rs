@@ -31,32 +31,32 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use backup::{Standing, StoreSummary, StoredFile, StoredRecords};
+pub use check::{CheckOptions, Report};
+use chunkvault_base::environment::Environment;
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::memory::{MemoryLimits, MemoryPool};
+use chunkvault_base::{BlobId, Database, FileKey, Md5, NodeId, VaultId};
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
-use chunkvault_storage::{BlobId, BufferPool, Database, FileKey, Md5, NodeId, Scrapbook, VaultId};
-use futures_util::FutureExt;
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
-use tokio_util::task::TaskTracker;
-use tracing::Instrument;
-
-pub use backup::{Standing, StoreSummary, StoredFile, StoredRecords};
-pub use check::{CheckOptions, Report};
+use chunkvault_storage::{BufferPool, Scrapbook};
 pub use commit::Outcome;
 pub use custody::{Reason, Requester, TrashEntry, TrashQuery};
 pub use download::{Access, Download};
 pub use error::{Code, Error, Result};
 pub use existing::{ExistingVault, Walked};
 pub use export::Copied;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
 pub use regions::{CopyState, Fetched, Peers, Task};
 pub use status::Status;
+use tokio::sync::oneshot;
+use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 pub use transaction::{Progress, UPLOAD_BYTES};
 pub use upload::Spooled;
 
-use crate::environment::Environment;
-use crate::expiring::Expiring;
-use crate::memory::{MemoryLimits, MemoryPool};
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 

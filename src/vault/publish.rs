@@ -4,14 +4,15 @@ use std::collections::hash_map::Entry as Slot;
 use std::sync::Arc;
 use std::time::Instant;
 
+use chunkvault_base::FileId;
+use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::store::{Claim, Manifest, NewFile};
-use chunkvault_storage::{FileId, blocking};
 
 use super::error::failpoint;
-use super::records::{self, Entry, Phase};
+use super::records::{Entry, Phase};
 use super::transaction::{StoppedCommit, Transaction};
-use super::{Code, Result, Vault};
+use super::{Code, Result, Vault, records};
 
 /// How long the blobs of a commit that an outage has stopped wait for its repeat.
 const PLACED_BLOBS_WAIT_SECONDS: u64 = 600;

@@ -1,8 +1,9 @@
 //! What the journal holds, and under which keys. Changing any of it changes the format.
 
+use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId, VaultId, Xxh3};
+use chunkvault_storage::Scrap;
 use chunkvault_storage::staging::Receipt;
 use chunkvault_storage::store::{Claim, TrashKey};
-use chunkvault_storage::{BlobId, Database, FileId, NodeId, Scrap, TransactionId, VaultId, Xxh3};
 use serde::{Deserialize, Serialize};
 
 pub const PAIRING: &str = "pairing";

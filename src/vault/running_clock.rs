@@ -6,15 +6,16 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use chunkvault_base::BlobId;
+use chunkvault_base::environment::Environment;
+use chunkvault_storage::Result;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::store::Stamp;
-use chunkvault_storage::{BlobId, Result};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::records;
-use crate::environment::Environment;
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_BETWEEN_SAVES: u64 = 10;

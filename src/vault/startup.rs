@@ -5,22 +5,21 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
+use chunkvault_base::environment::Environment;
+use chunkvault_base::memory::MemoryPool;
+use chunkvault_base::{BlobId, Database, NodeId, TransactionId};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, NodeRecord, Store};
-use chunkvault_storage::{
-    BlobId, BufferPool, Database, Error as StorageError, FORMAT, NodeId, Scrapbook, TransactionId, blocking, durable,
-};
+use chunkvault_storage::{BufferPool, Error as StorageError, FORMAT, Scrapbook, blocking, durable};
 use serde_json::Value;
 
 use super::error::failpoint;
-use super::records::{self, Entry, Pairing, Phase, TransactionRecord};
+use super::records::{Entry, Pairing, Phase, TransactionRecord};
 use super::regions::Replication;
 use super::running_clock::RunningClock;
 use super::transaction::{Transaction, Upload};
-use super::{ExistingVault, Peers, Vault, VaultSettings};
-use crate::environment::Environment;
-use crate::memory::MemoryPool;
+use super::{ExistingVault, Peers, Vault, VaultSettings, records};
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 

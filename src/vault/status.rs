@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chunkvault_storage::{FileId, NodeId, TransactionId, VaultId};
+use chunkvault_base::{FileId, NodeId, TransactionId, VaultId};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::{JobStatus, ScrubRecord};

@@ -2,16 +2,16 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use chunkvault_base::{Credentials, FileId, TransactionId};
+use chunkvault_items::{Items, ItemsSettings};
 use chunkvault_storage::store::Location;
-use chunkvault_storage::{FileId, TransactionId};
+use chunkvault_wire::commit_aml::AmlCommit;
+use chunkvault_wire::range::ContentRange;
 
 use super::*;
 use crate::client::peers::HttpPeers;
-use crate::items::{Items, ItemsSettings};
 use crate::upstream::http_client::HttpClient;
-use crate::upstream::{Caller, Credentials, ServiceAccount};
-use crate::wire::commit_aml::AmlCommit;
-use crate::wire::range::ContentRange;
+use crate::upstream::{Caller, ServiceAccount};
 
 const HOUR: u64 = 3600;
 const VAULT: VaultId = VaultId(99);
@@ -35,7 +35,7 @@ async fn world() -> World {
         crate::cli::settings(["--data".into(), dir.path().into(), format!("--vault-id={VAULT}").into()]).unwrap();
     let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..ItemsSettings::from(&settings) };
     let (http, metrics) = (HttpClient::new(None).unwrap(), Arc::new(Metrics::default()));
-    let items = Arc::new(Items::open(&items_settings, http.clone(), environment.clone()).await.unwrap());
+    let items = Arc::new(Items::open(&items_settings, Arc::new(http.clone()), environment.clone()).await.unwrap());
     items.set_up(&items_settings).await.unwrap();
     let upstream = Arc::new(Upstream::new(
         items,

@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
+use chunkvault_base::memory::{Budget, Charge, MemoryPool};
+use chunkvault_base::{BlobId, Database, FileId, FileKey, TransactionId};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::StagedFile;
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{BlobId, Database, FileId, FileKey, TransactionId};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OnceCell, RwLock};
 
-use super::records::{self, Ended, Ending, Entry, Phase, TransactionRecord};
-use super::{Code, Error, Result, Vault};
-use crate::memory::{Budget, Charge, MemoryPool};
+use super::records::{Ended, Ending, Entry, Phase, TransactionRecord};
+use super::{Code, Error, Result, Vault, records};
 use crate::upstream::Caller;
 
 pub struct Transaction {

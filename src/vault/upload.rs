@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::{FileId, TransactionId, Xxh3};
+use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::staging::{Chunk, Receipt, ReceivedChunk, StagedFile};
 use chunkvault_storage::store::Claim;
-use chunkvault_storage::{FileId, TransactionId, Xxh3, blocking};
+use chunkvault_wire::range::ContentRange;
 
 use super::error::failpoint;
-use super::records::{self, Entry, Phase};
+use super::records::{Entry, Phase};
 use super::transaction::{RANGE_BYTES, Transaction, UPLOAD_BYTES, Upload};
-use super::{Code, Result, Vault};
+use super::{Code, Result, Vault, records};
 use crate::upstream::Caller;
-use crate::wire::range::ContentRange;
 
 /// Keeps the transaction from expiring while a body arrives.
 struct InFlight(Arc<Transaction>);

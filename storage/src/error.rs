@@ -2,6 +2,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use chunkvault_base::cpu;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Cloneable, because one failed sync is the answer to every job that shared it.
@@ -130,5 +132,11 @@ impl<T> IoContext<T> for io::Result<T> {
             _ if is_out_of_reach(&cause) => Error::Outage(format!("cannot {action} {}: {cause}", path.display())),
             _ => Error::Io { action, path: path.into(), cause: Arc::new(cause) },
         })
+    }
+}
+
+impl From<cpu::Stopped> for Error {
+    fn from(_: cpu::Stopped) -> Self {
+        Self::Stopped
     }
 }

@@ -7,11 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::Xxh3;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 
 use crate::staging::{Digests, Hashers};
-use crate::{BufferPool, Error, IoContext, Result, Xxh3, blocking};
+use crate::{BufferPool, Error, IoContext, Result, blocking};
 
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;
 

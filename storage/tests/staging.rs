@@ -3,8 +3,9 @@
 
 use std::ops::Range;
 
+use chunkvault_base::BlobId;
+use chunkvault_storage::BufferPool;
 use chunkvault_storage::staging::{Chunk, Staging, StagingOptions};
-use chunkvault_storage::{BlobId, BufferPool};
 use futures_util::TryStreamExt;
 use proptest::prelude::*;
 use proptest::sample::Index;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId, VaultId};
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{CloudSettings, Identity, Location, Manifest, NewFile, Store, Trashed};
-use chunkvault_storage::{BlobId, BufferPool, Database, Error, FileId, NodeId, TransactionId, VaultId};
+use chunkvault_storage::{BufferPool, Error};
 use futures_util::TryStreamExt;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| chunkvault_fuzz::wire::laws::commit_aml(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| chunkvault_wire::laws::commit_aml(input));

@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::{FileKey, FileRecord};
+use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{Error as StorageError, FileKey};
 
-use crate::upstream::FileRecord;
 use crate::vault::regions::Task;
 use crate::vault::{Code, CopyState, Result, Vault};
 

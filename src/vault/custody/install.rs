@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::{FileKey, FileRecord};
+use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::{Manifest, NewFile};
-use chunkvault_storage::{Error as StorageError, FileKey};
 
 use super::Reason;
-use crate::upstream::{As, FileRecord, UpstreamError};
+use crate::upstream::{As, UpstreamError};
 use crate::vault::download::not_found;
 use crate::vault::error::failpoint;
 use crate::vault::records::Ended;

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::environment::timestamp;
+use chunkvault_base::{Database, FileId, FileKey, Xxh3};
 use chunkvault_storage::store::{TrashKey, Trashed};
-use chunkvault_storage::{Database, FileId, FileKey, Xxh3};
+use chunkvault_wire::text::excerpt;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::Requester;
-use crate::environment::timestamp;
 use crate::vault::{Code, Result, Vault};
-use crate::wire::text::excerpt;
 
 const MAX_PAGE_ENTRIES: usize = 10_000;
 const READS_AT_ONCE: usize = 16;

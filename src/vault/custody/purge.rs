@@ -3,18 +3,19 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use chunkvault_base::FileKey;
+use chunkvault_base::deletions::Purge;
+use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::store::{TrashKey, Trashed};
-use chunkvault_storage::{Error as StorageError, FileKey};
 use futures_util::{StreamExt, stream};
 
 use super::Reason;
 use super::evidence::GoodCopy;
-use crate::upstream::deletions::Purge;
 use crate::upstream::{As, Lookup};
 use crate::vault::error::failpoint;
-use crate::vault::records::{self, Watch};
-use crate::vault::{Code, Result, Vault};
+use crate::vault::records::Watch;
+use crate::vault::{Code, Result, Vault, records};
 
 const PURGES_AT_ONCE: usize = 16;
 

@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use chunkvault_storage::FileKey;
+use chunkvault_base::{FileKey, FileRecord};
 use chunkvault_storage::store::{Manifest, NewFile, Trashed};
 use futures_util::TryStreamExt;
 
 use super::Reason;
 use super::evidence::{GoodCopy, Match};
-use crate::upstream::{FileRecord, Lookup};
+use crate::upstream::Lookup;
 use crate::vault::download::not_found;
 use crate::vault::records::{Ended, Phase};
 use crate::vault::regions::TRANSFER_USER;

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::deletions::Removal;
+use chunkvault_base::{FileId, FileKey};
+use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{Error as StorageError, FileId, FileKey};
 use futures_util::{StreamExt, stream};
 
 use super::Reason;
 use crate::upstream::Lookup;
-use crate::upstream::deletions::Removal;
 use crate::vault::error::failpoint;
 use crate::vault::{Result, Vault};
 

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::{FileKey, TransactionId};
 use chunkvault_storage::store::{Claim, ListedBlob, Manifest, Trashed};
-use chunkvault_storage::{FileKey, TransactionId};
 
 use super::Reason;
 use super::evidence::{GoodCopy, Match};

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use chunkvault_base::deletions::{DeletedFile, Restoration, RestoreFrom};
+use chunkvault_base::{Database, FileId, FileKey, Xxh3};
 use chunkvault_storage::journal::Batch;
 use chunkvault_storage::store::{Manifest, NewFile, Trashed};
-use chunkvault_storage::{Database, FileId, FileKey, Xxh3};
 
 use super::Reason;
 use super::evidence::{GoodCopy, Match};
 use super::recovery::{Remnant, Wanted};
-use crate::upstream::deletions::{DeletedFile, Restoration, RestoreFrom};
 use crate::upstream::{As, Caller, Lookup};
 use crate::vault::error::failpoint;
 use crate::vault::records::Ended;

@@ -1,8 +1,9 @@
 //! The way into the trash. Nothing here removes bytes.
 
+use chunkvault_base::{FileKey, TransactionId, Xxh3};
 use chunkvault_storage::journal::{Batch, Survives};
 use chunkvault_storage::store::{Claim, ListedBlob, Manifest, TrashKey, Trashed};
-use chunkvault_storage::{Error as StorageError, FileKey, TransactionId, Xxh3, digests_of};
+use chunkvault_storage::{Error as StorageError, digests_of};
 
 use crate::vault::{Result, Vault};
 

@@ -5,19 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::{ByteStream, Error as StorageError, FileKey, FileReader, Xxh3};
+use chunkvault_base::{FileKey, FileRecord, Located, Region, Xxh3};
+use chunkvault_storage::{ByteStream, Error as StorageError, FileReader};
+use chunkvault_wire::range::ContentRange;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::signal::Signal;
 use super::{Fetched, TOPOLOGY_STANDS_FOR};
-use crate::upstream::{As, FileRecord, Located, Region};
+use crate::upstream::As;
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
 use crate::vault::jobs::wait_until;
 use crate::vault::records::{Ended, Phase};
 use crate::vault::transaction::Transaction;
 use crate::vault::{Access, Code, Error, Result, Vault};
-use crate::wire::range::ContentRange;
 
 /// No item server's user id starts like this.
 pub const TRANSFER_USER: &str = "#copy ";

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use chunkvault_storage::FileKey;
+use chunkvault_base::{FileKey, FileRecord};
 
 use super::replica::PATIENCE;
 use super::{CopyState, TOPOLOGY_STANDS_FOR, Task};
-use crate::upstream::FileRecord;
 use crate::vault::download::not_found;
 use crate::vault::{Code, Result, Vault};
 

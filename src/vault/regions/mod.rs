@@ -11,19 +11,19 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use chunkvault_storage::{ByteStream, FileId, FileKey, VaultId, Xxh3};
+use chunkvault_base::{FileId, FileKey, FileRecord, Region, VaultId, Xxh3};
+use chunkvault_storage::ByteStream;
+pub use fetch::{Relay, TRANSFER_USER, is_transfer};
 use parking_lot::Mutex;
+pub use queue::RegionStatus;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, Semaphore};
-
-pub use fetch::{Relay, TRANSFER_USER, is_transfer};
-pub use queue::RegionStatus;
 
 use super::backoff::Backoff;
 use super::jobs::Pace;
 use super::{Access, Result, Vault, VaultSettings};
 use crate::upstream::rules::ListedRule;
-use crate::upstream::{Caller, FileRecord, Region, Rule, UpstreamError};
+use crate::upstream::{Caller, Rule, UpstreamError};
 
 /// How long the lists of vaults and rules are used before they are read again.
 const TOPOLOGY_STANDS_FOR: Duration = Duration::from_secs(2);

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use chunkvault_storage::FileKey;
+use chunkvault_base::FileKey;
 use chunkvault_storage::journal::{Batch, Survives};
 use futures_util::{StreamExt, stream};
 
 use super::{CopyState, TOPOLOGY_STANDS_FOR, Task, Topology};
 use crate::upstream::{As, Lookup, UpstreamError};
 use crate::vault::error::failpoint;
-use crate::vault::records::{self, QueuedCopy};
-use crate::vault::{Code, Reason, Result, Vault};
+use crate::vault::records::QueuedCopy;
+use crate::vault::{Code, Reason, Result, Vault, records};
 
 impl Vault {
     /// The background job.

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use chunkvault_base::{FileId, Region, VaultId};
 use chunkvault_storage::journal::{Batch, Survives};
-use chunkvault_storage::{FileId, VaultId};
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{CopyState, Reader, TOPOLOGY_STANDS_FOR, Task, Topology};
-use crate::upstream::{Region, Rule};
+use crate::upstream::Rule;
 use crate::vault::download::Grant;
 use crate::vault::error::failpoint;
-use crate::vault::records::{self, QueuedCopy};
-use crate::vault::{Code, Error, Result, Vault};
+use crate::vault::records::QueuedCopy;
+use crate::vault::{Code, Error, Result, Vault, records};
 
 /// Short enough that a target which returns is caught up with in seconds.
 const MAX_BACKOFF: Duration = Duration::from_secs(5);

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use chunkvault_storage::{FileId, FileKey};
+use chunkvault_base::{FileId, FileKey, FileRecord};
 
 use super::signal::Signal;
 use super::{CopyState, TOPOLOGY_STANDS_FOR, Task};
-use crate::upstream::FileRecord;
 use crate::vault::download::not_found;
 use crate::vault::records::Phase;
 use crate::vault::{Access, Code, Result, Vault};

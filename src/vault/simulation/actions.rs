@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use chunkvault_storage::{FileId, TransactionId};
+use chunkvault_base::{FileId, TransactionId};
+use chunkvault_wire::commit_aml::AmlCommit;
+use chunkvault_wire::range::ContentRange;
 use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 use http::Method;
@@ -18,8 +20,6 @@ use super::model::content_named;
 use super::network::Service;
 use super::world::{ADMIN, NODES, REGIONS, TRANSACTION_TTL, TRASH_TTL, USERS, World};
 use crate::vault::{Access, CheckOptions, Code, Outcome, Report, Requester, Result, Vault};
-use crate::wire::commit_aml::AmlCommit;
-use crate::wire::range::ContentRange;
 
 /// Few, so that the actions meet each other.
 pub const FILES: [FileId; 3] = [FileId(0xA1 << 120), FileId(0xA1 << 120 | 1), FileId(0xB2 << 120)];

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use rand::Rng;
 use rand::rngs::StdRng;
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::FileId;
+use chunkvault_base::FileId;
 use http::Method;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

@@ -5,13 +5,14 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::{Error as StorageError, FileId};
+use chunkvault_base::{FileId, Region};
+use chunkvault_storage::Error as StorageError;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Request, Response};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::world::{NODES, World, region_of};
-use crate::upstream::{ItemServer, Region, SendError};
+use crate::upstream::{ItemServer, SendError};
 use crate::vault::{Access, CopyState, Fetched, Peers, Result, Task, Vault};
 
 pub const LONGEST_STALL: Duration = Duration::from_secs(10);

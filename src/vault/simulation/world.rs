@@ -7,7 +7,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_storage::VaultId;
+use chunkvault_base::environment::Environment;
+use chunkvault_base::{Credentials, VaultId};
+use chunkvault_items::{Items, ItemsSettings, TimeLimits};
 use chunkvault_storage::store::Location;
 use futures_util::FutureExt;
 use http::{Method, Request};
@@ -23,11 +25,9 @@ use super::actions::Clients;
 use super::bucket::{Bucket, BucketClient};
 use super::model::{Model, Verdict};
 use super::network::{Network, Service};
-use crate::environment::Environment;
-use crate::items::{Items, ItemsSettings, TimeLimits};
 use crate::settings::Settings;
 use crate::upstream::http_client::HttpClient;
-use crate::upstream::{Credentials, ItemServer, ServiceAccount, Upstream};
+use crate::upstream::{ItemServer, ServiceAccount, Upstream};
 use crate::vault::{Code, Result, Vault, VaultSettings};
 
 pub const NODES: usize = 4;
@@ -107,7 +107,7 @@ async fn make_template() -> Template {
     let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..items_settings(&settings) };
     let environment = Environment { clock: Arc::new(|| BEGINNING), randomness: seeded(0), ..Environment::system() };
     let http = HttpClient::new(None).unwrap();
-    let items = Items::open(&items_settings, http.clone(), environment).await.unwrap();
+    let items = Items::open(&items_settings, Arc::new(http.clone()), environment).await.unwrap();
     items.set_up(&items_settings).await.unwrap();
     let password_of =
         |user: &str| Credentials::Password { user: user.into(), password: "secret".into(), database: None };
@@ -254,7 +254,7 @@ impl World {
         std::fs::write(item_database_in(data), backup).unwrap();
         let settings = ItemsSettings { data: data.into(), ..items_settings(&self.template.settings) };
         let environment = self.environment(NODES, CancellationToken::new());
-        let items = Items::open(&settings, self.template.http.clone(), environment).await.unwrap();
+        let items = Items::open(&settings, Arc::new(self.template.http.clone()), environment).await.unwrap();
         *self.items.lock() = Some(Arc::new(items));
     }
 

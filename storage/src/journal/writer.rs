@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use super::log::{self, Log};
+use super::log::Log;
 use super::table::BYTES_FOR_A_CHANGE;
-use super::{Change, Changes, Shared};
+use super::{Change, Changes, Shared, log};
 use crate::{Error, IoContext, Result, durable};
 
 /// A log's changes are also in memory, so this bounds that too. Short in debug builds, so that tests meet checkpoints.

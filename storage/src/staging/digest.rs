@@ -2,9 +2,8 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use chunkvault_base::{Md5, Xxh3};
 use md5::Digest;
-
-use crate::{Md5, Xxh3};
 
 const READ_BYTES: u64 = 256 << 10;
 

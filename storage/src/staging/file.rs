@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use chunkvault_base::BlobId;
 use parking_lot::Mutex;
 use rangemap::{RangeMap, RangeSet};
 use serde::{Deserialize, Serialize};
@@ -14,7 +15,7 @@ use xxhash_rust::xxh32::Xxh32;
 
 use super::descriptors::Writes;
 use super::{Digests, Hashers, Staging, read_range};
-use crate::{BlobId, Error, FileReader, IoContext, Result, blocking, durable};
+use crate::{Error, FileReader, IoContext, Result, blocking, durable};
 
 /// The proof of one accepted chunk.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,15 +10,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
-
 pub use chunk::{Chunk, ReceivedChunk};
+use chunkvault_base::BlobId;
 pub use digest::Digests;
 pub(crate) use digest::{Hashers, read_range};
 pub use file::{Receipt, StagedFile};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
-use crate::{BlobId, BufferPool, Error, IoContext, Result, blocking, durable};
+use crate::{BufferPool, Error, IoContext, Result, blocking, durable};
 
 /// Files whose out-of-order bytes are hashed in the background at one time.
 const BACKGROUND_HASHERS: usize = 4;

@@ -1,9 +1,9 @@
 //! Where each thing lives in the store.
 
+use chunkvault_base::{BlobId, Database, FileKey, NodeId};
 use object_store::path::Path;
 
 use super::TrashKey;
-use crate::{BlobId, Database, FileKey, NodeId};
 
 /// The dot keeps it apart from every database key.
 const META: &str = "vault.meta";

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeSet;
 
+use chunkvault_base::{BlobId, Database, FileId, FileKey};
 use futures_util::TryStreamExt;
 use object_store::ObjectMeta;
 use object_store::path::Path;
 
-use super::folder::{self, Listed};
-use super::{Location, Store, keys};
-use crate::{BlobId, Database, FileId, FileKey, IoContext, Result};
+use super::folder::Listed;
+use super::{Location, Store, folder, keys};
+use crate::{IoContext, Result};
 
 /// A blob as the listing shows it.
 #[derive(Debug, Clone)]

@@ -8,11 +8,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folder::{self, Listed, parent};
+use chunkvault_base::{BlobId, NodeId};
+
+use super::folder::{Listed, parent};
 use super::objects::require_mounted;
-use super::{Claim, NewFile, keys, records};
+use super::{Claim, NewFile, folder, keys, records};
 use crate::staging::{StagedFile, Staging};
-use crate::{BlobId, Error, GroupCommit, IoContext, NodeId, Result, blocking, durable, failpoint};
+use crate::{Error, GroupCommit, IoContext, Result, blocking, durable, failpoint};
 
 /// The files that are synced together. A larger commit lets other commits in between its rounds.
 const MAX_FILES_IN_A_ROUND: usize = 64;

@@ -20,21 +20,21 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::{FileKey, NodeId};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
+pub use listing::ListedBlob;
+pub use location::{CloudClients, CloudSettings, Location, Uploader};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt};
-
-pub use listing::ListedBlob;
-pub use location::{CloudClients, CloudSettings, Location, Uploader};
 pub use publish::NewFile;
 pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
 pub use trash::TrashKey;
 
 use crate::journal::Journal;
 use crate::staging::Staging;
-use crate::{BufferPool, ByteStream, Error, FileKey, FileReader, NodeId, Result, blocking, durable};
+use crate::{BufferPool, ByteStream, Error, FileReader, Result, blocking, durable};
 
 const CALLS_AT_ONCE: usize = 16;
 const MEASURE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);

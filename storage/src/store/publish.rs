@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use chunkvault_base::{BlobId, FileKey};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Backend, CALLS_AT_ONCE, Claim, Location, Manifest, Store, keys, records};
 use crate::staging::StagedFile;
-use crate::{BlobId, Error, FileKey, Result, blocking, failpoint, verified};
+use crate::{Error, Result, blocking, failpoint, verified};
 
 #[derive(Clone)]
 pub struct NewFile {

@@ -1,11 +1,12 @@
 //! The JSON records that make the store complete without a journal.
 
+use chunkvault_base::{BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
 use object_store::path::Path;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{BlobId, Database, Error, FORMAT, FileId, FileKey, Md5, NodeId, Result, TransactionId, VaultId, Xxh3};
+use crate::{Error, FORMAT, Result};
 
 /// The claim on a file id. It is created once and never changed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

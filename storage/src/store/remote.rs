@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::BlobId;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use memmap2::MmapMut;
 use object_store::multipart::PartId;
@@ -20,7 +21,7 @@ use super::objects::{PUT_ATTEMPTS, not_kept};
 use super::{Claim, Uploader, keys};
 use crate::journal::{Batch, Journal, Survives};
 use crate::staging::StagedFile;
-use crate::{BlobId, Error, IoContext, Result, blocking, failpoint};
+use crate::{Error, IoContext, Result, blocking, failpoint};
 
 const MIB: u64 = 1 << 20;
 /// S3 takes at most 10,000 parts of at least 5 MiB, and R2 wants them equal.

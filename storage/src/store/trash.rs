@@ -2,11 +2,12 @@
 
 use std::fmt;
 
+use chunkvault_base::{BlobId, Database, FileId, FileKey};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh32::xxh32;
 
 use super::{Claim, Store, Trashed, keys, records};
-use crate::{BlobId, Database, Error, FileId, FileKey, Result, failpoint};
+use crate::{Error, Result, failpoint};
 
 /// The name of a trash record: `ID.blob.time[.owner...]`. A listing of names is enough to find a file, to sort
 /// by time, and to pick one user's files.

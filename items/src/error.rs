@@ -1,0 +1,138 @@
+//! Why the item server refuses a request.
+
+use chunkvault_base::cpu;
+use chunkvault_base::memory::Shortage;
+use chunkvault_wire::WireError;
+
+pub type Result<T, E = ItemError> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum ItemError {
+    #[error("{0}")]
+    BadRequest(String),
+    #[error("{0}")]
+    Unauthorized(String),
+    /// The caller is fine, but the token of the vault that forwards for them is not.
+    #[error("the vault's service token was refused: {0}")]
+    VaultUnauthorized(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    MethodNotAllowed(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("{0}")]
+    PreconditionFailed(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("a value is too large for the item database")]
+    ValueTooLarge,
+    #[error("too many failed sign-ins; try again in {0} s")]
+    Throttled(u64),
+    #[error("{0}")]
+    NotImplemented(String),
+    #[error("the query ran past --query-timeout; narrow its filter")]
+    TooSlow,
+    #[error("{0}")]
+    Busy(String),
+    /// The job has to run again as a long one. No caller sees this.
+    #[error("the job is not a quick one")]
+    NotQuick,
+    /// The change has to run again once these passwords are hashed. No caller sees this.
+    #[error("the change lacks the hashes of its passwords")]
+    Unhashed(Vec<String>),
+    #[error("the item database's disk is full")]
+    DiskFull,
+    #[error("the item database failed: {0}")]
+    Database(String),
+    /// The write may or may not be there after a restart.
+    #[error("the item database could not confirm the write: {0}")]
+    Uncertain(String),
+}
+
+impl ItemError {
+    pub fn status_and_code(&self) -> (u16, &'static str) {
+        match self {
+            Self::BadRequest(_) => (400, "bad_request"),
+            Self::Unauthorized(_) => (401, "unauthorized"),
+            Self::VaultUnauthorized(_) => (401, "vault_unauthorized"),
+            Self::Forbidden(_) => (403, "forbidden"),
+            Self::NotFound(_) => (404, "not_found"),
+            Self::MethodNotAllowed(_) => (405, "method_not_allowed"),
+            Self::Conflict(_) => (409, "conflict"),
+            Self::PreconditionFailed(_) => (412, "precondition_failed"),
+            Self::TooLarge(_) | Self::ValueTooLarge => (413, "too_large"),
+            Self::Throttled(_) => (429, "sign_in_throttled"),
+            Self::Database(_) => (500, "item_database_failed"),
+            Self::NotImplemented(_) => (501, "not_implemented"),
+            Self::Uncertain(_) => (502, "write_uncertain"),
+            Self::TooSlow => (503, "query_timeout"),
+            Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) => (503, "busy"),
+            Self::DiskFull => (507, "disk_full"),
+        }
+    }
+}
+
+impl From<WireError> for ItemError {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Malformed(message) => Self::BadRequest(message),
+            WireError::TooComplex(message) => Self::TooLarge(message),
+            WireError::Unsupported(message) => Self::NotImplemented(message),
+        }
+    }
+}
+
+impl From<cpu::Stopped> for ItemError {
+    fn from(stopped: cpu::Stopped) -> Self {
+        chunkvault_storage::Error::from(stopped).into()
+    }
+}
+
+impl From<Shortage> for ItemError {
+    fn from(shortage: Shortage) -> Self {
+        match shortage {
+            Shortage::TooLarge(why) => Self::TooLarge(why),
+            Shortage::Busy(why) => Self::Busy(why),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for ItemError {
+    fn from(error: rusqlite::Error) -> Self {
+        let text = error.to_string();
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::OperationInterrupted) => Self::TooSlow,
+            Some(rusqlite::ErrorCode::TooBig) => Self::ValueTooLarge,
+            Some(rusqlite::ErrorCode::DiskFull) => Self::DiskFull,
+            _ if ["too complex", "too large", "too many"].iter().any(|limit| text.contains(limit)) => {
+                Self::TooLarge("the query is too complex".into())
+            }
+            _ => Self::Database(text),
+        }
+    }
+}
+
+impl From<chunkvault_storage::Error> for ItemError {
+    fn from(error: chunkvault_storage::Error) -> Self {
+        Self::Uncertain(error.to_string())
+    }
+}
+
+pub fn bad_request<T>(message: impl Into<String>) -> Result<T> {
+    Err(ItemError::BadRequest(message.into()))
+}
+
+pub fn forbidden<T>(message: impl Into<String>) -> Result<T> {
+    Err(ItemError::Forbidden(message.into()))
+}
+
+pub fn conflict<T>(message: impl Into<String>) -> Result<T> {
+    Err(ItemError::Conflict(message.into()))
+}
+
+pub fn not_implemented<T>(what: &str) -> Result<T> {
+    Err(ItemError::NotImplemented(format!("{what} is not supported")))
+}
