@@ -13,7 +13,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import puppeteer from "puppeteer-core";
 
-const BINARY = path.resolve(process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
+const REPOSITORY = path.resolve(import.meta.dirname, "../..");
+const BINARY = path.resolve(REPOSITORY, process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
 const SECRETS = { CHUNKVAULT_ADMIN_PASSWORD: "correct horse", CHUNKVAULT_SERVICE_PASSWORD: "battery staple" };
 const root = fs.mkdtempSync(path.join(os.tmpdir(), "chunkvault-page-"));
 const children = [];
