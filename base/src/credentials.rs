@@ -22,6 +22,11 @@ pub fn md5_hex(password: &str) -> String {
     format!("{:x}", Md5::digest(password))
 }
 
+/// A password for someone who has not chosen one: 96 bits of `random`, as hex digits.
+pub fn generated_password(random: u128) -> String {
+    format!("{:024x}", random >> 32)
+}
+
 /// Header text is UTF-8, or else the Latin-1 that older clients send.
 pub fn header_text(headers: &HeaderMap, name: &str) -> Option<String> {
     let bytes = headers.get(name)?.as_bytes().trim_ascii();

@@ -16,4 +16,4 @@ mod region;
 pub use credentials::Credentials;
 pub use file_record::{FileRecord, Located};
 pub use ids::{BadId, BlobId, Database, FileId, FileKey, Md5, NodeId, TransactionId, VaultId, Xxh3};
-pub use region::Region;
+pub use region::{Region, VAULT_SERVER_PATH};

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
-use chunkvault_base::credentials::md5_hex;
+use chunkvault_base::VAULT_SERVER_PATH;
+use chunkvault_base::credentials::{generated_password, md5_hex};
 use chunkvault_storage::{blocking, durable};
 use rusqlite::params;
 
@@ -104,7 +105,7 @@ impl Items {
         let is_new = self.read(&who, |session| session.setting("set_up")).await?.is_none();
         let sets_admin = is_new || settings.resets_admin_password;
         let generated = (sets_admin && settings.admin_password.is_none())
-            .then(|| format!("{:024x}", self.context.environment.random() >> 32));
+            .then(|| generated_password(self.context.environment.random()));
         // On disk before it is in force, so that no crash can lock the operator out.
         if let Some(password) = generated.clone() {
             let path = admin_password_path(&settings.data);
@@ -126,7 +127,7 @@ impl Items {
                     .with_context(|| format!("CHUNKVAULT_{variable}_PASSWORD is refused"))?;
             }
         }
-        let vault_url = format!("{}/vault/vaultserver.aspx", self.context.public_url);
+        let vault_url = format!("{}{VAULT_SERVER_PATH}", self.context.public_url);
         let work = move |session: &Session<'_>| {
             session.set_up(&vault_url, admin_password.as_deref(), service_password.as_deref())
         };

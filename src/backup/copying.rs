@@ -252,8 +252,8 @@ impl Copier<'_> {
             return Ok(true);
         }
         let read = async {
-            let bytes = self.folder.store.read(manifest, 0..manifest.size).await?;
-            chunkvault_storage::verified(bytes, manifest.size, manifest.xxh3).try_for_each(async |_| Ok(())).await
+            let bytes = self.folder.store.read_verified(manifest).await?;
+            bytes.try_for_each(async |_| Ok(())).await
         };
         match read.await {
             Err(error) if error.is_damage() => Ok(false),

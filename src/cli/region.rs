@@ -1,5 +1,5 @@
 use anyhow::{Context, Result, bail};
-use chunkvault_base::VaultId;
+use chunkvault_base::{VAULT_SERVER_PATH, VaultId};
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
@@ -94,7 +94,7 @@ pub async fn rules(client: &Client) -> Result<Vec<ListedRule>> {
 
 fn vault_url(public_url: &str) -> String {
     let region = chunkvault_base::Region { id: VaultId(0), name: String::new(), url: public_url.into() };
-    format!("{}/vault/vaultserver.aspx", region.base_url())
+    format!("{}{VAULT_SERVER_PATH}", region.base_url())
 }
 
 fn describe(rule: &Rule, name: impl Fn(&VaultId) -> String) -> String {

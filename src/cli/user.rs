@@ -1,5 +1,5 @@
 use anyhow::{Context, Result};
-use chunkvault_base::credentials::md5_hex;
+use chunkvault_base::credentials::{generated_password, md5_hex};
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
@@ -47,10 +47,7 @@ pub struct NewPassword {
 impl NewPassword {
     pub fn choose() -> Result<Self> {
         let given = secret("CHUNKVAULT_NEW_PASSWORD")?;
-        Ok(Self {
-            is_generated: given.is_none(),
-            text: given.unwrap_or_else(|| format!("{:024x}", rand::random::<u128>() >> 32)),
-        })
+        Ok(Self { is_generated: given.is_none(), text: given.unwrap_or_else(|| generated_password(rand::random())) })
     }
 
     /// What the server is sent. A generated password goes as its MD5, which passes any `--min-password-length`.

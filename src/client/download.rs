@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::credentials::header_text;
-use chunkvault_base::{FileId, VaultId, Xxh3};
+use chunkvault_base::{FileId, VAULT_SERVER_PATH, VaultId, Xxh3};
 use chunkvault_storage::{BufferPool, FileReader, IoContext, blocking, durable};
 use chunkvault_wire::disposition;
 use chunkvault_wire::range::ContentRange;
@@ -164,7 +164,7 @@ impl Client {
             .flatten()
             .filter_map(|row| crate::upstream::region_of(&row["related_id"]));
         let chosen = chosen.map(|(vault, url)| (vault, url.split('?').next().unwrap_or_default().to_string()));
-        let (own, own_url) = (self.own_vault().await, format!("{}/vault/vaultserver.aspx", self.url));
+        let (own, own_url) = (self.own_vault().await, format!("{}{VAULT_SERVER_PATH}", self.url));
         let vaults = chosen.into_iter().chain(holders.map(|holder| (holder.id, holder.url)));
         let mut urls = Vec::new();
         for url in vaults

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::FileId;
+use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use futures_util::TryStreamExt;
 use hdrhistogram::Histogram;
 use http::Method;
@@ -213,7 +213,7 @@ impl Run<'_> {
     }
 
     async fn verify(&self, file: &NamedFile<'_>) -> Result<()> {
-        let url = format!("{}/vault/vaultserver.aspx?fileId={}", self.vault_url, file.id);
+        let url = format!("{}{VAULT_SERVER_PATH}?fileId={}", self.vault_url, file.id);
         let (mut remote, mut held) = (self.client.fetch(Method::GET, &url, 0).await?, Bytes::new());
         let mut is_equal = remote.file.size == file.size;
         for (_, start, length) in self.chunks(file) {

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use chunkvault_base::FileId;
 use chunkvault_base::deletions::Purge;
+use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use http::Method;
 
 use super::item_server::HOW_TO_SIGN_IN;
@@ -75,7 +75,7 @@ async fn commit_read_and_delete(server: &Running, login: Login, report: &mut Rep
 }
 
 async fn read_back(client: &Client, id: FileId) -> Result<()> {
-    let request = client.json_request(Method::GET, &format!("/vault/vaultserver.aspx?fileId={id}"), None)?;
+    let request = client.json_request(Method::GET, &format!("{VAULT_SERVER_PATH}?fileId={id}"), None)?;
     ensure!(client.send(&request).await?.body() == CONTENT, "the File reads back with other bytes");
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use chunkvault_base::VAULT_SERVER_PATH;
 use chunkvault_base::extension::VAULT_ID;
 use chunkvault_wire::text::{excerpt, strip_prefix_any_case};
 use http::{Method, Request};
@@ -45,9 +46,9 @@ const ROUTES: [(Method, &str, &str, Route); 26] = [
     (Method::POST, "/vault/odata/vault.CommitTransaction", "commit", Route::Commit),
     (Method::POST, "/vault/odata/vault.RollbackTransaction", "rollback", Route::Rollback),
     (Method::GET, "/vault/odata/vault.GetTransaction", "progress", Route::Progress),
-    (Method::GET, "/vault/vaultserver.aspx", "download", Route::Download),
-    (Method::HEAD, "/vault/vaultserver.aspx", "download", Route::Download),
-    (Method::POST, "/vault/vaultserver.aspx", "soap", Route::Soap),
+    (Method::GET, VAULT_SERVER_PATH, "download", Route::Download),
+    (Method::HEAD, VAULT_SERVER_PATH, "download", Route::Download),
+    (Method::POST, VAULT_SERVER_PATH, "soap", Route::Soap),
     (Method::POST, "/vault/replica", "replica", Route::Replica),
     (Method::GET, "/vault/trash", "trash", Route::Trash),
     (Method::POST, "/vault/restore", "trash", Route::Restore),

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use chunkvault_base::{Database, FileId, FileKey, FileRecord, NodeId};
+use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::{ListedBlob, Manifest};
-use chunkvault_storage::{Error as StorageError, verified};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -279,7 +279,7 @@ impl Vault {
     }
 
     pub(super) async fn verify_stored(&self, manifest: &Manifest, pace: Option<&Pace>) -> Result<(), StorageError> {
-        let mut bytes = verified(self.store.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+        let mut bytes = self.store.read_verified(manifest).await?;
         while let Some(piece) = bytes.try_next().await? {
             if let Some(pace) = pace {
                 // A small file costs a seek, however few its bytes.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_base::{FileKey, FileRecord, Md5, NodeId};
+use chunkvault_storage::digests_of;
 use chunkvault_storage::store::{Claim, Manifest, Trashed};
-use chunkvault_storage::{digests_of, verified};
 
 use super::records::{Ended, Phase};
 use super::transaction::Transaction;
@@ -31,7 +31,7 @@ impl Vault {
         if let Some(md5) = manifest.md5.or_else(|| self.blob_md5s.get(&manifest.blob)) {
             return Ok(md5);
         }
-        let bytes = verified(self.store.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+        let bytes = self.store.read_verified(manifest).await?;
         let md5 = digests_of(bytes, true).await?.md5.ok_or_else(|| Code::DiskFailed.because("no MD5 was computed"))?;
         self.blob_md5s.insert(manifest.blob, md5, Duration::from_secs(86_400));
         Ok(md5)

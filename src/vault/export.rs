@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use chunkvault_base::{Database, FileKey, Xxh3};
 use chunkvault_storage::store::Manifest;
-use chunkvault_storage::{FileReader, IoContext, blocking, digests_of, durable, verified};
+use chunkvault_storage::{FileReader, IoContext, blocking, digests_of, durable};
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::existing::{ExistingFile, id_folders};
@@ -131,7 +131,7 @@ impl Vault {
         }
         // Beside the id's folder, so that a half-written file is never taken for the real one.
         let draft = dir.with_extension("draft");
-        let mut bytes = verified(self.store.read(&manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+        let mut bytes = self.store.read_verified(&manifest).await?;
         let created = draft.clone();
         let mut file = blocking(move || {
             durable::create_dir(&dir).and_then(|()| std::fs::File::create(&created).doing("create", &created))

@@ -44,7 +44,7 @@ impl Vault {
     pub(super) async fn load_reply(&self, stored: Option<StoredReply>) -> Option<Reply> {
         let StoredReply { status, content_type, location, body } = stored?;
         let body = match body {
-            Some(scrap) => self.replies.read(scrap).await?,
+            Some(position) => self.replies.read(position).await?,
             None => Default::default(),
         };
         Some(Reply { status, content_type, location, body })

@@ -40,7 +40,7 @@ use chunkvault_base::{BlobId, Database, FileKey, Md5, NodeId, VaultId};
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
-use chunkvault_storage::{BufferPool, Scrapbook};
+use chunkvault_storage::{BufferPool, HourlyLog};
 pub use commit::Outcome;
 pub use custody::{Reason, Requester, TrashEntry, TrashQuery};
 pub use download::{Access, Download};
@@ -96,7 +96,7 @@ pub struct Vault {
     clock: Arc<running_clock::RunningClock>,
     journal: Journal,
     /// The replies to commits, which sled would keep in memory for far too long.
-    replies: Scrapbook,
+    replies: HourlyLog,
     staging: Arc<Staging>,
     store: Store,
     buffers: BufferPool,

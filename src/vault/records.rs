@@ -1,7 +1,7 @@
 //! What the journal holds, and under which keys. Changing any of it changes the format.
 
 use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId, VaultId, Xxh3};
-use chunkvault_storage::Scrap;
+use chunkvault_storage::LogPosition;
 use chunkvault_storage::staging::Receipt;
 use chunkvault_storage::store::{Claim, TrashKey};
 use serde::{Deserialize, Serialize};
@@ -87,7 +87,7 @@ pub struct StoredReply {
     pub content_type: Option<String>,
     pub location: Option<String>,
     /// None when it is empty.
-    pub body: Option<Scrap>,
+    pub body: Option<LogPosition>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use chunkvault_base::{BlobId, Database, NodeId, TransactionId};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, NodeRecord, Store};
-use chunkvault_storage::{BufferPool, Error as StorageError, FORMAT, Scrapbook, blocking, durable};
+use chunkvault_storage::{BufferPool, Error as StorageError, FORMAT, HourlyLog, blocking, durable};
 use serde_json::Value;
 
 use super::error::failpoint;
@@ -157,7 +157,7 @@ impl Vault {
             let journal = Journal::open(&data.join("journal"))?;
             Ok((
                 journal,
-                Scrapbook::open(&data.join("journal/replies"))?,
+                HourlyLog::open(&data.join("journal/replies"))?,
                 Staging::open(&data.join("staging"), options, pool)?,
             ))
         })

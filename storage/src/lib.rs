@@ -5,10 +5,10 @@ pub mod durable;
 mod error;
 mod failpoint;
 mod group_commit;
+mod hourly_log;
 pub mod journal;
 pub mod litter;
 mod read;
-mod scrapbook;
 pub mod staging;
 pub mod store;
 mod threads;
@@ -17,8 +17,8 @@ pub use buffers::BufferPool;
 pub use error::{Error, IoContext, Result};
 pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;
+pub use hourly_log::{HourlyLog, LogPosition};
 pub use read::{ByteStream, FileReader, digests_of, verified, with_first_piece};
-pub use scrapbook::{Scrap, Scrapbook};
 pub use threads::{blocking, run_inline_on_this_thread};
 
 /// The version of everything that is stored: the journal, the records in the store, and the item database.

@@ -58,7 +58,7 @@ async fn conforms(location: Location) {
     for size in [0, 1000, 17 * MIB + 3] {
         let (id, bytes, end) = (FileId(rand::random()), content("conformance", size), size as u64);
         let (file, rival) = (new_file(&staging, id, &bytes).await, new_file(&staging, id, b"rival").await);
-        let (manifest, key, shard) = (&file.manifest, file.manifest.key(), (id.0 >> 120) as u8);
+        let (manifest, key, shard) = (&file.manifest, file.manifest.key(), id.shard());
         assert!(publish(&file).await);
         assert!(publish(&file).await, "a claim can be repeated");
         assert!(!publish(&rival).await, "an id is claimed once");

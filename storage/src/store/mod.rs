@@ -34,7 +34,7 @@ pub use trash::TrashKey;
 
 use crate::journal::Journal;
 use crate::staging::Staging;
-use crate::{BufferPool, ByteStream, Error, FileReader, Result, blocking, durable};
+use crate::{BufferPool, ByteStream, Error, FileReader, Result, blocking, durable, verified};
 
 const CALLS_AT_ONCE: usize = 16;
 const MEASURE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
@@ -180,6 +180,12 @@ impl Store {
     /// Fails with [`Error::Missing`] or [`Error::Damaged`] unless the blob is there with the manifest's size.
     pub async fn read(&self, manifest: &Manifest, range: Range<u64>) -> Result<ByteStream> {
         self.read_blob(&manifest.claim(), manifest.size, range).await
+    }
+
+    /// Reads the whole blob. The stream ends in an error if the bytes differ from the manifest's digest.
+    pub async fn read_verified(&self, manifest: &Manifest) -> Result<ByteStream> {
+        let bytes = self.read(manifest, 0..manifest.size).await?;
+        Ok(verified(bytes, manifest.size, manifest.xxh3))
     }
 
     /// As [`Self::read`], for a caller that knows the blob's size from elsewhere.

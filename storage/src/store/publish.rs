@@ -8,7 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Backend, CALLS_AT_ONCE, Claim, Location, Manifest, Store, keys, records};
 use crate::staging::StagedFile;
-use crate::{Error, Result, blocking, failpoint, verified};
+use crate::{Error, Result, blocking, failpoint};
 
 #[derive(Clone)]
 pub struct NewFile {
@@ -206,7 +206,7 @@ impl Store {
                 self.forget(manifest.blob);
                 placed?;
                 // The damaged blob may have had the right size too, so only its bytes show that it was replaced.
-                let bytes = verified(self.read(manifest, 0..manifest.size).await?, manifest.size, manifest.xxh3);
+                let bytes = self.read_verified(manifest).await?;
                 bytes.try_for_each(|_| std::future::ready(Ok(()))).await
             }
         }

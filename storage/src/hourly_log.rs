@@ -17,7 +17,7 @@ const SECONDS_IN_A_FILE: u64 = 3600;
 
 /// Where a text is: its hour, offset, length and hash. Short, because the journal holds one for each commit.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Scrap(u64, u64, u32, u64);
+pub struct LogPosition(u64, u64, u32, u64);
 
 struct Page {
     hour: u64,
@@ -26,18 +26,18 @@ struct Page {
 }
 
 #[derive(Clone)]
-pub struct Scrapbook {
+pub struct HourlyLog {
     dir: PathBuf,
     page: Arc<Mutex<Option<Page>>>,
 }
 
-impl Scrapbook {
+impl HourlyLog {
     /// Blocks.
     pub fn open(dir: &Path) -> Result<Self> {
         durable::create_dir(dir).map(|()| Self { dir: dir.into(), page: Arc::default() })
     }
 
-    pub async fn add(&self, text: Bytes, now_seconds: u64) -> Result<Scrap> {
+    pub async fn add(&self, text: Bytes, now_seconds: u64) -> Result<LogPosition> {
         let hour = now_seconds / SECONDS_IN_A_FILE;
         let (path, page) = (self.dir.join(hour.to_string()), self.page.clone());
         let append = move || {
@@ -50,15 +50,15 @@ impl Scrapbook {
                     slot.insert(Page { hour, end: file.metadata().doing("inspect", &path)?.len(), file })
                 }
             };
-            let scrap = Scrap(hour, page.end, text.len() as u32, xxh3_64(&text));
+            let position = LogPosition(hour, page.end, text.len() as u32, xxh3_64(&text));
             page.file.write_all_at(&text, page.end).doing("write", &path)?;
             page.end += text.len() as u64;
-            Ok(scrap)
+            Ok(position)
         };
         blocking(append).await
     }
 
-    pub async fn read(&self, Scrap(hour, offset, length, hash): Scrap) -> Option<Bytes> {
+    pub async fn read(&self, LogPosition(hour, offset, length, hash): LogPosition) -> Option<Bytes> {
         let path = self.dir.join(hour.to_string());
         let read = move || {
             let mut text = vec![0; length as usize];
