@@ -125,6 +125,10 @@ pub fn bad_request<T>(message: impl Into<String>) -> Result<T> {
     Err(ItemError::BadRequest(message.into()))
 }
 
+pub fn unauthorized<T>(why: impl Into<String>) -> Result<T> {
+    Err(ItemError::Unauthorized(why.into()))
+}
+
 pub fn forbidden<T>(message: impl Into<String>) -> Result<T> {
     Err(ItemError::Forbidden(message.into()))
 }

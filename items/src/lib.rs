@@ -1,34 +1,10 @@
 //! The built-in item server. It knows nothing of staging or the journal.
 
-mod access;
-mod aml;
-mod answer;
-mod audit;
-mod auth;
-mod change;
-mod copies;
 mod database;
-mod delete;
-mod deleted_files;
-mod draft;
 mod error;
-mod files;
-mod links;
 mod model;
-mod odata;
-mod own_url;
-mod paging;
-mod query;
-mod redirect;
-mod removals;
-mod reply_size;
-mod routes;
-mod session;
-mod setup;
-mod sql;
+mod protocols;
 mod turns;
-mod vault_calls;
-mod visibility;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -36,7 +12,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-pub use auth::api_keys::API_KEYS_PATH;
 use bytes::Bytes;
 use chunkvault_base::VaultId;
 use chunkvault_base::credentials::Fingerprint;
@@ -44,17 +19,15 @@ use chunkvault_base::environment::Environment;
 use chunkvault_base::expiring::Expiring;
 use chunkvault_base::memory::MemoryPool;
 use chunkvault_storage::blocking;
-pub use copies::Descent;
-pub use database::TimeLimits;
 use http::{Request, Response};
-pub use redirect::VaultProbe;
-pub use setup::admin_password_path;
 use tokio::sync::Notify;
 
-use self::access::{Actor, Authority};
+pub use self::database::TimeLimits;
 use self::database::{Database, Db};
 use self::error::{ItemError, Result};
-use self::session::{Effects, Session};
+use self::model::{Actor, Authority, Effects, Passwords, Session, SortedLists, Tokens};
+pub use self::model::{Descent, admin_password_path};
+pub use self::protocols::{API_KEYS_PATH, VaultProbe};
 
 #[derive(Clone)]
 pub struct ItemsSettings {
@@ -82,15 +55,15 @@ pub struct Context {
     max_nesting: usize,
     unattached_files_are_private: bool,
     min_password_length: usize,
-    sorted_lists: paging::SortedLists,
+    sorted_lists: SortedLists,
     environment: Environment,
 }
 
 pub struct Items {
     database: Database,
     context: Arc<Context>,
-    tokens: auth::tokens::Tokens,
-    passwords: auth::passwords::Passwords,
+    tokens: Tokens,
+    passwords: Passwords,
     /// Who each credential was, and at which `account_changes`.
     actors: Expiring<Fingerprint, (Arc<Actor>, u64)>,
     account_changes: Arc<AtomicU64>,
@@ -125,12 +98,12 @@ impl Items {
             max_nesting: settings.max_nesting,
             unattached_files_are_private: settings.unattached_files_are_private,
             min_password_length: settings.min_password_length,
-            sorted_lists: paging::SortedLists::default(),
+            sorted_lists: SortedLists::default(),
             environment: environment.clone(),
         };
         Ok(Self {
-            tokens: auth::tokens::Tokens::load(&database, &environment).await?,
-            passwords: auth::passwords::Passwords::start(environment, limits.request)?,
+            tokens: Tokens::load(&database, &environment).await?,
+            passwords: Passwords::start(environment, limits.request)?,
             database,
             context: Arc::new(context),
             actors: Expiring::default(),
@@ -206,7 +179,7 @@ impl Items {
         let change = move |db: &Db| {
             let session = Session::new(db, &caller, &context, &password_hashes);
             let outcome = work(&session)?;
-            session.require_vouched_files()?;
+            session.require_endorsed_files()?;
             session.require_hashed_passwords()?;
             Ok((outcome, session.effects.into_inner()))
         };

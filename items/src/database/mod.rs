@@ -7,6 +7,8 @@
 mod connection;
 mod functions;
 mod meter;
+pub mod sql;
+pub mod visibility;
 mod writer;
 
 use std::fs::File;
@@ -25,13 +27,13 @@ pub use self::functions::WILDCARD;
 pub use self::meter::TimeBudget;
 use self::meter::{Pace, Waiting, WriterQueue};
 use self::writer::{Change, Writer};
-use super::access::Authority;
-use super::error::{ItemError, Result};
-use super::model::Seq;
-use super::turns::{Turn, Turns};
+use crate::error::{ItemError, Result};
+use crate::model::Authority;
+use crate::model::Seq;
+use crate::turns::{Turn, Turns};
 
 /// What takes a database from each format to the next, starting from an empty one.
-const STEPS: [&str; FORMAT as usize] = [include_str!("../schema.sql"), include_str!("../upgrade-to-2.sql")];
+const STEPS: [&str; FORMAT as usize] = [include_str!("schema.sql"), include_str!("upgrade-to-2.sql")];
 /// A request with more than this is not tried among the quick ones, since parsing it cannot be interrupted.
 const LONG_BODY_BYTES: usize = 1 << 20;
 
@@ -92,7 +94,7 @@ impl Database {
     pub fn open(dir: &Path, limits: TimeLimits) -> anyhow::Result<Self> {
         let lock = durable::lock_dir(dir)?;
         let path = Self::path_in(dir);
-        durable::remove(&crate::copies::draft_path(&path))?;
+        durable::remove(&crate::model::draft_path(&path))?;
         let cannot_open = || format!("cannot open the item database {}", path.display());
         // It holds the signing keys. SQLite gives its other files the same mode.
         File::options().append(true).create(true).mode(0o600).open(&path).with_context(cannot_open)?;
