@@ -5,17 +5,12 @@ mod audit;
 mod backup;
 mod body;
 mod commit;
-mod connection;
 mod cors;
-pub mod descriptors;
 mod download;
-mod eager;
 mod encoding;
 mod form;
 mod forward;
-mod http2;
 mod item_routes;
-mod listener;
 pub mod node;
 mod odata;
 mod origin;
@@ -24,7 +19,7 @@ mod reply;
 mod request;
 mod router;
 mod soap;
-pub mod tls;
+mod transport;
 mod trash;
 mod upload;
 
@@ -41,6 +36,8 @@ use tokio_util::task::TaskTracker;
 
 use self::body::Allowance;
 use self::node::{Node, Purpose};
+use self::transport::listener;
+pub use self::transport::{descriptors, tls};
 use crate::settings::{Settings, secret};
 use crate::vault::{Code, Result, Vault};
 

@@ -1,7 +1,7 @@
-//! What HTTP/2 needs so that the limits of HTTP/1.1 hold for it too.
+//! Applies the timeout for slow readers to HTTP/2.
 //!
-//! A reader who stops there blocks no socket: it only stops granting window, and may go on using other streams of
-//! the connection. So each reply is watched by itself.
+//! On HTTP/1.1, a client that stops reading blocks the socket, which is easy to see. On HTTP/2 it only stops granting
+//! window, and may go on using other streams of the connection. So each reply is watched by itself.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -14,45 +14,47 @@ use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::connection::{Activity, Unsent};
-use super::reply::Response;
+use super::connection::{Connection, UnsentGuard};
+use crate::server::reply::Response;
 use crate::upstream::http_client::{Body, BoxError};
 
 /// A reply goes out in pieces of at most this size, and each one that is taken counts as progress.
 const PIECE_BYTES: usize = 256 << 10;
 
-/// Since when a reply's last piece has waited for the reader, if it does.
+/// Since when a reply's last piece has waited for the reader, or `None` while it is not waiting.
 type WaitingSince = Arc<Mutex<Option<Instant>>>;
 
 tokio::task_local! {
+    /// Connects a stream's task with the reply that is made inside it, because hyper passes nothing between the two.
     static WAITING_SINCE: WaitingSince;
 }
 
 /// Runs each stream as a task, and ends one whose reader has paused for too long. hyper then resets that stream.
 #[derive(Clone)]
 pub struct Executor {
-    pub reader_patience: Duration,
+    pub reader_timeout: Duration,
 }
 
 impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> for Executor {
     fn execute(&self, stream: Stream) {
         let waiting_since = WaitingSince::default();
         let stream = WAITING_SINCE.scope(waiting_since.clone(), stream);
-        let patience = self.reader_patience;
+        let reader_timeout = self.reader_timeout;
         tokio::spawn(async move {
             tokio::select! {
                 biased;
                 () = stream => {}
-                () = stalled(&waiting_since, patience) => {}
+                () = reader_stalled(&waiting_since, reader_timeout) => {}
             }
         });
     }
 }
 
-async fn stalled(waiting_since: &WaitingSince, patience: Duration) {
+/// Returns once a piece has waited for the reader for all of `timeout`.
+async fn reader_stalled(waiting_since: &WaitingSince, timeout: Duration) {
     loop {
         let now = Instant::now();
-        let deadline = waiting_since.lock().unwrap_or(now) + patience;
+        let deadline = waiting_since.lock().unwrap_or(now) + timeout;
         if deadline <= now {
             return;
         }
@@ -60,24 +62,27 @@ async fn stalled(waiting_since: &WaitingSince, patience: Duration) {
     }
 }
 
-/// Puts the reply under the eyes of its stream's task and of its connection.
-pub fn watch(response: Response, activity: Arc<Activity>) -> Response {
+/// Makes a reply tell its stream's task and its connection whenever it waits for the reader.
+///
+/// It must be called inside the task that the [`Executor`] has started for the stream.
+pub fn watch_reader(response: Response, connection: Arc<Connection>) -> Response {
     let waiting_since = WAITING_SINCE.try_with(Arc::clone).unwrap_or_default();
-    response.map(|body| Watched { body, rest: Bytes::new(), waiting_since, activity }.boxed_unsync())
+    response.map(|body| WatchedBody { body, rest: Bytes::new(), waiting_since, connection }.boxed_unsync())
 }
 
-struct Watched {
+/// A reply's body, cut into pieces that each report how long they wait.
+struct WatchedBody {
     body: Body,
     /// What is left of a frame that was longer than a piece.
     rest: Bytes,
     waiting_since: WaitingSince,
-    activity: Arc<Activity>,
+    connection: Arc<Connection>,
 }
 
 /// Bytes that count as unsent for as long as the connection holds them, which may be after their task has ended.
 struct Piece {
     bytes: Bytes,
-    _unsent: Unsent,
+    _unsent: UnsentGuard,
 }
 
 impl AsRef<[u8]> for Piece {
@@ -86,23 +91,27 @@ impl AsRef<[u8]> for Piece {
     }
 }
 
-impl hyper::body::Body for Watched {
+impl hyper::body::Body for WatchedBody {
     type Data = Bytes;
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         // hyper asks for more only once the reader has made room.
         *self.waiting_since.lock() = None;
+
         if self.rest.is_empty() {
-            self.rest = match ready!(Pin::new(&mut self.body).poll_frame(context)) {
-                Some(Ok(frame)) if frame.is_data() => frame.into_data().unwrap_or_default(),
+            match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+                Some(Ok(frame)) if frame.is_data() => self.rest = frame.into_data().unwrap_or_default(),
                 other => return Poll::Ready(other),
-            };
+            }
         }
-        let length = self.rest.len().min(PIECE_BYTES);
-        let piece = Piece { bytes: self.rest.split_to(length), _unsent: self.activity.begin_sending() };
+
+        let piece_bytes = self.rest.len().min(PIECE_BYTES);
+        let piece = Piece { bytes: self.rest.split_to(piece_bytes), _unsent: self.connection.begin_sending() };
         *self.waiting_since.lock() = Some(Instant::now());
-        Poll::Ready(Some(Ok(Frame::data(Bytes::from_owner(piece)))))
+
+        let frame = Frame::data(Bytes::from_owner(piece));
+        Poll::Ready(Some(Ok(frame)))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -110,7 +119,9 @@ impl hyper::body::Body for Watched {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let exact = self.body.size_hint().exact();
-        exact.map_or_else(SizeHint::new, |bytes| SizeHint::with_exact(bytes + self.rest.len() as u64))
+        match self.body.size_hint().exact() {
+            Some(bytes) => SizeHint::with_exact(bytes + self.rest.len() as u64),
+            None => SizeHint::new(),
+        }
     }
 }
