@@ -32,7 +32,7 @@ use std::sync::Arc;
 pub use object_store;
 use object_store::ObjectStore;
 
-/// Why a server did not start.
+/// The error that tells why a server did not start.
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
 /// Runs the command line. The first argument is the program's name.
@@ -44,27 +44,29 @@ pub fn run(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> ExitCode
 pub struct Server(server::Running);
 
 impl Server {
-    /// Takes the flags and environment of `chunkvault serve`. `store` replaces `--store`; it must support
-    /// create-only puts, and what it has acknowledged must be durable.
+    /// Starts a server with the flags and the environment variables of `chunkvault serve`.
+    ///
+    /// A `store` replaces `--store`. It must support create-only puts, and what it has acknowledged must be durable.
     pub async fn start(
         flags: impl IntoIterator<Item = impl Into<OsString>>,
         store: Option<Arc<dyn ObjectStore>>,
     ) -> Result<Self, Error> {
         let settings = cli::settings(flags.into_iter().map(Into::into))?;
-        Ok(Self(server::start(settings, store).await?))
+        let running = server::start(settings, store).await?;
+        Ok(Self(running))
     }
 
-    /// Where it listens, such as `http://127.0.0.1:8080`.
+    /// Returns the URL at which the server listens, such as `http://127.0.0.1:8080`.
     pub fn url(&self) -> &str {
         &self.0.url
     }
 
-    /// The password of user `admin`, on the start that generated it.
+    /// Returns the password of the user `admin`, if this start has generated it.
     pub fn generated_password(&self) -> Option<&str> {
         self.0.generated_password.as_deref()
     }
 
-    /// Lets requests under way finish, then stops.
+    /// Stops the server, after letting the requests that are under way finish.
     pub async fn stop(self) {
         self.0.stop().await;
     }

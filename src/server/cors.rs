@@ -1,28 +1,42 @@
-//! Calls from pages on other origins. The API uses no cookies, so a page can act only with a token that it holds.
+//! Lets pages on other origins call the API, as far as `--cors-origins` allows.
+//!
+//! This is safe because the API uses no cookies, so a page can act only with a token that it holds.
 
-use super::reply::{Response, WithHeader};
+use super::App;
+use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, reply};
 
-const EXPOSED: &str =
+/// The headers of a reply that a page may read.
+const EXPOSED_HEADERS: &str =
     "Accept-Ranges, Content-Disposition, Content-Length, Content-Range, ETag, Location, Retry-After, X-Request-Id";
+/// How long a browser may remember the reply to a preflight.
+const PREFLIGHT_MAX_AGE_SECONDS: &str = "7200";
 
+// The two special values of `--cors-origins`.
+const ANY_ORIGIN: &str = "*";
+const NO_ORIGIN: &str = "none";
+
+/// Answers a browser's OPTIONS request. Whether the origin is allowed is left to [`allow`].
 pub fn preflight(call: &Call) -> Response {
+    let requested_headers = call.header("access-control-request-headers").unwrap_or_default();
     reply::empty(204)
         .with("access-control-allow-methods", "GET, HEAD, POST, PUT, PATCH, DELETE")
-        .with("access-control-allow-headers", call.header("access-control-request-headers").unwrap_or_default())
-        .with("access-control-max-age", "7200")
+        .with("access-control-allow-headers", requested_headers)
+        .with("access-control-max-age", PREFLIGHT_MAX_AGE_SECONDS)
 }
 
-pub fn allow(app: &App, call: &Call, response: Response) -> Response {
+/// Adds the headers that let the calling page read the reply, if its origin is allowed.
+pub fn allow(app: &App, call: &Call, mut response: Response) -> Response {
     let allowed = &app.settings.cors_origins;
-    let allows_any = allowed.iter().any(|origin| origin == "*");
-    let response = if allows_any { response } else { response.with("vary", "Origin") };
-    match call.header("origin").filter(|origin| allows_any || origin != "none" && allowed.contains(origin)) {
-        Some(origin) => {
-            let named = if allows_any { "*" } else { &origin };
-            response.with("access-control-allow-origin", named).with("access-control-expose-headers", EXPOSED)
-        }
-        None => response,
+    let allows_any = allowed.iter().any(|origin| origin == ANY_ORIGIN);
+    if !allows_any {
+        response = response.with("vary", "Origin");
     }
+
+    let granted = match call.header("origin") {
+        Some(_) if allows_any => ANY_ORIGIN.to_string(),
+        Some(origin) if origin != NO_ORIGIN && allowed.contains(&origin) => origin,
+        _ => return response,
+    };
+    response.with("access-control-allow-origin", granted).with("access-control-expose-headers", EXPOSED_HEADERS)
 }

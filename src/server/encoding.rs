@@ -1,5 +1,6 @@
-//! Refusing bodies that are compressed or encoded. The vault stores what it is sent, so it would keep the
-//! encoded bytes as the file.
+//! Refuses bodies that are compressed or encoded.
+//!
+//! The vault stores what it is sent, so it would keep the encoded bytes as the file.
 
 use chunkvault_base::credentials::header_list;
 use chunkvault_wire::text::excerpt;
@@ -7,24 +8,32 @@ use http::HeaderMap;
 
 use crate::vault::{Code, Result};
 
-/// Each header that names encodings, with those that leave the bytes as they are, or that hyper has undone.
-const HARMLESS: [(&str, &[&str]); 3] = [
-    ("Content-Encoding", &["identity", "none", "binary", "8bit", "7bit"]),
-    ("Transfer-Encoding", &["identity", "chunked"]),
-    ("Content-Transfer-Encoding", &["binary", "8bit", "7bit"]),
+/// A header that lists encodings.
+struct EncodingHeader {
+    name: &'static str,
+    /// The encodings that leave the bytes as they are, or that hyper has undone.
+    harmless: &'static [&'static str],
+}
+
+const ENCODING_HEADERS: [EncodingHeader; 3] = [
+    EncodingHeader { name: "Content-Encoding", harmless: &["identity", "none", "binary", "8bit", "7bit"] },
+    EncodingHeader { name: "Transfer-Encoding", harmless: &["identity", "chunked"] },
+    EncodingHeader { name: "Content-Transfer-Encoding", harmless: &["binary", "8bit", "7bit"] },
 ];
 
-/// For the headers of a request, or of a part of its form.
+/// Fails if the headers of a request, or of a part of its form, say that the bytes are encoded.
 pub fn require_plain(headers: &HeaderMap) -> Result<()> {
-    for (name, harmless) in HARMLESS {
-        let listed = header_list(headers, name).unwrap_or_default().to_ascii_lowercase();
-        for encoding in listed.split(',').map(str::trim).filter(|encoding| !encoding.is_empty()) {
+    for EncodingHeader { name, harmless } in ENCODING_HEADERS {
+        let Some(listed) = header_list(headers, name) else { continue };
+
+        for encoding in listed.to_ascii_lowercase().split(',').map(str::trim) {
             // Some clients put their character set here.
             let is_charset = encoding_rs::Encoding::for_label(encoding.as_bytes()).is_some();
-            if !harmless.contains(&encoding) && !is_charset {
-                return Code::UnsupportedEncoding
-                    .fail(format!("{name} {} is not supported; send the plain bytes", excerpt(encoding)));
+            if encoding.is_empty() || is_charset || harmless.contains(&encoding) {
+                continue;
             }
+            let message = format!("{name} {} is not supported; send the plain bytes", excerpt(encoding));
+            return Code::UnsupportedEncoding.fail(message);
         }
     }
     Ok(())

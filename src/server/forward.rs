@@ -1,89 +1,134 @@
-//! Streaming a call on to the node that owns its transaction.
+//! Streams a call on to another server, and its reply back.
+//!
+//! A transaction's bytes are staged on the node that began it. A load balancer may send its later calls to any node,
+//! and that node passes them on to the owner.
 
+use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use http::{HeaderMap, Request};
+use http::{HeaderMap, HeaderValue, Request};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::body::pieces;
-use super::reply::Response;
+use super::App;
+use super::body::{RequestBody, pieces};
+use super::reply::{self, Response};
 use super::request::Call;
-use super::{App, reply};
-use crate::upstream::http_client::{BoxError, full};
-use crate::vault::{Code, Result};
+use crate::upstream::http_client::{Body, BoxError, full};
+use crate::vault::{Code, Error, Result};
 
-const FORWARDED: &str = "x-chunkvault-forwarded";
+/// Marks a call that has been forwarded once. It is not forwarded again, so it cannot go round in a circle.
+const FORWARDED_HEADER: &str = "x-chunkvault-forwarded";
+const HOP_BY_HOP_HEADERS: [&str; 9] = [
+    "connection",
+    "keep-alive",
+    "transfer-encoding",
+    "te",
+    "trailer",
+    "upgrade",
+    "expect",
+    "host",
+    "proxy-authorization",
+];
+const COOKIE_HEADERS: [&str; 2] = ["cookie", "set-cookie"];
 
-/// Drops cookies, and the headers that belong to one hop.
+/// Returns the headers that may be passed on: all but cookies and those that belong to one hop.
 pub fn end_to_end(mut headers: HeaderMap) -> HeaderMap {
-    let of_one_hop = [
-        "connection",
-        "keep-alive",
-        "transfer-encoding",
-        "te",
-        "trailer",
-        "upgrade",
-        "expect",
-        "host",
-        "proxy-authorization",
-    ];
-    for name in of_one_hop.into_iter().chain(["cookie", "set-cookie"]) {
+    for name in HOP_BY_HOP_HEADERS.into_iter().chain(COOKIE_HEADERS) {
         headers.remove(name);
     }
     headers
 }
 
-pub async fn to_owner(app: &App, owner: &str, call: &mut Call) -> Result<Response> {
+/// Streams the call to the same path on the node at `owner_url`, and its reply back.
+pub async fn to_owner(app: &App, owner_url: &str, call: &mut Call) -> Result<Response> {
     let path = call.head.uri.path_and_query().map_or("/", |path| path.as_str());
-    to_server(app, &format!("{owner}{path}"), call).await
+    to_server(app, &format!("{owner_url}{path}"), call).await
 }
 
 /// Streams the call to `url`, and its reply back.
 pub async fn to_server(app: &App, url: &str, call: &mut Call) -> Result<Response> {
-    // The query may hold a token.
-    let owner = url.split('?').next().unwrap_or_default();
-    let unavailable = |cause: &dyn std::fmt::Display| {
-        tracing::warn!(owner, %cause, "a transaction's node does not answer");
-        Code::NodeUnavailable.because("the node that owns this transaction is down; nothing is lost, try again")
-    };
-    if call.header(FORWARDED).is_some() {
-        return Err(unavailable(&"its --node-url leads to another node"));
+    if call.header(FORWARDED_HEADER).is_some() {
+        return Err(node_unavailable(url, &"its --node-url leads to another node"));
     }
-    let (moved, is_empty) = (Arc::new(Mutex::new(Instant::now())), call.body.length() == Some(0));
-    // The client's own trouble must not be blamed on the owner.
-    let (broken, watched) = (Arc::new(Mutex::new(None)), moved.clone());
-    let noted = broken.clone();
-    let pieces = pieces(call.body.hand_over()).inspect_err(move |error| *noted.lock() = Some(error.clone()));
-    let body =
-        if is_empty { full("") } else { reply::streamed(pieces.inspect_ok(move |_| *watched.lock() = Instant::now())) };
-    let mut request =
-        Request::builder().method(&call.head.method).uri(url).body(body).map_err(|error| unavailable(&error))?;
-    *request.headers_mut() = end_to_end(call.head.headers.clone());
-    call.origin.tell(app, request.headers_mut());
-    request.headers_mut().insert(FORWARDED, http::HeaderValue::from_static("1"));
-    // An owner that hangs neither takes bytes nor answers.
-    let patience = app.settings.limits.body_timeout + app.settings.limits.item_server_timeout;
-    let stalled = async {
-        loop {
-            let deadline = *moved.lock() + patience;
-            if deadline <= Instant::now() {
-                return;
-            }
-            tokio::time::sleep_until(deadline).await;
+
+    let transfer = Arc::new(Transfer::new());
+    let request = Request::builder().method(&call.head.method).uri(url).body(transfer.watch(call.body.hand_over()));
+    let mut request = request.map_err(|error| node_unavailable(url, &error))?;
+    let headers = request.headers_mut();
+    *headers = end_to_end(call.head.headers.clone());
+    call.origin.tell_next_server(app, headers);
+    headers.insert(FORWARDED_HEADER, HeaderValue::from_static("1"));
+
+    // A node that hangs neither takes bytes nor answers.
+    let max_silence = app.settings.limits.body_timeout + app.settings.limits.item_server_timeout;
+    let client = app.node.client.without_proxy();
+    let outcome = tokio::select! {
+        outcome = client.stream(request) => outcome,
+        () = transfer.stalled(max_silence) => return Err(node_unavailable(url, &"it is silent")),
+    };
+    let response = match outcome {
+        Ok(response) => response,
+        Err(error) => {
+            let client_error = transfer.client_error.lock().take();
+            return Err(client_error.unwrap_or_else(|| node_unavailable(url, &error)));
         }
     };
-    let client = app.node.client.without_proxy();
-    let response = tokio::select! {
-        response = client.stream(request) => response.map_err(|error| broken.lock().take().unwrap_or_else(|| unavailable(&error)))?,
-        () = stalled => return Err(unavailable(&"it is silent")),
-    };
+
     if response.status().is_success() {
         call.body.mark_read();
     }
     let (mut head, body) = response.into_parts();
     head.headers = end_to_end(head.headers);
     Ok(Response::from_parts(head, body.map_err(BoxError::from).boxed_unsync()))
+}
+
+/// Logs the cause, and returns the error that the client is told.
+fn node_unavailable(url: &str, cause: &dyn Display) -> Error {
+    // The query may hold a token, so it is not logged.
+    let owner = url.split('?').next().unwrap_or_default();
+    tracing::warn!(owner, %cause, "a transaction's node does not answer");
+    Code::NodeUnavailable.because("the node that owns this transaction is down; nothing is lost, try again")
+}
+
+/// What has become of a body that is being passed on.
+struct Transfer {
+    /// When the other server last took a piece.
+    last_progress: Mutex<Instant>,
+    /// Why the body could not be read. It is kept so that the client's own trouble is not blamed on the other server.
+    client_error: Mutex<Option<Error>>,
+}
+
+impl Transfer {
+    fn new() -> Self {
+        Self { last_progress: Mutex::new(Instant::now()), client_error: Mutex::new(None) }
+    }
+
+    /// Turns the client's body into one for the other server, which reports here as it is read.
+    fn watch(self: &Arc<Self>, body: RequestBody) -> Body {
+        if body.is_empty() {
+            return full("");
+        }
+
+        let for_errors = self.clone();
+        let for_progress = self.clone();
+        let watched = pieces(body)
+            .inspect_err(move |error| *for_errors.client_error.lock() = Some(error.clone()))
+            .inspect_ok(move |_| *for_progress.last_progress.lock() = Instant::now());
+        reply::streamed(watched)
+    }
+
+    /// Returns once no piece has moved for `max_silence`.
+    async fn stalled(&self, max_silence: Duration) {
+        loop {
+            let deadline = *self.last_progress.lock() + max_silence;
+            if deadline <= Instant::now() {
+                return;
+            }
+            tokio::time::sleep_until(deadline).await;
+        }
+    }
 }

@@ -1,5 +1,7 @@
-//! The item server's routes. They reach the built-in one, or go on to the one that `--item-server` names,
-//! so that the web page and the commands need only the vault's address.
+//! Serves the item server's routes, under `/Server/` and `/OAuthServer/`.
+//!
+//! They reach the built-in item server, or go on to the one that `--item-server` names, so that the web page and the
+//! commands need only the vault's address.
 
 use bytes::Bytes;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
@@ -9,112 +11,164 @@ use http::{Method, Request};
 use serde_json::json;
 
 use super::body::Buffer;
-use super::reply::{Response, WithHeader};
+use super::reply::{self, Response, WithHeader};
 use super::request::Call;
-use super::{App, audit, forward, reply};
+use super::{App, audit, forward};
 use crate::upstream::http_client::full;
 use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
 
-/// All that is passed on to another server. The rest of its site is not exposed through the vault.
-const PASSED_ON: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
+/// The paths under `/Server` that are passed on to another server. The rest of its site is not exposed through the vault.
+const RELAYED_ROOTS: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
 
+/// Answers a call to one of the item server's routes. `path` has no alias in front.
 pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> {
-    let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).map(str::to_ascii_lowercase).collect();
-    if call.header_list(VIA).is_some_and(|via| via.split(',').any(|id| id.trim() == app.node.via)) {
+    refuse_loop(app, call)?;
+
+    let lower_case_path = path.to_ascii_lowercase();
+    let segments: Vec<&str> = lower_case_path.split('/').filter(|segment| !segment.is_empty()).collect();
+    match segments[..] {
+        ["server", "oauthserverdiscovery.aspx"] => Ok(discovery(app, call)),
+        ["oauthserver", ".well-known", "openid-configuration"] => Ok(openid_configuration(app, call)),
+        ["oauthserver", "connect", "token"] if call.head.method == Method::POST => sign_in(app, call).await,
+        ["server", ..] => {
+            let path_in_server = strip_prefix_any_case(path, "/Server").unwrap_or(path);
+            relay(app, path_in_server, call).await
+        }
+        _ => Code::NotFound.fail(format!("there is no route {} {}", call.head.method, excerpt(path))),
+    }
+}
+
+/// Fails for a call that this process has sent itself, which would otherwise be passed on for ever.
+fn refuse_loop(app: &App, call: &Call) -> Result<()> {
+    let Some(via) = call.header_list(VIA) else { return Ok(()) };
+    if via.split(',').any(|id| id.trim() == app.node.via) {
         return Code::ItemServerUnavailable.fail(
             "a call to the item server has come back to this vault; --item-server, or the sign-in address that it \
              advertises, leads here",
         );
     }
-    let own_url = call.origin.base_url(app);
-    let issuer = format!("{own_url}/OAuthServer/");
-    match (&call.head.method, &segments.iter().map(String::as_str).collect::<Vec<_>>()[..]) {
-        (_, ["server", "oauthserverdiscovery.aspx"]) => {
-            Ok(reply::json(200, &json!({ "locations": [{ "uri": issuer }] })).with(SIGNS_IN_HERE, "1"))
-        }
-        (_, ["oauthserver", ".well-known", "openid-configuration"]) => {
-            let (endpoint, keys) = (format!("{issuer}connect/token"), format!("{own_url}/Server/jwks"));
-            let document = json!({ "issuer": issuer, "token_endpoint": endpoint, "jwks_uri": keys, "grant_types_supported": ["password"] });
-            Ok(reply::json(200, &document).with(SIGNS_IN_HERE, "1"))
-        }
-        (&Method::POST, ["oauthserver", "connect", "token"]) => {
-            let mut buffer = Buffer::new(Buffer::ALWAYS_BYTES, &call.memory);
-            let form = call.body.read_into(&mut buffer).await;
-            let form = form.map_err(|error| {
-                if error.code == Code::BodyTooLarge {
-                    error.code.because("the sign-in form is too long")
-                } else {
-                    error
-                }
-            })?;
-            sign_in(app, call, form).await
-        }
-        (_, ["server", ..]) => send(app, strip_prefix_any_case(path, "/Server").unwrap_or(path), call).await,
-        _ => Code::NotFound.fail(format!("there is no route {} {}", call.head.method, excerpt(path))),
-    }
+    Ok(())
 }
 
-/// The web page has only the plain password, and asks for it to be sent in the form that the item server takes.
-async fn sign_in(app: &App, call: &Call, form: Bytes) -> Result<Response> {
+fn issuer(base_url: &str) -> String {
+    format!("{base_url}/OAuthServer/")
+}
+
+/// Tells a client where the OAuth server is, which is the first step of signing in.
+fn discovery(app: &App, call: &Call) -> Response {
+    let base_url = call.origin.base_url(app);
+    let document = json!({ "locations": [{ "uri": issuer(&base_url) }] });
+    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
+}
+
+/// Tells a client where the token endpoint is, which is the second step.
+fn openid_configuration(app: &App, call: &Call) -> Response {
+    let base_url = call.origin.base_url(app);
+    let issuer = issuer(&base_url);
+    let document = json!({
+        "issuer": issuer,
+        "token_endpoint": format!("{issuer}connect/token"),
+        "jwks_uri": format!("{base_url}/Server/jwks"),
+        "grant_types_supported": ["password"],
+    });
+    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
+}
+
+/// Passes a sign-in form to the item server's token endpoint, which is the last step.
+async fn sign_in(app: &App, call: &mut Call) -> Result<Response> {
+    let form = read_sign_in_form(call).await?;
+    let request = item_server_request(app, call, "/", form.clone())?;
     let server = app.node.upstream.server();
-    let client = call.origin.client;
-    let content_type = call.header("content-type").unwrap_or_default();
-    let request = request(app, call, "/", form.clone())?;
-    let reply = match call.query("password").as_deref() {
-        Some("plain") => {
-            let field = |name| query_value(&String::from_utf8_lossy(request.body()), name).unwrap_or_default();
-            let account = Account::new(&field("username"), &field("password"), &field("database"));
-            account.post_forms(|form| server.sign_in(form)).await
-        }
-        _ => server.sign_in(request).await,
+
+    // The web page has only the plain password, and asks for it to be sent in the form that the item server takes.
+    let has_plain_password = call.query("password").as_deref() == Some("plain");
+    let outcome = if has_plain_password {
+        account_in(&form).post_forms(|form| server.sign_in(form)).await
+    } else {
+        server.sign_in(request).await
     };
-    let reply = reply.map_err(UpstreamError::from)?;
-    audit::note_refused_sign_in(client, &content_type, form, reply.status().as_u16()).await;
-    Ok(relayed(reply.map(full)))
+    let response = outcome.map_err(UpstreamError::from)?;
+
+    let content_type = call.header("content-type").unwrap_or_default();
+    audit::note_refused_sign_in(call.origin.client, &content_type, form, response.status().as_u16()).await;
+    Ok(for_client(response.map(full)))
 }
 
-async fn send(app: &App, path: &str, call: &mut Call) -> Result<Response> {
-    if app.node.items.is_none() {
-        let is_under = |root: &&str| {
-            strip_prefix_any_case(path, root).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        if !PASSED_ON.iter().any(is_under) {
-            return Code::NotFound.fail(format!("the vault does not pass {} on to its item server", excerpt(path)));
-        }
-        // Refuses the dot segments that could lead out of those roots.
-        chunkvault_wire::odata::path::parse(path)?;
+async fn read_sign_in_form(call: &mut Call) -> Result<Bytes> {
+    let mut buffer = Buffer::new(Buffer::UNCHARGED_BYTES, &call.memory);
+    match call.body.read_into(&mut buffer).await {
+        Err(error) if error.code == Code::BodyTooLarge => Code::BodyTooLarge.fail("the sign-in form is too long"),
+        other => other,
     }
+}
+
+fn account_in(form: &[u8]) -> Account {
+    let form = String::from_utf8_lossy(form);
+    let field = |name| query_value(&form, name).unwrap_or_default();
+    Account::new(&field("username"), &field("password"), &field("database"))
+}
+
+/// Passes a call under `/Server` to the item server, which judges the caller's credentials for itself.
+async fn relay(app: &App, path: &str, call: &mut Call) -> Result<Response> {
+    if app.node.items.is_none() {
+        require_relayed_path(path)?;
+    }
+
     // Only a known caller may fill memory.
-    if call.body.length().is_none_or(|length| length > Buffer::ALWAYS_BYTES) {
+    let is_small = call.body.length().is_some_and(|length| length <= Buffer::UNCHARGED_BYTES);
+    if !is_small {
         app.caller(call.credentials(), &call.memory).await?;
     }
     let mut buffer = app.buffer(call);
     let body = call.body.read_into(&mut buffer).await?;
-    let url = call.head.uri.query().map_or_else(|| path.into(), |query| format!("{path}?{query}"));
-    let reply = app.node.upstream.server().relay(request(app, call, &url, body)?, &call.memory).await;
-    let mut response = relayed(reply.map_err(UpstreamError::from)?);
+
+    let url = match call.head.uri.query() {
+        Some(query) => format!("{path}?{query}"),
+        None => path.to_string(),
+    };
+    let request = item_server_request(app, call, &url, body)?;
+    let outcome = app.node.upstream.server().relay(request, &call.memory).await;
+
+    let mut response = for_client(outcome.map_err(UpstreamError::from)?);
     response.extensions_mut().insert(audit::FromItemServer);
     Ok(response)
 }
 
-fn request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Bytes>> {
+/// Fails unless the path lies under one of [`RELAYED_ROOTS`].
+fn require_relayed_path(path: &str) -> Result<()> {
+    if !RELAYED_ROOTS.iter().any(|root| is_under(path, root)) {
+        return Code::NotFound.fail(format!("the vault does not pass {} on to its item server", excerpt(path)));
+    }
+    // The parser refuses the dot segments that could lead out of those roots.
+    chunkvault_wire::odata::path::parse(path)?;
+    Ok(())
+}
+
+fn is_under(path: &str, root: &str) -> bool {
+    strip_prefix_any_case(path, root).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// Makes the request that the item server gets in place of the client's.
+fn item_server_request(app: &App, call: &Call, url: &str, body: Bytes) -> Result<Request<Bytes>> {
     let request = Request::builder().method(&call.head.method).uri(url).body(body);
     let mut request = request.map_err(|error| Code::BadRequest.because(format!("the URL is unusable: {error}")))?;
     *request.headers_mut() = forward::end_to_end(call.head.headers.clone());
     request.extensions_mut().insert(call.memory.clone());
+
     if app.node.items.is_none() {
         request.headers_mut().remove(VAULT_AUTHORIZATION);
-        call.origin.tell(app, request.headers_mut());
-    } else if let Some(url) = call.origin.proxied_url(app) {
-        request.extensions_mut().insert(url);
+        call.origin.tell_next_server(app, request.headers_mut());
+    } else if let Some(proxied_url) = call.origin.proxied_url(app) {
+        request.extensions_mut().insert(proxied_url);
     }
     Ok(request)
 }
 
-fn relayed(response: Response) -> Response {
+/// Prepares the item server's reply for the client.
+fn for_client(response: Response) -> Response {
     let (mut head, body) = response.into_parts();
     head.headers = forward::end_to_end(head.headers);
     // A property's raw value is a user's text, and must not run on this origin.
-    Response::from_parts(head, body).with("content-security-policy", "sandbox; default-src 'none'")
+    Response::from_parts(head, body).with("content-security-policy", reply::SANDBOX_POLICY)
 }

@@ -1,4 +1,4 @@
-//! What handlers read from a request.
+//! A request as handlers see it, and the values that they read from it.
 
 use chunkvault_base::credentials::{header_list, header_text};
 use chunkvault_base::memory::Budget;
@@ -12,20 +12,24 @@ use super::origin::Origin;
 use crate::upstream::Caller;
 use crate::vault::{Access, Code, Result};
 
+/// One request, with what the router has prepared for its handler.
 pub struct Call {
     pub head: Parts,
     pub body: RequestBody,
     pub origin: Origin,
+    /// Whatever grows with this request's input is charged here.
     pub memory: Budget,
     /// The credentials of a request that has them in its form, and not in its headers.
     pub form_credentials: Option<Credentials>,
 }
 
+/// Parses an id that a request must have. `what` says in an error where it was looked for.
 pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_base::BadId>>(what: &str, text: Option<String>) -> Result<Id> {
     let Some(text) = text else { return Code::BadRequest.fail(format!("{what} is missing")) };
     text.trim().parse().map_err(|why| Code::BadRequest.because(format!("{what} {} {why}", excerpt(&text))))
 }
 
+/// Parses a transaction's id, wherever in the request it was found.
 pub fn transaction_id(text: Option<String>) -> Result<TransactionId> {
     parse_id("the transactionid header", text)
 }
@@ -37,26 +41,32 @@ pub fn logged(id: TransactionId) -> TransactionId {
 }
 
 impl Call {
+    /// Returns the text of a header.
     pub fn header(&self, name: &str) -> Option<String> {
         header_text(&self.head.headers, name)
     }
 
+    /// Returns all values of a header that may be repeated, with commas between.
     pub fn header_list(&self, name: &str) -> Option<String> {
         header_list(&self.head.headers, name)
     }
 
+    /// Returns a value from the URL's query. An empty one counts as absent.
     pub fn query(&self, name: &str) -> Option<String> {
         query_value(self.head.uri.query()?, name).filter(|value| !value.is_empty())
     }
 
+    /// Returns the file that the query names.
     pub fn file_id(&self) -> Result<FileId> {
         parse_id("the fileId in the query", self.query("fileId"))
     }
 
+    /// Returns the transaction that a header names, or else the query.
     pub fn transaction_id(&self) -> Result<TransactionId> {
         transaction_id(self.header("transactionid").or_else(|| self.query("transactionid")))
     }
 
+    /// Returns the credentials in the headers, which nobody has checked yet.
     pub fn credentials(&self) -> Option<Credentials> {
         Credentials::from_headers(&self.head.headers)
     }
