@@ -1,21 +1,28 @@
-//! The lists of entity tags in If-Match and If-None-Match.
+//! The lists of entity tags in the If-Match and If-None-Match headers.
 
-/// Whether a weak tag, such as `W/"a"`, counts as equal to `"a"`.
+use crate::text::unquote;
+
+/// The two ways in which HTTP compares entity tags.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Comparison {
+    /// A weak tag, such as `W/"a"`, differs from `"a"`.
     Strong,
+    /// A weak tag counts as equal to the same tag without its `W/`.
     Weak,
 }
 
-/// Whether the header is `*`, which some clients put in quotes.
+/// Tells whether the header is `*`, which stands for any tag. Some clients put it in quotes.
 pub fn is_any(header: &str) -> bool {
-    header.trim().trim_matches('"') == "*"
+    unquote(header) == "*"
 }
 
-/// Whether the header names `tag`, which is given without its quotes, or names any tag.
+/// Tells whether the header lists `tag` or `*`. The tag is given without its quotes.
 pub fn lists(header: &str, tag: &str, comparison: Comparison) -> bool {
     header.split(',').map(str::trim).any(|listed| {
-        let listed = listed.strip_prefix("W/").filter(|_| comparison == Comparison::Weak).unwrap_or(listed);
+        let listed = match comparison {
+            Comparison::Strong => listed,
+            Comparison::Weak => listed.strip_prefix("W/").unwrap_or(listed),
+        };
         is_any(listed) || listed.trim_matches('"') == tag
     })
 }

@@ -1,93 +1,176 @@
-//! What proxies say of a request's way: `Forwarded` (RFC 7239) and the older `X-Forwarded-*` headers.
+//! The headers in which proxies say where a request came from: `Forwarded` (RFC 7239) and the older `X-Forwarded-*`.
+//!
+//! Each proxy appends the address that it was called from, and a client can put anything before that. So each list is
+//! read from its end, and is believed only up to the first entry that is no trusted proxy.
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::text::parameter;
+
+/// The names of all the headers that [`Forwarded::parse`] reads.
 pub const HEADERS: [&str; 6] =
     ["forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-port", "x-forwarded-prefix", "x-forwarded-proto"];
 
-/// How the client has reached the first trusted proxy. A part that is absent or malformed is none.
+/// How the client reached the first trusted proxy. A field is `None` if its header is absent or malformed.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Forwarded {
     pub client: Option<IpAddr>,
-    /// `http` or `https`.
+    /// Either `http` or `https`.
     pub scheme: Option<String>,
-    /// With its port, if it has one.
+    /// The host that the client asked for, with its port if it has one.
     pub host: Option<String>,
     pub port: Option<u16>,
-    /// Starts with a slash, and does not end with one.
+    /// The path under which the proxy offers this server. It starts with a slash, and does not end with one.
     pub prefix: Option<String>,
 }
 
-/// One proxy's part of a `Forwarded` header.
-struct Element<'a>(&'a str);
-
-impl Element<'_> {
-    fn get(&self, name: &str) -> Option<&str> {
-        let mut pairs = self.0.split(';').filter_map(|pair| pair.split_once('='));
-        pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim().trim_matches('"'))
-    }
-}
-
-/// An address as proxies write it: bare or in brackets, with or without a port.
-fn address(text: &str) -> Option<IpAddr> {
-    let text = text.trim();
-    let bare = text.trim_start_matches('[').trim_end_matches(']').parse().ok();
-    bare.or_else(|| text.parse::<SocketAddr>().ok().map(|socket| socket.ip())).map(|ip: IpAddr| ip.to_canonical())
-}
-
-/// Whether the text can stand between `//` and the path of a URL, and is nothing more.
-pub fn is_host(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(&byte))
-}
-
-fn prefix(text: &str) -> Option<String> {
-    let segments: Vec<_> = text.split('/').filter(|segment| !segment.is_empty()).collect();
-    let is_plain = |segment: &&str| {
-        !segment.starts_with('.')
-            && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%".contains(&byte))
-    };
-    (!segments.is_empty() && segments.iter().all(is_plain)).then(|| format!("/{}", segments.join("/")))
-}
-
-/// Each proxy appends the address that it was called from. So the list is read from its end, and believed only up
-/// to the first entry that is no trusted proxy. Returns how many entries come after that one.
-fn trusted_hops(addresses: &[Option<IpAddr>], is_trusted: &impl Fn(IpAddr) -> bool) -> usize {
-    let trusted = addresses.iter().rev().take_while(|address| address.is_some_and(is_trusted)).count();
-    trusted.min(addresses.len().saturating_sub(1))
-}
-
 impl Forwarded {
-    /// For a request that has come from a trusted proxy. `header` joins the lines of one name with commas.
+    /// Reads the headers of a request that has come from a trusted proxy.
+    ///
+    /// `header` returns the value of a header, with the lines of one name joined by commas.
     pub fn parse(header: impl Fn(&str) -> Option<String>, is_trusted: impl Fn(IpAddr) -> bool) -> Self {
-        let standard = header("forwarded").unwrap_or_default();
-        let elements: Vec<_> = standard.split(',').filter(|text| !text.trim().is_empty()).map(Element).collect();
-        let named: Vec<_> = elements.iter().map(|element| element.get("for").and_then(address)).collect();
-        let element = elements.iter().rev().nth(trusted_hops(&named, &is_trusted));
+        let standard = Claims::in_forwarded(&header, &is_trusted);
+        let older = Claims::in_x_forwarded(&header, &is_trusted);
+        Self::reconcile(standard, older)
+    }
 
-        let listed: Vec<_> = header("x-forwarded-for").iter().flat_map(|list| list.split(',')).map(address).collect();
-        let hops = trusted_hops(&listed, &is_trusted);
-        // Some proxies append to these, and some replace them.
-        let older = |name| {
-            let list = header(name)?;
-            list.rsplit(',').take(hops + 1).last().map(|value| value.trim().to_string())
-        };
-        let either = |older_name, name| older(older_name).or_else(|| Some(element?.get(name)?.to_string()));
-
-        let by_standard = element.and_then(|element| element.get("for")).map(address);
-        let client = match (listed.iter().rev().nth(hops).copied(), by_standard) {
+    /// Merges what the two families of headers say, and drops whatever could not safely stand in a URL.
+    fn reconcile(standard: Claims, older: Claims) -> Self {
+        let client = match (older.client, standard.client) {
             // The proxy has written one of the two and passed the other on, and nothing tells which.
             (Some(one), Some(other)) if one != other => None,
-            (one, other) => one.or(other).flatten(),
+            (Some(client), _) | (None, Some(client)) => client.address(),
+            (None, None) => None,
         };
-        let scheme = either("x-forwarded-proto", "proto").map(|scheme| scheme.to_ascii_lowercase());
+        let scheme = older.scheme.or(standard.scheme).map(|scheme| scheme.to_ascii_lowercase());
+        let host = older.host.or(standard.host);
+
         Self {
             client,
             scheme: scheme.filter(|scheme| scheme == "http" || scheme == "https"),
-            host: either("x-forwarded-host", "host").filter(|host| is_host(host)),
-            port: older("x-forwarded-port").and_then(|port| port.parse().ok()),
-            prefix: older("x-forwarded-prefix").and_then(|text| prefix(&text)),
+            host: host.filter(|host| is_host(host)),
+            port: older.port.and_then(|port| port.parse().ok()),
+            prefix: older.prefix.and_then(|prefix| normalize_prefix(&prefix)),
         }
     }
+}
+
+/// What one family of headers says about the client's call to the first trusted proxy. Nothing in it is validated yet.
+#[derive(Default)]
+struct Claims {
+    client: Option<Caller>,
+    scheme: Option<String>,
+    host: Option<String>,
+    port: Option<String>,
+    prefix: Option<String>,
+}
+
+impl Claims {
+    /// Reads `Forwarded`, which has one element such as `for=192.0.2.1;proto=https` for each proxy.
+    fn in_forwarded(header: &dyn Fn(&str) -> Option<String>, is_trusted: &dyn Fn(IpAddr) -> bool) -> Self {
+        let list = header("forwarded").unwrap_or_default();
+        let elements: Vec<_> = list.split(',').filter(|element| !element.trim().is_empty()).collect();
+        let caller_in = |element: &str| parameter(element, "for").map(Caller::parse);
+
+        let callers: Vec<_> = elements.iter().map(|element| caller_in(element).unwrap_or(Caller::Unknown)).collect();
+        let hops = trusted_hops(&callers, is_trusted);
+        let Some(element) = elements.iter().nth_back(hops) else {
+            return Self::default();
+        };
+
+        Self {
+            client: caller_in(element),
+            scheme: parameter(element, "proto").map(str::to_string),
+            host: parameter(element, "host").map(str::to_string),
+            port: None,
+            prefix: None,
+        }
+    }
+
+    /// Reads the `X-Forwarded-*` headers, each of which is a list of its own.
+    fn in_x_forwarded(header: &dyn Fn(&str) -> Option<String>, is_trusted: &dyn Fn(IpAddr) -> bool) -> Self {
+        let callers = match header("x-forwarded-for") {
+            Some(list) => list.split(',').map(Caller::parse).collect(),
+            None => Vec::new(),
+        };
+        let hops = trusted_hops(&callers, is_trusted);
+
+        // Some proxies append to these lists and some replace them, so a list may be shorter than the way.
+        let value_of = |name| {
+            let list = header(name)?;
+            let earliest_trusted = list.rsplit(',').take(hops + 1).last()?;
+            Some(earliest_trusted.trim().to_string())
+        };
+        Self {
+            client: callers.iter().nth_back(hops).copied(),
+            scheme: value_of("x-forwarded-proto"),
+            host: value_of("x-forwarded-host"),
+            port: value_of("x-forwarded-port"),
+            prefix: value_of("x-forwarded-prefix"),
+        }
+    }
+}
+
+/// Whom a proxy was called by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Caller {
+    Address(IpAddr),
+    /// The proxy has written something that is no address, such as `unknown` or `_hidden`.
+    Unknown,
+}
+
+impl Caller {
+    /// Reads an address as proxies write it: bare or in brackets, with or without a port.
+    fn parse(text: &str) -> Self {
+        let text = text.trim();
+        let without_brackets = text.trim_start_matches('[').trim_end_matches(']');
+
+        if let Ok(address) = without_brackets.parse::<IpAddr>() {
+            Self::Address(address.to_canonical())
+        } else if let Ok(socket) = text.parse::<SocketAddr>() {
+            Self::Address(socket.ip().to_canonical())
+        } else {
+            Self::Unknown
+        }
+    }
+
+    fn address(self) -> Option<IpAddr> {
+        match self {
+            Self::Address(address) => Some(address),
+            Self::Unknown => None,
+        }
+    }
+}
+
+/// Counts the trusted proxies at the end of the list. The entry before them is the client.
+///
+/// The first entry is never counted: if every caller is a trusted proxy, the first of them is the client.
+fn trusted_hops(callers: &[Caller], is_trusted: &dyn Fn(IpAddr) -> bool) -> usize {
+    let is_trusted_proxy = |caller: &&Caller| caller.address().is_some_and(is_trusted);
+    callers.iter().skip(1).rev().take_while(is_trusted_proxy).count()
+}
+
+/// Tells whether the text can stand between the `//` and the path of a URL, and is nothing more than a host and port.
+pub fn is_host(text: &str) -> bool {
+    !text.is_empty() && is_alphanumeric_or(text, b"-._:[]")
+}
+
+/// Writes a path as `/a/b`. Returns `None` if it is empty, or if a segment could change the meaning of a URL.
+fn normalize_prefix(path: &str) -> Option<String> {
+    let mut prefix = String::new();
+    for segment in path.split('/').filter(|segment| !segment.is_empty()) {
+        if segment.starts_with('.') || !is_alphanumeric_or(segment, b"-._~%") {
+            return None;
+        }
+        prefix.push('/');
+        prefix.push_str(segment);
+    }
+
+    if prefix.is_empty() { None } else { Some(prefix) }
+}
+
+fn is_alphanumeric_or(text: &str, punctuation: &[u8]) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
 }
 
 #[cfg(test)]

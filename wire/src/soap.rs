@@ -1,9 +1,14 @@
-//! SOAP 1.1 envelopes, in the compact form that clients expect.
+//! SOAP 1.1 envelopes, which carry AML, the XML dialect of an item server.
+//!
+//! They are written without white space, because that is the form that clients expect.
 
-use super::xml::{Element, escape};
+use crate::text::unquote;
+use crate::xml::{Element, escape};
 
+/// The Content-Type of a SOAP request or reply.
 pub const CONTENT_TYPE: &str = "text/xml; charset=utf-8";
 
+/// Wraps XML in an envelope. `body` is not escaped.
 pub fn envelope(body: &str) -> String {
     format!(
         "<SOAP-ENV:Envelope xmlns:SOAP-ENV=\"http://schemas.xmlsoap.org/soap/envelope/\">\
@@ -11,48 +16,68 @@ pub fn envelope(body: &str) -> String {
     )
 }
 
-/// `content` is XML already.
+/// Writes the reply to a call that has succeeded. `content` is XML already, and is not escaped.
 pub fn result(content: &str) -> String {
     envelope(&format!("<Result>{content}</Result>"))
 }
 
+/// Writes the reply to a call that has failed. Both arguments are plain text.
 pub fn fault(code: &str, message: &str) -> String {
-    let (code, message) = (escape(code), escape(message));
+    let code = escape(code);
+    let message = escape(message);
     envelope(&format!(
         "<SOAP-ENV:Fault><faultcode>{code}</faultcode><faultstring>{message}</faultstring></SOAP-ENV:Fault>"
     ))
 }
 
-/// The value of a SOAPAction header, without its quotes.
+/// Returns the value of a SOAPAction header without its quotes.
 pub fn action(header: &str) -> &str {
-    header.trim().trim_matches('"')
+    unquote(header)
 }
 
+/// Returns the Body of an envelope, or `None` if `root` is no envelope or has none.
 pub fn body(root: &Element) -> Option<&Element> {
-    root.child("Body").filter(|_| root.name == "Envelope")
+    if root.name == "Envelope" { root.child("Body") } else { None }
 }
 
-/// For an element that only wraps Items: which of its children count.
-fn wrapped_by(element: &Element) -> Option<fn(&Element) -> bool> {
-    match element.name.as_str() {
-        "Envelope" => Some(|child| child.name == "Body"),
-        "Body" | "ApplyItem" | "ApplyAML" | "AML" => Some(|_| true),
-        _ => None,
-    }
-}
-
-/// The elements that stand where a request's Items do, inside whatever wrappers the client used.
+/// Returns the elements that stand where a request's Items do, inside whatever wrappers the client used.
 pub fn items(root: &Element) -> Vec<&Element> {
-    match wrapped_by(root) {
-        Some(counts) => root.children.iter().filter(|child| counts(child)).flat_map(items).collect(),
-        None => vec![root],
-    }
+    let Some(wrapper) = Wrapper::of(root) else {
+        return vec![root];
+    };
+    root.children.iter().filter(|child| wrapper.wraps(child)).flat_map(items).collect()
 }
 
-/// As [`items`], so that each can be freed by itself.
+/// Returns the same elements as [`items`], but owned, so that each can be freed as soon as it has been applied.
 pub fn into_items(root: Element) -> Vec<Element> {
-    match wrapped_by(&root) {
-        Some(counts) => root.children.into_iter().filter(counts).flat_map(into_items).collect(),
-        None => vec![root],
+    let Some(wrapper) = Wrapper::of(&root) else {
+        return vec![root];
+    };
+    root.children.into_iter().filter(|child| wrapper.wraps(child)).flat_map(into_items).collect()
+}
+
+/// An element that means nothing by itself, and only stands around a request's Items.
+#[derive(Clone, Copy)]
+enum Wrapper {
+    /// The Items are in its Body. Its other children, such as a Header, are passed over.
+    Envelope,
+    /// Each child is an Item or a further wrapper.
+    List,
+}
+
+impl Wrapper {
+    fn of(element: &Element) -> Option<Self> {
+        match element.name.as_str() {
+            "Envelope" => Some(Self::Envelope),
+            "Body" | "ApplyItem" | "ApplyAML" | "AML" => Some(Self::List),
+            _ => None,
+        }
+    }
+
+    fn wraps(self, child: &Element) -> bool {
+        match self {
+            Self::Envelope => child.name == "Body",
+            Self::List => true,
+        }
     }
 }

@@ -1,70 +1,115 @@
-//! Text as people and their tools save it.
+//! Decoding, escaping and shortening of text, and the smallest pieces of syntax that the other parsers share.
 
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::{Result, WireError};
+use crate::{Result, malformed};
 
-/// Decodes UTF-8 or UTF-16, with or without a byte order mark.
+/// How much of someone else's text is repeated in a message, a header or a log line.
+const MAX_QUOTED_CHARS: usize = 80;
+const MINUTES_PER_HOUR: u64 = 60;
+const MINUTES_PER_DAY: u64 = 24 * MINUTES_PER_HOUR;
+
+/// Decodes UTF-8 or UTF-16, with or without a byte order mark, because people's tools save text in all these forms.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=127, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=127, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_bytes..]);
-    text.ok_or_else(|| WireError::Malformed(format!("the text is not valid {}; save it as UTF-8", encoding.name())))
+    let (encoding, bom_bytes) = match Encoding::for_bom(bytes) {
+        Some(marked) => marked,
+        None => (guess_encoding(bytes), 0),
+    };
+
+    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_bytes..]) {
+        Some(text) => Ok(text),
+        None => malformed(format!("the text is not valid {}; save it as UTF-8", encoding.name())),
+    }
 }
 
-/// Digits only: `parse` alone would take a sign.
+/// Guesses the encoding from the first character. If that is ASCII, UTF-16 puts a zero byte beside it.
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
+        [1..=127, 0, ..] => UTF_16LE,
+        [0, 1..=127, ..] => UTF_16BE,
+        _ => UTF_8,
+    }
+}
+
+/// Cuts off a leading UTF-8 byte order mark, if there is one.
+pub(crate) fn without_utf8_bom(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)
+}
+
+/// Parses a whole number that consists only of digits. [`str::parse`] alone would also take a sign.
 pub fn unsigned(text: &str) -> Option<u64> {
-    let text = text.trim();
-    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok()).flatten()
+    let digits = text.trim();
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    digits.parse().ok()
 }
 
+/// Returns what follows the prefix, as [`str::strip_prefix`] does, but ignores the case of ASCII letters.
 pub fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let (head, rest) = text.split_at_checked(prefix.len())?;
     head.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
-/// The start of a login or a name, which may be of any length, for a header, a token or a log line.
-pub fn short_name(name: &str) -> String {
-    name.chars().take(80).collect()
+/// Cuts the white space and the double quotes off a header's value.
+pub(crate) fn unquote(value: &str) -> &str {
+    value.trim().trim_matches('"')
 }
 
-/// Someone's text, quoted and cut short for use in a message.
+/// Returns the unquoted value of a parameter in a header such as `a=1; b="2"`, whatever the case of its name.
+pub(crate) fn parameter<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+    let mut pairs = header.split(';').filter_map(|pair| pair.split_once('='));
+    let (_, value) = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
+    Some(unquote(value))
+}
+
+/// Returns the start of a login or a name, which may be of any length, for use in a header, a token or a log line.
+pub fn short_name(name: &str) -> String {
+    name.chars().take(MAX_QUOTED_CHARS).collect()
+}
+
+/// Quotes someone's text and cuts it short, for use in a message.
 pub fn excerpt(text: &str) -> String {
-    match text.char_indices().nth(80) {
+    match text.char_indices().nth(MAX_QUOTED_CHARS) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
 }
 
-/// A query string's value, whatever the case of its name.
+/// Returns the decoded value of a parameter in a query string, whatever the case of its name.
 pub fn query_value(query: &str, name: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(query.as_bytes());
-    pairs.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.into_owned())
+    let (_, value) = pairs.find(|(key, _)| key.eq_ignore_ascii_case(name))?;
+    Some(value.into_owned())
 }
 
-/// Escapes all but the characters that mean nothing in any part of a URL.
+/// Escapes text so that it can stand in any part of a URL. Only letters, digits and `-._~` stay as they are.
 pub fn url_escape(text: &str) -> String {
-    const RESERVED: &percent_encoding::AsciiSet =
-        &percent_encoding::NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-    percent_encoding::utf8_percent_encode(text, RESERVED).to_string()
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED).to_string()
 }
 
-/// Escapes only what cannot stand in a request line.
+/// Escapes only those characters of a whole URL that cannot stand in a request line. Its own escapes stay as they are.
 pub fn url_mend(url: &str) -> String {
-    const FORBIDDEN: &percent_encoding::AsciiSet =
-        &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'#').add(b'`').add(b'\\');
-    percent_encoding::utf8_percent_encode(url, FORBIDDEN).to_string()
+    const FORBIDDEN: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'#').add(b'`').add(b'\\');
+    utf8_percent_encode(url, FORBIDDEN).to_string()
 }
 
-/// `H:MM` or `HH:MM`, up to `24:00`, as minutes since midnight.
+/// Parses a time of day, written as `H:MM` or `HH:MM` and up to `24:00`, into minutes since midnight.
 pub fn minute_of_day(text: &str) -> Option<u32> {
-    let (hours, minutes) = text.trim().split_once(':')?;
-    let minutes = unsigned(minutes).filter(|value| minutes.len() == 2 && *value < 60)?;
-    let total = unsigned(hours)?.checked_mul(60)?.checked_add(minutes)?;
-    u32::try_from(total).ok().filter(|total| *total <= 24 * 60)
+    let (hour_digits, minute_digits) = text.trim().split_once(':')?;
+    let hours = unsigned(hour_digits)?;
+    let minutes = unsigned(minute_digits)?;
+    if minute_digits.len() != 2 || minutes >= MINUTES_PER_HOUR {
+        return None;
+    }
+
+    let total = hours.checked_mul(MINUTES_PER_HOUR)?.checked_add(minutes)?;
+    if total > MINUTES_PER_DAY {
+        return None;
+    }
+    u32::try_from(total).ok()
 }

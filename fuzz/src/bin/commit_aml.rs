@@ -1,3 +1,4 @@
+//! Feeds arbitrary bytes to `invariants::commit_aml`, which says what must hold. Run it with `fuzz/run commit_aml`.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| chunkvault_wire::laws::commit_aml(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| chunkvault_wire::invariants::commit_aml(input));

@@ -1,4 +1,4 @@
-//! OData URLs, and the documented shape of an error.
+//! The syntax of OData: resource paths, query options, the Prefer header and the body of an error.
 
 pub mod filter;
 pub mod options;
@@ -6,6 +6,10 @@ pub mod path;
 
 use serde_json::{Value, json};
 
+use crate::text::{unquote, without_utf8_bom};
+
+/// Builds the JSON body of an error.
+///
 /// The documented fields stand at the top level, and again under `error`, where real clients read them.
 pub fn error_body(status: u16, code: &str, message: &str, target: &str) -> Value {
     let details = json!({ "code": code, "message": message, "target": target });
@@ -14,20 +18,32 @@ pub fn error_body(status: u16, code: &str, message: &str, target: &str) -> Value
     body
 }
 
-/// An error body's stable code and most specific message, or none if the body is no OData error.
+/// Returns the stable code and the most specific message of an error, or `None` if the body is no OData error.
 pub fn read_error(body: &[u8]) -> Option<(String, String)> {
-    let body: Value = serde_json::from_slice(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body)).ok()?;
-    let error = body.get("error").filter(|error| error.is_object()).unwrap_or(&body);
-    let field = |name| error["details"][name].as_str().or(error[name].as_str()).map(str::to_string);
-    Some((field("code")?, field("message")?))
+    let body: Value = serde_json::from_slice(without_utf8_bom(body)).ok()?;
+    let error = match body.get("error") {
+        Some(nested) if nested.is_object() => nested,
+        _ => &body,
+    };
+
+    let most_specific = |field: &str| error["details"][field].as_str().or(error[field].as_str());
+    let code = most_specific("code")?;
+    let message = most_specific("message")?;
+    Some((code.to_string(), message.to_string()))
 }
 
-/// The value of one preference in a Prefer header. Empty for a preference without a value.
+/// Returns the value of one preference in a Prefer header. A preference without a value has an empty one.
 pub fn preference<'a>(header: &'a str, name: &str) -> Option<&'a str> {
-    let mut pairs = header.split([',', ';']).map(|part| part.split_once('=').unwrap_or((part, "")));
-    pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim().trim_matches('"'))
+    for entry in header.split([',', ';']) {
+        let (key, value) = entry.split_once('=').unwrap_or((entry, ""));
+        if key.trim().eq_ignore_ascii_case(name) {
+            return Some(unquote(value));
+        }
+    }
+    None
 }
 
+/// Tells whether a Prefer header says `return=minimal`, which asks for a reply without the item in it.
 pub fn prefers_minimal(header: &str) -> bool {
     preference(header, "return").is_some_and(|value| value.eq_ignore_ascii_case("minimal"))
 }

@@ -1,0 +1,158 @@
+//! What must hold for each parser, whatever its input is.
+//!
+//! Each public function takes arbitrary bytes, and panics if an invariant is broken. The property tests and the fuzz
+//! targets both call them, with the seeds in the folder of the same name under `fuzz/seeds`.
+#![allow(clippy::panic, clippy::unwrap_used)]
+
+use bytes::Bytes;
+use chunkvault_base::{Md5, VaultId, Xxh3};
+
+use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements};
+use crate::commit_aml::AmlCommit;
+use crate::commit_batch::BatchCommit;
+use crate::json::Json;
+use crate::odata::options::Options;
+use crate::odata::{filter, path};
+use crate::range::{ContentRange, Wanted, wanted};
+use crate::{batch, disposition, odata, text, xml};
+
+/// The vault that the seeds name.
+const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
+/// The Content-Type of the seeds that are batches.
+const MULTIPART: &str = "multipart/mixed; boundary=b";
+const MAX_NESTING: usize = 64;
+
+/// Checks the parsers of single headers: a range lies within its file, and what is written reads back the same.
+pub fn headers(input: &[u8]) {
+    let header = String::from_utf8_lossy(input);
+
+    if let Ok(parsed) = ContentRange::parse(&header) {
+        assert!(parsed.range.end <= parsed.file_size);
+        assert!(parsed.file_size == 0 || !parsed.range.is_empty());
+        assert_eq!(ContentRange::parse(&parsed.to_string()), Ok(parsed));
+    }
+
+    for size in [0, 1, 1000, u64::MAX] {
+        if let Wanted::Part(range) = wanted(&header, size) {
+            assert!(range.start < range.end);
+            assert!(range.end <= size);
+        }
+    }
+
+    let written = disposition::attachment(&header);
+    assert!(written.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
+    assert_eq!(disposition::file_name(&written).as_deref(), Some(&*header));
+
+    // These only have to return.
+    _ = disposition::file_name(&header);
+    _ = odata::preference(&header, "return");
+}
+
+/// Checks that a batch holds the same messages after it has been written and parsed again.
+pub fn batch(input: &[u8]) {
+    let Ok(parts) = batch::parse(MULTIPART, &Bytes::copy_from_slice(input), MAX_NESTING) else {
+        return;
+    };
+    let messages = batch::flatten(parts.clone());
+
+    // Nothing can be written for a part that has no first line.
+    let all_have_a_first_line =
+        messages.iter().all(|message| message.request_line().is_ok() || message.status().is_some());
+    if !all_have_a_first_line {
+        return;
+    }
+
+    let (content_type, body) = batch::write(&parts);
+    let reparsed = batch::parse(&content_type, &body.into(), MAX_NESTING).unwrap();
+    assert_eq!(batch::flatten(reparsed), messages);
+}
+
+/// Checks that JSON means the same after it has been parsed and written, both to this crate and to serde_json.
+pub fn json(input: &[u8]) {
+    let Ok(parsed) = Json::parse(input, MAX_NESTING) else {
+        return;
+    };
+    let written = parsed.to_string();
+    assert_eq!(Json::parse(written.as_bytes(), MAX_NESTING).as_ref(), Ok(&parsed));
+
+    let read_with_serde = |text: &str| serde_json::from_str::<serde_json::Value>(text).ok();
+    if let Some(original) = read_with_serde(&text::decode(input).unwrap()) {
+        assert_eq!(read_with_serde(&written), Some(original));
+    }
+}
+
+/// Checks that a commit in the form of an OData batch is forwarded faithfully.
+pub fn commit_batch(input: &[u8]) {
+    let body = Bytes::copy_from_slice(input);
+    // The length serves as a coin toss, so that the inputs try both kinds of reply.
+    let prefers_minimal = input.len().is_multiple_of(2);
+    if let Ok(commit) = BatchCommit::parse(MULTIPART, &body, VAULT, prefers_minimal, MAX_NESTING) {
+        assert_forwarded_faithfully(&commit);
+    }
+}
+
+/// Checks that a commit in AML is forwarded faithfully, and that any text survives being escaped as XML.
+pub fn commit_aml(input: &[u8]) {
+    if let Ok(commit) = AmlCommit::parse(input, VAULT, MAX_NESTING) {
+        assert_forwarded_faithfully(&commit);
+    }
+
+    let text = String::from_utf8_lossy(input).replace(is_forbidden_in_xml, "");
+    let escaped = xml::escape(&text);
+    let document = format!("<a b=\"{escaped}\">{escaped}</a>");
+    let root = xml::parse(document.as_bytes(), MAX_NESTING).unwrap().root;
+    assert_eq!(root.text, text);
+    assert_eq!(root.attribute("b"), Some(text.as_str()));
+}
+
+fn is_forbidden_in_xml(character: char) -> bool {
+    match character {
+        '\t' | '\r' | '\n' => false,
+        _ => matches!(character, ..' ' | '\u{fffe}' | '\u{ffff}'),
+    }
+}
+
+/// Asserts that the forwarded commit parses again, and names the same files, each with its measured size and MD5.
+fn assert_forwarded_faithfully(commit: &dyn CommitBody) {
+    let declared = commit.files();
+    let measurements: Measurements = declared.iter().map(|file| (file.id, measurement_of(file))).collect();
+
+    // Forwarding adds levels of its own.
+    let max_nesting = 2 * MAX_NESTING;
+    let forwarded = match commit.forward(&measurements) {
+        Forward::Batch { content_type, body, .. } => {
+            BatchCommit::parse(&content_type, &body, VAULT, false, max_nesting).unwrap().files().to_vec()
+        }
+        Forward::Aml { body, .. } => AmlCommit::parse(&body, VAULT, max_nesting).unwrap().files().to_vec(),
+    };
+
+    assert_eq!(forwarded.len(), declared.len());
+    for (before, after) in declared.iter().zip(forwarded) {
+        let measured = measurement_of(before);
+        assert_eq!(after.id, before.id);
+        assert_eq!(after.name, before.name);
+        assert_eq!(after.size, Some(measured.size));
+        assert_eq!(after.md5, measured.md5);
+    }
+}
+
+/// Makes up a measurement that agrees with whatever the file declares.
+fn measurement_of(file: &DeclaredFile) -> Measured {
+    Measured { size: file.size.unwrap_or(7), md5: file.md5.or(Some(Md5(1))), xxh3: Some(Xxh3(2)) }
+}
+
+/// Checks that no OData URL can lead out of the service root.
+pub fn odata_url(input: &[u8]) {
+    let url = String::from_utf8_lossy(input);
+    let (resource, query) = path::split_query(path::relative(&url));
+
+    assert!(!resource.starts_with('/'));
+    for segment in path::parse(resource).unwrap_or_default() {
+        assert!(!segment.name.contains(['/', '\\']));
+        assert_ne!(segment.name, "..");
+    }
+
+    // These only have to return.
+    _ = Options::parse(query, MAX_NESTING);
+    _ = filter::parse(&url, MAX_NESTING);
+}

@@ -1,0 +1,8 @@
+//! The `$filter` option, such as `name eq 'bolt' and cost gt 5`, as a typed tree.
+
+mod parser;
+mod scanner;
+mod tree;
+
+pub use self::parser::parse;
+pub use self::tree::{Comparison, Filter, Literal, Test};

@@ -1,0 +1,232 @@
+//! Parses a filter by recursive descent, with a method for each rule of this grammar:
+//!
+//! ```text
+//! disjunction = conjunction { "or" conjunction }
+//! conjunction = condition { "and" condition }
+//! condition   = "not" condition | "(" disjunction ")" | call | comparison
+//! call        = function "(" path "," string ")" [ ( "eq" | "ne" ) ( "true" | "false" ) ]
+//! comparison  = operand ( "eq" | "ne" | "gt" | "ge" | "lt" | "le" ) operand
+//! operand     = literal | path
+//! path        = name { "/" name }
+//! ```
+
+use super::scanner::Scanner;
+use super::tree::{Comparison, Filter, Literal, Test};
+use crate::{Result, WireError, too_complex, too_deep};
+
+// These two keep the SQL that a filter becomes within SQLite's limits.
+const MAX_CONDITIONS: usize = 500;
+const MAX_PATH_NAMES: usize = 16;
+
+const OPERATORS: [(&str, Comparison); 6] = [
+    ("eq", Comparison::Eq),
+    ("ne", Comparison::Ne),
+    ("gt", Comparison::Gt),
+    ("ge", Comparison::Ge),
+    ("lt", Comparison::Lt),
+    ("le", Comparison::Le),
+];
+
+/// Parses the value of `$filter`. Each `not` and each pair of parentheses counts as a level of nesting.
+pub fn parse(text: &str, max_nesting: usize) -> Result<Filter> {
+    let mut parser = Parser { scanner: Scanner::new(text), max_nesting, conditions_seen: 0 };
+    let filter = parser.disjunction(0)?;
+    if !parser.scanner.is_at_end() {
+        return parser.scanner.expected("`and`, `or` or the end");
+    }
+    Ok(filter)
+}
+
+/// One side of a comparison.
+enum Operand {
+    Path(Vec<String>),
+    Literal(Literal),
+}
+
+struct Parser<'a> {
+    scanner: Scanner<'a>,
+    max_nesting: usize,
+    conditions_seen: usize,
+}
+
+impl Parser<'_> {
+    fn disjunction(&mut self, depth: usize) -> Result<Filter> {
+        let mut alternatives = vec![self.conjunction(depth)?];
+        while self.scanner.accept_keyword("or") {
+            alternatives.push(self.conjunction(depth)?);
+        }
+        Ok(join(alternatives, Filter::Any))
+    }
+
+    fn conjunction(&mut self, depth: usize) -> Result<Filter> {
+        let mut conditions = vec![self.condition(depth)?];
+        while self.scanner.accept_keyword("and") {
+            conditions.push(self.condition(depth)?);
+        }
+        Ok(join(conditions, Filter::All))
+    }
+
+    fn condition(&mut self, depth: usize) -> Result<Filter> {
+        if depth > self.max_nesting {
+            return too_deep("$filter", self.max_nesting);
+        }
+        if self.scanner.accept_keyword("not") {
+            let negated = self.condition(depth + 1)?;
+            return Ok(Filter::Not(Box::new(negated)));
+        }
+        if self.scanner.accept_symbol('(') {
+            let inner = self.disjunction(depth + 1)?;
+            self.scanner.require_symbol(')')?;
+            return Ok(inner);
+        }
+
+        self.conditions_seen += 1;
+        if self.conditions_seen > MAX_CONDITIONS {
+            return too_complex(format!("$filter holds more than {MAX_CONDITIONS} conditions"));
+        }
+
+        let mut ahead = self.scanner;
+        ahead.word();
+        if ahead.touches('(') { self.call() } else { self.comparison() }
+    }
+
+    fn call(&mut self) -> Result<Filter> {
+        let start = self.scanner;
+        let name = self.scanner.word();
+        let make_test = match name.to_ascii_lowercase().as_str() {
+            "contains" => Test::Contains,
+            "startswith" => Test::StartsWith,
+            "endswith" => Test::EndsWith,
+            "is_defined" | "is_classified_by" | "in" => {
+                return Err(WireError::Unsupported(format!("the function {name} (extended classes) is not supported")));
+            }
+            _ => return start.expected("contains, startswith or endswith"),
+        };
+
+        self.scanner.require_symbol('(')?;
+        let path = self.path()?;
+        self.scanner.require_symbol(',')?;
+        let Some(text) = self.scanner.accept_string()? else {
+            return self.scanner.expected("a quoted string");
+        };
+        self.scanner.require_symbol(')')?;
+
+        let call = Filter::Test(path, make_test(text));
+        if self.wanted_result_of_call()? { Ok(call) } else { Ok(Filter::Not(Box::new(call))) }
+    }
+
+    /// Reads what may follow a call, such as `eq false`, and returns the result that the call must have.
+    fn wanted_result_of_call(&mut self) -> Result<bool> {
+        if self.scanner.accept_keyword("eq") {
+            self.boolean()
+        } else if self.scanner.accept_keyword("ne") {
+            Ok(!self.boolean()?)
+        } else {
+            Ok(true)
+        }
+    }
+
+    fn boolean(&mut self) -> Result<bool> {
+        if self.scanner.accept_keyword("true") {
+            Ok(true)
+        } else if self.scanner.accept_keyword("false") {
+            Ok(false)
+        } else {
+            self.scanner.expected("true or false")
+        }
+    }
+
+    /// Reads a comparison of a property with a literal. Either of the two may come first.
+    fn comparison(&mut self) -> Result<Filter> {
+        let left = self.operand()?;
+        let operator = self.operator()?;
+        let right_start = self.scanner;
+        let right = self.operand()?;
+
+        match (left, right) {
+            (Operand::Path(path), Operand::Literal(value)) => Ok(Filter::Test(path, Test::Compare(operator, value))),
+            (Operand::Literal(value), Operand::Path(path)) => {
+                Ok(Filter::Test(path, Test::Compare(operator.mirrored(), value)))
+            }
+            (Operand::Path(_), Operand::Path(_)) => right_start.expected("a value (text goes in quotes)"),
+            (Operand::Literal(_), Operand::Literal(_)) => right_start.expected("a property"),
+        }
+    }
+
+    fn operator(&mut self) -> Result<Comparison> {
+        for (keyword, operator) in OPERATORS {
+            if self.scanner.accept_keyword(keyword) {
+                return Ok(operator);
+            }
+        }
+        self.scanner.expected("eq, ne, gt, ge, lt or le")
+    }
+
+    fn operand(&mut self) -> Result<Operand> {
+        if let Some(text) = self.scanner.accept_string()? {
+            return Ok(Operand::Literal(Literal::Text(text)));
+        }
+
+        let start = self.scanner;
+        let literal = match self.scanner.word() {
+            "null" => Literal::Null,
+            "true" => Literal::Bool(true),
+            "false" => Literal::Bool(false),
+            // Dates are stored as text in UTC, which sorts as they do.
+            word if is_date_in_utc(word) => Literal::Text(word.trim_end_matches('Z').into()),
+            word if starts_like_a_number(word) => match parse_number(word) {
+                Some(number) => number,
+                None => return start.expected("a number, or a date in UTC"),
+            },
+            _ => {
+                self.scanner = start;
+                return Ok(Operand::Path(self.path()?));
+            }
+        };
+        Ok(Operand::Literal(literal))
+    }
+
+    fn path(&mut self) -> Result<Vec<String>> {
+        let mut path = Vec::new();
+        loop {
+            let name = self.scanner.property_name()?;
+            if path.len() == MAX_PATH_NAMES {
+                return name.start.expected("a shorter path");
+            }
+            path.push(name.text.to_string());
+
+            if !self.scanner.accept_symbol('/') {
+                return Ok(path);
+            }
+        }
+    }
+}
+
+/// Joins filters with [`Filter::Any`] or [`Filter::All`]. A single one stands for itself.
+fn join(mut filters: Vec<Filter>, joined: fn(Vec<Filter>) -> Filter) -> Filter {
+    if filters.len() == 1 { filters.remove(0) } else { joined(filters) }
+}
+
+/// Tells whether the word starts with a date such as `2024-01-31`, and has no offset from UTC after that.
+fn is_date_in_utc(word: &str) -> bool {
+    let Some((date, time)) = word.split_at_checked("YYYY-MM-DD".len()) else {
+        return false;
+    };
+    let is_date = date.bytes().enumerate().all(|(index, byte)| match index {
+        4 | 7 => byte == b'-',
+        _ => byte.is_ascii_digit(),
+    });
+    is_date && !time.contains(['+', '-'])
+}
+
+fn starts_like_a_number(word: &str) -> bool {
+    word.starts_with(|character: char| character.is_ascii_digit() || matches!(character, '-' | '+'))
+}
+
+fn parse_number(word: &str) -> Option<Literal> {
+    if let Ok(integer) = word.parse() {
+        return Some(Literal::Integer(integer));
+    }
+    let decimal: f64 = word.parse().ok()?;
+    decimal.is_finite().then_some(Literal::Decimal(decimal))
+}
