@@ -1,12 +1,27 @@
-// The admins' live view, fed by /admin/activity.
+// Shows admins what the vault is doing, from the stream of status reports at /admin/activity.
 
 import { ApiError, send, sleep } from "./api.js";
-import { byId, count, make, reason, row, size, when } from "./view.js";
+import { byId, formatCount, formatDate, formatSize, makeElement, makeRow, messageOf } from "./view.js";
+
+const TRANSACTIONS_SHOWN = 6;
+const RECONNECT_PAUSE_MS = 2000;
 
 const CHART_SECONDS = 60;
-const TRANSACTIONS_SHOWN = 6;
+const CHART_MIN_BYTES_PER_SECOND = 1 << 20;
+// The area of the plot, in the units of the chart's viewBox in index.html.
+const PLOT_WIDTH = 360;
+const PLOT_HEIGHT = 84;
+const PLOT_BOTTOM = 102;
 
 /**
+ * @typedef {{id: string, files: number, bytes: number, idle_seconds: number, in_doubt: string[]}} Transaction
+ * @typedef {{name: string, backlog: number, oldest_seconds: number, last_error: string | null}} Region
+ * @typedef {{id: string, reason: string}} SkippedRule
+ * @typedef {{finished_unix: number | null, files: number, problems: number}} Scrub
+ */
+
+/**
+ * One report of the server. It sends one each second.
  * @typedef {object} Status
  * @property {number} now_millis
  * @property {number} received_bytes
@@ -15,128 +30,249 @@ const TRANSACTIONS_SHOWN = 6;
  * @property {number} min_free_bytes
  * @property {number} open_transactions
  * @property {number} doubts
- * @property {{id: string, files: number, bytes: number, idle_seconds: number, in_doubt: string[]}[]} transactions
- * @property {{name: string, backlog: number, oldest_seconds: number, last_error: string | null}[]} regions
- * @property {{id: string, reason: string}[]} skipped_rules
- * @property {{finished_unix: number | null, files: number, problems: number}} scrub
+ * @property {Transaction[]} transactions
+ * @property {Region[]} regions
+ * @property {SkippedRule[]} skipped_rules
+ * @property {Scrub} scrub
  */
 
-/** @type {{in: number, out: number}[]} */
-const rates = [];
-let watching = new AbortController();
+/**
+ * The bytes a second that the vault has received and sent.
+ * @typedef {{in: number, out: number}} Throughput
+ */
 
 /**
+ * The points of the chart, oldest first.
+ * @type {Throughput[]}
+ */
+const chartPoints = [];
+
+/** Aborting this ends the current watch, so that only one feed is open at a time. */
+let currentWatch = new AbortController();
+
+/**
+ * Formats a duration in seconds, minutes or hours. A unit is used once there are at least two of it.
  * @param {number} seconds
  * @returns {string}
  */
-function age(seconds) {
-  return seconds < 120 ? `${seconds} s` : seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+function formatAge(seconds) {
+  if (seconds < 2 * 60) return `${seconds} s`;
+  if (seconds < 2 * 3600) return `${Math.round(seconds / 60)} min`;
+  return `${Math.round(seconds / 3600)} h`;
 }
 
 /**
+ * Returns the throughput between two reports. It is zero for the first report of a feed.
+ * @param {Status | undefined} previous
  * @param {Status} status
- * @param {Status | undefined} before
+ * @returns {Throughput}
  */
-function drawChart(status, before) {
-  const seconds = before ? Math.max(0.001, (status.now_millis - before.now_millis) / 1000) : 1;
-  /** @param {"received_bytes" | "sent_bytes"} field */
-  const rate = (field) => (before ? Math.max(0, status[field] - before[field]) / seconds : 0);
-  rates.push({ in: rate("received_bytes"), out: rate("sent_bytes") });
-  rates.splice(0, rates.length - CHART_SECONDS - 1);
-  const top = 2 ** Math.ceil(Math.log2(Math.max(1 << 20, ...rates.flatMap((each) => [each.in, each.out]))));
-  byId("chart-top").textContent = `${size(top)}/s`;
-  for (const way of /** @type {const} */ (["in", "out"])) {
-    const points = rates.map((each, index) => `${360 - (rates.length - 1 - index) * (360 / CHART_SECONDS)},${102 - (84 * each[way]) / top}`);
-    byId(`line-${way}`).setAttribute("points", points.join(" "));
-    byId(`rate-${way}`).textContent = `${size(rates[rates.length - 1][way])}/s`;
+function throughputBetween(previous, status) {
+  if (!previous) return { in: 0, out: 0 };
+
+  const seconds = Math.max(1, status.now_millis - previous.now_millis) / 1000;
+  return {
+    in: Math.max(0, status.received_bytes - previous.received_bytes) / seconds,
+    out: Math.max(0, status.sent_bytes - previous.sent_bytes) / seconds,
+  };
+}
+
+/**
+ * Adds a point at the right edge of the chart, and draws it again.
+ * @param {Throughput} newest
+ */
+function extendChart(newest) {
+  chartPoints.push(newest);
+  if (chartPoints.length > CHART_SECONDS + 1) chartPoints.shift();
+
+  // The scale is a power of two, so that it changes seldom and its label is a round size.
+  const rates = chartPoints.flatMap((point) => [point.in, point.out]);
+  const highestRate = Math.max(CHART_MIN_BYTES_PER_SECOND, ...rates);
+  const topRate = 2 ** Math.ceil(Math.log2(highestRate));
+  byId("chart-top").textContent = `${formatSize(topRate)}/s`;
+
+  for (const direction of /** @type {const} */ (["in", "out"])) {
+    const coordinates = chartPoints.map((point, index) => {
+      const secondsAgo = chartPoints.length - 1 - index;
+      const x = PLOT_WIDTH - secondsAgo * (PLOT_WIDTH / CHART_SECONDS);
+      const y = PLOT_BOTTOM - (PLOT_HEIGHT * point[direction]) / topRate;
+      return `${x},${y}`;
+    });
+    byId(`line-${direction}`).setAttribute("points", coordinates.join(" "));
+    byId(`rate-${direction}`).textContent = `${formatSize(newest[direction])}/s`;
   }
 }
 
 /**
+ * Replaces the rows of a list.
  * @param {string} id
  * @param {HTMLLIElement[]} rows
- * @param {string} whenEmpty
+ * @param {string} textIfEmpty
  */
-function fill(id, rows, whenEmpty) {
-  byId(id).replaceChildren(...(rows.length ? rows : [make("li", "quiet", whenEmpty)]));
+function showList(id, rows, textIfEmpty) {
+  if (rows.length === 0) {
+    byId(id).replaceChildren(makeElement("li", "quiet", textIfEmpty));
+  } else {
+    byId(id).replaceChildren(...rows);
+  }
 }
 
 /**
+ * Replaces the text of one figure.
  * @param {string} id
  * @param {string} text
- * @param {boolean} isBad
+ * @param {{isBad?: boolean}} style A bad figure is shown as a warning.
  */
-function figure(id, text, isBad) {
+function showFigure(id, text, { isBad = false } = {}) {
   byId(id).textContent = text;
   byId(id).className = isBad ? "bad" : "";
 }
 
-/** @param {Status} status */
-function draw({ free_bytes, min_free_bytes, open_transactions, doubts, transactions, regions, skipped_rules, scrub }) {
-  figure("space", size(free_bytes), free_bytes < min_free_bytes);
-  figure("open", open_transactions.toLocaleString(), false);
-  figure("doubts", doubts.toLocaleString(), doubts > 0);
-  const open = transactions.slice(0, TRANSACTIONS_SHOWN).map(({ id, files, bytes, idle_seconds, in_doubt }) => {
-    return row(id, `${in_doubt.length ? "In doubt" : "Open"} · ${count(files, "file")} · ${size(bytes)} · idle ${age(idle_seconds)}`, in_doubt.length > 0);
-  });
-  fill("transactions", open, "None is open.");
-  const others = regions.map(({ name, backlog, oldest_seconds, last_error }) => {
-    const waiting = backlog ? `${count(backlog, "file")} waiting, the oldest for ${age(oldest_seconds)}` : "Up to date";
-    return row(name, last_error ? `${waiting} · ${last_error}` : waiting, last_error !== null);
-  });
-  const skipped = skipped_rules.map(({ id, reason }) => row(`Rule ${id}`, `Skipped: ${reason}`, true));
-  fill("regions", [...others, ...skipped], "There is no other region.");
-  const found = `${count(scrub.files, "file")} read, ${scrub.problems} missing or damaged`;
-  figure("scrub", scrub.finished_unix ? `${when(new Date(scrub.finished_unix * 1000))}: ${found}` : "None has finished yet.", scrub.problems > 0);
+/**
+ * @param {Transaction} transaction
+ * @returns {HTMLLIElement}
+ */
+function makeTransactionRow(transaction) {
+  const isInDoubt = transaction.in_doubt.length > 0;
+  const details = [
+    isInDoubt ? "In doubt" : "Open",
+    formatCount(transaction.files, "file"),
+    formatSize(transaction.bytes),
+    `idle ${formatAge(transaction.idle_seconds)}`,
+  ];
+  return makeRow(transaction.id, details.join(" · "), { isBad: isInDoubt });
 }
 
 /**
- * Each part's body is one line of JSON, so the other lines can be passed over.
+ * @param {Region} region
+ * @returns {HTMLLIElement}
+ */
+function makeRegionRow(region) {
+  let detail = "Up to date";
+  if (region.backlog > 0) {
+    detail = `${formatCount(region.backlog, "file")} waiting, the oldest for ${formatAge(region.oldest_seconds)}`;
+  }
+  if (region.last_error) detail += ` · ${region.last_error}`;
+  return makeRow(region.name, detail, { isBad: region.last_error !== null });
+}
+
+/**
+ * @param {SkippedRule} rule
+ * @returns {HTMLLIElement}
+ */
+function makeSkippedRuleRow(rule) {
+  return makeRow(`Rule ${rule.id}`, `Skipped: ${rule.reason}`, { isBad: true });
+}
+
+/**
+ * @param {Scrub} scrub
+ * @returns {string}
+ */
+function describeScrub(scrub) {
+  if (!scrub.finished_unix) return "None has finished yet.";
+
+  const finished = formatDate(new Date(scrub.finished_unix * 1000));
+  return `${finished}: ${formatCount(scrub.files, "file")} read, ${scrub.problems} missing or damaged`;
+}
+
+/**
+ * Shows all of a report but its throughput.
+ * @param {Status} status
+ */
+function showStatus(status) {
+  showFigure("space", formatSize(status.free_bytes), { isBad: status.free_bytes < status.min_free_bytes });
+  showFigure("open", status.open_transactions.toLocaleString());
+  showFigure("doubts", status.doubts.toLocaleString(), { isBad: status.doubts > 0 });
+
+  const transactionRows = status.transactions.slice(0, TRANSACTIONS_SHOWN).map(makeTransactionRow);
+  showList("transactions", transactionRows, "None is open.");
+
+  const regionRows = status.regions.map(makeRegionRow);
+  const ruleRows = status.skipped_rules.map(makeSkippedRuleRow);
+  showList("regions", [...regionRows, ...ruleRows], "There is no other region.");
+
+  showFigure("scrub", describeScrub(status.scrub), { isBad: status.scrub.problems > 0 });
+}
+
+/**
+ * Shows each report of the feed as it comes, until the feed ends.
+ * The feed is a multipart stream. Each part's body is one line of JSON, so the other lines can be passed over.
  * @param {Response} feed
  * @returns {Promise<void>}
  */
-async function follow(feed) {
-  const reader = /** @type {ReadableStream<Uint8Array<ArrayBuffer>>} */ (feed.body).pipeThrough(new TextDecoderStream()).getReader();
+async function followFeed(feed) {
+  const bytes = /** @type {ReadableStream<Uint8Array<ArrayBuffer>>} */ (feed.body);
+  const reader = bytes.pipeThrough(new TextDecoderStream()).getReader();
   /** @type {Status | undefined} */
-  let before;
-  let rest = "";
-  for (let piece; (piece = (await reader.read()).value) !== undefined; ) {
-    const lines = (rest + piece).split("\n");
-    rest = lines.pop() ?? "";
-    for (const status of lines.filter((line) => line.startsWith("{")).map((line) => JSON.parse(line))) {
-      drawChart(status, before);
-      draw(status);
-      before = status;
+  let previous;
+  let unfinishedLine = "";
+
+  for (;;) {
+    const { done, value: text } = await reader.read();
+    if (done) return;
+    const lines = (unfinishedLine + text).split("\n");
+    unfinishedLine = lines.pop() ?? "";
+
+    for (const line of lines) {
+      if (!line.startsWith("{")) continue;
+      /** @type {Status} */
+      const status = JSON.parse(line);
+      extendChart(throughputBetween(previous, status));
+      showStatus(status);
+      previous = status;
     }
   }
 }
 
 /**
+ * @typedef {object} WatchOptions
+ * @property {boolean} hasAdminToken Whether the server has an admin token, which a user who is no admin could type in.
+ * @property {boolean} wasTyped Whether the token is what the user has typed in as the admin token.
+ */
+
+function showLiveView() {
+  byId("operations").hidden = false;
+  byId("live").hidden = false;
+  byId("admin-form").hidden = true;
+  byId("feed-error").textContent = "";
+}
+
+/**
+ * Hides the live view from a user who may not see it, and asks for the admin token if there is one.
+ * @param {WatchOptions} options
+ */
+function showRefusal({ hasAdminToken, wasTyped }) {
+  byId("operations").hidden = !hasAdminToken;
+  byId("admin-form").hidden = !hasAdminToken;
+  byId("live").hidden = true;
+  byId("feed-error").textContent = wasTyped ? "That is not the admin token." : "";
+}
+
+/**
+ * Shows the live view, and reconnects whenever the feed breaks.
+ * It ends when the server refuses the token, or when a later call takes over.
  * @param {string} token
- * @param {boolean} hasAdminToken Whether the server has one that a user who is no admin could enter.
- * @param {boolean} wasEntered Whether `token` is such an entry.
+ * @param {WatchOptions} options
  * @returns {Promise<void>}
  */
-export async function watchActivity(token, hasAdminToken, wasEntered = false) {
-  watching.abort();
-  const { signal } = (watching = new AbortController());
+export async function watchActivity(token, options) {
+  currentWatch.abort();
+  currentWatch = new AbortController();
+  const signal = currentWatch.signal;
+
   while (!signal.aborted) {
     try {
       const feed = await send("admin/activity", { headers: { Authorization: `Bearer ${token}` }, signal });
-      byId("operations").hidden = byId("live").hidden = false;
-      byId("admin-form").hidden = true;
-      byId("feed-error").textContent = "";
-      await follow(feed);
+      showLiveView();
+      await followFeed(feed);
     } catch (error) {
       if (signal.aborted) return;
-      if (error instanceof ApiError && !error.mayPass) {
-        byId("operations").hidden = byId("admin-form").hidden = !hasAdminToken;
-        byId("live").hidden = true;
-        byId("feed-error").textContent = wasEntered ? "That is not the admin token." : "";
+      if (error instanceof ApiError && !error.isTransient) {
+        showRefusal(options);
         return;
       }
-      byId("feed-error").textContent = `${reason(error)}. Trying again…`;
+      byId("feed-error").textContent = `${messageOf(error)}. Trying again…`;
     }
-    await sleep(2000);
+    await sleep(RECONNECT_PAUSE_MS);
   }
 }

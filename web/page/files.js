@@ -1,83 +1,160 @@
-// Searching and downloading.
+// Lists, searches and downloads the stored files.
 
-import { call, send } from "./api.js";
-import { byId, input, make, reason, row, size, when } from "./view.js";
+import { send, sendAsUser } from "./api.js";
+import { byId, formatDate, formatSize, inputById, makeElement, makeRow, messageOf } from "./view.js";
 
-const PAGE_FILES = 25;
+const FILES_PER_PAGE = 25;
 const TYPING_PAUSE_MS = 200;
+const BLOB_LIFETIME_MS = 60_000;
 
 /** @typedef {{id: string, filename: string, file_size: number | string, created_on?: string}} FileItem */
 
-/** Tells the newest search from those that it has overtaken. */
-let searches = 0;
+/** The number of the newest search. The replies to those that it has overtaken are dropped. */
+let newestSearch = 0;
 
 /**
+ * Returns a link from which the browser can download the file without the user's token.
  * @param {string} id
  * @returns {Promise<string>}
  */
-async function linkTo(id) {
+async function downloadLink(id) {
   const url = `vault/vaultserver.aspx?fileId=${encodeURIComponent(id)}`;
   try {
-    const request = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ param: { fileId: id } }) };
-    const token = (await (await call("Server/AuthenticationBroker.asmx/GetFileDownloadToken", request)).json()).d;
-    const link = `${url}&token=${encodeURIComponent(token)}`;
-    await send(link, { method: "HEAD" });
-    return link;
+    return await linkWithDownloadToken(id, url);
   } catch {
-    // The vault cannot check a foreign item server's tokens, so the file comes through the page. Without its
-    // own type, it cannot run on this origin.
-    const bytes = await (await call(url)).blob();
-    const link = URL.createObjectURL(bytes.slice(0, bytes.size, "application/octet-stream"));
-    setTimeout(() => URL.revokeObjectURL(link), 60_000);
-    return link;
+    // The vault cannot check a foreign item server's download tokens, so the file comes through the page.
+    return linkToCopyInMemory(url);
   }
 }
 
 /**
+ * Adds a download token to the file's URL, and checks that the vault takes it.
+ * @param {string} id
+ * @param {string} url
+ * @returns {Promise<string>}
+ */
+async function linkWithDownloadToken(id, url) {
+  const response = await sendAsUser("Server/AuthenticationBroker.asmx/GetFileDownloadToken", {
+    method: "POST",
+    headers: { "Content-Type": "application/json" },
+    body: JSON.stringify({ param: { fileId: id } }),
+  });
+  const { d: token } = await response.json();
+
+  const link = `${url}&token=${encodeURIComponent(token)}`;
+  await send(link, { method: "HEAD" });
+  return link;
+}
+
+/**
+ * Fetches the file as the user, and returns a short-lived link to the copy.
+ * @param {string} url
+ * @returns {Promise<string>}
+ */
+async function linkToCopyInMemory(url) {
+  const response = await sendAsUser(url);
+  const blob = await response.blob();
+  // Without its own type, the file cannot run on this origin.
+  const untyped = blob.slice(0, blob.size, "application/octet-stream");
+
+  const link = URL.createObjectURL(untyped);
+  setTimeout(() => URL.revokeObjectURL(link), BLOB_LIFETIME_MS);
+  return link;
+}
+
+/**
+ * Makes the browser save the file, or says why it cannot.
+ * @param {FileItem} file
+ * @returns {Promise<void>}
+ */
+async function download(file) {
+  try {
+    const anchor = makeElement("a", "");
+    anchor.href = await downloadLink(file.id);
+    anchor.download = file.filename;
+    anchor.click();
+  } catch (error) {
+    byId("files-note").textContent = `Cannot download ${file.filename}: ${messageOf(error)}`;
+  }
+}
+
+/**
+ * Makes a file's row in the list, with its Download button.
  * @param {FileItem} file
  * @returns {HTMLLIElement}
  */
-function fileRow(file) {
-  const button = make("button", "", "Download");
+function makeFileRow(file) {
+  const size = formatSize(Number(file.file_size));
+  // The item server gives the time in UTC, without saying so.
+  const created = formatDate(new Date(`${file.created_on}Z`));
+  const row = makeRow(file.filename, created ? `${size} · ${created}` : size);
+
+  const button = makeElement("button", "", "Download");
   button.setAttribute("aria-label", `Download ${file.filename}`);
-  button.onclick = async () => {
-    try {
-      Object.assign(make("a", ""), { href: await linkTo(file.id), download: file.filename }).click();
-    } catch (error) {
-      byId("files-note").textContent = `Cannot download ${file.filename}: ${reason(error)}`;
-    }
-  };
-  const item = row(file.filename, [size(Number(file.file_size)), when(new Date(`${file.created_on}Z`))].filter(Boolean).join(" · "));
-  item.append(button);
-  return item;
+  button.onclick = () => download(file);
+  row.append(button);
+  return row;
 }
 
 /**
- * @param {number} skip The files that are shown already.
+ * Fetches a page of the files that have the text in their name, newest first.
+ * It asks for one file more than a page, to learn whether another page follows.
+ * @param {string} text
+ * @param {number} skip
+ * @returns {Promise<FileItem[]>}
+ */
+async function fetchFiles(text, skip) {
+  const options = [
+    "$select=filename,file_size,created_on",
+    "$orderby=created_on%20desc",
+    `$skip=${skip}`,
+    `$top=${FILES_PER_PAGE + 1}`,
+  ];
+  if (text) {
+    const filter = `contains(filename,'${text.replaceAll("'", "''")}')`;
+    options.push(`$filter=${encodeURIComponent(filter)}`);
+  }
+
+  const response = await sendAsUser(`Server/odata/File?${options.join("&")}`);
+  const page = await response.json();
+  return page.value;
+}
+
+/**
+ * Shows a page of the files that match the search field.
+ * @param {number} skip How many files are shown already. With zero, the list starts anew.
  * @returns {Promise<void>}
  */
 export async function showFiles(skip = 0) {
-  const [text, number] = [input("search").value.trim(), (searches += 1)];
-  const filter = text ? `&$filter=${encodeURIComponent(`contains(filename,'${text.replaceAll("'", "''")}')`)}` : "";
-  const query = `$select=filename,file_size,created_on&$orderby=created_on%20desc&$skip=${skip}&$top=${PAGE_FILES + 1}${filter}`;
+  const text = inputById("search").value.trim();
+  newestSearch += 1;
+  const thisSearch = newestSearch;
+
   try {
-    /** @type {FileItem[]} */
-    const files = (await (await call(`Server/odata/File?${query}`)).json()).value;
-    if (number !== searches) return;
+    const files = await fetchFiles(text, skip);
+    if (thisSearch !== newestSearch) return;
+
     if (skip === 0) byId("file-list").replaceChildren();
-    byId("file-list").append(...files.slice(0, PAGE_FILES).map(fileRow));
-    byId("more").hidden = files.length <= PAGE_FILES;
-    byId("files-note").textContent = skip || files.length ? "" : text ? "No file has that in its name." : "No files yet.";
+    const rows = files.slice(0, FILES_PER_PAGE).map(makeFileRow);
+    byId("file-list").append(...rows);
+    byId("more").hidden = files.length <= FILES_PER_PAGE;
+
+    const isEmpty = skip === 0 && files.length === 0;
+    const whyEmpty = text ? "No file has that in its name." : "No files yet.";
+    byId("files-note").textContent = isEmpty ? whyEmpty : "";
   } catch (error) {
-    if (number === searches) byId("files-note").textContent = `Cannot list the files: ${reason(error)}`;
+    if (thisSearch !== newestSearch) return;
+    byId("files-note").textContent = `Cannot list the files: ${messageOf(error)}`;
   }
 }
 
+/** Connects the search field and the "Show more" button. */
 export function setUpFiles() {
-  let timer = 0;
-  input("search").oninput = () => {
-    clearTimeout(timer);
-    timer = setTimeout(() => showFiles(), TYPING_PAUSE_MS);
+  let typingTimer = 0;
+  inputById("search").oninput = () => {
+    clearTimeout(typingTimer);
+    typingTimer = setTimeout(() => showFiles(), TYPING_PAUSE_MS);
   };
+
   byId("more").onclick = () => showFiles(byId("file-list").childElementCount);
 }

@@ -1,47 +1,64 @@
+// Starts the page, and switches it between the sign-in form and the signed-in view.
+
 import { watchActivity } from "./activity.js";
 import { send, session, signIn } from "./api.js";
 import { setUpFiles, showFiles } from "./files.js";
 import { setUpUploads } from "./upload.js";
-import { byId, input, reason } from "./view.js";
+import { byId, inputById, messageOf } from "./view.js";
 
+const settingsResponse = await send("page/settings.json");
 /** @type {{database: string, hasAdminToken: boolean}} */
-const settings = await (await send("page/settings.json", {})).json();
+const settings = await settingsResponse.json();
 
-/** @param {string} why */
-function askToSignIn(why) {
+/**
+ * Forgets the token, and shows the sign-in form.
+ * @param {string} why What the form says to the user. It may be empty.
+ */
+function showSignInForm(why) {
   sessionStorage.removeItem("token");
-  byId("signed-in").hidden = byId("account").hidden = true;
+  byId("signed-in").hidden = true;
+  byId("account").hidden = true;
   byId("sign-in").hidden = false;
   byId("sign-in-error").textContent = why;
-  input("login").value ||= sessionStorage.getItem("user") ?? "";
-  input(input("login").value ? "password" : "login").focus();
+
+  const login = inputById("login");
+  login.value ||= sessionStorage.getItem("user") ?? "";
+  const fieldToFill = login.value ? inputById("password") : login;
+  fieldToFill.focus();
 }
 
-function enter() {
-  byId("signed-in").hidden = byId("account").hidden = false;
+/** Shows the uploads, the files and, to an admin, the live activity. */
+function showSignedInView() {
+  byId("signed-in").hidden = false;
+  byId("account").hidden = false;
   byId("sign-in").hidden = true;
   byId("user").textContent = sessionStorage.getItem("user");
   byId("choose-files").focus();
+
   session.dispatchEvent(new Event("signed-in"));
   void showFiles();
-  void watchActivity(sessionStorage.getItem("token") ?? "", settings.hasAdminToken);
+  const token = sessionStorage.getItem("token") ?? "";
+  void watchActivity(token, { hasAdminToken: settings.hasAdminToken, wasTyped: false });
 }
 
 byId("sign-in").onsubmit = async (event) => {
   event.preventDefault();
+  const login = inputById("login");
+  const password = inputById("password");
   try {
-    await signIn(input("login").value.trim(), input("password").value, settings.database);
-    input("password").value = "";
-    enter();
+    await signIn(login.value.trim(), password.value, settings.database);
+    password.value = "";
+    showSignedInView();
   } catch (error) {
-    byId("sign-in-error").textContent = `Cannot sign in: ${reason(error)}.`;
+    byId("sign-in-error").textContent = `Cannot sign in: ${messageOf(error)}.`;
   }
 };
 
 byId("admin-form").onsubmit = (event) => {
   event.preventDefault();
-  void watchActivity(input("admin-token").value.trim(), true, true);
-  input("admin-token").value = "";
+  const adminToken = inputById("admin-token");
+  void watchActivity(adminToken.value.trim(), { hasAdminToken: true, wasTyped: true });
+  adminToken.value = "";
 };
 
 byId("sign-out").onclick = () => {
@@ -49,8 +66,14 @@ byId("sign-out").onclick = () => {
   location.reload();
 };
 
-session.addEventListener("expired", () => askToSignIn("Your session has ended. Sign in again, and your uploads go on."));
+session.addEventListener("expired", () => {
+  showSignInForm("Your session has ended. Sign in again, and your uploads go on.");
+});
 setUpFiles();
 setUpUploads(() => showFiles());
-if (sessionStorage.getItem("token")) enter();
-else askToSignIn("");
+
+if (sessionStorage.getItem("token")) {
+  showSignedInView();
+} else {
+  showSignInForm("");
+}
