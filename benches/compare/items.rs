@@ -1,58 +1,90 @@
-//! Queries of the built-in item server at 50,000 and at 500,000 items, as a user who is no admin.
+//! Times queries of the built-in item server at 50,000 and at 500,000 items, as a user who is no admin.
 
 use rand::Rng;
 
+use crate::client::change_request;
 use crate::contenders::Vault;
-use crate::harness::{Api, change_set, json, part};
-use crate::measure::{median, peak_mebibytes, rounds, seconds};
+use crate::harness::{Api, Value, json};
+use crate::measure::{Growth, growth, seconds};
+use crate::process::peak_mebibytes;
 
-const IN_A_BATCH: usize = 5000;
+const ITEMS_PER_BATCH: usize = 5000;
 
-fn id(number: usize) -> String {
+/// One kind of query.
+struct Query {
+    name: &'static str,
+    /// How often it is sent in a round.
+    repeats: u32,
+    /// Makes the path that asks for the Part of this number.
+    path: fn(usize) -> String,
+}
+
+const QUERIES: [Query; 5] = [
+    Query { name: "by id", repeats: 1000, path: |number| format!("Part('{}')", id_of(number)) },
+    Query { name: "item_number eq", repeats: 1000, path: |number| format!("Part?$filter=item_number eq 'P-{number}'") },
+    Query { name: "name eq", repeats: 1000, path: |number| format!("Part?$filter=name eq 'part {number}'") },
+    Query { name: "filename eq", repeats: 1000, path: |number| format!("Part?$filter=filename eq '{number}.stp'") },
+    Query { name: "first page of 1,000", repeats: 20, path: |_| "Part".into() },
+];
+
+/// Returns the id of the Part of this number. Like real ids, these are in no order.
+fn id_of(number: usize) -> String {
     format!("{:032X}", xxhash_rust::xxh3::xxh3_128(&number.to_le_bytes()))
 }
 
-fn filled(count: usize) -> (Vault, Api, usize) {
-    let vault = Vault::start(&[]);
-    for first in (0..count).step_by(IN_A_BATCH) {
-        let add = |number| {
-            let item = json!({ "id": id(number), "item_number": format!("P-{number}"), "name": format!("part {number}"), "filename": format!("{number}.stp") });
-            part("POST Part", item).replace("Content-Type: application/json", "Prefer: return=minimal")
-        };
-        vault
-            .api
-            .odata("POST", "$batch")
-            .batch(&[change_set(&(first..first + IN_A_BATCH).map(add).collect::<Vec<_>>())])
-            .send()
-            .is(200);
-    }
-    assert_eq!(vault.api.get("Part/$count"), count);
-    let user = vault.api.add_user("designer").0;
-    (vault, user, count)
+fn part_numbered(number: usize) -> Value {
+    json!({
+        "id": id_of(number),
+        "item_number": format!("P-{number}"),
+        "name": format!("part {number}"),
+        "filename": format!("{number}.stp"),
+    })
 }
 
-type Query = fn(usize) -> String;
+/// A vault that holds Parts with the numbers below `count`, and a user who may read them.
+struct Catalogue {
+    vault: Vault,
+    user: Api,
+    count: usize,
+}
 
-pub fn queries() {
-    let sizes = [50_000, 500_000].map(filled);
-    let queries: [(&str, u32, Query); 5] = [
-        ("by id", 1000, |number| format!("Part('{}')", id(number))),
-        ("item_number eq", 1000, |number| format!("Part?$filter=item_number eq 'P-{number}'")),
-        ("name eq", 1000, |number| format!("Part?$filter=name eq 'part {number}'")),
-        ("filename eq", 1000, |number| format!("Part?$filter=filename eq '{number}.stp'")),
-        ("first page of 1,000", 20, |_| "Part".into()),
-    ];
-    println!("{:<22}{:>14}{:>14}{:>8}", "median of rounds", "50,000: ms", "500,000: ms", "ratio");
-    for (name, repeats, query) in queries {
-        let millis = |(vault, user, count): &(Vault, Api, usize)| {
-            let mut connection = vault.connect();
-            let ask =
-                |_| drop(connection.send(&user.odata("GET", &query(rand::rng().random_range(0..*count)))).says("P-"));
-            seconds(|| (0..repeats).for_each(ask)) * 1e3 / f64::from(repeats)
-        };
-        let all: Vec<_> = (0..rounds()).map(|_| sizes.each_ref().map(millis)).collect();
-        let (few, many) = (median(all.iter().map(|pair| pair[0])), median(all.iter().map(|pair| pair[1])));
-        println!("{name:<22}{few:>14.3}{many:>14.3}{:>8.2}", median(all.iter().map(|pair| pair[1] / pair[0])));
+impl Catalogue {
+    fn of(count: usize) -> Self {
+        let vault = Vault::start(&[]);
+        for first in (0..count).step_by(ITEMS_PER_BATCH) {
+            let numbers = first..first + ITEMS_PER_BATCH;
+            let additions = numbers.map(|number| ("POST Part".into(), part_numbered(number)));
+            change_request(&vault.api, additions).send().is(200);
+        }
+        assert_eq!(vault.api.get("Part/$count"), count);
+
+        let (user, _) = vault.api.add_user("designer");
+        Self { vault, user, count }
     }
-    println!("peak {:.0} MiB and {:.0} MiB", peak_mebibytes(sizes[0].0.pid), peak_mebibytes(sizes[1].0.pid));
+
+    /// Sends the query for one random Part after another, and returns the mean time of a reply.
+    fn millis_for(&self, query: &Query) -> f64 {
+        let mut connection = self.vault.connect();
+        let total_seconds = seconds(|| {
+            for _ in 0..query.repeats {
+                let number = rand::rng().random_range(0..self.count);
+                let request = self.user.odata("GET", &(query.path)(number));
+                connection.send(&request).says("P-");
+            }
+        });
+        total_seconds * 1e3 / f64::from(query.repeats)
+    }
+}
+
+/// Prints the time of each query at both sizes.
+pub fn queries() {
+    let few = Catalogue::of(50_000);
+    let many = Catalogue::of(500_000);
+
+    println!("{:<22}{:>14}{:>14}{:>8}", "median of rounds", "50,000: ms", "500,000: ms", "ratio");
+    for query in &QUERIES {
+        let Growth { small_millis, large_millis, ratio } = growth(|| few.millis_for(query), || many.millis_for(query));
+        println!("{:<22}{small_millis:>14.3}{large_millis:>14.3}{ratio:>8.2}", query.name);
+    }
+    println!("peak {:.0} MiB and {:.0} MiB", peak_mebibytes(few.vault.pid), peak_mebibytes(many.vault.pid));
 }

@@ -1,8 +1,12 @@
-//! The figures of docs/performance.md. Linux only: CPU and memory come from /proc.
+//! Measures the figures of docs/performance.md on the real binary. Run it with `benches/run [SECTION...]`.
+//!
+//! It works only on Linux, because CPU time and memory come from /proc.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod bounds;
+mod client;
 mod contenders;
+mod folders;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/system/harness/mod.rs"]
 mod harness;
@@ -10,10 +14,12 @@ mod items;
 mod large;
 mod measure;
 mod peers;
+mod process;
 mod regions;
 mod saturation;
 mod scaling;
 
+/// The name of each section on the command line, and the function that measures and prints it.
 const SECTIONS: [(&str, fn()); 14] = [
     ("upload", peers::upload),
     ("download", peers::download),
@@ -30,26 +36,28 @@ const SECTIONS: [(&str, fn()); 14] = [
     ("regions", regions::copies),
     ("stored", scaling::files_stored),
 ];
-const FREE_BYTES_NEEDED: u64 = 16 << 30;
+const FREE_GIBIBYTES_NEEDED: u64 = 16;
 
 fn main() {
-    // `cargo test --all-targets` runs this too, without the flag.
+    // `cargo test --all-targets` runs this too, but without the flag.
     if !std::env::args().any(|argument| argument == "--bench") {
         return;
     }
+
+    let known = SECTIONS.map(|(name, _)| name);
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    assert!(
-        wanted.iter().all(|name| SECTIONS.iter().any(|(known, _)| known == name)),
-        "the sections are {:?}",
-        SECTIONS.map(|(name, _)| name)
-    );
-    let free_bytes = chunkvault_storage::durable::free_bytes(&std::env::temp_dir()).unwrap();
-    assert!(free_bytes > FREE_BYTES_NEEDED, "TMPDIR needs {} GiB free", FREE_BYTES_NEEDED >> 30);
-    for (name, run) in
-        SECTIONS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name))
-    {
-        println!("\n== {name}");
-        run();
+    for name in &wanted {
+        assert!(known.contains(&name.as_str()), "the sections are {known:?}");
     }
-    peers::delete_kept_folders();
+
+    let free_bytes = chunkvault_storage::durable::free_bytes(&std::env::temp_dir()).unwrap();
+    assert!(free_bytes > FREE_GIBIBYTES_NEEDED << 30, "TMPDIR needs {FREE_GIBIBYTES_NEEDED} GiB free");
+
+    for (name, run) in SECTIONS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("\n== {name}");
+            run();
+        }
+    }
+    folders::delete_kept();
 }

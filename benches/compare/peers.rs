@@ -1,136 +1,131 @@
-//! The rows that stand beside nginx and @tus/server. Each run has a fresh server and a fresh folder.
+//! The sections that set chunkvault beside nginx and @tus/server. Each upload run has a fresh server and folder.
 
-use std::time::{Duration, Instant};
+use std::fs::File;
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use tempfile::TempDir;
+use chunkvault_storage::durable::sync_file;
 
-use crate::contenders::{CHUNK_BYTES, Connection, Peer, Vault};
-use crate::harness::files_under;
-use crate::measure::{GIB, Sample, compare, sample};
+use crate::client::{Connection, SMALL_FILE_BYTES, Upload, repeat_in_a_crowd};
+use crate::contenders::{Peer, Vault};
+use crate::harness::{Message, request};
+use crate::measure::{GIB, Sample, compare, megabytes, sample};
 
-const MEGABYTES: f64 = GIB as f64 / 1e6;
-pub const SMALL_FILE_BYTES: usize = 16 << 10;
-
-/// Folders of many files are deleted only at the very end: for a minute after a deletion,
-/// ext4 without a journal is many times slower to create files.
-static UNDELETED: Mutex<Vec<TempDir>> = Mutex::new(Vec::new());
-
-pub fn keep_if_crowded(dir: &mut TempDir) {
-    if files_under(dir.path()).len() > 100 {
-        UNDELETED.lock().push(std::mem::replace(dir, tempfile::tempdir().unwrap()));
-    }
-}
-
-pub fn delete_kept_folders() {
-    UNDELETED.lock().clear();
-}
-
-pub fn ours(flags: &[&str], work: impl FnOnce(&Vault) -> f64) -> Sample {
-    let mut vault = Vault::start(flags);
-    let sample = sample(vault.pid, || work(&vault));
-    keep_if_crowded(&mut vault.server.dir);
-    sample
-}
-
-fn theirs(mut peer: Peer, work: impl FnOnce(&Peer) -> f64) -> Sample {
-    let sample = sample(peer.pid, || work(&peer));
-    keep_if_crowded(&mut peer.dir);
-    sample
-}
-
-pub fn doing(amount: f64, _done: impl Sized) -> f64 {
-    amount
-}
-
+/// Compares the speed of uploading 1 GiB.
 pub fn upload() {
-    let vault = |flags: &[&str], is_reversed| {
-        ours(flags, |vault| doing(MEGABYTES, vault.connect().upload(&vault.api, GIB, CHUNK_BYTES, is_reversed)))
+    let in_order = Upload::of(GIB);
+    let to_vault = |flags: &[&str], upload: Upload| {
+        Vault::start(flags).measure(|vault| {
+            vault.upload(upload);
+            megabytes(GIB)
+        })
     };
-    let synced = |nginx: &Peer| {
-        let path = nginx.dir.path().join("files").join(nginx.connect().put(nginx, GIB));
-        chunkvault_storage::durable::sync_file(&std::fs::File::open(&path).unwrap(), &path).map(|()| MEGABYTES).unwrap()
+    // nginx does not sync what it stores, and a vault does.
+    let to_nginx_synced = |nginx: &Peer| {
+        let name = nginx.connect().upload_to_nginx(&nginx.url, GIB);
+        let path = nginx.path_of(&name);
+        sync_file(&File::open(&path).unwrap(), &path).unwrap();
+        megabytes(GIB)
     };
-    let tus = |tus: &Peer| {
-        tus.connect().tus(tus, GIB, CHUNK_BYTES);
-        MEGABYTES
+    let to_nginx = |nginx: &Peer| {
+        nginx.connect().upload_to_nginx(&nginx.url, GIB);
+        megabytes(GIB)
     };
+    let to_tus = |tus: &Peer| {
+        tus.connect().upload_to_tus(&tus.url, in_order);
+        megabytes(GIB)
+    };
+
     compare(
         "MB/s",
         &[
-            ("chunkvault", &|| vault(&[], false)),
-            ("nginx, then fdatasync", &|| theirs(Peer::nginx(), synced)),
-            ("nginx, no sync", &|| theirs(Peer::nginx(), |nginx| doing(MEGABYTES, nginx.connect().put(nginx, GIB)))),
-            ("@tus/server", &|| theirs(Peer::tus(), tus)),
-            ("chunkvault, reversed", &|| vault(&[], true)),
-            ("chunkvault, --md5 always", &|| vault(&["--md5", "always"], false)),
+            ("chunkvault", &|| to_vault(&[], in_order)),
+            ("nginx, then fdatasync", &|| Peer::nginx().measure(to_nginx_synced)),
+            ("nginx, no sync", &|| Peer::nginx().measure(to_nginx)),
+            ("@tus/server", &|| Peer::tus().measure(to_tus)),
+            ("chunkvault, reversed", &|| to_vault(&[], in_order.reversed())),
+            ("chunkvault, --md5 always", &|| to_vault(&["--md5", "always"], in_order)),
         ],
     );
 }
 
+/// Compares the speed of downloading 1 GiB.
 pub fn download() {
-    let (vault, nginx) = (Vault::start(&[]), Peer::nginx());
-    let from_vault = vault.api.download(&vault.connect().upload(&vault.api, GIB, CHUNK_BYTES, false));
-    let from_nginx = crate::harness::request("GET", &format!("{}/{}", nginx.url, nginx.connect().put(&nginx, GIB)));
-    let run = |pid, mut connection: Connection, request| {
-        // Both files are in the page cache when the clock starts.
-        connection.download(request);
-        sample(pid, || connection.download(request) as f64 / 1e6)
-    };
+    let vault = Vault::start(&[]);
+    let id = vault.upload(Upload::of(GIB));
+    let from_vault = vault.api.download(&id);
+
+    let nginx = Peer::nginx();
+    let name = nginx.connect().upload_to_nginx(&nginx.url, GIB);
+    let from_nginx = request("GET", &format!("{}/{name}", nginx.url));
+
     compare(
         "MB/s",
         &[
-            ("chunkvault", &|| run(vault.pid, vault.connect(), &from_vault)),
-            ("nginx", &|| run(nginx.pid, nginx.connect(), &from_nginx)),
+            ("chunkvault", &|| sample_cached_download(vault.pid, vault.connect(), &from_vault)),
+            ("nginx", &|| sample_cached_download(nginx.pid, nginx.connect(), &from_nginx)),
         ],
     );
 }
 
-/// Repeats `each` on 32 connections for some seconds, and returns how often.
-pub fn crowd(url: &str, seconds: u64, each: impl Fn(&mut Connection) + Sync) -> f64 {
-    let end = Instant::now() + Duration::from_secs(seconds);
-    let work = || {
-        let mut connection = Connection::to(url);
-        std::iter::repeat_with(|| each(&mut connection)).take_while(|()| Instant::now() < end).count() + 1
-    };
-    std::thread::scope(|scope| {
-        [(); 32].map(|()| scope.spawn(work)).map(|worker| worker.join().unwrap()).iter().sum::<usize>() as f64
-    })
+/// Downloads a file twice and measures the second time, so that it is in the page cache when the clock starts.
+fn sample_cached_download(pid: i32, mut connection: Connection, request: &Message) -> Sample {
+    connection.download(request);
+    sample(pid, || megabytes(connection.download(request)))
 }
 
+/// Compares how many small files a second are stored, when many clients send them at once.
 pub fn small_files() {
-    let size = SMALL_FILE_BYTES;
+    const DURATION: Duration = Duration::from_secs(3);
+    let file = Upload::of(SMALL_FILE_BYTES);
+
+    let to_vault = |vault: &Vault| {
+        repeat_in_a_crowd(&vault.server.url, DURATION, |connection| connection.upload_to_vault(&vault.api, file))
+    };
+    let to_nginx = |nginx: &Peer| {
+        repeat_in_a_crowd(&nginx.url, DURATION, |connection| connection.upload_to_nginx(&nginx.url, SMALL_FILE_BYTES))
+    };
+    let to_tus =
+        |tus: &Peer| repeat_in_a_crowd(&tus.url, DURATION, |connection| connection.upload_to_tus(&tus.url, file));
+
     compare(
         "files/s",
         &[
-            ("chunkvault", &|| {
-                ours(&[], |vault| crowd(&vault.server.url, 3, |link| drop(link.upload(&vault.api, size, size, false))))
-            }),
-            ("nginx", &|| theirs(Peer::nginx(), |nginx| crowd(&nginx.url, 3, |link| drop(link.put(nginx, size))))),
-            ("@tus/server", &|| theirs(Peer::tus(), |tus| crowd(&tus.url, 3, |link| link.tus(tus, size, size)))),
+            ("chunkvault", &|| Vault::start(&[]).measure(to_vault)),
+            ("nginx", &|| Peer::nginx().measure(to_nginx)),
+            ("@tus/server", &|| Peer::tus().measure(to_tus)),
         ],
     );
 }
 
+/// Compares how many small chunks a second are taken on one connection.
 pub fn small_chunks() {
-    const COUNT: usize = 4000;
-    let puts = |nginx: &Peer| {
+    const CHUNKS: usize = 4000;
+    const CHUNK_BYTES: usize = 4096;
+    let file = Upload::of(CHUNKS * CHUNK_BYTES).in_chunks_of(CHUNK_BYTES);
+
+    let to_vault = |vault: &Vault| {
+        vault.upload(file);
+        CHUNKS as f64
+    };
+    // nginx has no chunks, so each is a file of its own.
+    let to_nginx = |nginx: &Peer| {
         let mut connection = nginx.connect();
-        (0..COUNT).for_each(|_| drop(connection.put(nginx, 4096)));
-        COUNT as f64
+        for _ in 0..CHUNKS {
+            connection.upload_to_nginx(&nginx.url, CHUNK_BYTES);
+        }
+        CHUNKS as f64
     };
-    let patches = |tus: &Peer| {
-        tus.connect().tus(tus, COUNT * 4096, 4096);
-        COUNT as f64
+    let to_tus = |tus: &Peer| {
+        tus.connect().upload_to_tus(&tus.url, file);
+        CHUNKS as f64
     };
+
     compare(
         "requests/s",
         &[
-            ("chunkvault", &|| {
-                ours(&[], |vault| doing(COUNT as f64, vault.connect().upload(&vault.api, COUNT * 4096, 4096, false)))
-            }),
-            ("nginx", &|| theirs(Peer::nginx(), puts)),
-            ("@tus/server", &|| theirs(Peer::tus(), patches)),
+            ("chunkvault", &|| Vault::start(&[]).measure(to_vault)),
+            ("nginx", &|| Peer::nginx().measure(to_nginx)),
+            ("@tus/server", &|| Peer::tus().measure(to_tus)),
         ],
     );
 }
