@@ -66,7 +66,7 @@ impl Check {
         let options = CheckOptions { deep: self.deep, repair: self.repair, ids: self.ids };
         let report: Report = if self.is_offline {
             let vault = offline::open(&self.settings, false).await?;
-            let report = vault.check(&options).await;
+            let report = vault.checker.check(&options).await;
             vault.close().await;
             report?
         } else {

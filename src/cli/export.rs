@@ -36,10 +36,10 @@ impl Export {
 
     pub async fn run(self) -> Result<()> {
         let (vault, mut tally) = (offline::open(&self.settings, false).await?, Tally::new());
-        for shard in vault.shards().await? {
-            let (keys, folder) = (vault.keys_in(&shard).await?, self.folder_of(&shard.0));
+        for (database, shard) in vault.exporter.shards().await? {
+            let (keys, folder) = (vault.exporter.keys_in(&database, shard).await?, self.folder_of(&database));
             let export = async |key: &chunkvault_base::FileKey| {
-                vault.export(key, &folder).await.map_err(|error| format!("{}: {error}", key.id))
+                vault.exporter.export(key, &folder).await.map_err(|error| format!("{}: {error}", key.id))
             };
             let mut exports = stream::iter(&keys).map(export).buffer_unordered(FILES_AT_ONCE);
             while let Some(outcome) = exports.next().await {

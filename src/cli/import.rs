@@ -43,12 +43,12 @@ impl Import {
                 "--create-items needs the built-in item server; start `chunkvault serve --data {data}` once to set it up"
             );
         }
-        vault.abandon_imports().await?;
+        vault.importer.abandon_earlier_run().await?;
         let import = async |found: Result<_, String>| {
             let file = match found? {
                 Walked::File(file) => file,
                 Walked::Unclear { key, dir } => {
-                    let found = vault.file_by_name(&existing, key).await;
+                    let found = vault.importer.file_by_name(&existing, key).await;
                     let Some(file) = found.map_err(|error| format!("{}: {error}", dir.display()))? else {
                         output::note(format!(
                             "{} holds only what programs leave behind, and is skipped",
@@ -59,7 +59,7 @@ impl Import {
                     file
                 }
             };
-            let copied = vault.import(&file, self.create_items).await;
+            let copied = vault.importer.import(&file, self.create_items).await;
             copied.map(Some).map_err(|error| format!("{}: {error}", file.path.display()))
         };
         let (mut tally, mut imports) =

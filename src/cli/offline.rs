@@ -7,12 +7,12 @@ use anyhow::{Context, Result, bail};
 use super::output;
 use crate::server::node::{Node, Purpose};
 use crate::settings::Settings;
-use crate::vault::{Copied, Vault};
+use crate::vault::{Copied, Vault, pairing};
 
 pub async fn open(settings: &Settings, may_be_new: bool) -> Result<Arc<Vault>> {
     super::serve::start_logging(settings.log_format, "warn");
     // A new node of a store elsewhere has no data folder yet.
-    if !may_be_new && settings.store.is_none() && !Vault::exists_in(&settings.data) {
+    if !may_be_new && settings.store.is_none() && !pairing::has_been_used(&settings.data) {
         bail!("{} holds no vault: it has neither journal/ nor store/; check --data", settings.data.display());
     }
     let (node, _) = Node::open(settings, Purpose::Offline, None).await.map_err(|error| match error.downcast_ref() {

@@ -51,7 +51,7 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
             return Code::Forbidden
                 .fail("an API key cannot copy the item database; use an admin's password or CHUNKVAULT_ADMIN_TOKEN");
         }
-        Route::Status => reply::json(200, &app.vault()?.status().await?),
+        Route::Status => reply::json(200, &app.vault()?.monitor.status().await?),
         Route::Activity => activity(app.clone(), app.vault()?.clone(), call.credentials()),
         Route::Check => {
             let mut buffer = app.buffer(call);
@@ -59,11 +59,13 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
             let options = if body.is_empty() { Ok(CheckOptions::default()) } else { serde_json::from_slice(&body) };
             let options =
                 options.map_err(|error| Code::BadRequest.because(format!("the options are unreadable: {error}")))?;
-            reply::json(200, &app.vault()?.check(&options).await?)
+            reply::json(200, &app.vault()?.checker.check(&options).await?)
         }
         Route::Trash => trash::list(app.vault()?, &Requester::Operator, call).await?,
         Route::Restore => trash::restore(app.vault()?, &Requester::Operator, admin.as_ref(), call).await?,
-        Route::Replicate => reply::json(200, &json!({ "files": app.vault()?.replicate_existing().await? })),
+        Route::Replicate => {
+            reply::json(200, &json!({ "files": app.vault()?.copy_queue.add_all_stored_files().await? }))
+        }
         Route::Backup(route) => backup::handle(app, route, call).await?,
     };
     Ok(response.with("cache-control", "no-store"))
@@ -80,7 +82,7 @@ fn activity(app: Arc<App>, vault: Arc<Vault>, credentials: Option<Credentials>) 
                 .await
                 .or_else(|error| if error.code.status() < 500 { Err(error) } else { Ok(None) })?;
             // One line with its end, so that a page can read the feed without a multipart parser.
-            let body = (serde_json::to_string(&vault.status().await?).unwrap_or_default() + "\n").into();
+            let body = (serde_json::to_string(&vault.monitor.status().await?).unwrap_or_default() + "\n").into();
             let mut part = multipart_stream::Part { headers: Default::default(), body };
             if let Ok(json) = "application/json".parse() {
                 part.headers.insert("content-type", json);
@@ -98,7 +100,7 @@ pub async fn metrics(app: &App) -> Result<Response> {
     app.node.metrics.request_memory_bytes.set(app.node.memory.used_bytes() as i64);
     if let Some(vault) = &app.node.vault {
         // Brings the gauges up to date. Stale ones are better than no scrape.
-        _ = vault.status().await;
+        _ = vault.monitor.status().await;
     } else {
         let data = app.settings.data.clone();
         if let Ok(free_bytes) = blocking(move || durable::free_bytes(&data)).await {

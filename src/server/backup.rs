@@ -44,9 +44,9 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
             let shard =
                 u8::try_from(number(call, "shard")?).map_err(|_| Code::BadRequest.because("shard is 0 to 255"))?;
             let after = call.query("after").map(|id| parse_id("after", Some(id))).transpose()?;
-            Ok(reply::json(200, &app.vault()?.stored_records(&database(call)?, shard, after).await?))
+            Ok(reply::json(200, &app.vault()?.backups.records(&database(call)?, shard, after).await?))
         }
-        Route::File => Ok(reply::json(200, &app.vault()?.stored_file(&file_key(call)?).await?)),
+        Route::File => Ok(reply::json(200, &app.vault()?.backups.file(&file_key(call)?).await?)),
         Route::Blob => blob(app, call).await,
     }
 }
@@ -63,7 +63,7 @@ async fn items_at(app: &App) -> Result<ItemsAt> {
 
 async fn source(app: &App) -> Result<Source> {
     let store = match &app.node.vault {
-        Some(vault) => Some(vault.store_summary().await?),
+        Some(vault) => Some(vault.backups.summary().await?),
         None => None,
     };
     Ok(Source {
@@ -110,7 +110,7 @@ async fn blob(app: &App, call: &mut Call) -> Result<Response> {
         Wanted::Part(range) => (206, range),
         Wanted::Unsatisfiable => return Code::RangeNotSatisfiable.fail("the Range lies outside the blob"),
     };
-    let bytes = app.vault()?.read_blob(&claim, size, range.clone()).await?;
+    let bytes = app.vault()?.backups.read_blob(&claim, size, range.clone()).await?;
     let response = reply::of(status, reply::streamed(bytes))
         .with("content-type", "application/octet-stream")
         .with("content-length", (range.end - range.start).to_string());

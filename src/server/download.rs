@@ -9,7 +9,7 @@ use super::reply::{Response, WithHeader};
 use super::request::Call;
 use super::{App, reply};
 use crate::client::peers::PEER_HEADER;
-use crate::vault::{Code, Download, Result};
+use crate::vault::{Code, Download, Recipient, Result};
 
 /// Access can be taken away, so a cache has to ask each time.
 const CACHE_CONTROL: &str = "private, no-cache";
@@ -20,7 +20,8 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     if is_for_peer {
         app.check_vault_id(call.header("vaultid"))?;
     }
-    let download = vault.open_download(call.access()?, id, is_for_peer).await?;
+    let recipient = if is_for_peer { Recipient::Region } else { Recipient::Client };
+    let download = vault.downloads.open(call.access()?, id, recipient).await?;
     let (size, digest) = (download.size, download.xxh3.to_string());
     let etag = format!("\"{digest}\"");
     if call.header_list("if-match").is_some_and(|tags| !etag::lists(&tags, &digest, Comparison::Strong)) {
@@ -42,9 +43,9 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
         }
     };
     let response = match call.head.method == Method::HEAD {
-        true => vault.read(&download, 0..0).await.map(|_| reply::empty(status))?,
+        true => vault.downloads.read(&download, 0..0).await.map(|_| reply::empty(status))?,
         false => {
-            let bytes = vault.read(&download, range.clone()).await?;
+            let bytes = vault.downloads.read(&download, range.clone()).await?;
             tracing::info!(target: "audit", event = "download", file = %id, user = ?download.user, login = download.login, bytes = range.end - range.start);
             reply::of(status, reply::streamed(bytes))
         }

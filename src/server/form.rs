@@ -135,7 +135,7 @@ impl Form {
             self.parts_charge.grow(UPLOAD_BYTES)?;
             // A file takes a block and an entry, however short it is.
             charge(app, &mut self.anonymous, 4096)?;
-            let mut spool = app.vault()?.spool(true).await?;
+            let mut spool = app.vault()?.uploads.spool(true).await?;
             while let Some(piece) = next(&mut self.anonymous).await? {
                 spool.write(piece).await?;
             }

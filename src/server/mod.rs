@@ -99,7 +99,7 @@ pub async fn start(settings: Settings, store: Option<Arc<dyn object_store::Objec
     let running = start_without_jobs(settings, store).await?;
     let node = running.node();
     if let Some(vault) = &node.vault {
-        vault.start_jobs(node.items.as_ref().map(|items| items.files_removed.clone()));
+        vault.jobs.start(node.items.as_ref().map(|items| items.files_removed.clone()));
     }
     Ok(running)
 }
@@ -170,12 +170,11 @@ impl Running {
         self.app.stopping.cancel();
         self.connections.close();
         let vault = self.app.node.vault.as_ref();
-        vault.inspect(|vault| vault.stop_jobs());
+        vault.inspect(|vault| vault.stop_background_work());
         let finished = async {
             self.connections.wait().await;
             if let Some(vault) = vault {
-                vault.tasks.close();
-                vault.tasks.wait().await;
+                vault.wait_for_tasks().await;
             }
         };
         if tokio::time::timeout(STOP_PATIENCE, finished).await.is_err() {

@@ -16,7 +16,7 @@ use crate::metrics::Metrics;
 use crate::settings::{Md5Mode, Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
-use crate::vault::{Vault, VaultSettings};
+use crate::vault::{Registration, Vault, VaultSettings};
 
 #[derive(Clone, Copy)]
 pub enum Purpose<'a> {
@@ -260,8 +260,14 @@ impl Node {
         let Some((public_url, node_url)) = serving else { return Ok((node, None)) };
         if let Some(vault) = &node.vault {
             let item_server = settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server"));
-            vault.register(node_url, &item_server, node.items.is_some(), settings.switch_item_server).await?;
-            vault.record_database().await?;
+            let registration = Registration {
+                url: node_url,
+                item_server: &item_server,
+                hosts_item_server: node.items.is_some(),
+                is_switching: settings.switch_item_server,
+            };
+            vault.nodes.register(registration).await?;
+            vault.databases.record_own().await?;
         }
         // Last, so that a refused start does not use up the one showing of a generated password.
         let (path, text) = (last_run_path(&settings.data), last_run(settings));
@@ -276,7 +282,7 @@ impl Node {
     /// Files are stored under their database's name, so under another name every one of them would be 404.
     async fn refuse_another_database(&self, settings: &Settings) -> Result<()> {
         let stored = match &self.vault {
-            Some(vault) => vault.stored_databases().await?,
+            Some(vault) => vault.databases.with_files().await?,
             None => Vec::new(),
         };
         let has_file_items = match &self.items {
@@ -311,7 +317,7 @@ impl Node {
             return Ok(Some(name));
         }
         if let Some(vault) = &self.vault
-            && let Some(database) = vault.recorded_database().await?
+            && let Some(database) = vault.databases.recorded().await?
         {
             return Ok(Some(database.name()));
         }

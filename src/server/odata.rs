@@ -20,16 +20,16 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
     let caller =
         Caller { proxied_url: call.origin.proxied_url(app), ..app.caller(call.credentials(), &call.memory).await? };
     if route == Route::Begin {
-        return Ok(reply::json(200, &json!({ "transactionId": logged(vault.begin(&caller).await?) })));
+        return Ok(reply::json(200, &json!({ "transactionId": logged(vault.transactions.begin(&caller).await?) })));
     }
     let id = logged(call.transaction_id()?);
-    if let Some(owner) = vault.owner_url(id).await? {
+    if let Some(owner) = vault.nodes.owner_url(id).await? {
         return Box::pin(forward::to_owner(app, &owner, call)).await;
     }
     match route {
         Route::Upload => upload::receive(app, &caller, call, false).await.map(|()| reply::empty(200)),
         Route::Commit => Box::pin(commit(app, &caller, call)).await,
-        Route::Rollback => Box::pin(vault.rollback(&caller, id)).await.map(|()| reply::empty(200)),
+        Route::Rollback => Box::pin(vault.commits.rollback(&caller, id)).await.map(|()| reply::empty(200)),
         _ => Box::pin(progress(app, &caller, call)).await,
     }
 }
@@ -37,8 +37,8 @@ pub async fn handle(app: &App, route: Route, call: &mut Call) -> Result<Response
 async fn progress(app: &App, caller: &Caller, call: &mut Call) -> Result<Response> {
     let (vault, id) = (app.vault()?, call.transaction_id()?);
     // A report takes less memory than what it reports on.
-    let charge = call.memory.charge(vault.memory_of(caller, id))?;
-    let progress = vault.progress(caller, id).await?;
+    let charge = call.memory.charge(vault.transactions.memory_of(caller, id))?;
+    let progress = vault.transactions.progress(caller, id).await?;
     let memory = call.memory.clone();
     let response =
         chunkvault_base::cpu::sized(charge.bytes(), move || reply::charged_json(&memory, &progress)).await??;
@@ -54,7 +54,7 @@ async fn commit(app: &App, caller: &Caller, call: &mut Call) -> Result<Response>
     let weigh = |body: &[u8]| weight::of_batch(body) + weight::of_json_within(body);
     let parse = move |body: &Bytes| BatchCommit::parse(&content_type, body, vault_id, minimal, max_nesting);
     let batch = super::commit::parse(&call.memory, body, weigh, parse).await?;
-    let response = match app.vault()?.commit(caller, call.transaction_id()?, batch).await? {
+    let response = match app.vault()?.commits.commit(caller, call.transaction_id()?, batch).await? {
         Outcome::Accepted(reply) => reply::passed_on(&call.memory, reply),
         Outcome::Refused(reply) => refusal(&reply),
         Outcome::Settled(files) => settled(app, call, &files, minimal),

@@ -183,7 +183,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
                 (_, Some(_)) => Task::CopyAndVerify,
                 (_, None) => Task::Copy,
             };
-            let state = Box::pin(app.vault()?.do_for_peer(call.access()?, call.file_id()?, task));
+            let state = Box::pin(app.vault()?.peer_tasks.serve(call.access()?, call.file_id()?, task));
             Ok(reply::json(200, &state.await?))
         }
         Route::Trash | Route::Restore => {
@@ -197,7 +197,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         }
         // The id tells a client whether this address is the vault that the item server names.
         Route::Health => {
-            Ok(app.node.vault.iter().fold(plain("ok\n"), |ok, vault| ok.with(VAULT_ID, vault.settings.id.to_string())))
+            Ok(app.node.vault.iter().fold(plain("ok\n"), |ok, vault| ok.with(VAULT_ID, vault.id.to_string())))
         }
         Route::Ready => app.readiness().map(|()| plain("ready\n")),
         Route::Metrics => Box::pin(admin::metrics(app)).await,

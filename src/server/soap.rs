@@ -33,7 +33,7 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     let action = action_of(call.header("soapaction"));
     if action != "begintransaction"
         && let Ok(id) = call.transaction_id().map(logged)
-        && let Some(owner) = vault.owner_url(id).await?
+        && let Some(owner) = vault.nodes.owner_url(id).await?
     {
         return forward::to_owner(app, &owner, call).await;
     }
@@ -50,15 +50,15 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
     let named = form.value("transactionid");
     let answer = |outcome| answer(&call.memory, outcome);
     match action_of(form.value("soapaction")).as_str() {
-        "begintransaction" => Ok(result(&vault.begin(&caller).await?.to_string())),
-        "rollbacktransaction" => vault.rollback(&caller, transaction_id(named)?).await.map(|()| result("")),
+        "begintransaction" => Ok(result(&vault.transactions.begin(&caller).await?.to_string())),
+        "rollbacktransaction" => vault.commits.rollback(&caller, transaction_id(named)?).await.map(|()| result("")),
         "applyitem" | "applyaml" if named.is_none() => {
             let aml = parse(app, &mut form).await?;
-            vault.commit_at_once(&caller, std::mem::take(&mut form.files), aml).await.map(answer)
+            vault.one_step.commit_alone(&caller, std::mem::take(&mut form.files), aml).await.map(answer)
         }
         "applyitem" | "applyaml" | "committransaction" => {
             let (id, aml) = (transaction_id(named)?, parse(app, &mut form).await?);
-            vault.commit_with_files(&caller, id, std::mem::take(&mut form.files), aml).await.map(answer)
+            vault.one_step.commit_into(&caller, id, std::mem::take(&mut form.files), aml).await.map(answer)
         }
         "" => Code::BadRequest.fail("the SOAPAction header is missing"),
         "uploadfile" => Code::BadRequest.fail("UploadFile takes its SOAPAction and credentials as headers"),

@@ -25,7 +25,7 @@ pub async fn list(vault: &Arc<Vault>, who: &Requester, call: &mut Call) -> Resul
         after: call.query("after"),
         limit: option(call, "limit", values::count)?,
     };
-    let page = vault.list_trash(who, &query).await?;
+    let page = vault.trash.page(who, &query).await?;
     let response = reply::charged_json(&call.memory, &page.entries)?.with("cache-control", "no-store");
     let Some(next) = page.next else { return Ok(response) };
     let mut link = format!("?after={}", url_escape(&next));
@@ -44,6 +44,6 @@ pub async fn restore(
 ) -> Result<Response> {
     let xxh3 = call.query("xxh3").map(|digest| parse_id("the xxh3 in the query", Some(digest))).transpose()?;
     let id = call.file_id()?;
-    let name = vault.restore_from_trash(who, caller, id, xxh3).await?;
+    let name = vault.restores.restore(who, caller, id, xxh3).await?;
     Ok(reply::json(200, &json!({ "name": name })))
 }

@@ -31,12 +31,12 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, with_md5: bool
         (None, Some(length)) => ContentRange::whole(length),
         (None, None) => {
             let spool = async {
-                vault.progress(caller, id).await?;
-                let mut spool = vault.spool(with_md5).await?;
+                vault.transactions.progress(caller, id).await?;
+                let mut spool = vault.uploads.spool(with_md5).await?;
                 while let Some(piece) = call.body.next().await? {
                     spool.write(piece).await?;
                 }
-                vault.adopt(caller, id, file, spool.finish(checksum).await?).await
+                vault.uploads.adopt(caller, id, file, spool.finish(checksum).await?).await
             };
             return Box::pin(spool).await;
         }
@@ -45,7 +45,7 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, with_md5: bool
         return Code::LengthMismatch
             .fail(format!("the body has {length} bytes, which is not the length of its Content-Range, {range}"));
     }
-    let mut chunk = vault.receive(caller, id, file, range, with_md5).await?;
+    let mut chunk = vault.uploads.receive(caller, id, file, range, with_md5).await?;
     while let Some(piece) = call.body.next().await? {
         chunk.write(piece).await?;
     }

@@ -3,38 +3,30 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use chunkvault_base::{Credentials, Database, FileId, FileKey, FileRecord, Xxh3};
-use chunkvault_storage::store::Manifest;
+use chunkvault_base::{FileId, FileKey, FileRecord, Xxh3};
+use chunkvault_storage::store::{Manifest, Store};
 use chunkvault_storage::{ByteStream, Error as StorageError, FileReader, verified, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::regions::{Reader, Relay};
-use super::{Code, Result, Vault};
-use crate::upstream::{As, Lookup};
+use super::access::{Access, Grant, Reader, authorise};
+use super::commits::{Claims, Doubts};
+use super::error::{Code, Result, file_not_found};
+use super::regions::{Healing, OnDemand, Relay, Transfers};
+use super::resources::Resources;
+use super::stored::{DamagedFiles, Evidence, InPlaceFiles};
+use crate::metrics::Metrics;
+use crate::upstream::{As, Lookup, Upstream};
 
-/// A reader's right to one file.
-#[derive(Clone)]
-pub enum Access {
-    Credentials(Credentials),
-    Token(String),
+/// Who a download is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Recipient {
+    /// A client, who gets the file from whichever region has it.
+    Client,
+    /// Another region. It gets this vault's own copy or nothing, so that reads cannot go round in a ring.
+    Region,
 }
 
-/// The item server's yes.
-pub(super) struct Grant {
-    pub key: FileKey,
-    pub record: FileRecord,
-    pub user: String,
-    pub login: Option<String>,
-    pub name: Option<String>,
-    pub reader: Reader,
-}
-
-pub(super) enum Source {
-    Store(Manifest),
-    InPlace(FileReader),
-    Relay(Relay),
-}
-
+/// A file that its reader may have, and whose bytes have been found.
 pub struct Download {
     pub name: String,
     pub size: u64,
@@ -45,166 +37,235 @@ pub struct Download {
     source: Source,
 }
 
-pub(super) fn not_found<T>(id: FileId) -> Result<T> {
-    Code::FileNotFound.fail(format!("this vault has no file {id} that you may read"))
+/// One copy of a File.
+struct FileCopy {
+    name: String,
+    size: u64,
+    xxh3: Xxh3,
+    source: Source,
 }
 
-impl Vault {
-    pub(super) async fn authorise(&self, access: Access, id: FileId) -> Result<Grant> {
-        match access {
-            Access::Token(token) => {
-                let claims = self.upstream.verify_download_token(&token, id).await?;
-                let key = FileKey { database: Database::named(&claims.database), id };
-                Ok(Grant {
-                    key,
-                    record: claims.record,
-                    user: claims.sub,
-                    login: claims.login,
-                    name: None,
-                    reader: Reader::Prefers(claims.prefers),
-                })
-            }
-            Access::Credentials(credentials) => {
-                let caller = self.upstream.caller(credentials).await?;
-                let Lookup::Found { record, entity } = self.upstream.file(As::Caller(&caller.credentials), id).await?
-                else {
-                    return not_found(id);
-                };
-                let (key, name) = (
-                    FileKey { database: caller.database.clone(), id },
-                    entity["filename"].as_str().map(str::to_string),
-                );
-                Ok(Grant {
-                    key,
-                    record,
-                    user: caller.user.clone(),
-                    login: caller.login.clone(),
-                    name,
-                    reader: Reader::Caller(caller),
-                })
-            }
-        }
-    }
+enum Source {
+    Store(Manifest),
+    /// A file in the folder of an existing Aras vault.
+    InPlace(FileReader),
+    Relay(Relay),
+}
 
-    /// `for_peer` is another region's read: it gets this vault's own copy or nothing, so that reads cannot go round in a ring.
-    pub async fn open_download(self: &Arc<Self>, access: Access, id: FileId, for_peer: bool) -> Result<Download> {
-        let mut grant = self.authorise(access, id).await?;
-        let error = match self.open_granted(&grant, for_peer).await {
-            Err(error) if [Code::FileNotFound, Code::FileDamaged, Code::RegionUnavailable].contains(&error.code) => {
-                error
-            }
-            other => return other,
-        };
-        // A token may be minutes old, and the file may have moved even since a lookup.
-        match self.record_now(&mut grant).await? {
-            Some(record) if record.located != grant.record.located => grant.record = record,
-            Some(record)
-                if record.at(self.settings.id).is_some() && !for_peer && self.heals_at_once(&grant.key).await => {}
-            _ => return Err(error),
-        }
-        self.open_granted(&grant, for_peer).await
-    }
-
-    /// The granted File as it is now, or none if that cannot be learnt. It fails if that File is gone.
-    /// A caller is not told enough to know a later File of the same id and size, so the grant takes the present name.
-    async fn record_now(&self, grant: &mut Grant) -> Result<Option<FileRecord>> {
-        let id = grant.key.id;
-        let lookup = match &grant.reader {
-            Reader::Caller(caller) => self.upstream.file(As::Caller(&caller.credentials), id).await.ok(),
-            Reader::Prefers(_) => self.look_up(&grant.key).await.ok(),
-        };
-        match lookup {
-            // A token is for one File, and not for a later one of the same id.
-            Some(Lookup::Found { record, entity }) if record.is_same_file_as(&grant.record) => {
-                grant.name = entity["filename"].as_str().map(str::to_string);
-                Ok(Some(record))
-            }
-            Some(Lookup::Found { .. } | Lookup::Absent) => not_found(id),
-            Some(Lookup::NotShown) | None => Ok(None),
-        }
-    }
-
-    async fn open_granted(self: &Arc<Self>, grant: &Grant, for_peer: bool) -> Result<Download> {
-        let id = grant.key.id;
-        let local = self.local_copy(grant).await;
-        let download = |name: String, size, xxh3, source| Download {
-            name: grant.name.clone().unwrap_or(name),
-            size,
-            xxh3,
+impl Download {
+    fn of(grant: &Grant, copy: FileCopy) -> Self {
+        Self {
+            // The File may have been renamed since its upload.
+            name: grant.name.clone().unwrap_or(copy.name),
+            size: copy.size,
+            xxh3: copy.xxh3,
             user: grant.user.clone(),
             login: grant.login.clone(),
             key: grant.key.clone(),
-            source,
+            source: copy.source,
+        }
+    }
+}
+
+/// Opens and reads files: from the store, from an existing vault's folder, or through another region.
+pub struct Downloads {
+    in_place: Option<InPlaceFiles>,
+    transfers: Arc<Transfers>,
+    on_demand: Arc<OnDemand>,
+    healing: Arc<Healing>,
+    claims: Arc<Claims>,
+    doubts: Arc<Doubts>,
+    evidence: Arc<Evidence>,
+    damaged: Arc<DamagedFiles>,
+    store: Arc<Store>,
+    upstream: Arc<Upstream>,
+    metrics: Arc<Metrics>,
+}
+
+impl Downloads {
+    #[expect(clippy::too_many_arguments, reason = "each one is a component that it may touch")]
+    pub(super) fn new(
+        resources: &Resources,
+        transfers: &Arc<Transfers>,
+        on_demand: &Arc<OnDemand>,
+        healing: &Arc<Healing>,
+        claims: &Arc<Claims>,
+        doubts: &Arc<Doubts>,
+        evidence: &Arc<Evidence>,
+        damaged: &Arc<DamagedFiles>,
+    ) -> Self {
+        Self {
+            in_place: InPlaceFiles::new(resources, evidence),
+            transfers: transfers.clone(),
+            on_demand: on_demand.clone(),
+            healing: healing.clone(),
+            claims: claims.clone(),
+            doubts: doubts.clone(),
+            evidence: evidence.clone(),
+            damaged: damaged.clone(),
+            store: resources.store.clone(),
+            upstream: resources.upstream.clone(),
+            metrics: resources.metrics.clone(),
+        }
+    }
+
+    /// Asks the item server whether `access` may read the file, and finds its bytes.
+    pub async fn open(&self, access: Access, id: FileId, recipient: Recipient) -> Result<Download> {
+        let mut grant = authorise(&self.upstream, access, id).await?;
+        let error = match self.open_granted(&grant, recipient).await {
+            Ok(download) => return Ok(download),
+            Err(error) => error,
         };
-        let can_relay = !for_peer && self.can_fetch(&grant.key, &grant.record);
-        match local {
-            Ok(Some((name, size, xxh3, source))) if !(can_relay && self.is_known_damaged(&grant.key)) => {
-                if !for_peer {
-                    self.replicate_on_demand(grant);
-                }
-                return Ok(download(name, size, xxh3, source));
+        let lacks_bytes = matches!(error.code, Code::FileNotFound | Code::FileDamaged | Code::RegionUnavailable);
+        if !lacks_bytes {
+            return Err(error);
+        }
+
+        // A token may be minutes old, and the file may have moved even since a lookup.
+        let Some(record) = self.record_now(&mut grant).await? else { return Err(error) };
+        if record.located != grant.record.located {
+            grant.record = record;
+        } else {
+            let can_heal = recipient == Recipient::Client && self.evidence.is_located_here(&record);
+            if !can_heal || !self.healing.heals_at_once(&grant.key).await {
+                return Err(error);
             }
-            Err(error) if error.code != Code::FileDamaged => return Err(error),
-            _ => {}
         }
-        let belongs_here = grant.record.at(self.settings.id).is_some();
-        // A token describes the File as it was. Bytes that are gone may have been deleted since.
-        let is_loss = belongs_here && (matches!(grant.reader, Reader::Caller(_)) || !matches!(local, Ok(None)));
-        if belongs_here {
-            self.report_damage(&grant.key, is_loss);
-        }
-        if can_relay {
-            let relay = self.relay(grant).await?;
-            return Ok(download(relay.name.clone(), relay.size, relay.xxh3, Source::Relay(relay)));
-        }
-        match local {
-            Err(error) if is_loss => Err(error),
-            _ => not_found(id),
-        }
+        self.open_granted(&grant, recipient).await
     }
 
-    async fn local_copy(self: &Arc<Self>, grant: &Grant) -> Result<Option<(String, u64, Xxh3, Source)>> {
-        if grant.record.at(self.settings.id).is_none() {
-            return Ok(None);
-        }
-        let mut manifest = self.store.manifest(&grant.key).await?;
-        // A commit that is under way may yet be refused, and its bytes are then nobody's.
-        let publisher = self.claims.lock().get(&grant.key).cloned();
-        if let Some(transaction) = publisher {
-            drop(transaction.gate.read().await);
-            manifest = self.store.manifest(&grant.key).await?;
-        }
-        if let Some(manifest) = manifest
-            && self.confirms(&grant.record, &manifest).await?
-        {
-            // The File is readable whatever the journal does.
-            _ = self.settle_as_landed(&manifest).await;
-            if grant.record.current().count() > 1 {
-                // A missing blob should send the reader to another region, not to an error.
-                drop(self.store.read(&manifest, 0..0).await?);
-            }
-            return Ok(Some((manifest.name.clone(), manifest.size, manifest.xxh3, Source::Store(manifest))));
-        }
-        self.open_in_place(grant).await
-    }
-
-    /// A whole file is checked against its digest, and ends in an error before its last bytes if it differs.
-    pub async fn read(self: &Arc<Self>, download: &Download, range: Range<u64>) -> Result<ByteStream> {
-        let is_whole = range == (0..download.size);
-        let (vault, key, is_stored) = (self.clone(), download.key.clone(), matches!(download.source, Source::Store(_)));
-        let on_error = move |error: &StorageError| {
+    /// The bytes of a range. A whole file is checked against its digest, and ends in an error before its last bytes
+    /// if it differs.
+    pub async fn read(&self, download: &Download, range: Range<u64>) -> Result<ByteStream> {
+        let damaged = self.damaged.clone();
+        let key = download.key.clone();
+        let is_stored = matches!(download.source, Source::Store(_));
+        let report_damage = move |error: &StorageError| {
             if is_stored && error.is_damage() {
-                vault.report_damage(&key, true);
+                damaged.add_failed_read(&key);
             }
         };
-        let bytes = match &download.source {
-            Source::Store(manifest) => self.store.read(manifest, range).await.inspect_err(&on_error)?,
+
+        let is_whole = range == (0..download.size);
+        let mut bytes = match &download.source {
+            Source::Store(manifest) => self.store.read(manifest, range).await.inspect_err(&report_damage)?,
             Source::InPlace(file) => file.read(range),
             Source::Relay(relay) => relay.read(range),
         };
-        let bytes = if is_whole { verified(bytes, download.size, download.xxh3) } else { bytes };
-        let sent = self.metrics.sent_bytes.clone();
-        let bytes = bytes.inspect_err(on_error).inspect_ok(move |piece| _ = sent.inc_by(piece.len() as u64));
-        Ok(with_first_piece(bytes.boxed()).await?)
+        if is_whole {
+            bytes = verified(bytes, download.size, download.xxh3);
+        }
+
+        let sent_bytes = self.metrics.sent_bytes.clone();
+        let watched = bytes.inspect_err(report_damage).inspect_ok(move |piece| {
+            sent_bytes.inc_by(piece.len() as u64);
+        });
+        Ok(with_first_piece(watched.boxed()).await?)
+    }
+
+    /// The granted File as it is now, or None if that cannot be learnt. It fails if that File is gone. A caller is not
+    /// told enough to know a later File of the same id and size, so the grant takes the present name.
+    async fn record_now(&self, grant: &mut Grant) -> Result<Option<FileRecord>> {
+        let id = grant.key.id;
+        let lookup = match &grant.reader {
+            Reader::SignedIn(caller) => self.upstream.file(As::Caller(&caller.credentials), id).await.ok(),
+            Reader::WithToken { .. } => self.evidence.look_up(&grant.key).await.ok(),
+        };
+        let lookup = match lookup {
+            None | Some(Lookup::NotShown) => return Ok(None),
+            Some(lookup) => lookup,
+        };
+        match lookup.record() {
+            // A token is for one File, and not for a later one of the same id.
+            Some(record) if record.is_same_file_as(&grant.record) => {
+                grant.name = lookup.name().map(str::to_string);
+                Ok(Some(record.clone()))
+            }
+            _ => file_not_found(id),
+        }
+    }
+
+    /// Opens this vault's copy, or else relays another region's.
+    async fn open_granted(&self, grant: &Grant, recipient: Recipient) -> Result<Download> {
+        let Grant { key, record, .. } = grant;
+        let local = self.local_copy(grant).await;
+        let can_relay = recipient == Recipient::Client && self.transfers.can_fetch(key, record);
+        let has_found_nothing = matches!(local, Ok(None));
+        let damage = match local {
+            Ok(Some(_)) if can_relay && self.damaged.contains(key) => None,
+            Ok(Some(copy)) => {
+                if recipient == Recipient::Client {
+                    self.on_demand.after_local_read(grant);
+                }
+                return Ok(Download::of(grant, copy));
+            }
+            Ok(None) => None,
+            Err(error) if error.code == Code::FileDamaged => Some(error),
+            Err(error) => return Err(error),
+        };
+
+        if self.evidence.is_located_here(record) {
+            // A token describes the File as it was, so bytes that are gone may simply have been deleted since.
+            if has_found_nothing && matches!(grant.reader, Reader::WithToken { .. }) {
+                self.damaged.add(key);
+            } else {
+                self.damaged.add_failed_read(key);
+            }
+        }
+        if can_relay {
+            return self.relay(grant).await;
+        }
+        match damage {
+            Some(error) => Err(error),
+            None => file_not_found(key.id),
+        }
+    }
+
+    async fn relay(&self, grant: &Grant) -> Result<Download> {
+        let relay = self.transfers.relay(&grant.key, &grant.record).await?;
+        self.on_demand.after_relayed_read(grant, relay.name.clone());
+        let name = relay.name.clone();
+        let copy = FileCopy { name, size: relay.size, xxh3: relay.xxh3, source: Source::Relay(relay) };
+        Ok(Download::of(grant, copy))
+    }
+
+    /// This vault's copy of the File, if the File confirms one.
+    async fn local_copy(&self, grant: &Grant) -> Result<Option<FileCopy>> {
+        if !self.evidence.is_located_here(&grant.record) {
+            return Ok(None);
+        }
+        if let Some(manifest) = self.confirmed_manifest(grant).await? {
+            let name = manifest.name.clone();
+            return Ok(Some(FileCopy {
+                name,
+                size: manifest.size,
+                xxh3: manifest.xxh3,
+                source: Source::Store(manifest),
+            }));
+        }
+        let Some(in_place) = &self.in_place else { return Ok(None) };
+        let Some(file) = in_place.open(grant).await? else { return Ok(None) };
+        Ok(Some(FileCopy { name: file.name, size: file.size, xxh3: file.xxh3, source: Source::InPlace(file.reader) }))
+    }
+
+    async fn confirmed_manifest(&self, grant: &Grant) -> Result<Option<Manifest>> {
+        let mut manifest = self.store.manifest(&grant.key).await?;
+        // A commit that is under way may yet be refused, and its bytes are then nobody's.
+        if let Some(transaction) = self.claims.holder_of(&grant.key) {
+            transaction.wait_for_gate().await;
+            manifest = self.store.manifest(&grant.key).await?;
+        }
+        let Some(manifest) = manifest else { return Ok(None) };
+        if !self.evidence.confirms(&grant.record, &manifest).await? {
+            return Ok(None);
+        }
+
+        // The File is readable whatever the journal does.
+        _ = self.doubts.settle_as_landed(&manifest).await;
+        if grant.record.current().count() > 1 {
+            // A missing blob should send the reader to another region, so it is looked for before the reply begins.
+            self.evidence.require_blob(&manifest).await?;
+        }
+        Ok(Some(manifest))
     }
 }

@@ -1,16 +1,19 @@
 //! The catalogue of errors: a stable code, a status, and a message that says what to change.
 
-use chunkvault_base::cpu;
 use chunkvault_base::memory::Shortage;
+use chunkvault_base::{FileId, cpu};
 use chunkvault_storage::Error as StorageError;
 use chunkvault_wire::WireError;
 
 use crate::upstream::UpstreamError;
 
+/// The result of anything that the vault does.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Defines [`Code`] from one table, so that a code cannot lack its status or its name.
 macro_rules! codes {
     ($($variant:ident = $status:literal $name:literal,)*) => {
+        /// The kind of an error. Clients depend on its status and its name, so neither may change.
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub enum Code { $($variant,)* }
 
@@ -18,10 +21,12 @@ macro_rules! codes {
             #[cfg(test)]
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            /// The HTTP status.
             pub fn status(self) -> u16 {
                 match self { $(Self::$variant => $status,)* }
             }
 
+            /// The `code` in an error's body.
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $name,)* }
             }
@@ -76,6 +81,7 @@ codes! {
     FileDamaged = 500 "file_damaged",
 }
 
+/// A failure, as a client is told of it.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -84,10 +90,12 @@ pub struct Error {
 }
 
 impl Code {
+    /// An error of this kind.
     pub fn because(self, message: impl Into<String>) -> Error {
         Error { code: self, message: message.into() }
     }
 
+    /// The same, as a failed result.
     pub fn fail<T>(self, message: impl Into<String>) -> Result<T> {
         Err(self.because(message))
     }
@@ -175,4 +183,45 @@ impl From<WireError> for Error {
 /// A place where tests kill the process or make a step fail.
 pub fn failpoint(name: &str) -> Result<()> {
     chunkvault_storage::failpoint(name).map_err(|error| Code::DiskFailed.because(error.to_string()))
+}
+
+/// The failure of work that a stop has cut short.
+pub fn stopping() -> Error {
+    Code::Busy.because("the server is stopping")
+}
+
+/// The one answer for a file that is absent and for one that is hidden, so that nobody can tell them apart.
+pub fn file_not_found<T>(id: FileId) -> Result<T> {
+    Code::FileNotFound.fail(format!("this vault has no file {id} that you may read"))
+}
+
+/// The refusal of a commit whose file id is in use.
+pub fn id_taken<T>(id: FileId) -> Result<T> {
+    Code::FileIdTaken.fail(format!("the file id {id} belongs to another upload; upload the file under a new id"))
+}
+
+/// The refusal of a file beyond `--max-file-size`.
+pub fn file_too_large<T>(max_bytes: u64) -> Result<T> {
+    Code::FileTooLarge.fail(format!("the file is larger than --max-file-size ({max_bytes} bytes)"))
+}
+
+/// Keeps the first of several failures, for a job that goes on with the rest of its work after one.
+#[derive(Default)]
+pub struct FirstError(Option<Error>);
+
+impl FirstError {
+    /// Takes the outcome of one piece of the work.
+    pub fn note(&mut self, outcome: Result<()>) {
+        if self.0.is_none() {
+            self.0 = outcome.err();
+        }
+    }
+
+    /// The outcome of the whole.
+    pub fn into_result(self) -> Result<()> {
+        match self.0 {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
 }

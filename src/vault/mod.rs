@@ -1,137 +1,126 @@
-//! The rules: transactions, chunks, commit, recovery, expiry and replication. No sockets, and no HTTP types.
+//! The vault's rules: transactions, commits, the life of stored files, replication and checking. There are no sockets
+//! here, and no HTTP types.
+//!
+//! The work is divided among components. Each owns its state, and can reach only what its constructor was given.
+//! `open.rs` builds them all. From the bottom up:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `background` | Tasks, jobs, pacing and retries |
+//! | `access`, `nodes`, `stored`, `topology` | What is known of readers, nodes, stored files and regions |
+//! | `transactions` | Open transactions, and the chunks that arrive in them |
+//! | `commits` | Commit, rollback, expiry and doubts |
+//! | `custody` | The trash, restores, and `destroy.rs`, which alone removes committed bytes for good |
+//! | `regions` | Copies, moves and healing between regions |
+//! | `checking` | `chunkvault check` and the scrub |
+//! | `download`, `one_step`, `backup`, `aras_layout`, `status` | The other things that a client or an operator asks for |
 
-mod at_once;
-mod backoff;
+mod access;
+mod aras_layout;
+mod background;
 mod backup;
-mod check;
-mod commit;
+mod checking;
+mod commits;
 mod custody;
-mod doubt;
 mod download;
 mod error;
 mod existing;
-mod export;
-mod finish;
-mod jobs;
-mod publish;
+mod nodes;
+mod one_step;
+mod open;
+pub mod pairing;
 mod records;
 mod regions;
+mod resources;
 mod running_clock;
+mod settings;
 #[cfg(test)]
 mod simulation;
-mod startup;
 mod status;
+mod stored;
 #[cfg(test)]
 mod tests;
-mod transaction;
-mod upload;
+mod topology;
+mod transactions;
 
-use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
+pub use access::Access;
+pub use aras_layout::Copied;
 pub use backup::{Standing, StoreSummary, StoredFile, StoredRecords};
-pub use check::{CheckOptions, Report};
+pub use checking::{CheckOptions, Report};
+use chunkvault_base::VaultId;
 use chunkvault_base::environment::Environment;
-use chunkvault_base::expiring::Expiring;
-use chunkvault_base::memory::{MemoryLimits, MemoryPool};
-use chunkvault_base::{BlobId, Database, FileKey, Md5, NodeId, VaultId};
-use chunkvault_storage::journal::Journal;
-use chunkvault_storage::staging::Staging;
-use chunkvault_storage::store::Store;
-use chunkvault_storage::{BufferPool, HourlyLog};
-pub use commit::Outcome;
-pub use custody::{Reason, Requester, TrashEntry, TrashQuery};
-pub use download::{Access, Download};
+use chunkvault_storage::journal::{Batch, Journal, Survives};
+pub use commits::Outcome;
+pub use custody::{Requester, TrashEntry, TrashQuery};
+pub use download::{Download, Recipient};
 pub use error::{Code, Error, Result};
 pub use existing::{ExistingVault, Walked};
-pub use export::Copied;
-use futures_util::FutureExt;
-use parking_lot::Mutex;
-pub use regions::{CopyState, Fetched, Peers, Task};
+pub use nodes::{Registration, require_same_item_server};
+pub use settings::VaultSettings;
 pub use status::Status;
-use tokio::sync::oneshot;
-use tokio_util::task::TaskTracker;
-use tracing::Instrument;
-pub use transaction::{Progress, UPLOAD_BYTES};
-pub use upload::Spooled;
+pub use stored::Reason;
+pub use topology::{CopyState, Fetched, Peers, Task};
+pub use transactions::{Progress, Spooled, UPLOAD_BYTES};
 
-use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 
-#[derive(Debug, Clone)]
-pub struct VaultSettings {
-    pub id: VaultId,
-    pub data: PathBuf,
-    /// What a new store records as its database at once, so that its identity is not written twice in one second.
-    pub first_database: Option<Database>,
-    pub existing_vault: Option<PathBuf>,
-    pub always_md5: bool,
-    pub transaction_ttl: Duration,
-    pub trash_ttl: Duration,
-    pub scrub_interval: Duration,
-    pub scrub_bytes_per_second: u64,
-    pub replication_concurrency: usize,
-    /// Zero for no limit.
-    pub replication_bytes_per_second: u64,
-    pub max_file_bytes: u64,
-    pub max_files: usize,
-    pub max_ranges: usize,
-    pub max_open_transactions: usize,
-    /// How many staged files keep a descriptor open between their chunks.
-    pub max_open_files: usize,
-    pub transaction_memory: MemoryLimits,
-    pub min_free_bytes: u64,
-}
-
+/// An open vault: the components that the server and the commands call. No component knows this struct.
 pub struct Vault {
-    pub settings: VaultSettings,
-    pub node: NodeId,
+    pub id: VaultId,
+    pub transactions: Arc<transactions::Transactions>,
+    pub uploads: Arc<transactions::Uploads>,
+    pub commits: Arc<commits::Commits>,
+    pub one_step: one_step::OneStepUploads,
+    pub downloads: download::Downloads,
+    pub trash: custody::TrashListing,
+    pub restores: custody::Restores,
+    pub peer_tasks: Arc<regions::PeerTasks>,
+    pub copy_queue: Arc<regions::CopyQueue>,
+    pub checker: Arc<checking::Checker>,
+    pub backups: backup::BackupSource,
+    pub importer: aras_layout::Importer,
+    pub exporter: aras_layout::Exporter,
+    pub monitor: status::Monitor,
+    pub nodes: Arc<nodes::Nodes>,
+    pub databases: pairing::StoreDatabases,
+    pub jobs: Arc<background::Jobs>,
     pub upstream: Arc<Upstream>,
-    pub metrics: Arc<Metrics>,
     pub environment: Environment,
-    /// Work that goes on when its client hangs up, and that a clean stop waits for.
-    pub tasks: TaskTracker,
+    tasks: background::Tasks,
     clock: Arc<running_clock::RunningClock>,
     journal: Journal,
-    /// The replies to commits, which sled would keep in memory for far too long.
-    replies: HourlyLog,
-    staging: Arc<Staging>,
-    store: Store,
-    buffers: BufferPool,
-    existing: Option<ExistingVault>,
-    transactions: Mutex<transaction::Registry>,
-    transaction_memory: MemoryPool,
-    /// Those whose staging files and journal entries are still to be cleared away.
-    ended: Mutex<Vec<Arc<transaction::Transaction>>>,
-    /// The file ids that a commit on this node is publishing, or has in doubt.
-    claims: Mutex<HashMap<FileKey, Arc<transaction::Transaction>>>,
-    /// For blobs whose File has a checksum that their manifest lacks.
-    blob_md5s: Expiring<BlobId, Md5>,
-    node_urls: Expiring<NodeId, Option<String>>,
-    custody: custody::Custody,
-    replication: regions::Replication,
-    jobs: jobs::Jobs,
 }
 
 impl Vault {
-    fn new_blob_id(&self) -> BlobId {
-        BlobId(self.environment.random() as u64)
+    /// Fails if this node cannot do its work. A full disk or a shared service that is down is no reason to take it out
+    /// of a balancer: downloads go on, and the other nodes would be no better.
+    pub fn readiness(&self) -> Result<()> {
+        if self.tasks.is_stopping() {
+            return Err(error::stopping());
+        }
+        if self.journal.failure().is_some() {
+            return Code::Busy.fail("the journal has failed; repair the disk and restart");
+        }
+        Ok(())
     }
 
-    /// Starts work that a clean stop waits for.
-    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        (self.environment.spawner)(Box::pin(self.tasks.track_future(work)));
+    /// The first step of a stop. It drops the jobs and the transfers, and lets commits go on.
+    pub fn stop_background_work(&self) {
+        self.tasks.stop_background_work();
     }
 
-    /// Runs `work` to its end even if the caller stops waiting.
-    async fn unstoppable<T: Send + 'static>(
-        &self,
-        work: impl Future<Output = Result<T>> + Send + 'static,
-    ) -> Result<T> {
-        let (sender, outcome) = oneshot::channel();
-        self.spawn(work.map(|done| _ = sender.send(done)).in_current_span());
-        outcome.await.map_err(|_| Code::Busy.because("the server is stopping"))?
+    /// The second step of a stop. It returns once the commits whose clients have hung up have ended too.
+    pub async fn wait_for_tasks(&self) {
+        self.tasks.wait_for_all().await;
+    }
+
+    /// The last step of a stop. It makes the journal durable.
+    pub async fn close(&self) {
+        self.clock.save().await;
+        if let Err(error) = self.journal.write(Batch::default(), Survives::PowerCut).await {
+            tracing::warn!(%error, "the journal did not close cleanly");
+        }
     }
 }

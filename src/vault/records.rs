@@ -6,15 +6,21 @@ use chunkvault_storage::staging::Receipt;
 use chunkvault_storage::store::{Claim, TrashKey};
 use serde::{Deserialize, Serialize};
 
+/// The [`Pairing`].
 pub const PAIRING: &str = "pairing";
+/// The running clock's last reading.
 pub const CLOCK: &str = "clock";
+/// The schedule and figures of the scrub.
 pub const SCRUB: &str = "scrub";
+/// A [`TransactionRecord`] for each open transaction.
 pub const TRANSACTIONS: &str = "t/";
 /// An open transaction's entries. They mean nothing once its record is gone.
 pub const ENTRIES: &str = "e/";
+/// An [`Ending`] for each transaction that has ended within the last day.
 pub const ENDINGS: &str = "d/";
 /// Committed files whose replication rules have not been looked up yet.
 pub const NEW_FILES: &str = "n/";
+/// Each target's queue of [`QueuedCopy`] records.
 pub const COPIES: &str = "q/";
 /// Files that leave this vault once their copies are made.
 pub const MOVES: &str = "m/";
@@ -29,9 +35,11 @@ pub struct Pairing {
     pub store: BlobId,
 }
 
+/// How far the commit of an open transaction has got.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
+    /// It takes chunks, and claims nothing.
     Open,
     /// Claims may exist, but the item server has heard of none. They are released.
     Preparing,
@@ -39,6 +47,7 @@ pub enum Phase {
     InDoubt,
 }
 
+/// An open transaction.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TransactionRecord {
     pub user: String,
@@ -51,14 +60,19 @@ pub struct TransactionRecord {
     pub active_at: u64,
 }
 
+/// One of the things that an open transaction holds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Entry {
+    /// `staged` names the file in staging, and `blob` is the key that its next commit gives it in the store.
     File { id: FileId, size: u64, staged: BlobId, blob: BlobId, with_md5: bool },
+    /// An accepted chunk.
     Receipt(Receipt),
+    /// A file id and blob that its commit has taken in the store.
     Claim(Claim),
 }
 
+/// A transaction that has ended, kept so that a repeated call gets the same answer.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Ending {
     pub user: String,
@@ -69,6 +83,7 @@ pub struct Ending {
     pub how: Ended,
 }
 
+/// How a transaction has ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Ended {
@@ -81,6 +96,7 @@ pub enum Ended {
     Expired,
 }
 
+/// The item server's reply to a commit. Its body is in the log of replies.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StoredReply {
     pub status: u16,
@@ -90,6 +106,7 @@ pub struct StoredReply {
     pub body: Option<LogPosition>,
 }
 
+/// A copy that another region is to make of a file.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct QueuedCopy {
     pub file: FileId,
@@ -100,6 +117,7 @@ pub struct QueuedCopy {
     pub since_unix: u64,
 }
 
+/// This node's count of the time that another node's entry has spent in the trash.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Watch {
     pub key: TrashKey,
@@ -107,50 +125,62 @@ pub struct Watch {
     pub since: u64,
 }
 
+/// The key of a [`Watch`].
 pub fn watch(key: &TrashKey) -> String {
     format!("{WATCHES}{key}")
 }
 
+/// The key of a [`TransactionRecord`].
 pub fn transaction(id: TransactionId) -> String {
     format!("{TRANSACTIONS}{id}")
 }
 
+/// The prefix of all the [`Entry`] records of a transaction.
 pub fn entries(id: TransactionId) -> String {
     format!("{ENTRIES}{id}/")
 }
 
+/// The key of an [`Entry::File`].
 pub fn file(id: TransactionId, file: FileId) -> String {
     format!("{ENTRIES}{id}/f/{file}")
 }
 
+/// The key of an [`Entry::Claim`].
 pub fn claim(id: TransactionId, file: FileId) -> String {
     format!("{ENTRIES}{id}/c/{file}")
 }
 
+/// The prefix of the receipts of one staged file.
 pub fn receipts(id: TransactionId, staged: BlobId) -> String {
     format!("{ENTRIES}{id}/r/{staged}/")
 }
 
+/// The key of an [`Entry::Receipt`]. Receipts sort by their offset.
 pub fn receipt(id: TransactionId, staged: BlobId, receipt: &Receipt) -> String {
     format!("{}{:012x}-{:x}", receipts(id, staged), receipt.range.start, receipt.range.end)
 }
 
+/// The key of an [`Ending`].
 pub fn ending(id: TransactionId) -> String {
     format!("{ENDINGS}{id}")
 }
 
+/// The key of a new file, whose value is the time of its commit.
 pub fn new_file(file: FileId) -> String {
     format!("{NEW_FILES}{file}")
 }
 
+/// The prefix of one target's queue.
 pub fn copies(target: VaultId) -> String {
     format!("{COPIES}{target}/")
 }
 
+/// The key of a [`QueuedCopy`].
 pub fn copy(target: VaultId, file: FileId) -> String {
     format!("{COPIES}{target}/{file}")
 }
 
+/// The key of a [`QueuedCopy`] that is made, and whose source has yet to give up its own.
 pub fn pending_move(file: FileId) -> String {
     format!("{MOVES}{file}")
 }

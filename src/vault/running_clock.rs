@@ -22,6 +22,7 @@ const TICKS_BETWEEN_SAVES: u64 = 10;
 /// A longer gap between two readings means that the machine was suspended or moved, and does not count.
 const LONGEST_STEP: Duration = Duration::from_secs(2);
 
+/// Counts the seconds for which this node has run.
 pub struct RunningClock {
     /// Readings of different clocks cannot be compared, and a node that loses its journal gets a new clock.
     id: BlobId,
@@ -35,6 +36,7 @@ struct Reading {
 }
 
 impl RunningClock {
+    /// Goes on from the reading that the journal has, or starts a new clock.
     pub async fn load(journal: &Journal, environment: &Environment) -> Result<Arc<Self>> {
         let stamp = match journal.get(records::CLOCK.into()).await? {
             Some(stamp) => stamp,
@@ -49,7 +51,7 @@ impl RunningClock {
         Ok(clock)
     }
 
-    /// Only differences between two readings mean anything.
+    /// Reads the clock. Only differences between two readings mean anything.
     pub fn seconds(&self) -> u64 {
         let mut reading = self.last_reading.lock();
         let now = Instant::now();
@@ -58,22 +60,25 @@ impl RunningClock {
         reading.time.as_secs()
     }
 
+    /// The time since an earlier reading.
     pub fn seconds_since(&self, earlier: u64) -> u64 {
         self.seconds().saturating_sub(earlier)
     }
 
+    /// A reading that says which clock it is of, for a record that other nodes see.
     pub fn stamp(&self) -> Stamp {
         Stamp { clock: self.id, seconds: self.seconds() }
     }
 
-    /// None for the stamp of another clock.
+    /// The seconds since a stamp was taken. None for the stamp of another clock.
     pub fn age_of(&self, stamp: Stamp) -> Option<u64> {
-        (stamp.clock == self.id).then(|| self.seconds_since(stamp.seconds))
+        if stamp.clock == self.id { Some(self.seconds_since(stamp.seconds)) } else { None }
     }
 
-    /// A kill or a full disk loses the time since the last save, which only keeps things a little longer.
+    /// Journals the reading. A kill or a full disk loses the time since the last save, which only keeps things a little longer.
     pub async fn save(&self) {
-        _ = self.journal.write(Batch::default().put(records::CLOCK.into(), &self.stamp()), Survives::Kill).await;
+        let batch = Batch::default().put(records::CLOCK.into(), &self.stamp());
+        _ = self.journal.write(batch, Survives::Kill).await;
     }
 
     /// Reads the clock often enough that idle time counts. It ends with the vault.

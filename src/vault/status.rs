@@ -1,16 +1,28 @@
 //! What an operator sees.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use chunkvault_base::environment::Environment;
 use chunkvault_base::{FileId, NodeId, TransactionId, VaultId};
+use chunkvault_storage::staging::Staging;
+use chunkvault_storage::store::Store;
 use serde::{Deserialize, Serialize};
 
-use super::jobs::{JobStatus, ScrubRecord};
-use super::regions::{RegionStatus, SkippedRuleStatus};
-use super::{Code, Result, Vault};
+use super::background::{JobStatus, Jobs};
+use super::checking::{Scrub, ScrubRecord};
+use super::error::Result;
+use super::regions::{CopyQueue, RegionStatus};
+use super::resources::Resources;
+use super::running_clock::RunningClock;
+use super::topology::{SkippedRuleStatus, TopologyCache};
+use super::transactions::{Transaction, Transactions};
+use crate::metrics::Metrics;
 
 const MAX_LISTED: usize = 100;
 
+/// The state of one node, as `chunkvault status` shows it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub vault: VaultId,
@@ -32,6 +44,7 @@ pub struct Status {
     pub received_bytes: u64,
     pub sent_bytes: u64,
     pub open_transactions: usize,
+    /// How many files are in doubt.
     pub doubts: usize,
     /// The doubts, then the longest idle.
     pub transactions: Vec<TransactionStatus>,
@@ -42,6 +55,7 @@ pub struct Status {
     pub jobs: BTreeMap<String, JobStatus>,
 }
 
+/// One open transaction in a [`Status`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TransactionStatus {
     pub id: TransactionId,
@@ -52,74 +66,134 @@ pub struct TransactionStatus {
     pub in_doubt: Vec<FileId>,
 }
 
-impl Vault {
-    /// Also brings the gauges up to date.
-    pub async fn status(&self) -> Result<Status> {
-        let (now, all, mut doubts) = (self.environment.now(), self.transactions.lock().all(), 0);
-        let mut transactions = Vec::new();
-        for transaction in &all {
-            let (is_in_doubt, state) = (transaction.is_in_doubt(), transaction.state.lock());
-            let claims = if is_in_doubt { &state.claims[..] } else { &[] };
-            doubts += claims.len();
-            transactions.push(TransactionStatus {
-                id: transaction.id,
-                user: transaction.user.clone(),
-                files: state.files.len().max(claims.len()),
-                bytes: state.files.values().map(|upload| upload.staged.size()).fold(0, u64::saturating_add),
-                idle_seconds: self.clock.seconds_since(state.active_at),
-                in_doubt: claims.iter().take(MAX_LISTED).map(|claim| claim.key.id).collect(),
-            });
+/// Reads the other components' state for the operator. It asks nothing of the item server, so it answers in an outage.
+pub struct Monitor {
+    vault: VaultId,
+    node: NodeId,
+    min_free_bytes: u64,
+    transactions: Arc<Transactions>,
+    copy_queue: Arc<CopyQueue>,
+    topology: Arc<TopologyCache>,
+    scrub: Arc<Scrub>,
+    jobs: Arc<Jobs>,
+    staging: Arc<Staging>,
+    store: Arc<Store>,
+    clock: Arc<RunningClock>,
+    metrics: Arc<Metrics>,
+    environment: Environment,
+}
+
+impl Monitor {
+    pub(super) fn new(
+        resources: &Resources,
+        transactions: &Arc<Transactions>,
+        copy_queue: &Arc<CopyQueue>,
+        topology: &Arc<TopologyCache>,
+        scrub: &Arc<Scrub>,
+        jobs: &Arc<Jobs>,
+    ) -> Self {
+        Self {
+            vault: resources.settings.id,
+            node: resources.node,
+            min_free_bytes: resources.settings.min_free_bytes,
+            transactions: transactions.clone(),
+            copy_queue: copy_queue.clone(),
+            topology: topology.clone(),
+            scrub: scrub.clone(),
+            jobs: jobs.clone(),
+            staging: resources.staging.clone(),
+            store: resources.store.clone(),
+            clock: resources.clock.clone(),
+            metrics: resources.metrics.clone(),
+            environment: resources.environment.clone(),
         }
-        transactions
-            .sort_by_key(|listed| (listed.in_doubt.is_empty(), std::cmp::Reverse(listed.idle_seconds), listed.id));
+    }
+
+    /// The node's state now. It also brings the gauges up to date.
+    pub async fn status(&self) -> Result<Status> {
+        let now = self.environment.now();
+        let open = self.transactions.all();
+        let mut transactions = Vec::with_capacity(open.len());
+        let mut doubts = 0;
+        for transaction in &open {
+            let mut listed = self.describe(transaction);
+            doubts += listed.in_doubt.len();
+            listed.in_doubt.truncate(MAX_LISTED);
+            transactions.push(listed);
+        }
+        transactions.sort_by_key(|listed| (listed.in_doubt.is_empty(), Reverse(listed.idle_seconds), listed.id));
         transactions.truncate(MAX_LISTED);
+
         let staging_free_bytes = self.staging.free_bytes().await?;
         let measured = self.store.free_bytes().await;
         let store_error = measured.as_ref().err().map(ToString::to_string);
         let store_free_bytes = measured.unwrap_or_default();
+
         let status = Status {
+            vault: self.vault,
+            node: self.node,
+            now_millis: now.as_millis() as u64,
             free_bytes: staging_free_bytes.min(store_free_bytes.unwrap_or(u64::MAX)),
             staging_free_bytes: Some(staging_free_bytes),
             store_free_bytes,
             store_error,
-            regions: self.region_statuses().await?,
-            skipped_rules: self.skipped_rules(),
-            vault: self.settings.id,
-            node: self.node,
-            now_millis: now.as_millis() as u64,
-            min_free_bytes: self.settings.min_free_bytes,
+            min_free_bytes: self.min_free_bytes,
+            regions: self.copy_queue.region_statuses().await?,
+            skipped_rules: self.topology.known().skipped_rules.clone(),
             received_bytes: self.metrics.received_bytes.get(),
             sent_bytes: self.metrics.sent_bytes.get(),
-            open_transactions: all.len(),
+            open_transactions: open.len(),
             doubts,
             transactions,
-            scrub: self.jobs.scrub.lock().clone(),
-            jobs: self.jobs.statuses.lock().clone(),
+            scrub: self.scrub.last(),
+            jobs: self.jobs.statuses(),
         };
-        let (metrics, regions) = (&self.metrics, || status.regions.iter());
-        for (gauge, value) in [
-            (&metrics.open_transactions, status.open_transactions as u64),
-            (&metrics.transaction_memory_bytes, self.transaction_memory.used_bytes() as u64),
-            (&metrics.doubts, status.doubts as u64),
-            (&metrics.free_bytes, status.free_bytes),
-            (&metrics.replication_backlog, regions().map(|region| region.backlog).sum()),
-            (&metrics.replication_oldest_seconds, regions().map(|region| region.oldest_seconds).max().unwrap_or(0)),
-            (&metrics.replication_failing, regions().filter(|region| region.last_error.is_some()).count() as u64),
-            (&metrics.scrub_problems, status.scrub.problems),
-            (&metrics.scrub_finished_unix, status.scrub.finished_unix.unwrap_or(0)),
-        ] {
-            gauge.set(value.try_into().unwrap_or(i64::MAX));
-        }
+        self.update_gauges(&status);
         Ok(status)
     }
 
-    /// Whether this node can do its work. A full disk or a shared service that is down is no reason to
-    /// take it out of a balancer: downloads go on, and the other nodes would be no better.
-    pub fn readiness(&self) -> Result<()> {
-        match self.journal.failure() {
-            _ if self.jobs.stopping.is_cancelled() => Code::Busy.fail("the server is stopping"),
-            Some(_) => Code::Busy.fail("the journal has failed; repair the disk and restart"),
-            None => Ok(()),
+    fn describe(&self, transaction: &Transaction) -> TransactionStatus {
+        let is_in_doubt = transaction.is_in_doubt();
+        let state = transaction.state.lock();
+        let mut in_doubt = Vec::new();
+        if is_in_doubt {
+            in_doubt = state.claims.iter().map(|claim| claim.key.id).collect();
+        }
+        let mut bytes: u64 = 0;
+        for upload in state.files.values() {
+            bytes = bytes.saturating_add(upload.staged.size());
+        }
+        TransactionStatus {
+            id: transaction.id,
+            user: transaction.user.clone(),
+            // An old doubt has no staged files any more.
+            files: state.files.len().max(in_doubt.len()),
+            bytes,
+            idle_seconds: self.clock.seconds_since(state.active_at),
+            in_doubt,
+        }
+    }
+
+    fn update_gauges(&self, status: &Status) {
+        let regions = &status.regions;
+        let backlog = regions.iter().map(|region| region.backlog).sum();
+        let oldest_seconds = regions.iter().map(|region| region.oldest_seconds).max().unwrap_or(0);
+        let failing = regions.iter().filter(|region| region.last_error.is_some()).count();
+
+        let metrics = &self.metrics;
+        let readings = [
+            (&metrics.open_transactions, status.open_transactions as u64),
+            (&metrics.transaction_memory_bytes, self.transactions.memory_bytes() as u64),
+            (&metrics.doubts, status.doubts as u64),
+            (&metrics.free_bytes, status.free_bytes),
+            (&metrics.replication_backlog, backlog),
+            (&metrics.replication_oldest_seconds, oldest_seconds),
+            (&metrics.replication_failing, failing as u64),
+            (&metrics.scrub_problems, status.scrub.problems),
+            (&metrics.scrub_finished_unix, status.scrub.finished_unix.unwrap_or(0)),
+        ];
+        for (gauge, value) in readings {
+            gauge.set(value.try_into().unwrap_or(i64::MAX));
         }
     }
 }

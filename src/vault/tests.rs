@@ -1,6 +1,7 @@
 //! The rules that take a day to show, with no server and a clock that the test moves.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use chunkvault_base::{Credentials, FileId, TransactionId};
 use chunkvault_items::{Items, ItemsSettings};
@@ -10,6 +11,7 @@ use chunkvault_wire::range::ContentRange;
 
 use super::*;
 use crate::client::peers::HttpPeers;
+use crate::metrics::Metrics;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Caller, ServiceAccount};
 
@@ -60,21 +62,27 @@ async fn world() -> World {
 
 impl World {
     async fn stage(&self, file: FileId) -> TransactionId {
-        let id = self.vault.begin(&self.caller).await.unwrap();
-        let mut chunk = self.vault.receive(&self.caller, id, file, ContentRange::whole(5), false).await.unwrap();
+        let id = self.vault.transactions.begin(&self.caller).await.unwrap();
+        let mut chunk =
+            self.vault.uploads.receive(&self.caller, id, file, ContentRange::whole(5), false).await.unwrap();
         chunk.write("solid".into()).await.unwrap();
         chunk.finish(None).await.map(|()| id).unwrap()
     }
 
     async fn commit(&self, id: TransactionId, file: FileId) -> Result<Outcome> {
         let aml = format!(r#"<Item type="File" action="add" id="{file}"><filename>a</filename></Item>"#);
-        self.vault.commit(&self.caller, id, Arc::new(AmlCommit::parse(aml.as_bytes(), VAULT, 8).unwrap())).await
+        self.vault.commits.commit(&self.caller, id, Arc::new(AmlCommit::parse(aml.as_bytes(), VAULT, 8).unwrap())).await
+    }
+
+    async fn run_job(&self, name: &str) {
+        let job = self.vault.jobs.list.iter().find(|job| job.name == name).unwrap();
+        job.run().await.unwrap();
     }
 
     async fn wait(&self, seconds: u64) {
         self.now.fetch_add(seconds, Ordering::SeqCst);
         tokio::time::sleep(Duration::from_secs(seconds)).await;
-        self.vault.clone().expire().await.unwrap();
+        self.run_job("expiry").await;
         self.vault.close().await;
     }
 }
@@ -86,11 +94,11 @@ async fn a_commit_can_be_repeated_for_a_day_and_then_nothing_of_it_is_left_in_th
     world.commit(committed, FileId(1)).await.unwrap();
     world.wait(24 * HOUR - 1).await;
     assert!(matches!(world.commit(committed, FileId(1)).await, Ok(Outcome::Accepted(_))));
-    assert!(world.vault.progress(&world.caller, abandoned).await.is_ok());
+    assert!(world.vault.transactions.progress(&world.caller, abandoned).await.is_ok());
     world.wait(2 * HOUR).await;
     assert_eq!(world.commit(committed, FileId(1)).await.err().map(|error| error.code), Some(Code::TransactionNotFound));
     world.wait(25 * HOUR).await;
-    world.vault.clone().replicate().await.unwrap();
+    world.run_job("replication").await;
     let records = world.vault.journal.scan(String::new()).all::<serde::de::IgnoredAny>().await.unwrap();
     assert_eq!(
         records.into_iter().map(|(key, _)| key).collect::<Vec<_>>(),
@@ -106,10 +114,10 @@ async fn a_download_token_expires() {
     let world = world().await;
     world.commit(world.stage(FileId(1)).await, FileId(1)).await.unwrap();
     let token = Access::Token(world.vault.upstream.download_token(FileId(1)).await.unwrap());
-    assert!(world.vault.open_download(token.clone(), FileId(1), false).await.is_ok());
+    assert!(world.vault.downloads.open(token.clone(), FileId(1), Recipient::Client).await.is_ok());
     world.wait(300).await;
     assert_eq!(
-        world.vault.open_download(token, FileId(1), false).await.err().map(|error| error.code),
+        world.vault.downloads.open(token, FileId(1), Recipient::Client).await.err().map(|error| error.code),
         Some(Code::Unauthorized)
     );
 }

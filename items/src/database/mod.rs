@@ -28,8 +28,7 @@ pub use self::meter::TimeBudget;
 use self::meter::{Pace, Waiting, WriterQueue};
 use self::writer::{Change, Writer};
 use crate::error::{ItemError, Result};
-use crate::model::Authority;
-use crate::model::Seq;
+use crate::model::{Authority, Seq};
 use crate::turns::{Turn, Turns};
 
 /// What takes a database from each format to the next, starting from an empty one.

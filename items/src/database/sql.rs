@@ -8,10 +8,9 @@ use rusqlite::{ParamsFromIter, params_from_iter};
 
 use super::WILDCARD;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::Session;
-use crate::model::{Key, Place};
 use crate::model::{
-    LINK_COLUMNS, MAX_ITEM_BYTES, NAMING_PROPERTIES, Seq, USER, check_name, is_relationship, type_name,
+    Key, LINK_COLUMNS, MAX_ITEM_BYTES, NAMING_PROPERTIES, Place, Seq, Session, USER, check_name, is_relationship,
+    type_name,
 };
 
 /// What SQLite takes to prepare and run a statement, for each byte of its text.

@@ -5,8 +5,7 @@
 //!
 //! SQLite skips the needless side of an AND or an OR only in a WHERE or a WHEN, so conditions stand only there.
 
-use crate::model::Session;
-use crate::model::{FILE, LOCATED, USER};
+use crate::model::{FILE, LOCATED, Session, USER};
 
 /// The Permission has an Access row that gives the reader this flag.
 pub fn grants(permission: &str, flag: &str) -> String {

@@ -7,8 +7,7 @@ use chunkvault_base::memory::{Budget, MemoryPool};
 use chunkvault_base::{TransactionId, VaultId};
 
 use super::session::Session;
-use crate::database::TimeBudget;
-use crate::database::visibility;
+use crate::database::{TimeBudget, visibility};
 use crate::error::{ItemError, Result, conflict, forbidden};
 use crate::model::{ADMIN_TYPES, FILE, Item, LOCATED, LOCKED_BY, Seq};
 

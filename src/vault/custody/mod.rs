@@ -2,39 +2,38 @@
 //!
 //! It keeps the promise that the last good copy of an existing File is never destroyed, by two rules:
 //!
-//! 1. Bytes are removed for good only by [`Vault::destroy`], only from the trash, and only on the item server's
+//! 1. Committed bytes are removed for good only in `destroy.rs`, only from the trash, and only on the item server's
 //!    word at that moment. Everything else that gives bytes up moves them to the trash.
 //! 2. A blob never leaves the trash. Bringing a file back publishes its bytes as a new blob, as a commit would.
 //!    So one node's purge and another's restore need no lock: they never want the same blob.
+//!
+//! | Component | Job |
+//! |---|---|
+//! | [`Removals`] | Moves the bytes of deleted Files to the trash |
+//! | [`Purge`] | Finds the entries whose time in the trash is over |
+//! | [`Destroyer`] | Removes a blob for good, once [`GoodCopies`] has shown that no File needs it |
+//! | [`Restores`], [`TrashListing`] | Serve the people who look into the trash and want a file back |
+//! | [`Recovery`] | Searches this store for the bytes of a File that has lost its copy |
+//! | [`Republisher`], [`Installer`] | The one path by which old or fetched bytes become a served copy |
 
-mod evidence;
+mod destroy;
+mod good_copies;
 mod install;
 mod listing;
 mod purge;
 mod recovery;
 mod removals;
-mod repair;
+mod republish;
+mod requester;
 mod restore;
-mod trash;
 
-use std::sync::Arc;
-
-use chunkvault_storage::store::Claim;
-use tokio::sync::{Mutex, Notify};
-
-pub use self::listing::{TrashEntry, TrashQuery};
-pub use self::restore::Requester;
-pub use self::trash::Reason;
-#[cfg(doc)]
-use super::Vault;
-use super::backoff::Backoff;
-
-#[derive(Default)]
-pub struct Custody {
-    /// Held while the whole queue of removals is worked off, so that a request and the job do not both do it.
-    following: Mutex<()>,
-    /// Wakes the purge, when the trash keeps nothing.
-    pub purge_due: Arc<Notify>,
-    /// For the entries that the purge has had to keep.
-    purge_backoff: Backoff<Claim>,
-}
+pub use destroy::Destroyer;
+pub use good_copies::{Depth, GoodCopies, GoodCopy};
+pub use install::Installer;
+pub use listing::{TrashEntry, TrashListing, TrashQuery};
+pub use purge::Purge;
+pub use recovery::{Recovery, Wanted};
+pub use removals::Removals;
+pub use republish::{Remnant, Republisher};
+pub use requester::Requester;
+pub use restore::Restores;

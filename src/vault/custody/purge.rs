@@ -1,189 +1,166 @@
-//! Emptying the trash. This is the only place where the bytes of a commit are removed for good.
+//! Emptying the trash: finding the entries whose time is over, and handing them to the [`Destroyer`].
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use chunkvault_base::FileKey;
-use chunkvault_base::deletions::Purge;
+use chunkvault_base::environment::Environment;
 use chunkvault_storage::Error as StorageError;
-use chunkvault_storage::journal::{Batch, Survives};
-use chunkvault_storage::store::{TrashKey, Trashed};
+use chunkvault_storage::journal::{Batch, Journal, Survives};
+use chunkvault_storage::store::{Claim, Store, TrashKey, Trashed};
 use futures_util::{StreamExt, stream};
 
-use super::Reason;
-use super::evidence::GoodCopy;
-use crate::upstream::{As, Lookup};
-use crate::vault::error::failpoint;
-use crate::vault::records::Watch;
-use crate::vault::{Code, Result, Vault, records};
+use super::destroy::{Destroyer, Fate};
+use super::recovery::Recovery;
+use crate::vault::background::Backoff;
+use crate::vault::error::{Code, FirstError, Result};
+use crate::vault::nodes::Nodes;
+use crate::vault::records::{self, Watch};
+use crate::vault::resources::Resources;
+use crate::vault::running_clock::RunningClock;
+use crate::vault::stored::{Evidence, Reason, Trash};
 
 const PURGES_AT_ONCE: usize = 16;
 
-/// What [`Vault::destroy`] has done.
-pub(super) enum Fate {
-    Destroyed,
-    /// A manifest still names the blob, so it is not truly in the trash.
-    InUse,
-    /// Its File exists, and has no good copy.
-    Needed,
-    /// The item server does not show its File, which a foreign one may only be hiding.
-    Hidden,
-    /// Nothing proves that it can go. The text says why.
-    Unproved(String),
+/// The background job that empties the trash.
+pub struct Purge {
+    /// Spaces out the attempts on entries that have had to be kept.
+    backoff: Backoff<Claim>,
+    trash_ttl: Duration,
+    transaction_ttl: Duration,
+    destroyer: Arc<Destroyer>,
+    recovery: Arc<Recovery>,
+    trash: Arc<Trash>,
+    evidence: Arc<Evidence>,
+    nodes: Arc<Nodes>,
+    store: Arc<Store>,
+    journal: Journal,
+    clock: Arc<RunningClock>,
+    environment: Environment,
 }
 
-impl Vault {
-    /// Removes a blob of the trash for good, unless it may be the last good copy of an existing File.
-    pub(super) async fn destroy(self: &Arc<Self>, entry: &Trashed) -> Result<Fate> {
-        let manifest = &entry.manifest;
-        // Only the transaction that made a blob ever claims it, so a no here stays a no.
-        if self.store.is_claimed_by(&manifest.claim()).await? {
-            return Ok(Fate::InUse);
-        }
-        if let Some(reprieve) = self.reason_to_keep(entry).await? {
-            return Ok(reprieve);
-        }
-        #[allow(clippy::disallowed_methods)]
-        self.store.destroy_blob(&manifest.claim()).await?;
-        failpoint("trash.destroyed")?;
-        tracing::info!(target: "audit", event = "purge", file = %manifest.id, blob = %manifest.blob);
-        self.forget(entry).await?;
-        Ok(Fate::Destroyed)
-    }
-
-    async fn reason_to_keep(self: &Arc<Self>, entry: &Trashed) -> Result<Option<Fate>> {
-        let key = entry.manifest.key();
-        let record = match self.look_up(&key).await? {
-            Lookup::Absent => return Ok(None),
-            // In format 1, only an operator or a Move put files in the trash beside a foreign item server.
-            Lookup::NotShown if entry.is_named || entry.since.is_none() && !Reason::Moved.is_that_of(entry) => {
-                return Ok(None);
-            }
-            Lookup::NotShown => return Ok(Some(Fate::Hidden)),
-            Lookup::Found { record, .. } => record,
-        };
-        let reprieve = match self.find_good_copy(&key, &record).await? {
-            GoodCopy::Proved => None,
-            GoodCopy::Lacking => Some(Fate::Needed),
-            GoodCopy::Unknown(cause) => Some(Fate::Unproved(cause)),
-        };
-        if reprieve.is_some() {
-            let may_go = entry.is_named && !self.is_sound_copy_of(&record, &entry.manifest).await?;
-            return Ok(reprieve.filter(|_| !may_go));
-        }
-        // The proof may have taken long, and holds only for the File that it was about.
-        Ok(match self.look_up(&key).await?.record() {
-            Some(now) if !now.is_same_file_as(&record) => Some(Fate::Unproved("its id has a new File".into())),
-            _ => None,
+impl Purge {
+    pub fn new(
+        resources: &Resources,
+        destroyer: &Arc<Destroyer>,
+        recovery: &Arc<Recovery>,
+        trash: &Arc<Trash>,
+        evidence: &Arc<Evidence>,
+        nodes: &Arc<Nodes>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            backoff: Backoff::default(),
+            trash_ttl: resources.settings.trash_ttl,
+            transaction_ttl: resources.settings.transaction_ttl,
+            destroyer: destroyer.clone(),
+            recovery: recovery.clone(),
+            trash: trash.clone(),
+            evidence: evidence.clone(),
+            nodes: nodes.clone(),
+            store: resources.store.clone(),
+            journal: resources.journal.clone(),
+            clock: resources.clock.clone(),
+            environment: resources.environment.clone(),
         })
     }
 
-    /// What the service account can learn of a File.
-    pub(in crate::vault) async fn look_up(&self, key: &FileKey) -> Result<Lookup> {
-        match self.upstream.can_ask_about(&key.database) {
-            true => Ok(self.upstream.file(As::Vault, key.id).await?),
-            false => Ok(Lookup::NotShown),
-        }
-    }
-
-    /// Removes the record of a blob that is gone, and with it the item server's memory of the deleted File.
-    async fn forget(&self, entry: &Trashed) -> Result<()> {
-        let manifest = &entry.manifest;
-        let is_deletion = Reason::Deleted.is_that_of(entry);
-        // A deleted File whose manifest was lost has come to the trash as a stray blob.
-        let may_be_deletion =
-            Reason::Stray.is_that_of(entry) && self.store.trash_keys_of(&manifest.key()).await?.len() == 1;
-        if (is_deletion || may_be_deletion) && self.upstream.can_ask_about(&manifest.database) {
-            let transaction = is_deletion.then_some(manifest.transaction);
-            self.upstream.report_purge(&Purge { file: manifest.id, transaction }).await?;
-        }
-        Ok(self.store.forget_trashed(&entry.key()).await?)
-    }
-
-    /// The background job.
-    pub(in crate::vault) async fn purge_trash(self: Arc<Self>) -> Result<()> {
-        let mut outcome = Ok(());
+    /// Goes through the whole trash once. One entry's failure does not hold up the others.
+    pub async fn run(self: Arc<Self>) -> Result<()> {
+        let mut errors = FirstError::default();
         for database in self.store.databases().await? {
             for shard in self.store.trash_shards(&database).await? {
-                let mut keys = self.store.trash_keys(&database, shard).await?;
-                // A crash or a race can give a blob two records. The older one waits for the newer.
-                keys.sort_by(|one, other| other.cmp(one));
-                let mut blobs = HashSet::new();
-                keys.retain(|key| blobs.insert((key.file.id, key.blob)));
+                let keys = newest_of_each_blob(self.store.trash_keys(&database, shard).await?);
                 let mut purges = stream::iter(keys).map(|key| self.purge_if_due(key)).buffer_unordered(PURGES_AT_ONCE);
                 while let Some(purged) = purges.next().await {
-                    outcome = outcome.and(purged);
+                    errors.note(purged);
                 }
             }
         }
-        outcome.and(self.forget_watches().await)
+        errors.note(self.forget_watches().await);
+        errors.into_result()
     }
 
-    async fn purge_if_due(self: &Arc<Self>, key: TrashKey) -> Result<()> {
+    /// Has the next run try a blob that was kept, without the usual wait, because something has changed.
+    pub fn retry_at_once(&self, blob: &Claim) {
+        self.backoff.forget(blob);
+    }
+
+    async fn purge_if_due(&self, key: TrashKey) -> Result<()> {
         let entry = match self.store.trash_record(&key).await {
+            Ok(Some(entry)) => entry,
+            Ok(None) => return Ok(()),
             Err(StorageError::Damaged(_)) => return self.replace_unreadable_record(&key).await,
-            other => other?,
+            Err(error) => return Err(error.into()),
         };
-        let Some(entry) = entry else { return Ok(()) };
         if !self.is_due(&entry).await? {
             return Ok(());
         }
-        self.custody.purge_backoff.attempt(&key.claim(), self.purge(&entry)).await
+        self.backoff.attempt(&key.claim(), self.purge(&entry)).await
     }
 
-    async fn purge(self: &Arc<Self>, entry: &Trashed) -> Result<()> {
+    /// Destroys the entry's blob. If that must stay, it fails with advice for the operator.
+    async fn purge(&self, entry: &Trashed) -> Result<()> {
         let id = entry.manifest.id;
         let advice = format!("If they are not needed, run `chunkvault check --repair {id}`");
-        let cause = match self.destroy(entry).await? {
+        let cause = match self.destroyer.destroy(entry).await? {
             Fate::Destroyed => return Ok(()),
             Fate::InUse => return self.forget_if_confirmed(entry).await,
-            Fate::Needed if self.take_back_needed(entry).await? => return Ok(()),
             Fate::Needed => {
+                if self.recovery.take_back_needed(entry).await? {
+                    return Ok(());
+                }
                 format!("its File has no good copy, and these bytes are damaged or not the File's. {advice}")
             }
             Fate::Hidden => format!("the item server may only be hiding the File of these bytes. {advice}"),
             Fate::Unproved(cause) => cause,
         };
         if !self.store.has_blob(&entry.manifest.claim()).await? {
-            return self.forget(entry).await;
+            return self.destroyer.forget(entry).await;
         }
         Code::Busy.fail(format!("file {id} stays in the trash: {cause}"))
     }
 
     /// Whether the entry has been in the trash for `--trash-ttl`, by a clock that nobody can set.
     async fn is_due(&self, entry: &Trashed) -> Result<bool> {
-        let mut wait = self.settings.trash_ttl;
+        let mut wait = self.trash_ttl;
         // A blob with no manifest may be that of a commit which another node has yet to finish.
-        if Reason::Stray.is_that_of(entry) && !self.other_nodes().await?.is_empty() {
-            wait = wait.max(self.settings.transaction_ttl);
+        if Reason::Stray.is_that_of(entry) && !self.nodes.others().await?.is_empty() {
+            wait = wait.max(self.transaction_ttl);
         }
         if wait.is_zero() {
             return Ok(true);
         }
-        if let Some(age) = entry.since.and_then(|stamp| self.clock.age_of(stamp)) {
-            return Ok(age > wait.as_secs());
+        if let Some(age_seconds) = entry.since.and_then(|stamp| self.clock.age_of(stamp)) {
+            return Ok(age_seconds > wait.as_secs());
         }
+
         // Another node's entry is that node's to purge. If it has not by the calendar, this one starts counting.
-        if self.environment.now_unix().abs_diff(entry.trashed_millis / 1000) < wait.as_secs() {
+        let calendar_age_seconds = self.environment.now_unix().abs_diff(entry.trashed_millis / 1000);
+        if calendar_age_seconds < wait.as_secs() {
             return Ok(false);
         }
-        let key = entry.key();
-        if let Some(watch) = self.journal.get::<Watch>(records::watch(&key)).await? {
+        self.has_watched_for(entry.key(), wait).await
+    }
+
+    /// Whether this node has watched another's entry for so long. The first call starts the watch.
+    async fn has_watched_for(&self, key: TrashKey, wait: Duration) -> Result<bool> {
+        let journal_key = records::watch(&key);
+        if let Some(watch) = self.journal.get::<Watch>(journal_key.clone()).await? {
             return Ok(self.clock.seconds_since(watch.since) > wait.as_secs());
         }
-        let batch = Batch::default().put(records::watch(&key), &Watch { since: self.clock.seconds(), key });
-        self.journal.write(batch, Survives::Kill).await?;
+        let watch = Watch { since: self.clock.seconds(), key };
+        self.journal.write(Batch::default().put(journal_key, &watch), Survives::Kill).await?;
         Ok(false)
     }
 
-    /// Drops the journal's notes on entries that have left the trash.
+    /// Drops the watches on entries that have left the trash.
     async fn forget_watches(&self) -> Result<()> {
         let mut scan = self.journal.scan(records::WATCHES.into());
         while let Some(slice) = scan.next::<Watch>().await? {
             let mut batch = Batch::default();
             for (journal_key, watch) in slice {
-                let has_run_out = self.clock.seconds_since(watch.since) >= self.settings.trash_ttl.as_secs();
-                if has_run_out && self.readable_trash_record(&watch.key).await?.is_none() {
+                let has_run_out = self.clock.seconds_since(watch.since) >= self.trash_ttl.as_secs();
+                if has_run_out && self.trash.readable_entry(&watch.key).await?.is_none() {
                     batch = batch.delete(journal_key);
                 }
             }
@@ -192,26 +169,27 @@ impl Vault {
         Ok(())
     }
 
-    /// A move to the trash was cut short. If no File wants the blob, whatever began that move will do it again.
+    /// For a blob that has both a trash record and a manifest, because its move to the trash was cut short. If a File
+    /// wants the blob, the trash record goes. If none does, whatever began that move will do it again.
     async fn forget_if_confirmed(&self, entry: &Trashed) -> Result<()> {
         let key = entry.manifest.key();
-        let Some(manifest) = self.readable_manifest(&key).await? else { return Ok(()) };
+        let Some(manifest) = self.evidence.readable_manifest(&key).await? else { return Ok(()) };
         if manifest.blob == entry.manifest.blob
-            && let Some(record) = self.look_up(&key).await?.record()
-            && self.confirms(record, &manifest).await?
+            && let Some(record) = self.evidence.look_up(&key).await?.record()
+            && self.evidence.confirms(record, &manifest).await?
         {
             self.store.forget_trashed(&entry.key()).await?;
         }
         Ok(())
     }
 
-    /// The blob's time in the trash starts again, under a record of what is in it.
+    /// Writes a record of what is in the blob in place of one that cannot be read. Its time in the trash starts again.
     async fn replace_unreadable_record(&self, key: &TrashKey) -> Result<()> {
         let blobs = self.store.blobs_of(&key.file).await?;
         if let Some(blob) = blobs.iter().find(|listed| listed.blob == key.blob)
-            && let Some(manifest) = self.measure(&key.file, blob).await?
+            && let Some(manifest) = self.evidence.measure(&key.file, blob).await?
         {
-            let entry = self.trash_entry(manifest, Reason::Stray);
+            let entry = self.trash.new_entry(manifest, Reason::Stray);
             self.store.put_trash_record(&entry).await?;
             if entry.key() == *key {
                 return Ok(());
@@ -219,4 +197,12 @@ impl Vault {
         }
         Ok(self.store.forget_trashed(key).await?)
     }
+}
+
+/// A crash or a race can give a blob two records. The older one is left out, and so waits for the newer.
+fn newest_of_each_blob(mut keys: Vec<TrashKey>) -> Vec<TrashKey> {
+    keys.sort_by(|one, other| other.cmp(one));
+    let mut seen_blobs = HashSet::new();
+    keys.retain(|key| seen_blobs.insert((key.file.id, key.blob)));
+    keys
 }

@@ -1,180 +1,214 @@
-//! `chunkvault restore`: someone asks for a file back.
+//! `chunkvault restore`: someone asks for a file back, and this chooses which bytes they get.
 
 use std::sync::Arc;
 
-use chunkvault_base::deletions::{DeletedFile, Restoration, RestoreFrom};
-use chunkvault_base::{Database, FileId, FileKey, Xxh3};
-use chunkvault_storage::journal::Batch;
-use chunkvault_storage::store::{Manifest, NewFile, Trashed};
+use chunkvault_base::deletions::{DeletedFile, RestoreFrom};
+use chunkvault_base::{FileId, FileKey, Xxh3};
+use chunkvault_storage::store::{Manifest, Store, Trashed};
 
-use super::Reason;
-use super::evidence::{GoodCopy, Match};
-use super::recovery::{Remnant, Wanted};
-use crate::upstream::{As, Caller, Lookup};
-use crate::vault::error::failpoint;
-use crate::vault::records::Ended;
-use crate::vault::transaction::Transaction;
-use crate::vault::{Code, Result, Vault};
+use super::good_copies::{Depth, GoodCopies, GoodCopy};
+use super::install::belongs_to_another_file;
+use super::recovery::{Recovery, Wanted};
+use super::removals::Removals;
+use super::republish::{Purpose, Remnant, Republisher};
+use super::requester::Requester;
+use crate::upstream::{Caller, Lookup, Upstream};
+use crate::vault::commits::Claims;
+use crate::vault::error::{Code, Result};
+use crate::vault::resources::Resources;
+use crate::vault::stored::{Evidence, Match, Reason, Trash};
 
-/// Who looks into the trash.
-#[derive(Clone)]
-pub enum Requester {
-    /// Sees and restores everything.
-    Operator,
-    /// Sees and restores the deleted Files that they created or deleted.
-    User(Caller),
+/// Brings files back from the trash on request.
+pub struct Restores {
+    removals: Arc<Removals>,
+    recovery: Arc<Recovery>,
+    republisher: Arc<Republisher>,
+    good_copies: Arc<GoodCopies>,
+    claims: Arc<Claims>,
+    evidence: Arc<Evidence>,
+    trash: Arc<Trash>,
+    store: Arc<Store>,
+    upstream: Arc<Upstream>,
 }
 
-impl Requester {
-    pub(super) fn is_among(&self, owners: &[String]) -> bool {
-        match self {
-            Self::Operator => true,
-            Self::User(caller) => owners.contains(&caller.user),
-        }
-    }
+/// A request for one id in one database.
+struct Request<'a> {
+    requester: &'a Requester,
+    key: FileKey,
+    /// The entries of the trash that may be meant, the likeliest first.
+    entries: Vec<Trashed>,
+    /// Whether blobs that have no trash record may be tried too.
+    may_search: bool,
 }
 
-fn taken<T>(id: FileId) -> Result<T> {
-    Code::FileIdTaken.fail(format!("the id {id} belongs to another File now"))
-}
-
-fn overtaken<T>(id: FileId) -> Result<T> {
-    Code::Busy.fail(format!("another request has just taken the id {id}; try again"))
-}
-
-fn damaged<T>(id: FileId) -> Result<T> {
-    Code::FileDamaged
-        .fail(format!("the bytes of file {id} in this trash are damaged or gone; try another region, or a backup"))
-}
-
-impl Vault {
-    pub(super) async fn databases_of(&self, who: &Requester) -> Result<Vec<Database>> {
-        match who {
-            Requester::Operator => Ok(self.store.databases().await?),
-            Requester::User(caller) => Ok(vec![caller.database.clone()]),
+impl Restores {
+    #[expect(clippy::too_many_arguments, reason = "each one is a component that it may touch")]
+    pub(in crate::vault) fn new(
+        resources: &Resources,
+        removals: &Arc<Removals>,
+        recovery: &Arc<Recovery>,
+        republisher: &Arc<Republisher>,
+        good_copies: &Arc<GoodCopies>,
+        claims: &Arc<Claims>,
+        evidence: &Arc<Evidence>,
+        trash: &Arc<Trash>,
+    ) -> Self {
+        Self {
+            removals: removals.clone(),
+            recovery: recovery.clone(),
+            republisher: republisher.clone(),
+            good_copies: good_copies.clone(),
+            claims: claims.clone(),
+            evidence: evidence.clone(),
+            trash: trash.clone(),
+            store: resources.store.clone(),
+            upstream: resources.upstream.clone(),
         }
     }
 
     /// Brings the id's newest entry back, or its newest with the digest `xxh3`. Returns the file's name.
     /// `by` is the user whom the audit log names.
-    pub async fn restore_from_trash(
-        self: &Arc<Self>,
-        who: &Requester,
+    pub async fn restore(
+        &self,
+        requester: &Requester,
         by: Option<&Caller>,
         id: FileId,
         xxh3: Option<Xxh3>,
     ) -> Result<String> {
         // The deletion may be only a moment old.
-        self.follow_removals_of(id).await?;
-        for database in self.databases_of(who).await? {
+        self.removals.follow_those_of(id).await?;
+        let may_search = matches!(requester, Requester::Operator) && xxh3.is_none();
+        for database in requester.databases(&self.store).await? {
             let key = FileKey { database, id };
-            let mut entries = self.trash_entries_of(&key).await?;
-            entries.retain(|entry| xxh3.is_none_or(|xxh3| entry.manifest.xxh3 == xxh3));
-            // These two are what is left over around a file, and rarely the file that is meant.
-            entries.sort_by_key(|entry| Reason::Stray.is_that_of(entry) || Reason::Displaced.is_that_of(entry));
-            let may_search = matches!(who, Requester::Operator) && xxh3.is_none();
-            if entries.is_empty() && !may_search {
-                continue;
-            }
-            let lookup = self.look_up(&key).await?;
-            let restored = if matches!(lookup, Lookup::Absent) {
-                self.restore_with_its_file(who, &key, &entries, may_search).await?
-            } else {
-                entries.retain(|entry| who.is_among(&entry.owners));
-                match (Wanted::of(&key, lookup), entries.first()) {
-                    (Some(wanted), _) => self.restore_for(&wanted, &entries, may_search).await?,
-                    (None, Some(entry)) => Some(self.restore_manifest_alone(entry).await?),
-                    (None, None) => None,
-                }
-            };
-            if let Some(name) = restored {
+            let entries = self.candidates(&key, xxh3).await?;
+            if let Some(name) = self.serve(Request { requester, key, entries, may_search }).await? {
                 let user = by.map(|caller| &caller.user);
                 let login = by.and_then(|caller| caller.login.as_ref());
                 tracing::info!(target: "audit", event = "restore", file = %id, user, login);
                 return Ok(name);
             }
         }
-        let whose = if matches!(who, Requester::User(_)) { " of yours" } else { "" };
+        let whose = if matches!(requester, Requester::User(_)) { " of yours" } else { "" };
         Code::FileNotFound.fail(format!("the trash has no file {id}{whose}"))
     }
 
+    async fn candidates(&self, key: &FileKey, xxh3: Option<Xxh3>) -> Result<Vec<Trashed>> {
+        let mut entries = self.trash.entries_of(key).await?;
+        if let Some(xxh3) = xxh3 {
+            entries.retain(|entry| entry.manifest.xxh3 == xxh3);
+        }
+        // These two go last. They are what is left over around a file, and rarely the file that is meant.
+        entries.sort_by_key(|entry| Reason::Stray.is_that_of(entry) || Reason::Displaced.is_that_of(entry));
+        Ok(entries)
+    }
+
+    /// Returns the name of the file that is back, or None if this database has nothing for the requester.
+    async fn serve(&self, mut request: Request<'_>) -> Result<Option<String>> {
+        if request.entries.is_empty() && !request.may_search {
+            return Ok(None);
+        }
+        let lookup = self.evidence.look_up(&request.key).await?;
+        if matches!(lookup, Lookup::Absent) {
+            return self.restore_with_its_file(&request).await;
+        }
+
+        request.entries.retain(|entry| request.requester.is_among(&entry.owners));
+        if let Some(wanted) = Wanted::of(&request.key, &lookup) {
+            return self.restore_for_existing_file(&request, &wanted).await;
+        }
+        let Some(entry) = request.entries.first() else { return Ok(None) };
+        self.restore_for_hidden_file(entry).await?;
+        Ok(Some(entry.manifest.name.clone()))
+    }
+
     /// The File exists. It may have moved away from here, or come back with an older item database.
-    async fn restore_for(
-        self: &Arc<Self>,
-        wanted: &Wanted,
-        entries: &[Trashed],
-        may_search: bool,
-    ) -> Result<Option<String>> {
+    async fn restore_for_existing_file(&self, request: &Request<'_>, wanted: &Wanted) -> Result<Option<String>> {
         let Wanted { key, record, .. } = wanted;
-        let is_served_here = record.at(self.settings.id).is_some() && self.has_good_copy(key, record, true).await?;
-        let served = if is_served_here { self.readable_manifest(key).await? } else { None };
-        let mut has_match = false;
-        for entry in entries {
+        let is_served_here = self.evidence.is_located_here(record)
+            && self.good_copies.has_one_here(key, record, Depth::EveryByte).await?;
+        let served = if is_served_here { self.evidence.readable_manifest(key).await? } else { None };
+
+        let mut has_damaged_match = false;
+        for entry in &request.entries {
             let manifest = &entry.manifest;
-            let is_the_files = match self.match_of(record, manifest).await? {
+            let is_the_files = match self.evidence.match_of(record, manifest).await? {
                 Match::Proved => true,
                 Match::Possible => served.as_ref().is_some_and(|served| served.xxh3 == manifest.xxh3),
                 Match::No => false,
             };
-            if !is_the_files || self.is_of_a_deleted_file(entry).await? {
+            if !is_the_files || self.republisher.is_of_a_deleted_file(entry).await? {
                 continue;
             }
-            has_match = true;
             if is_served_here {
                 // An earlier restore has done all but this.
-                self.clear_away(&Remnant::of_entry(entry)).await;
-            } else if !self.reinstate(wanted, Remnant::of_entry(entry)).await? {
-                continue;
+                self.republisher.clear_away(&Remnant::of_entry(entry)).await;
+                return Ok(Some(manifest.name.clone()));
             }
-            return Ok(Some(manifest.name.clone()));
+            if self.recovery.reinstate(wanted, Remnant::of_entry(entry)).await? {
+                return Ok(Some(manifest.name.clone()));
+            }
+            has_damaged_match = true;
         }
-        // For a File with no digest, the operator's word is the proof, and only if there is nothing better.
-        let has_bytes_here = may_search && !is_served_here && !self.store.blobs_of(key).await?.is_empty();
-        if has_bytes_here
-            && (self.recover_from_any(wanted, Match::Proved).await?
-                || self.find_good_copy(key, record).await? == GoodCopy::Lacking
-                    && self.recover_from_any(wanted, Match::Possible).await?)
-        {
+
+        if request.may_search && !is_served_here && self.search_the_store(wanted).await? {
             return Ok(Some(wanted.name.clone().unwrap_or_else(|| key.id.to_string())));
         }
-        match entries {
-            [] => Ok(None),
-            _ if has_match => damaged(key.id),
-            _ => taken(key.id),
+        if request.entries.is_empty() {
+            Ok(None)
+        } else if has_damaged_match {
+            damaged(key.id)
+        } else {
+            belongs_to_another_file(key.id)
         }
     }
 
+    /// Tries every blob of the id, for an operator. True if the File is served from one of them now.
+    async fn search_the_store(&self, wanted: &Wanted) -> Result<bool> {
+        if self.store.blobs_of(&wanted.key).await?.is_empty() {
+            return Ok(false);
+        }
+        if self.recovery.recover_from_any(wanted, Match::Proved).await? {
+            return Ok(true);
+        }
+        // For a File with no digest, the operator's word is the proof, and only if there is nothing better.
+        if self.good_copies.find(&wanted.key, &wanted.record).await? != GoodCopy::Lacking {
+            return Ok(false);
+        }
+        self.recovery.recover_from_any(wanted, Match::Possible).await
+    }
+
     /// The File is gone, so it comes back too.
-    async fn restore_with_its_file(
-        self: &Arc<Self>,
-        who: &Requester,
-        key: &FileKey,
-        entries: &[Trashed],
-        may_search: bool,
-    ) -> Result<Option<String>> {
+    async fn restore_with_its_file(&self, request: &Request<'_>) -> Result<Option<String>> {
+        let Request { requester, key, .. } = request;
         let deleted_files = self.upstream.deleted_files(key.id).await?;
-        let mut meant = None;
-        for entry in entries {
+
+        let mut meant_digest = None;
+        for entry in &request.entries {
             let deleted = self.deletion_of(&deleted_files, &entry.manifest).await?;
             // What a Move has left here has no owners of its own.
-            let is_theirs = who.is_among(&entry.owners) || deleted.is_some_and(|file| who.is_among(&file.owners));
-            // A second blob with the same bytes may serve if the first is damaged.
-            if is_theirs
-                && *meant.get_or_insert(entry.manifest.xxh3) == entry.manifest.xxh3
-                && let Some(name) = self.bring_back(who, Remnant::of_entry(entry), deleted).await?
-            {
+            let is_theirs =
+                requester.is_among(&entry.owners) || deleted.is_some_and(|file| requester.is_among(&file.owners));
+            if !is_theirs {
+                continue;
+            }
+            // Their first entry is the one that is meant. If it is damaged, a second blob with the same bytes may serve.
+            if *meant_digest.get_or_insert(entry.manifest.xxh3) != entry.manifest.xxh3 {
+                continue;
+            }
+            if let Some(name) = self.bring_back(requester, Remnant::of_entry(entry), deleted).await? {
                 return Ok(Some(name));
             }
         }
-        if meant.is_some() {
+        if meant_digest.is_some() {
             return damaged(key.id);
         }
+
         // With its trash record lost, a blob can still be proved to be a deleted File's.
-        if may_search && !deleted_files.is_empty() && self.readable_manifest(key).await?.is_none() {
+        if request.may_search && !deleted_files.is_empty() && self.evidence.readable_manifest(key).await?.is_none() {
             for blob in self.store.blobs_of(key).await? {
-                let Some(manifest) = self.measure(key, &blob).await? else { continue };
+                let Some(manifest) = self.evidence.measure(key, &blob).await? else { continue };
                 if let Some(deleted) = self.deletion_of(&deleted_files, &manifest).await? {
-                    return self.bring_back(who, Remnant::measured(manifest), Some(deleted)).await;
+                    return self.bring_back(requester, Remnant::measured(manifest), Some(deleted)).await;
                 }
             }
         }
@@ -183,23 +217,24 @@ impl Vault {
 
     /// The deleted File that had these bytes. The same bytes may have been uploaded twice, so its own upload wins.
     async fn deletion_of<'a>(&self, files: &'a [DeletedFile], manifest: &Manifest) -> Result<Option<&'a DeletedFile>> {
-        let mut best = None;
+        let mut first_match = None;
         for file in files {
-            if self.match_of(&file.record, manifest).await? != Match::Proved {
+            if self.evidence.match_of(&file.record, manifest).await? != Match::Proved {
                 continue;
             }
             if file.record.names_upload(manifest.transaction) {
                 return Ok(Some(file));
             }
-            best.get_or_insert(file);
+            first_match.get_or_insert(file);
         }
-        Ok(best)
+        Ok(first_match)
     }
 
-    /// Publishes the bytes and has the item server restore their File. None if they are damaged.
+    /// Publishes the bytes, and has the item server restore their File. If it has forgotten that File, one is made
+    /// from the manifest. Returns the File's name, or None if the bytes are damaged.
     async fn bring_back(
-        self: &Arc<Self>,
-        who: &Requester,
+        &self,
+        requester: &Requester,
         remnant: Remnant,
         deleted: Option<&DeletedFile>,
     ) -> Result<Option<String>> {
@@ -214,63 +249,32 @@ impl Vault {
                 created_unix: old.created_unix,
             },
         };
-        let with_md5 = deleted.is_some_and(|file| file.record.md5.is_some());
-        let (vault, who) = (self.clone(), who.clone());
-        let finish = move |transaction: Arc<Transaction>, file: NewFile| async move {
-            vault.free_id_for_restore(&file.manifest).await?;
-            match vault.publish(&transaction, std::slice::from_ref(&file)).await {
-                Err(error) if error.code == Code::FileIdTaken => return overtaken(file.manifest.id),
-                other => other?,
-            }
-            failpoint("trash.reclaimed")?;
-            let Manifest { id, size, xxh3, .. } = file.manifest;
-            let restoration = Restoration { file: id, transaction: transaction.id, size, xxh3, source };
-            let who = match &who {
-                Requester::Operator => As::Vault,
-                Requester::User(caller) => As::VaultFor(&caller.credentials),
-            };
-            vault.conclude(&transaction, vault.upstream.restore_file(who, &restoration)).await
-        };
-        let is_back = self.republish(remnant, Some(name.clone()), with_md5, finish).await?;
-        Ok(is_back.then_some(name))
-    }
-
-    /// A restore that was cut short has left the same bytes holding the id. Any other bytes keep it.
-    async fn free_id_for_restore(self: &Arc<Self>, new: &Manifest) -> Result<()> {
-        let key = new.key();
-        self.store.remove_unreadable_manifest(&key).await?;
-        let Some(old) = self.store.manifest(&key).await? else { return Ok(()) };
-        if old.xxh3 != new.xxh3 {
-            return taken(key.id);
-        }
-        if self.look_up(&key).await?.record().is_some() {
-            return overtaken(key.id);
-        }
-        self.displace(old).await
+        let needs_md5 = deleted.is_some_and(|file| file.record.md5.is_some());
+        let purpose = Purpose::Undelete { source, needs_md5, requester: requester.clone() };
+        let is_back = self.republisher.republish(remnant, Some(name.clone()), purpose).await?;
+        Ok(if is_back { Some(name) } else { None })
     }
 
     /// The item server does not show the File, so the bytes go back under their id and wait for one.
-    async fn restore_manifest_alone(self: &Arc<Self>, entry: &Trashed) -> Result<String> {
+    async fn restore_for_hidden_file(&self, entry: &Trashed) -> Result<()> {
         let old = &entry.manifest;
         let remnant = Remnant::of_entry(entry);
-        if let Some(holder) = self.store.manifest(&old.key()).await? {
-            // An earlier restore may have done all but this.
-            let is_back = holder.xxh3 == old.xxh3 && !self.claims.lock().contains_key(&old.key());
-            if !is_back || self.verify_stored(&holder, None).await.is_err() {
-                return taken(old.id);
-            }
-            self.clear_away(&remnant).await;
-            return Ok(old.name.clone());
-        }
-        let (vault, upload) = (self.clone(), old.transaction);
-        let finish = move |transaction: Arc<Transaction>, mut file: NewFile| async move {
-            file.manifest.transaction = upload;
-            vault.publish(&transaction, &[file]).await?;
-            vault.end(&transaction, Ended::RolledBack, Batch::default()).await
+        let Some(holder) = self.store.manifest(&old.key()).await? else {
+            let is_back = self.republisher.republish(remnant, None, Purpose::AwaitFile).await?;
+            return if is_back { Ok(()) } else { damaged(old.id) };
         };
-        match self.republish(remnant, None, false, finish).await? {
-            true => Ok(old.name.clone()),
-            false => damaged(old.id),
+
+        // An earlier restore may have done all but clearing the old blob away.
+        let is_back = holder.xxh3 == old.xxh3 && !self.claims.is_held(&old.key());
+        if !is_back || self.evidence.verify_blob(&holder, None).await.is_err() {
+            return belongs_to_another_file(old.id);
         }
+        self.republisher.clear_away(&remnant).await;
+        Ok(())
     }
+}
+
+fn damaged<T>(id: FileId) -> Result<T> {
+    Code::FileDamaged
+        .fail(format!("the bytes of file {id} in this trash are damaged or gone; try another region, or a backup"))
 }

@@ -19,7 +19,7 @@ use serde_json::json;
 use super::model::content_named;
 use super::network::Service;
 use super::world::{ADMIN, NODES, REGIONS, TRANSACTION_TTL, TRASH_TTL, USERS, World};
-use crate::vault::{Access, CheckOptions, Code, Outcome, Report, Requester, Result, Vault};
+use crate::vault::{Access, CheckOptions, Code, Outcome, Recipient, Report, Requester, Result, Vault};
 
 /// Few, so that the actions meet each other.
 pub const FILES: [FileId; 3] = [FileId(0xA1 << 120), FileId(0xA1 << 120 | 1), FileId(0xB2 << 120)];
@@ -43,7 +43,7 @@ impl Upload {
     fn commit_body(&self, vault: &Vault) -> Arc<AmlCommit> {
         let aml =
             format!(r#"<Item type="File" action="add" id="{}"><filename>{}</filename></Item>"#, self.id, self.name());
-        Arc::new(AmlCommit::parse(aml.as_bytes(), vault.settings.id, 8).unwrap())
+        Arc::new(AmlCommit::parse(aml.as_bytes(), vault.id, 8).unwrap())
     }
 }
 
@@ -269,7 +269,7 @@ impl World {
             ADMIN => Requester::Operator,
             _ => Requester::User(vault.upstream.caller(self.credentials(user)).await?),
         };
-        vault.restore_from_trash(&who, None, id, None).await.map(drop)
+        vault.restores.restore(&who, None, id, None).await.map(drop)
     }
 
     fn promised_by(&self, upload: Upload, outcome: &Outcome) -> Option<(FileId, Option<String>)> {
@@ -284,10 +284,10 @@ impl World {
     async fn upload_at_once(&self, upload: Upload) -> Result<Option<(FileId, Option<String>)>> {
         let send = async |vault: Arc<Vault>| {
             let caller = vault.upstream.caller(self.credentials(upload.user)).await?;
-            let mut spool = vault.spool(false).await?;
+            let mut spool = vault.uploads.spool(false).await?;
             spool.write(content_named(&upload.name())).await?;
             let files = vec![(upload.id, spool.finish(None).await?)];
-            vault.commit_at_once(&caller, files, upload.commit_body(&vault)).await
+            vault.one_step.commit_alone(&caller, files, upload.commit_body(&vault)).await
         };
         Ok(self.promised_by(upload, &self.on_node(upload.node, send).await?))
     }
@@ -301,7 +301,7 @@ impl World {
         };
         let commit = async |vault: Arc<Vault>| {
             let caller = vault.upstream.caller(self.credentials(upload.user)).await?;
-            vault.commit(&caller, transaction, upload.commit_body(&vault)).await
+            vault.commits.commit(&caller, transaction, upload.commit_body(&vault)).await
         };
         let outcome = self.on_node(upload.node, commit).await;
         let has_ended = outcome.as_ref().is_err_and(|error| error.code == Code::TransactionNotFound);
@@ -313,10 +313,10 @@ impl World {
 
     async fn stage(&self, vault: &Arc<Vault>, upload: Upload) -> Result<TransactionId> {
         let caller = vault.upstream.caller(self.credentials(upload.user)).await?;
-        let transaction = vault.begin(&caller).await?;
+        let transaction = vault.transactions.begin(&caller).await?;
         let bytes = content_named(&upload.name());
         let range = ContentRange::whole(bytes.len() as u64);
-        let mut chunk = vault.receive(&caller, transaction, upload.id, range, false).await?;
+        let mut chunk = vault.uploads.receive(&caller, transaction, upload.id, range, false).await?;
         chunk.write(bytes).await?;
         chunk.finish(None).await?;
         Ok(transaction)
@@ -324,8 +324,9 @@ impl World {
 
     pub async fn read(&self, node: usize, user: usize, id: FileId) -> Result<()> {
         let read = async |vault: Arc<Vault>| {
-            let download = vault.open_download(Access::Credentials(self.credentials(user)), id, false).await?;
-            let pieces: Vec<_> = vault.read(&download, 0..download.size).await?.try_collect().await?;
+            let download =
+                vault.downloads.open(Access::Credentials(self.credentials(user)), id, Recipient::Client).await?;
+            let pieces: Vec<_> = vault.downloads.read(&download, 0..download.size).await?.try_collect().await?;
             Ok((download.name, pieces.concat()))
         };
         let (name, bytes) = self.on_node(node, read).await?;
@@ -337,15 +338,15 @@ impl World {
 
     pub async fn check(&self, node: usize, repair: bool) -> Result<Report> {
         let options = CheckOptions { deep: true, repair, ids: Vec::new() };
-        self.on_node(node, async |vault| vault.check(&options).await).await
+        self.on_node(node, async |vault| vault.checker.check(&options).await).await
     }
 
     /// Runs each of the chosen background jobs once.
     pub async fn run_jobs(&self, node: usize, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
         let run = async |vault: Arc<Vault>| {
             let mut outcome = Ok(());
-            for job in vault.all_jobs(None).into_iter().filter(|job| is_chosen(job.name)) {
-                outcome = outcome.and((job.run)(vault.clone()).await);
+            for job in vault.jobs.list.iter().filter(|job| is_chosen(job.name)) {
+                outcome = outcome.and(job.run().await);
             }
             outcome
         };

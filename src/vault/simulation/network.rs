@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::world::{NODES, World, region_of};
 use crate::upstream::{ItemServer, SendError};
-use crate::vault::{Access, CopyState, Fetched, Peers, Result, Task, Vault};
+use crate::vault::{Access, CopyState, Fetched, Peers, Recipient, Result, Task, Vault};
 
 pub const LONGEST_STALL: Duration = Duration::from_secs(10);
 
@@ -108,8 +108,8 @@ impl Network {
 impl Peers for Network {
     async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String> {
         let fetch = |vault: Arc<Vault>| async move {
-            let download = vault.open_download(access.clone(), id, true).await?;
-            let pieces = vault.read(&download, offset..download.size).await?.try_collect::<Vec<_>>().await?;
+            let download = vault.downloads.open(access.clone(), id, Recipient::Region).await?;
+            let pieces = vault.downloads.read(&download, offset..download.size).await?.try_collect::<Vec<_>>().await?;
             let bytes = stream::iter([Ok::<_, StorageError>(Bytes::from(pieces.concat()))]).boxed();
             Ok(Fetched { name: download.name, size: download.size, xxh3: download.xxh3, bytes })
         };
@@ -117,7 +117,7 @@ impl Peers for Network {
     }
 
     async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String> {
-        let ask = |vault: Arc<Vault>| async move { vault.do_for_peer(access.clone(), id, task).await };
+        let ask = |vault: Arc<Vault>| async move { vault.peer_tasks.serve(access.clone(), id, task).await };
         self.call(region, format!("{task:?} {id}"), ask).await
     }
 }

@@ -28,7 +28,7 @@ use super::network::{Network, Service};
 use crate::settings::Settings;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{ItemServer, ServiceAccount, Upstream};
-use crate::vault::{Code, Result, Vault, VaultSettings};
+use crate::vault::{Code, Registration, Result, Vault, VaultSettings};
 
 pub const NODES: usize = 4;
 pub const REGIONS: usize = 3;
@@ -288,7 +288,10 @@ impl World {
         let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), cloud: None };
         let start = async {
             let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
-            vault.register(&format!("node {node}"), "items", false, false).await?;
+            let url = format!("node {node}");
+            let registration =
+                Registration { url: &url, item_server: "items", hosts_item_server: false, is_switching: false };
+            vault.nodes.register(registration).await?;
             anyhow::Ok(vault)
         };
         match start.await {

@@ -1,0 +1,15 @@
+//! Open transactions, and the bytes that clients send into them. How they end is the matter of `commits`.
+
+mod gate;
+mod open;
+mod progress;
+mod spool;
+mod transaction;
+mod uploads;
+
+pub use gate::Exclusive;
+pub use open::{Transactions, already_ended};
+pub use progress::Progress;
+pub use spool::Spooled;
+pub use transaction::{StoppedCommit, TRANSFER_USER, Transaction, UPLOAD_BYTES, Upload};
+pub use uploads::Uploads;

@@ -1,0 +1,173 @@
+//! One open transaction, as it is kept in memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use chunkvault_base::memory::{Budget, Charge, MemoryPool};
+use chunkvault_base::{BlobId, Database, FileId, FileKey, TransactionId};
+use chunkvault_storage::journal::Batch;
+use chunkvault_storage::staging::StagedFile;
+use chunkvault_storage::store::Claim;
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, RwLock};
+
+use crate::vault::records::{self, Entry, Phase, TransactionRecord};
+
+/// The memory that keeps track of a staged file, in the transaction and in the journal.
+pub const UPLOAD_BYTES: usize = 2700;
+/// The same for each of its separate ranges after the first.
+pub const RANGE_BYTES: usize = 90;
+/// How the user of a transaction that fetches a file from another region begins. No item server's user id does.
+pub const TRANSFER_USER: &str = "#copy ";
+
+/// A set of files that are uploaded together, and then all committed or all dropped.
+pub struct Transaction {
+    pub id: TransactionId,
+    /// Its owner. For the vault's own work, this starts with `#` and names that work.
+    pub user: String,
+    pub login: Option<String>,
+    pub database: Database,
+    /// What its uploads are charged to.
+    pub memory: Budget,
+    pub state: Mutex<State>,
+    /// Taken only through the guards in `gate`.
+    pub(super) gate: RwLock<()>,
+    /// Set once the receipts from before a restart have been checked against the staged bytes.
+    pub(super) receipts_checked: OnceCell<()>,
+}
+
+/// The part of a transaction that changes.
+pub struct State {
+    /// None once it has ended.
+    pub phase: Option<Phase>,
+    pub files: BTreeMap<FileId, Upload>,
+    /// The file ids and blobs that its commit has claimed in the store, or is about to.
+    pub claims: Vec<Claim>,
+    /// When it was last used, on the running clock.
+    pub active_at: u64,
+    /// How many chunk bodies are arriving. While one is, the transaction does not expire.
+    pub chunks_in_flight: usize,
+    pub stopped: Option<StoppedCommit>,
+    /// The `active_at` that the journal has.
+    pub(super) recorded_at: u64,
+    /// Set and cleared by the mark in `gate`.
+    pub(super) is_committing: bool,
+}
+
+/// A commit that an outage of the store has stopped before it was forwarded. Its blobs stay in the store for a
+/// while, so that a repeat goes on from them.
+#[derive(Clone, Copy)]
+pub struct StoppedCommit {
+    /// On the running clock.
+    pub at: u64,
+    /// Whether some of its manifests may exist.
+    pub may_hold_ids: bool,
+}
+
+/// One file of a transaction, whose bytes are in staging.
+#[derive(Clone)]
+pub struct Upload {
+    pub staged: Arc<StagedFile>,
+    /// The key that its next commit gives it in the store.
+    pub blob: BlobId,
+    /// Whether its MD5 is computed as the bytes arrive.
+    pub with_md5: bool,
+    /// Whether the journal has its entry.
+    pub is_recorded: bool,
+    /// None until a transaction holds it.
+    pub charge: Option<Arc<Mutex<Charge>>>,
+}
+
+impl Upload {
+    /// Brings the memory charge up to date with the ranges that the file has now.
+    pub fn update_charge(&self) {
+        if let Some(charge) = &self.charge {
+            let mut charge = charge.lock();
+            let further_ranges = self.staged.range_count().saturating_sub(1);
+            charge.set(UPLOAD_BYTES + further_ranges * RANGE_BYTES);
+        }
+    }
+
+    /// What the journal keeps of it.
+    pub fn entry(&self, id: FileId) -> Entry {
+        Entry::File { id, size: self.staged.size(), staged: self.staged.id(), blob: self.blob, with_md5: self.with_md5 }
+    }
+}
+
+impl Transaction {
+    /// A transaction with no files yet, whose memory is charged to its user in `pool`.
+    pub(super) fn from_record(id: TransactionId, record: TransactionRecord, pool: &MemoryPool) -> Self {
+        let state = State {
+            phase: Some(record.phase),
+            files: BTreeMap::new(),
+            claims: Vec::new(),
+            active_at: record.active_at,
+            chunks_in_flight: 0,
+            stopped: None,
+            recorded_at: record.active_at,
+            is_committing: false,
+        };
+        let memory = pool.budget();
+        memory.assign(&record.user);
+        Self {
+            id,
+            user: record.user,
+            login: record.login,
+            database: record.database,
+            memory,
+            state: Mutex::new(state),
+            gate: RwLock::new(()),
+            receipts_checked: OnceCell::new(),
+        }
+    }
+
+    /// None once it has ended.
+    pub fn phase(&self) -> Option<Phase> {
+        self.state.lock().phase
+    }
+
+    /// Whether a commit of it has ended with no clear answer from the item server.
+    pub fn is_in_doubt(&self) -> bool {
+        let state = self.state.lock();
+        state.phase == Some(Phase::InDoubt) && !state.is_committing
+    }
+
+    /// Whether it fetches a file from another region.
+    pub fn is_transfer(&self) -> bool {
+        self.user.starts_with(TRANSFER_USER)
+    }
+
+    /// What its commit has claimed, at this moment.
+    pub fn claims(&self) -> Vec<Claim> {
+        self.state.lock().claims.clone()
+    }
+
+    /// The upload of one of its files, if it has that file.
+    pub fn upload(&self, id: FileId) -> Option<Upload> {
+        self.state.lock().files.get(&id).cloned()
+    }
+
+    /// The user whom its manifests name. None for the vault's own work, and for a user who is known only by a hash.
+    pub fn uploader(&self) -> Option<String> {
+        if self.user.starts_with('#') { None } else { Some(self.user.clone()) }
+    }
+
+    /// Where the store keeps one of its files.
+    pub fn key(&self, id: FileId) -> FileKey {
+        FileKey { database: self.database.clone(), id }
+    }
+
+    /// Adds the transaction's journal record, in this phase, to a batch.
+    pub fn record(&self, batch: Batch, phase: Phase) -> Batch {
+        let mut state = self.state.lock();
+        state.recorded_at = state.active_at;
+        let record = TransactionRecord {
+            user: self.user.clone(),
+            login: self.login.clone(),
+            database: self.database.clone(),
+            phase,
+            active_at: state.active_at,
+        };
+        batch.put(records::transaction(self.id), &record)
+    }
+}
