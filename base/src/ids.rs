@@ -1,4 +1,4 @@
-//! Identifiers and digests, all written as fixed-width hex.
+//! What things are known by: ids and digests, which are written as fixed-width hex, and the keys of databases and files.
 
 use std::fmt::{self, Write};
 use std::str::FromStr;
@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+/// The error for a text that is not an id or a digest of the expected length.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("must be {digits} hex digits")]
 pub struct BadId {
     digits: usize,
 }
 
+/// Defines a number that is parsed from hex of either case, and is shown and serialised in `$format`.
 macro_rules! hex_id {
     ($(#[$doc:meta])* $name:ident($int:ty), $format:literal) => {
         $(#[$doc])*
@@ -51,43 +53,64 @@ macro_rules! hex_id {
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+                let text = String::deserialize(deserializer)?;
+                text.parse().map_err(serde::de::Error::custom)
             }
         }
     };
 }
 
 hex_id!(
-    /// Chosen by the client.
+    /// The id of a File item and of its stored bytes. The client chooses it.
     FileId(u128), "{:032X}"
 );
-hex_id!(VaultId(u128), "{:032X}");
 hex_id!(
-    /// The owning node (32 bits), the second it began (32 bits), then 64 random bits.
+    /// The id of a vault, as the item server knows it. All nodes of one vault share it.
+    VaultId(u128), "{:032X}"
+);
+hex_id!(
+    /// The id of an upload transaction. It holds the owning node (32 bits), the second at which the transaction began
+    /// (32 bits), and then 64 random bits.
     TransactionId(u128), "{:032x}"
 );
-hex_id!(NodeId(u32), "{:08x}");
 hex_id!(
-    /// One attempt at a file's bytes. It names the staging file and makes the blob's key unique.
+    /// The id of a node, which is one process with a data folder of its own.
+    NodeId(u32), "{:08x}"
+);
+hex_id!(
+    /// The id of one attempt to store a file's bytes. It names the staging file and makes the blob's key unique.
     BlobId(u64), "{:016x}"
 );
-hex_id!(Xxh3(u128), "{:032x}");
-hex_id!(Md5(u128), "{:032X}");
+hex_id!(
+    /// The XXH3-128 digest of a whole file, by which the vault notices damage.
+    Xxh3(u128), "{:032x}"
+);
+hex_id!(
+    /// An MD5 digest, which is the checksum that a File item carries.
+    Md5(u128), "{:032X}"
+);
 
 impl FileId {
-    /// Which of the store's 256 folders of each kind the file is in.
+    /// Returns the id's first byte, which says in which of the store's 256 folders of each kind the file is.
     pub fn shard(self) -> u8 {
         (self.0 >> 120) as u8
     }
 }
 
 impl TransactionId {
+    const NODE_SHIFT_BITS: u32 = 96;
+    const TIME_SHIFT_BITS: u32 = 64;
+
+    /// Makes the id of a transaction that `node` begins at this time.
     pub fn new(node: NodeId, unix_seconds: u64, random: u64) -> Self {
-        Self(u128::from(node.0) << 96 | u128::from(unix_seconds as u32) << 64 | u128::from(random))
+        let node_bits = u128::from(node.0) << Self::NODE_SHIFT_BITS;
+        let time_bits = u128::from(unix_seconds as u32) << Self::TIME_SHIFT_BITS;
+        Self(node_bits | time_bits | u128::from(random))
     }
 
+    /// Returns the node that owns the transaction.
     pub fn node(self) -> NodeId {
-        NodeId((self.0 >> 96) as u32)
+        NodeId((self.0 >> Self::NODE_SHIFT_BITS) as u32)
     }
 }
 
@@ -97,25 +120,41 @@ impl TransactionId {
 #[serde(try_from = "String")]
 pub struct Database(Arc<str>);
 
+/// Begins the two hex digits of an escaped byte. On its own, it is the key of the empty name.
+const ESCAPE: char = '~';
+
+/// Returns whether a byte of a database's name stands for itself in the key.
+fn is_plain(byte: u8) -> bool {
+    matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-')
+}
+
 impl Database {
+    /// Makes the key for a name as a client or an operator writes it.
     pub fn named(name: &str) -> Self {
         let mut key = String::new();
         for byte in name.to_lowercase().bytes() {
-            match byte {
-                b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-' => key.push(byte.into()),
-                _ => _ = write!(key, "~{byte:02x}"),
+            if is_plain(byte) {
+                key.push(byte.into());
+            } else {
+                _ = write!(key, "{ESCAPE}{byte:02x}");
             }
         }
-        Self(if key.is_empty() { "~".into() } else { key.into() })
+        if key.is_empty() {
+            key.push(ESCAPE);
+        }
+        Self(key.into())
     }
 
-    /// The lower-case name that this key stands for.
+    /// Returns the lower-case name that this key stands for.
     pub fn name(&self) -> String {
-        let mut pieces = self.0.split('~');
+        let mut pieces = self.0.split(ESCAPE);
         let mut name = pieces.next().unwrap_or_default().as_bytes().to_vec();
-        for (code, rest) in pieces.filter_map(|piece| piece.split_at_checked(2)) {
-            name.extend(u8::from_str_radix(code, 16));
-            name.extend(rest.bytes());
+        for piece in pieces {
+            let Some((hex_digits, plain)) = piece.split_at_checked(2) else { continue };
+            if let Ok(escaped) = u8::from_str_radix(hex_digits, 16) {
+                name.push(escaped);
+            }
+            name.extend(plain.bytes());
         }
         String::from_utf8_lossy(&name).into_owned()
     }
@@ -124,12 +163,13 @@ impl Database {
 impl TryFrom<String> for Database {
     type Error = &'static str;
 
+    /// Accepts a text that is a key already, such as the name of a folder in the store.
     fn try_from(key: String) -> Result<Self, Self::Error> {
-        let allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-' | b'~');
-        match !key.is_empty() && key.bytes().all(allowed) {
-            true => Ok(Self(key.into())),
-            false => Err("not a database key"),
+        let is_allowed = |byte| is_plain(byte) || char::from(byte) == ESCAPE;
+        if key.is_empty() || !key.bytes().all(is_allowed) {
+            return Err("not a database key");
         }
+        Ok(Self(key.into()))
     }
 }
 
@@ -139,7 +179,7 @@ impl fmt::Display for Database {
     }
 }
 
-/// What a stored file is known by.
+/// What a stored file is known by. An id is unique only within its database.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct FileKey {
     pub database: Database,
