@@ -6,65 +6,77 @@ use std::sync::Arc;
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 
-/// One huge page, which a direct write pins and hands to the disk in one piece instead of 512.
+/// The size of one huge page, which a direct write pins and hands to the disk in one piece instead of 512.
 pub(crate) const BUFFER_BYTES: usize = 2 << 20;
-/// What direct I/O asks of addresses, offsets and lengths.
-pub(crate) const ALIGNMENT: usize = 4096;
 const BUFFER_COUNT: usize = 8;
 
+/// The large buffers of one node. Its clones are the same pool.
 #[derive(Clone)]
-pub struct BufferPool(Arc<Mutex<Vec<Option<MmapMut>>>>);
+pub struct BufferPool {
+    /// Has an entry for each buffer that is not in use, which is `None` until that buffer is first needed.
+    free: Arc<Mutex<Vec<Option<MmapMut>>>>,
+}
 
 impl Default for BufferPool {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new((0..BUFFER_COUNT).map(|_| None).collect())))
+        let unmapped = (0..BUFFER_COUNT).map(|_| None).collect();
+        Self { free: Arc::new(Mutex::new(unmapped)) }
     }
 }
 
 impl BufferPool {
+    /// Returns an empty buffer, or `None` at once if all are in use.
     pub(crate) fn try_take(&self) -> Option<Buffer> {
-        let slot = self.0.lock().pop()?;
-        // Mapped at first use. Twice the size leaves room to align it, and the rest is never touched.
-        let memory = slot.or_else(|| MmapMut::map_anon(2 * BUFFER_BYTES).ok().inspect(ask_for_huge_pages))?;
-        let start = memory.as_ptr().addr().wrapping_neg() % BUFFER_BYTES;
-        Some(Buffer { memory: Some(memory), start, length: 0, pool: self.clone() })
+        let slot = self.free.lock().pop()?;
+        let memory = slot.or_else(map_memory)?;
+        let bytes_to_next_boundary = memory.as_ptr().addr().wrapping_neg() % BUFFER_BYTES;
+        Some(Buffer { memory: Some(memory), start: bytes_to_next_boundary, length: 0, pool: self.clone() })
     }
 }
 
-fn ask_for_huge_pages(_memory: &MmapMut) {
+/// Maps the memory for one buffer. Twice the size leaves room to align it, and the rest is never touched.
+fn map_memory() -> Option<MmapMut> {
+    let memory = MmapMut::map_anon(2 * BUFFER_BYTES).ok()?;
     #[cfg(target_os = "linux")]
-    drop(_memory.advise(memmap2::Advice::HugePage));
+    let _ = memory.advise(memmap2::Advice::HugePage);
+    Some(memory)
 }
 
+/// Up to [`BUFFER_BYTES`] of aligned memory, which goes back to its pool when it is dropped.
 pub(crate) struct Buffer {
-    /// None only once it has gone back to the pool.
+    /// This is `None` only once it has gone back to the pool.
     memory: Option<MmapMut>,
+    /// Where the aligned part of `memory` begins.
     start: usize,
+    /// How many bytes are filled.
     length: usize,
     pool: BufferPool,
 }
 
 impl Buffer {
-    pub fn room(&self) -> usize {
+    /// Returns how many more bytes fit.
+    pub fn room_bytes(&self) -> usize {
         BUFFER_BYTES - self.length
     }
 
-    /// Grows by `count` bytes, at most [`Self::room`], and returns them to be filled.
+    /// Grows by `count` bytes, at most [`Self::room_bytes`], and returns them to be filled.
     pub fn grow(&mut self, count: usize) -> &mut [u8] {
-        let from = self.start + self.length;
+        let old_end = self.start + self.length;
         self.length += count;
-        &mut self.memory.as_deref_mut().unwrap_or_default()[from..from + count]
+        let memory = self.memory.as_deref_mut().unwrap_or_default();
+        &mut memory[old_end..old_end + count]
     }
 }
 
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
-        &self.memory.as_deref().unwrap_or_default()[self.start..self.start + self.length]
+        let memory = self.memory.as_deref().unwrap_or_default();
+        &memory[self.start..self.start + self.length]
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.pool.0.lock().push(self.memory.take());
+        self.pool.free.lock().push(self.memory.take());
     }
 }

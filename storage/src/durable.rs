@@ -1,5 +1,6 @@
-//! Every file operation that has to survive a power cut, each with its guarantee.
-//! All of them block.
+//! Every file operation that has to survive a power cut. Each says what it guarantees once it has returned `Ok`.
+//!
+//! All of them block. `clippy.toml` forbids syncs and renames anywhere else.
 #![allow(clippy::disallowed_methods)]
 
 use std::fs::{self, File, OpenOptions, TryLockError};
@@ -10,16 +11,24 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use crate::error::is_one_of;
 use crate::litter::is_litter;
 use crate::{Error, IoContext, Result, failpoint};
 
-/// The kernel merges the cache flushes of syncs that run at once.
-const SYNC_THREADS: usize = 8;
+/// How many syncs run at once. That is faster than one at a time, because the kernel merges their cache flushes.
+const MAX_SYNC_THREADS: usize = 8;
 /// Up to this many syncs are not worth another thread.
 const SYNCS_FOR_A_THREAD: usize = 4;
+/// The mode of a file that only its owner can read and write.
+const OWNER_ONLY_MODE: u32 = 0o600;
 
+/// The range that stands for all of a file in [`start_writeback`].
+pub const WHOLE_FILE: Range<u64> = 0..0;
+
+/// Makes a call that syncs `path`, and reports its failure as [`Error::SyncFailed`].
 fn sync(path: &Path, call: impl FnOnce() -> io::Result<()>) -> Result<()> {
     // The power-cut test arms this to show that it notices missing syncs.
     if failpoint("sync.skip").is_err() {
@@ -28,12 +37,12 @@ fn sync(path: &Path, call: impl FnOnce() -> io::Result<()>) -> Result<()> {
     call().map_err(|cause| Error::SyncFailed { path: path.into(), cause: Arc::new(cause) })
 }
 
-/// The file's bytes and length are on disk. Its name may not be.
+/// Puts the file's bytes and length on disk. Its name may not be there yet.
 pub fn sync_file(file: &File, path: &Path) -> Result<()> {
     sync(path, || file.sync_data())
 }
 
-/// The names in the folder are on disk, and removed names stay removed.
+/// Puts the folder's names on disk, so that new ones stay and removed ones stay removed.
 pub fn sync_dir(path: &Path) -> Result<()> {
     let dir = File::open(path).doing("open", path)?;
     sync(path, || match dir.sync_all() {
@@ -43,27 +52,32 @@ pub fn sync_dir(path: &Path) -> Result<()> {
     })
 }
 
-fn is_one_of(error: &io::Error, numbers: &[Errno]) -> bool {
-    Errno::from_io_error(error).is_some_and(|number| numbers.contains(&number))
-}
-
 /// Runs `sync_one` for each target, several at a time, and returns the outcomes in the targets' order.
 ///
 /// One `syncfs` would be fewer calls. But it never reaches a FUSE daemon, waits for every other program's
 /// writes, and reports their errors as ours.
 pub fn sync_each<T: Sync>(targets: &[T], sync_one: impl Fn(&T) -> Result<()> + Sync) -> Vec<Result<()>> {
-    let outcomes = parking_lot::Mutex::new(vec![Ok(()); targets.len()]);
+    sync_each_index(targets.len(), &|index| sync_one(&targets[index]))
+}
+
+/// Does the work of [`sync_each`]. It is not generic, so that it is compiled only once.
+fn sync_each_index(count: usize, sync_one: &(dyn Fn(usize) -> Result<()> + Sync)) -> Vec<Result<()>> {
+    let outcomes = Mutex::new(vec![Ok(()); count]);
     let next_index = AtomicUsize::new(0);
     let work = || {
         loop {
             let index = next_index.fetch_add(1, Ordering::Relaxed);
-            let Some(target) = targets.get(index) else { return };
-            let outcome = sync_one(target);
+            if index >= count {
+                return;
+            }
+            let outcome = sync_one(index);
             outcomes.lock()[index] = outcome;
         }
     };
+
+    let thread_count = count.div_ceil(SYNCS_FOR_A_THREAD).min(MAX_SYNC_THREADS);
     std::thread::scope(|scope| {
-        for _ in 1..targets.len().div_ceil(SYNCS_FOR_A_THREAD).min(SYNC_THREADS) {
+        for _ in 1..thread_count {
             // If no thread can be had, this one does all the work.
             _ = std::thread::Builder::new().name("sync".into()).spawn_scoped(scope, work);
         }
@@ -72,8 +86,7 @@ pub fn sync_each<T: Sync>(targets: &[T], sync_one: impl Fn(&T) -> Result<()> + S
     outcomes.into_inner()
 }
 
-/// No guarantee: the disk starts on these bytes now, so that a later sync has little left to do.
-/// An empty range stands for the whole file.
+/// Has the disk start on these bytes now, so that a later sync has little left to do. It guarantees nothing.
 pub fn start_writeback(file: &File, range: Range<u64>) {
     // A failure here shows again in the sync.
     #[cfg(target_os = "linux")]
@@ -82,21 +95,22 @@ pub fn start_writeback(file: &File, range: Range<u64>) {
     let _ = (file, range);
 }
 
-/// No write of the file has failed so far. Bytes that still wait in the cache may yet.
+/// Fails if a write of the file has failed so far. The write of bytes that still wait in the cache may yet fail.
 pub fn check_writes(file: &File, path: &Path) -> Result<()> {
     #[cfg(target_os = "linux")]
     if linux::is_on_local_disk(file) {
-        return sync(path, || linux::sync_file_range(file, 0..0, libc::SYNC_FILE_RANGE_WAIT_BEFORE));
+        return sync(path, || linux::sync_file_range(file, WHOLE_FILE, libc::SYNC_FILE_RANGE_WAIT_BEFORE));
     }
     sync_file(file, path)
 }
 
-/// Every write of the file has reached the disk, so none can fail later. A power cut may still take them.
+/// Waits until every write of the file has reached the disk, so that none can fail later. A power cut may still take
+/// them from the disk's own cache.
 pub fn finish_writes(file: &File, path: &Path) -> Result<()> {
     #[cfg(target_os = "linux")]
     if linux::is_on_local_disk(file) {
         let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-        return sync(path, || linux::sync_file_range(file, 0..0, flags));
+        return sync(path, || linux::sync_file_range(file, WHOLE_FILE, flags));
     }
     sync_file(file, path)
 }
@@ -109,6 +123,7 @@ pub fn drop_cached_pages(file: &File) {
     let _ = file;
 }
 
+/// The calls that only Linux has.
 #[cfg(target_os = "linux")]
 mod linux {
     use std::fs::File;
@@ -116,15 +131,20 @@ mod linux {
     use std::ops::Range;
     use std::os::fd::AsRawFd;
 
-    /// Whether `sync_file_range` reports the file's write errors. Behind FUSE, NFS or an overlay only a sync does.
+    /// Returns whether `sync_file_range` reports the file's write errors. Behind FUSE, NFS or an overlay only a sync
+    /// does.
     pub fn is_on_local_disk(file: &File) -> bool {
-        let known = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
-        rustix::fs::fstatfs(file).is_ok_and(|stats| known.iter().any(|magic| i128::from(*magic) == stats.f_type.into()))
+        let local_types = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
+        let Ok(stats) = rustix::fs::fstatfs(file) else { return false };
+        // The two numbers have different types on some platforms.
+        local_types.iter().any(|magic| i128::from(*magic) == i128::from(stats.f_type))
     }
 
+    /// Starts or awaits the writeback of a range, as `flags` say. A length of 0 reaches to the end of the file.
     #[allow(unsafe_code)]
     pub fn sync_file_range(file: &File, range: Range<u64>, flags: libc::c_uint) -> io::Result<()> {
-        let (offset, length) = (range.start as _, (range.end - range.start) as _);
+        let offset = range.start as _;
+        let length = (range.end - range.start) as _;
         // SAFETY: the call takes no pointer, and `file` keeps the descriptor open. rustix has no wrapper for it.
         match unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, flags) } {
             0 => Ok(()),
@@ -133,11 +153,15 @@ mod linux {
     }
 }
 
-fn parent(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// Returns the folder that holds `path`, which for a bare name is the working folder.
+pub(crate) fn parent(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
 }
 
-/// The folder and those above it exist on disk.
+/// Creates the folder and those above it, if they are missing, and puts their names on disk.
 pub fn create_dir(path: &Path) -> Result<()> {
     if path.is_dir() {
         return Ok(());
@@ -150,16 +174,18 @@ pub fn create_dir(path: &Path) -> Result<()> {
     sync_dir(parent(path))
 }
 
-/// After a crash the file is whole or as it was before. Only its owner can read it.
+/// Writes a file that only its owner can read. After a crash it is whole, or as it was before.
 pub fn write_private(path: &Path, contents: &[u8]) -> Result<()> {
     let draft = path.with_added_extension("draft");
     let mut options = OpenOptions::new();
-    let mut file = options.write(true).create(true).truncate(true).mode(0o600).open(&draft).doing("create", &draft)?;
+    options.write(true).create(true).truncate(true).mode(OWNER_ONLY_MODE);
+    let mut file = options.open(&draft).doing("create", &draft)?;
     file.write_all(contents).doing("write", &draft)?;
     replace(&file, &draft, path)
 }
 
-/// `path` holds all of the draft, or after a crash what it held before.
+/// Moves `draft`, which is open as `file`, to `path`. After a crash `path` holds all of the draft, or what it held
+/// before.
 pub fn replace(file: &File, draft: &Path, path: &Path) -> Result<()> {
     sync_file(file, draft)?;
     rename_over(draft, path)?;
@@ -175,17 +201,24 @@ pub fn rename_over(draft: &Path, path: &Path) -> Result<()> {
 ///
 /// On a file system with neither hard links nor an exclusive rename, `path` is empty for a moment first.
 pub fn rename_new(draft: &Path, path: &Path) -> Result<bool> {
-    let unsupported = [Errno::INVAL, Errno::NOSYS, Errno::NOTSUP, Errno::PERM, Errno::ACCESS];
     let mut moved = rename_exclusively(draft, path);
-    for fallback in [move_by_link, move_over_placeholder] {
-        if moved.as_ref().is_err_and(|error| is_one_of(error, &unsupported)) {
-            moved = fallback(draft, path);
-        }
+    if is_unsupported(&moved) {
+        moved = move_by_link(draft, path);
+    }
+    if is_unsupported(&moved) {
+        moved = move_over_placeholder(draft, path);
     }
     match moved {
+        Ok(()) => Ok(true),
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-        other => other.map(|()| true).doing("create", path),
+        Err(error) => Err(error).doing("create", path),
     }
+}
+
+/// Returns whether the file system has refused this way of moving a file, so that another is worth trying.
+fn is_unsupported(outcome: &io::Result<()>) -> bool {
+    let refusals = [Errno::INVAL, Errno::NOSYS, Errno::NOTSUP, Errno::PERM, Errno::ACCESS];
+    outcome.as_ref().is_err_and(|error| is_one_of(error, &refusals))
 }
 
 #[cfg(target_os = "linux")]
@@ -206,12 +239,17 @@ fn move_by_link(draft: &Path, path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Takes the name with an empty file, which fails if it exists, and then moves the draft over that.
 fn move_over_placeholder(draft: &Path, path: &Path) -> io::Result<()> {
     drop(File::create_new(path)?);
-    fs::rename(draft, path).inspect_err(|_| _ = fs::remove_file(path))
+    let moved = fs::rename(draft, path);
+    if moved.is_err() {
+        _ = fs::remove_file(path);
+    }
+    moved
 }
 
-/// A new file at `to` has all the bytes of `from`, on disk. Its name may not be.
+/// Copies `from` to a new file at `to`, and returns that. Its bytes are on disk, but its name may not be.
 pub fn copy(from: &Path, to: &Path) -> Result<File> {
     // A leftover may be linked to a blob, and must not be overwritten in place.
     remove(to)?;
@@ -223,7 +261,7 @@ pub fn copy(from: &Path, to: &Path) -> Result<File> {
     Ok(target)
 }
 
-/// No guarantee: the name may be back after a crash. A missing file is no error.
+/// Removes a file's name, which may be back after a crash. A missing file is no error.
 pub fn remove(path: &Path) -> Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
@@ -231,16 +269,19 @@ pub fn remove(path: &Path) -> Result<()> {
     }
 }
 
-/// Removes a file or a folder, but no [litter](crate::litter) and no folder that holds some. No guarantee.
+/// Removes a file or a folder, but no [litter](crate::litter) and no folder that holds some. The names may be
+/// back after a crash.
 pub fn remove_tree(path: &Path) -> Result<()> {
     if path.file_name().is_some_and(is_litter) {
         return Ok(());
     }
-    if !fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir()) {
+    let is_folder = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.is_dir());
+    if !is_folder {
         return remove(path);
     }
     for entry in fs::read_dir(path).doing("list", path)? {
-        remove_tree(&entry.doing("list", path)?.path())?;
+        let entry = entry.doing("list", path)?;
+        remove_tree(&entry.path())?;
     }
     match fs::remove_dir(path) {
         Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(()),
@@ -248,7 +289,7 @@ pub fn remove_tree(path: &Path) -> Result<()> {
     }
 }
 
-/// No other process holds the folder for as long as the returned file is open.
+/// Creates the folder if need be, and locks it against other processes for as long as the returned file is open.
 pub fn lock_dir(dir: &Path) -> Result<File> {
     create_dir(dir)?;
     let path = dir.join("lock");
@@ -260,6 +301,17 @@ pub fn lock_dir(dir: &Path) -> Result<File> {
     }
 }
 
+/// Opens a file for reading and writing. It is created if it is missing, and keeps its bytes if it is not.
+pub(crate) fn open_or_create(path: &Path) -> Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).open(path).doing("open", path)
+}
+
+/// Opens a file for writing alone. It is created if it is missing, and keeps its bytes if it is not.
+pub(crate) fn open_for_writing(path: &Path) -> Result<File> {
+    File::options().write(true).create(true).truncate(false).open(path).doing("open", path)
+}
+
+/// Returns how much more an ordinary user can write to the disk that holds `path`.
 pub fn free_bytes(path: &Path) -> Result<u64> {
     let stats = rustix::fs::statvfs(path).map_err(io::Error::from).doing("measure the free space of", path)?;
     Ok(stats.f_bavail.saturating_mul(stats.f_frsize))

@@ -1,12 +1,14 @@
 //! Named places where tests inject a fault. Release builds compile them out.
 
-/// Reads `FAILPOINTS`, such as `commit.claimed=return(kill)`. The actions are `kill`, `enospc` and `eio`.
+/// Arms the failpoints that the variable `FAILPOINTS` names, such as `commit.claimed=return(kill)`. The actions are
+/// `kill`, `enospc` and `eio`.
 pub fn arm_failpoints() {
     // Dropping the scenario would disarm it.
     #[cfg(debug_assertions)]
     std::mem::forget(fail::FailScenario::setup());
 }
 
+/// Marks a place where a test may kill the process or inject an I/O error. It does nothing unless it is armed.
 #[cfg(debug_assertions)]
 pub fn failpoint(name: &str) -> std::io::Result<()> {
     use rustix::io::Errno;
@@ -23,6 +25,7 @@ pub fn failpoint(name: &str) -> std::io::Result<()> {
     Ok(())
 }
 
+/// Does nothing, since a release build has no failpoints.
 #[cfg(not(debug_assertions))]
 #[inline(always)]
 pub fn failpoint(_name: &str) -> std::io::Result<()> {

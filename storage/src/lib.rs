@@ -1,6 +1,11 @@
 //! The journal, staging area and blob store behind chunkvault. Nothing here knows HTTP or Aras.
+//!
+//! An upload passes through the three in turn. Its chunks are written to a file in [`staging`], the [`journal`] notes
+//! how far it has got, and its commit publishes the file in the [`store`]. The store's own page says which functions
+//! remove stored bytes for good. Every sync and rename that any of them makes is in [`durable`].
 
 mod buffers;
+mod digest;
 pub mod durable;
 mod error;
 mod failpoint;

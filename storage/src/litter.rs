@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 
-/// In lower case. A `*` stands for any text.
+/// The names of litter, in lower case. A `*` stands for any text.
 const PATTERNS: &[&str] = &[
     // macOS
     "._*",
@@ -71,13 +71,17 @@ const PATTERNS: &[&str] = &[
     "lost+found",
 ];
 
-/// Whether a file or folder of this name is litter.
+/// Returns whether a file or folder of this name is litter.
 pub fn is_litter(name: &OsStr) -> bool {
     let name = name.to_string_lossy().to_lowercase();
-    PATTERNS.iter().any(|pattern| match pattern.split_once('*') {
+    PATTERNS.iter().any(|pattern| matches_pattern(&name, pattern))
+}
+
+fn matches_pattern(name: &str, pattern: &str) -> bool {
+    match pattern.split_once('*') {
         Some((start, end)) => name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-        None => name == *pattern,
-    })
+        None => name == pattern,
+    }
 }
 
 #[cfg(test)]

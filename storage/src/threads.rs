@@ -2,28 +2,33 @@
 
 use std::cell::Cell;
 
-use crate::{Error, Result};
+use chunkvault_base::cpu::BlockingTask;
+use tokio::runtime::Handle;
+
+use crate::Result;
 
 thread_local! {
     static RUNS_INLINE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// For simulations: from now on this thread does its own disk work, so that no other thread's timing can
+/// Makes this thread do its own disk work from now on. A simulation calls this, so that no other thread's timing can
 /// change what happens next.
 pub fn run_inline_on_this_thread() {
     RUNS_INLINE.set(true);
 }
 
+/// Returns whether this thread has called [`run_inline_on_this_thread`].
 pub(crate) fn runs_inline() -> bool {
     RUNS_INLINE.get()
 }
 
-/// Runs disk work off the async threads.
+/// Runs disk work off the async threads. Once it has begun, it goes on even if the caller stops waiting.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     if runs_inline() {
         return work();
     }
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+    let task = BlockingTask::start(&Handle::current(), work);
+    task.outcome().await?
 }
 
 /// Starts disk work that nobody waits for.

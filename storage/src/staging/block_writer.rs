@@ -1,102 +1,168 @@
-//! The half of a chunk that runs on a blocking thread, and the short queue that feeds it.
+//! The half of a chunk that runs on a blocking thread. It writes what the chunk owns, and compares what is accepted.
 
-use std::collections::VecDeque;
 use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use md5::Digest;
-use parking_lot::Mutex;
 use rangemap::RangeSet;
-use tokio::sync::Notify;
 
-use super::{StagedFile, read_range};
-use crate::buffers::{ALIGNMENT, BUFFER_BYTES};
+use super::StagedFile;
+use super::lease::Lease;
+use super::state::Ticket;
+use crate::buffers::BUFFER_BYTES;
+use crate::digest::read_range;
 use crate::{Error, IoContext, Result, durable, failpoint};
 
+/// A shorter write always goes through the page cache.
 const MIN_DIRECT_BYTES: usize = 256 << 10;
+/// What direct I/O asks of addresses, offsets and lengths.
+const DIRECT_ALIGNMENT_BYTES: usize = 4096;
 
-pub struct Disk {
+/// How a chunk's writes treat the page cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caching {
+    Use,
+    /// Large aligned writes go straight to the disk, if the file system allows that.
+    Bypass,
+}
+
+/// Some consecutive bytes of a chunk, and where in the file they belong.
+struct Block<'a> {
+    range: Range<u64>,
+    bytes: &'a [u8],
+}
+
+impl Block<'_> {
+    /// Returns the bytes for a range of the file that lies within the block.
+    fn bytes_at(&self, range: &Range<u64>) -> &[u8] {
+        let start = range.start - self.range.start;
+        let end = range.end - self.range.start;
+        &self.bytes[start as usize..end as usize]
+    }
+}
+
+/// Puts the blocks of one chunk into its file, one after the other.
+pub(super) struct BlockWriter {
     staged: Arc<StagedFile>,
-    ticket: u64,
+    ticket: Ticket,
+    /// Where the next block belongs.
     offset: u64,
-    direct: Option<File>,
-    try_direct: bool,
-    /// The parts of the range that were found equal to accepted bytes.
-    pub compared: RangeSet<u64>,
-    /// MD5 is too slow for an async thread.
+    caching: Caching,
+    /// A second descriptor, which bypasses the page cache. It is opened when it is first needed.
+    direct_file: Option<File>,
+    /// The parts of the chunk's range that were found equal to accepted bytes.
+    pub found_equal: RangeSet<u64>,
+    /// The whole file's running MD5. It is updated here, because it is too slow for an async thread.
     pub md5: Option<md5::Md5>,
 }
 
-impl Disk {
-    pub fn new(staged: Arc<StagedFile>, ticket: u64, offset: u64, try_direct: bool, md5: Option<md5::Md5>) -> Self {
-        Self { staged, ticket, offset, direct: None, try_direct, compared: RangeSet::new(), md5 }
+impl BlockWriter {
+    /// Makes a writer that begins at the start of the lease's range.
+    pub fn new(lease: &Lease, caching: Caching, md5: Option<md5::Md5>) -> Self {
+        Self {
+            staged: lease.staged.clone(),
+            ticket: lease.ticket,
+            offset: lease.range.start,
+            caching,
+            direct_file: None,
+            found_equal: RangeSet::new(),
+            md5,
+        }
     }
 
-    fn put(&mut self, bytes: &[u8]) -> Result<()> {
-        let block = self.offset..self.offset + bytes.len() as u64;
-        self.offset = block.end;
+    /// Takes the chunk's next block. Its accepted parts are compared, the parts that the chunk owns are written, and
+    /// those that a later chunk has taken over are passed by. This function blocks.
+    pub fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        let block = Block { range: self.offset..self.offset + bytes.len() as u64, bytes };
+        self.offset = block.range.end;
         if let Some(md5) = &mut self.md5 {
             md5.update(bytes);
         }
-        let staged = self.staged.clone();
-        let clip = |range: &Range<u64>| range.start.max(block.start)..range.end.min(block.end);
-        let slice =
-            |range: &Range<u64>| &bytes[(range.start - block.start) as usize..(range.end - block.start) as usize];
 
+        let staged = self.staged.clone();
         staged.staging.make_room_for_a_descriptor();
+        // Held to the end, so that whoever takes a range over from now on writes after this block.
         let mut writes = staged.writes.lock();
+
         let state = staged.state.lock();
-        if state.frozen && !state.covers(&block) {
+        if state.is_frozen_against(&block.range) {
             return Err(Error::Frozen);
         }
-        let accepted: Vec<_> = state.accepted.overlapping(&block).map(clip).collect();
-        let owned = state.owners.overlapping(&block).filter(|(_, owner)| **owner == self.ticket);
-        let owned: Vec<_> = owned.map(|(range, _)| clip(range)).collect();
+        let accepted = state.accepted_within(&block.range);
+        let owned = state.owned_within(&block.range, self.ticket);
         drop(state);
 
         let file = writes.file(&staged)?;
         for range in accepted {
-            let (mut rest, mut equal) = (slice(&range), true);
-            read_range(file, range.clone(), |piece| {
-                equal &= rest.starts_with(piece);
-                rest = &rest[piece.len()..];
-            })
-            .doing("read", staged.path())?;
-            if !equal {
+            if !is_on_disk(file, range.clone(), block.bytes_at(&range)).doing("read", staged.path())? {
                 return Err(Error::Conflict);
             }
-            self.compared.insert(range);
+            self.found_equal.insert(range);
         }
-        if !owned.is_empty() && staged.staging.measure()? < staged.staging.options.min_free_bytes {
-            return Err(Error::DiskFull);
+        if !owned.is_empty() {
+            staged.staging.require_measured_room()?;
         }
         for range in owned {
-            self.write(file, slice(&range), range).doing("write", staged.path())?;
+            self.write(file, block.bytes_at(&range), range).doing("write", staged.path())?;
         }
         Ok(())
     }
 
-    fn write(&mut self, file: &File, bytes: &[u8], range: Range<u64>) -> std::io::Result<()> {
+    fn write(&mut self, file: &File, bytes: &[u8], range: Range<u64>) -> io::Result<()> {
         failpoint("chunk.write")?;
-        let aligned = (bytes.as_ptr().addr() | bytes.len() | range.start as usize).is_multiple_of(ALIGNMENT);
-        if self.try_direct && aligned && bytes.len() >= MIN_DIRECT_BYTES {
-            self.direct = self.direct.take().or_else(|| open_direct(&self.staged));
-            match self.direct.as_ref().map(|direct| direct.write_all_at(bytes, range.start)) {
-                Some(Err(error)) if error.kind() == std::io::ErrorKind::InvalidInput => self.try_direct = false,
-                Some(result) => return result,
-                None => self.try_direct = false,
+        if self.caching == Caching::Bypass && suits_direct_io(bytes, range.start) {
+            if self.try_write_direct(bytes, range.start)? {
+                return Ok(());
             }
+            self.caching = Caching::Use;
         }
         file.write_all_at(bytes, range.start)?;
-        // Each time the end crosses a buffer's worth, whatever the size of the writes.
-        let floor = |offset: u64| offset - offset % BUFFER_BYTES as u64;
-        if floor(range.end) > range.start {
-            durable::start_writeback(file, floor(range.start)..floor(range.end));
-        }
+        start_writeback_behind(file, range);
         Ok(())
+    }
+
+    /// Writes past the page cache. Returns false if the file system does not allow that.
+    fn try_write_direct(&mut self, bytes: &[u8], offset: u64) -> io::Result<bool> {
+        if self.direct_file.is_none() {
+            self.direct_file = open_direct(&self.staged);
+        }
+        let Some(direct_file) = &self.direct_file else { return Ok(false) };
+        match direct_file.write_all_at(bytes, offset) {
+            Ok(()) => Ok(true),
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Returns whether the range of the file holds the `expected` bytes.
+fn is_on_disk(file: &File, range: Range<u64>, mut expected: &[u8]) -> io::Result<bool> {
+    let mut is_equal = true;
+    read_range(file, range, |piece| {
+        is_equal &= expected.starts_with(piece);
+        expected = &expected[piece.len()..];
+    })?;
+    Ok(is_equal)
+}
+
+fn suits_direct_io(bytes: &[u8], offset: u64) -> bool {
+    let is_aligned = |number: usize| number.is_multiple_of(DIRECT_ALIGNMENT_BYTES);
+    bytes.len() >= MIN_DIRECT_BYTES
+        && is_aligned(bytes.as_ptr().addr())
+        && is_aligned(bytes.len())
+        && is_aligned(offset as usize)
+}
+
+/// Starts the disk on a buffer's worth of the file each time that a write crosses the end of one, whatever the size of
+/// the writes.
+fn start_writeback_behind(file: &File, written: Range<u64>) {
+    let round_down = |offset: u64| offset - offset % BUFFER_BYTES as u64;
+    let last_boundary = round_down(written.end);
+    if last_boundary > written.start {
+        durable::start_writeback(file, round_down(written.start)..last_boundary);
     }
 }
 
@@ -109,67 +175,4 @@ fn open_direct(staged: &StagedFile) -> Option<File> {
 #[cfg(not(target_os = "linux"))]
 fn open_direct(_staged: &StagedFile) -> Option<File> {
     None
-}
-
-struct Waiting {
-    blocks: VecDeque<Bytes>,
-    /// None while a thread is at work with it.
-    disk: Option<Result<Disk>>,
-}
-
-/// While blocks wait, the thread goes straight from one to the next, so the disk never idles for a hand-over.
-pub struct DiskQueue(Arc<(Mutex<Waiting>, Notify)>);
-
-impl DiskQueue {
-    pub fn new(disk: Disk) -> Self {
-        Self(Arc::new((Mutex::new(Waiting { blocks: VecDeque::new(), disk: Some(Ok(disk)) }), Notify::new())))
-    }
-
-    /// Fails if an earlier block has.
-    pub fn push(&self, block: Bytes) -> Result<()> {
-        let mut waiting = self.0.0.lock();
-        if let Some(Err(error)) = &waiting.disk {
-            return Err(error.clone());
-        }
-        waiting.blocks.push_back(block);
-        let (Some(mut disk), shared) = (waiting.disk.take(), self.0.clone()) else { return Ok(()) };
-        drop(waiting);
-        crate::threads::start_blocking(move || {
-            let (waiting, progress) = &*shared;
-            let mut next = waiting.lock();
-            while let Some(block) = next.blocks.pop_front() {
-                drop(next);
-                disk = disk.and_then(|mut disk| disk.put(&block).map(|()| disk));
-                drop(block);
-                next = waiting.lock();
-                if !next.blocks.is_empty() {
-                    progress.notify_waiters();
-                }
-            }
-            next.disk = Some(disk);
-            drop(next);
-            progress.notify_waiters();
-        });
-        Ok(())
-    }
-
-    /// Returns once at most `blocks` are waiting or being written.
-    pub async fn drain_to(&self, blocks: usize) {
-        loop {
-            let progress = self.0.1.notified();
-            let unwritten = {
-                let waiting = self.0.0.lock();
-                waiting.blocks.len() + usize::from(waiting.disk.is_none())
-            };
-            if unwritten <= blocks {
-                return;
-            }
-            progress.await;
-        }
-    }
-
-    pub async fn finish(self) -> Result<Disk> {
-        self.drain_to(0).await;
-        self.0.0.lock().disk.take().unwrap_or(Err(Error::Stopped))
-    }
 }

@@ -1,0 +1,117 @@
+//! Keeping a staged file's digests up with its accepted bytes.
+//!
+//! A chunk that arrives in order is hashed on its way in. Other bytes are read back from the disk once the gap before
+//! them has been filled. So a commit usually finds the digests ready, and does not read the file again.
+
+use std::fs::File;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::StagedFile;
+use crate::digest::{Digests, Hashers, read_range};
+use crate::{Error, IoContext, Result, blocking};
+
+/// How much is hashed before the progress is shared.
+const STEP_BYTES: u64 = 16 << 20;
+
+impl StagedFile {
+    /// Starts hashing the accepted bytes that could not be hashed on arrival, so that the commit need not.
+    pub fn hash_in_background(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        if state.is_hashing || state.hashers.length == state.contiguous_bytes() {
+            return;
+        }
+        state.is_hashing = true;
+        tokio::spawn(self.clone().catch_up_in_turn());
+    }
+
+    async fn catch_up_in_turn(self: Arc<Self>) {
+        let _turn = self.staging.hashing_turns.acquire().await;
+        let staged = self.clone();
+        let outcome = blocking(move || staged.catch_up()).await;
+        self.state.lock().is_hashing = false;
+
+        // A failure shows again when the commit asks for the digests.
+        if outcome.is_ok() {
+            // A chunk may have been accepted just before the flag was cleared.
+            self.hash_in_background();
+        }
+    }
+
+    /// Returns the digests of a complete file. It reads only what has not been hashed yet, or all of the file if MD5
+    /// is needed and was not asked for at the start.
+    pub async fn digests(self: &Arc<Self>, need_md5: bool) -> Result<Digests> {
+        let hashers;
+        let size;
+        {
+            let state = self.state.lock();
+            hashers = state.hashers.clone();
+            size = state.size;
+        }
+        let lacks_md5 = need_md5 && hashers.md5.is_none();
+        if size > 0 && hashers.length == size && !lacks_md5 {
+            return Ok(hashers.digests());
+        }
+
+        let staged = self.clone();
+        blocking(move || {
+            if size == 0 {
+                staged.create_empty()?;
+            }
+            let digests = staged.hash_the_rest(size)?;
+            if lacks_md5 { staged.hash_again_with_md5(size, digests) } else { Ok(digests) }
+        })
+        .await
+    }
+
+    /// Makes sure that a file of no bytes is on disk as such. Either no chunk has created it, or a refused one has
+    /// left bytes in it.
+    fn create_empty(self: &Arc<Self>) -> Result<()> {
+        self.staging.make_room_for_a_descriptor();
+        let mut writes = self.writes.lock();
+        writes.file(self)?.set_len(0).doing("empty", self.path())
+    }
+
+    fn hash_the_rest(&self, size: u64) -> Result<Digests> {
+        let hashers = self.catch_up()?;
+        if hashers.length != size {
+            return Err(Error::Damaged(format!("{} is incomplete", self.path().display())));
+        }
+        Ok(hashers.digests())
+    }
+
+    /// Reads the whole file for its MD5, and checks on the way that it still has the `known` XXH3.
+    fn hash_again_with_md5(&self, size: u64, known: Digests) -> Result<Digests> {
+        let mut hashers = Hashers::with_md5();
+        self.hash_range(0..size, &mut hashers)?;
+        let digests = hashers.digests();
+        if digests.xxh3 != known.xxh3 {
+            return Err(Error::Damaged(format!("{} changed on disk", self.path().display())));
+        }
+        self.state.lock().hashers = hashers;
+        Ok(digests)
+    }
+
+    /// Hashes up to the first gap in the accepted bytes. It works in steps, so that two callers share each other's
+    /// progress. This function blocks.
+    fn catch_up(&self) -> Result<Hashers> {
+        loop {
+            let state = self.state.lock();
+            let mut hashers = state.hashers.clone();
+            let end = state.contiguous_bytes();
+            drop(state);
+            if hashers.length >= end {
+                return Ok(hashers);
+            }
+
+            let step = hashers.length..end.min(hashers.length + STEP_BYTES);
+            self.hash_range(step, &mut hashers)?;
+            self.state.lock().advance_hashers(hashers);
+        }
+    }
+
+    fn hash_range(&self, range: Range<u64>, hashers: &mut Hashers) -> Result<()> {
+        let file = File::open(self.path()).doing("open", self.path())?;
+        read_range(&file, range, |piece| hashers.update(piece)).doing("read", self.path())
+    }
+}
