@@ -1,4 +1,4 @@
-//! What things are known by: ids and digests, which are written as fixed-width hex, and the keys of databases and files.
+//! What things are known by: ids and digests, written as fixed-width hex, and the keys of databases and files.
 
 use std::fmt::{self, Write};
 use std::str::FromStr;

@@ -1,102 +1,89 @@
-//! Turns `--store` into a connection.
+//! Turning `--store` into a place that can be connected to.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use object_store::multipart::MultipartStore;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::ObjectStore;
 
+#[cfg(any(feature = "s3", feature = "azure", feature = "gcs"))]
+use super::bucket::cloud;
+use super::bucket::{CloudClients, CloudSettings};
 use crate::{Error, Result};
 
 /// Where a vault keeps its files.
 #[derive(Clone)]
 pub enum Location {
+    /// A folder on a local disk or a network file system.
     Folder(PathBuf),
-    /// `cloud` is absent for a store that a program has passed to the library.
+    /// A bucket, or the part of one under a prefix.
     Bucket {
         objects: Arc<dyn ObjectStore>,
+        /// This is `None` for a store that a program has passed to the library.
         cloud: Option<CloudClients>,
     },
 }
 
-/// A bucket's client for large puts, which takes parts in any order.
-pub trait Uploader: ObjectStore + MultipartStore {}
-
-impl<T: ObjectStore + MultipartStore> Uploader for T {}
-
-/// A cloud bucket's clients for the calls that need settings of their own.
-#[derive(Clone)]
-pub struct CloudClients {
-    /// For blobs.
-    pub(super) uploader: Arc<dyn Uploader>,
-    /// The same without a checksum header, which some S3-compatible servers refuse.
-    pub(super) plain_uploader: Option<Arc<dyn Uploader>>,
-    /// Repeats no call by itself.
-    pub(super) single_try: Arc<dyn ObjectStore>,
-    pub(super) retry_time: Duration,
-}
-
-impl CloudClients {
-    /// The client for blobs. It sends a checksum unless the bucket refuses a put for that alone.
-    pub(super) async fn choose_uploader(self) -> Result<Arc<dyn Uploader>> {
-        let Some(plain) = self.plain_uploader else { return Ok(self.uploader) };
-        let path = super::keys::checksum_probe();
-        let try_put =
-            async |uploader: &dyn Uploader| uploader.put(&path, "probe".into()).await.map_err(Error::from_write);
-        if try_put(&*self.uploader).await.is_ok() {
-            return Ok(self.uploader);
-        }
-        try_put(&*plain).await?;
-        // The first failure may have been an outage that is over now.
-        let Err(error) = try_put(&*self.uploader).await else { return Ok(self.uploader) };
-        tracing::warn!(%error, "the store refuses x-amz-checksum-sha256, so files go up without it");
-        Ok(plain)
-    }
-}
-
-/// What a cloud store is configured from.
-#[derive(Default)]
-pub struct CloudSettings {
-    /// The process's environment.
-    pub variables: BTreeMap<String, String>,
-    /// With no keys, every builder would silently call the instance-metadata service.
-    pub allow_instance_credentials: bool,
-    /// For how long a call that is throttled or fails is tried again.
-    pub retry_time: Duration,
-}
-
 impl Location {
-    /// The folder that a `--store` names, unless it names a bucket.
+    /// Returns the folder that a `--store` names, or `None` if it names a bucket.
     pub fn folder_in(text: &str) -> Option<PathBuf> {
         match text.split_once("://") {
             None => Some(text.into()),
-            Some((scheme, path)) => scheme.eq_ignore_ascii_case("file").then(|| path.into()),
+            Some((scheme, path)) if scheme.eq_ignore_ascii_case("file") => Some(path.into()),
+            Some(_) => None,
         }
     }
 
-    /// Makes no call to the store.
-    pub fn parse(text: &str, cloud: &CloudSettings) -> Result<Self> {
+    /// Parses a `--store`, which is a folder or a URL such as `s3://bucket/prefix`. It makes no call to the store.
+    #[cfg_attr(not(any(feature = "s3", feature = "azure", feature = "gcs")), allow(unused_variables))]
+    pub fn parse(text: &str, settings: &CloudSettings) -> Result<Self> {
         if let Some(folder) = Self::folder_in(text) {
             return Ok(Self::Folder(folder));
         }
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-        match scheme.to_ascii_lowercase().as_str() {
-            _ if bucket.is_empty() => Err(Error::Settings(format!("the store {text} names no bucket"))),
-            #[cfg(feature = "s3")]
-            "s3" => super::cloud::s3(bucket, prefix, cloud),
-            #[cfg(feature = "azure")]
-            "az" => super::cloud::azure(bucket, prefix, cloud),
-            #[cfg(feature = "gcs")]
-            "gs" => super::cloud::gcs(bucket, prefix, cloud),
-            _ => {
-                _ = (prefix, cloud);
-                Err(Error::Settings(format!(
-                    "this build has no {scheme}:// store; use a folder, or s3://, az:// or gs:// with its cargo feature"
-                )))
-            }
+        if bucket.is_empty() {
+            return Err(Error::Settings(format!("the store {text} names no bucket")));
         }
+
+        match scheme.to_ascii_lowercase().as_str() {
+            #[cfg(feature = "s3")]
+            "s3" => cloud::s3(bucket, prefix, settings).map(Self::from_cloud),
+            #[cfg(feature = "azure")]
+            "az" => cloud::azure(bucket, prefix, settings).map(Self::from_cloud),
+            #[cfg(feature = "gcs")]
+            "gs" => cloud::gcs(bucket, prefix, settings).map(Self::from_cloud),
+            _ => Err(Error::Settings(format!(
+                "this build has no {scheme}:// store; use a folder, or s3://, az:// or gs:// with its cargo feature"
+            ))),
+        }
+    }
+
+    #[cfg(any(feature = "s3", feature = "azure", feature = "gcs"))]
+    fn from_cloud(bucket: cloud::CloudBucket) -> Self {
+        Self::Bucket { objects: bucket.general, cloud: Some(bucket.special) }
+    }
+}
+
+#[cfg(all(test, feature = "s3", feature = "azure", feature = "gcs"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cloud_store_without_keys_is_refused_before_any_call() {
+        for (store, variable) in [("s3://b/p", "AWS_ACCESS_KEY_ID"), ("az://b", "AZURE_STORAGE"), ("gs://b", "GOOGLE_")]
+        {
+            let message = Location::parse(store, &CloudSettings::default()).err().unwrap().to_string();
+            assert!(message.contains(variable) && message.contains("--instance-credentials"), "{message}");
+        }
+        let variables = [
+            ("AZURE_STORAGE_ACCOUNT_NAME", "dummy"),
+            ("AZURE_STORAGE_ACCOUNT_KEY", "ZHVtbXk="),
+            ("AZURE_CREDENTIAL_TYPE", "managed_identity"),
+        ];
+        let cloud = CloudSettings {
+            variables: variables.map(|(name, value)| (name.into(), value.into())).into(),
+            ..CloudSettings::default()
+        };
+        assert!(Location::parse("az://b", &cloud).err().unwrap().to_string().contains("--instance-credentials"));
     }
 }

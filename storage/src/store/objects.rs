@@ -1,164 +1,128 @@
-//! Reading, writing and deleting one small object, in a folder or a bucket.
+//! The calls on single objects and the listings, which a folder and a bucket each make in their own way.
 
-use std::time::Duration;
+use std::sync::Arc;
 
+use async_trait::async_trait;
 use bytes::Bytes;
+use chunkvault_base::{BlobId, FileId};
 use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStoreExt, PutMode};
-use serde::Serialize;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use serde::de::DeserializeOwned;
+use tokio::time::Instant;
 
-use super::{Backend, Location, Store, folder, keys, records};
-use crate::{Error, IoContext, Result, blocking, durable};
+use super::encoding;
+use super::keys::{self, BlobName};
+use crate::{Error, Result};
 
+/// A longer object cannot be one of the store's records.
 const MAX_RECORD_BYTES: u64 = 1 << 20;
-/// How often an object is put before a bucket that keeps too few of its bytes counts as down.
-pub(super) const PUT_ATTEMPTS: usize = 3;
-const PAUSE_BETWEEN_DELETES: Duration = Duration::from_millis(250);
 
-fn gone(place: impl std::fmt::Display) -> Error {
-    Error::Outage(format!("{place} has lost {}; is a mount missing?", keys::identity()))
+/// A blob as a listing shows it.
+#[derive(Debug, Clone)]
+pub struct ListedBlob {
+    pub id: FileId,
+    pub blob: BlobId,
+    pub size: u64,
+    /// When it was written, by the clock of the store's machine.
+    pub modified_unix: u64,
 }
 
-/// Fails if the folder is an empty mount point. Blocks.
-pub(super) fn require_mounted(root: &std::path::Path) -> Result<()> {
-    match root.join(keys::identity().as_ref()).try_exists() {
-        Ok(true) => Ok(()),
-        Ok(false) => Err(gone(format!("the store {}", root.display()))),
-        Err(error) => Err(Error::Outage(format!("cannot reach the store {}: {error}", root.display()))),
+impl ListedBlob {
+    /// Describes a blob by what object_store says of it.
+    pub(super) fn from_object(name: BlobName, object: &ObjectMeta) -> Self {
+        let modified_unix = object.last_modified.timestamp().try_into().unwrap_or(0);
+        Self { id: name.id, blob: name.blob, size: object.size, modified_unix }
     }
 }
 
-/// The error for a put that the bucket has acknowledged and not kept.
-pub(super) fn not_kept(path: &Path, size: u64) -> Error {
-    Error::Outage(format!("the store acknowledged {path}, but has not kept its {size} bytes"))
+/// How a single try to delete an object has ended.
+#[derive(PartialEq, Eq)]
+pub(super) enum Deletion {
+    Done,
+    /// The call has failed in a way that is worth another try. It may have landed all the same.
+    Uncertain,
 }
 
-impl Store {
-    /// Fails if the store as a whole is gone. An unmounted folder and a deleted bucket answer "not found" to
-    /// everything, so that answer is believed only after this.
-    pub async fn require_present(&self) -> Result<()> {
-        match (&self.backend, self.location.clone()) {
-            // It may be a new store.
-            (Backend::Unattached, _) => Ok(()),
-            (_, Location::Folder(root)) => blocking(move || require_mounted(&root)).await,
-            (_, Location::Bucket { .. }) => match self.objects.head(&keys::identity()).await {
-                Err(object_store::Error::NotFound { .. }) => Err(gone("the bucket")),
-                other => Ok(other.map(drop)?),
-            },
+/// The objects of one store. Every write and delete is durable when it returns.
+#[async_trait]
+pub(super) trait Objects: Send + Sync {
+    /// Returns the client that reads go through. Writes must go through this trait's own functions.
+    fn reader(&self) -> &Arc<dyn ObjectStore>;
+
+    /// Makes a store without an identity count as gone from now on. Until this is called, it may be a new store.
+    fn expect_identity(&mut self);
+
+    /// Fails if the store is expected to have an identity, and has none or is out of reach.
+    async fn require_present(&self) -> Result<()>;
+
+    /// Returns how much more fits, if the store has such a limit.
+    async fn free_bytes(&self) -> Result<Option<u64>>;
+
+    /// Writes a small object, in place of any that has the path.
+    async fn put(&self, path: &Path, bytes: Vec<u8>) -> Result<()>;
+
+    /// Writes a small object, unless the path is taken. Returns whether it has.
+    async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool>;
+
+    /// Deletes an object, which need not exist.
+    async fn delete(&self, path: &Path) -> Result<()>;
+
+    /// Tries once to delete an object whose name another node may take at once, so that the caller can look again
+    /// before each further try. `first_try` is when the caller began, and bounds how long it is told to go on.
+    async fn delete_once(&self, path: &Path, first_try: Instant) -> Result<Deletion>;
+
+    /// Returns the names of the objects directly in a folder that begin with `start`.
+    async fn names_in(&self, folder: &Path, start: &str) -> Result<Vec<String>>;
+
+    /// Returns the names of all objects directly in a folder that has so much below it that a bucket must not list
+    /// that too.
+    async fn names_beside_folders(&self, folder: &Path) -> Result<Vec<String>>;
+
+    /// Returns the names of the folders directly in a folder, in any order.
+    async fn folders_in(&self, folder: &Path) -> Result<Vec<String>>;
+
+    /// Returns the blobs directly in a shard's folder.
+    async fn blobs_in(&self, folder: &Path) -> Result<Vec<ListedBlob>>;
+}
+
+/// The reads, which are the same for both kinds of store. They say that an object is missing only if the store as a
+/// whole is there.
+impl dyn Objects {
+    /// Returns an object's size and time.
+    pub async fn head(&self, path: &Path) -> Result<Option<ObjectMeta>> {
+        match self.reader().head(path).await {
+            Ok(object) => Ok(Some(object)),
+            Err(error) => self.require_only_missing(error).await.map(|()| None),
         }
     }
 
-    /// Runs `work` on the object's file, but never in an empty mount point.
-    pub(super) async fn in_folder<T: Send + 'static>(
-        &self,
-        root: &std::path::Path,
-        path: &Path,
-        work: impl FnOnce(&std::path::Path) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let is_attached = !matches!(self.backend, Backend::Unattached);
-        let (file, root) = (root.join(path.as_ref()), root.to_owned());
-        blocking(move || {
-            if is_attached {
-                require_mounted(&root)?;
-            }
-            work(&file)
-        })
-        .await
-    }
-
-    pub(super) async fn head(&self, path: &Path) -> Result<Option<ObjectMeta>> {
-        match self.objects.head(path).await {
-            Err(object_store::Error::NotFound { .. }) => self.require_present().await.map(|()| None),
-            other => Ok(Some(other?)),
-        }
-    }
-
-    async fn get_bytes(&self, path: &Path) -> Result<Option<Bytes>> {
-        match self.objects.get(path).await {
+    /// Reads a small object.
+    pub async fn get(&self, path: &Path) -> Result<Option<Bytes>> {
+        match self.reader().get(path).await {
             Ok(found) if found.meta.size > MAX_RECORD_BYTES => Err(Error::Damaged(format!("{path} is too long"))),
             Ok(found) => Ok(Some(found.bytes().await?)),
-            Err(object_store::Error::NotFound { .. }) => self.require_present().await.map(|()| None),
-            Err(error) => Err(error.into()),
+            Err(error) => self.require_only_missing(error).await.map(|()| None),
         }
     }
 
-    pub(super) async fn record<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
-        self.get_bytes(path).await?.map(|bytes| records::decode(path, &bytes)).transpose()
-    }
-
-    pub(super) async fn put_record(&self, path: &Path, record: &impl Serialize) -> Result<()> {
-        self.put_bytes(path, records::encode(record)?).await
-    }
-
-    /// A bucket's 200 is believed only once the object reads back.
-    pub(super) async fn put_bytes(&self, path: &Path, bytes: Vec<u8>) -> Result<()> {
-        if let Location::Folder(root) = &self.location {
-            return self.in_folder(root, path, move |file| folder::put(file, &bytes)).await;
-        }
-        let size = bytes.len() as u64;
-        for _ in 0..PUT_ATTEMPTS {
-            self.objects.put(path, bytes.clone().into()).await.map_err(Error::from_write)?;
-            if self.get_bytes(path).await?.is_some_and(|stored| stored == bytes) {
-                return Ok(());
-            }
-        }
-        Err(not_kept(path, size))
-    }
-
-    /// False when the path is taken.
-    pub(super) async fn create(&self, path: &Path, bytes: Vec<u8>) -> Result<bool> {
-        if let Location::Folder(root) = &self.location {
-            return self.in_folder(root, path, move |file| folder::create(file, &bytes)).await;
-        }
-        let size = bytes.len() as u64;
-        match self.objects.put_opts(path, bytes.clone().into(), PutMode::Create.into()).await {
-            Ok(_) => match self.get_bytes(path).await? {
-                Some(stored) if stored == bytes => Ok(true),
-                // The name is ours by now, so it may be written over.
-                Some(_) => self.put_bytes(path, bytes).await.map(|()| true),
-                None => Err(not_kept(path, size)),
-            },
-            // S3 says the same of a put that only met another one in flight, which may yet fail.
-            Err(error @ object_store::Error::AlreadyExists { .. }) => {
-                self.objects.head(path).await.map(|_| false).map_err(|_| error.into())
-            }
-            Err(error) => Err(Error::from_write(error)),
+    /// Reads and parses a record.
+    pub async fn record<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+        match self.get(path).await? {
+            Some(text) => encoding::decode(path, &text).map(Some),
+            None => Ok(None),
         }
     }
 
-    pub(super) async fn delete(&self, path: &Path) -> Result<()> {
-        if let Location::Folder(root) = &self.location {
-            let delete = |file: &std::path::Path| match file.try_exists().doing("inspect", file)? {
-                true => durable::remove(file).and_then(|()| durable::sync_dir(&folder::parent(file))),
-                false => Ok(()),
-            };
-            return self.in_folder(root, path, delete).await;
-        }
-        match self.objects.delete(path).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-            Err(error) => Err(error.into()),
+    /// Fails, unless the error of a read means no more than that this one object is not there.
+    async fn require_only_missing(&self, error: object_store::Error) -> Result<()> {
+        match error {
+            object_store::Error::NotFound { .. } => self.require_present().await,
+            other => Err(other.into()),
         }
     }
+}
 
-    /// Deletes an object whose name another node may take at once. A delete that failed may have landed, so
-    /// `is_ours` is asked again before each try.
-    pub(super) async fn delete_while<Asked: Future<Output = Result<bool>>>(
-        &self,
-        path: &Path,
-        is_ours: impl Fn() -> Asked,
-    ) -> Result<()> {
-        let started = tokio::time::Instant::now();
-        while is_ours().await? {
-            let Location::Bucket { cloud: Some(cloud), .. } = &self.location else { return self.delete(path).await };
-            match cloud.single_try.delete(path).await {
-                Ok(()) | Err(object_store::Error::NotFound { .. }) => break,
-                Err(object_store::Error::Generic { .. }) if started.elapsed() < cloud.retry_time => {
-                    tokio::time::sleep(PAUSE_BETWEEN_DELETES).await;
-                }
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Ok(())
-    }
+/// Makes the error for a store whose identity has gone.
+pub(super) fn identity_lost(place: &str) -> Error {
+    Error::Outage(format!("{place} has lost {}; is a mount missing?", keys::identity()))
 }
