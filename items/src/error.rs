@@ -4,37 +4,52 @@ use chunkvault_base::cpu;
 use chunkvault_base::memory::Shortage;
 use chunkvault_wire::WireError;
 
+/// The result of anything that the item server does.
 pub type Result<T, E = ItemError> = std::result::Result<T, E>;
 
+/// Every way in which a request can fail. Its text is what the caller is told.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum ItemError {
+    /// The request is malformed, or breaks a rule of the model.
     #[error("{0}")]
     BadRequest(String),
+    /// The credentials are missing, wrong or expired.
     #[error("{0}")]
     Unauthorized(String),
     /// The caller is fine, but the token of the vault that forwards for them is not.
     #[error("the vault's service token was refused: {0}")]
     VaultUnauthorized(String),
+    /// The caller is known, and may not do this.
     #[error("{0}")]
     Forbidden(String),
+    /// The item does not exist, or the caller may not read it.
     #[error("{0}")]
     NotFound(String),
+    /// The path exists, and does not take this method.
     #[error("{0}")]
     MethodNotAllowed(String),
+    /// The request is sound, and the state of the items forbids it.
     #[error("{0}")]
     Conflict(String),
+    /// An If-Match or an If-None-Match does not hold.
     #[error("{0}")]
     PreconditionFailed(String),
+    /// The request passes a limit, and would do so again.
     #[error("{0}")]
     TooLarge(String),
+    /// A statement has met a value that is longer than it was allowed.
     #[error("a value is too large for the item database")]
     ValueTooLarge,
+    /// The login may be tried again after this many seconds.
     #[error("too many failed sign-ins; try again in {0} s")]
     Throttled(u64),
+    /// The protocol has this feature, and the server does not.
     #[error("{0}")]
     NotImplemented(String),
+    /// The queries of one job have used up their time.
     #[error("the query ran past --query-timeout; narrow its filter")]
     TooSlow,
+    /// The request may succeed once others have ended.
     #[error("{0}")]
     Busy(String),
     /// The job has to run again as a long one. No caller sees this.
@@ -43,8 +58,10 @@ pub enum ItemError {
     /// The change has to run again once these passwords are hashed. No caller sees this.
     #[error("the change lacks the hashes of its passwords")]
     Unhashed(Vec<String>),
+    /// The change was undone for lack of space.
     #[error("the item database's disk is full")]
     DiskFull,
+    /// Something failed that no caller is to blame for. Nothing was changed.
     #[error("the item database failed: {0}")]
     Database(String),
     /// The write may or may not be there after a restart.
@@ -53,6 +70,7 @@ pub enum ItemError {
 }
 
 impl ItemError {
+    /// Returns the HTTP status of the error, and the code by which clients tell it from others.
     pub fn status_and_code(&self) -> (u16, &'static str) {
         match self {
             Self::BadRequest(_) => (400, "bad_request"),
@@ -100,43 +118,33 @@ impl From<Shortage> for ItemError {
     }
 }
 
-impl From<rusqlite::Error> for ItemError {
-    fn from(error: rusqlite::Error) -> Self {
-        let text = error.to_string();
-        match error.sqlite_error_code() {
-            Some(rusqlite::ErrorCode::OperationInterrupted) => Self::TooSlow,
-            Some(rusqlite::ErrorCode::TooBig) => Self::ValueTooLarge,
-            Some(rusqlite::ErrorCode::DiskFull) => Self::DiskFull,
-            _ if ["too complex", "too large", "too many"].iter().any(|limit| text.contains(limit)) => {
-                Self::TooLarge("the query is too complex".into())
-            }
-            _ => Self::Database(text),
-        }
-    }
-}
-
 impl From<chunkvault_storage::Error> for ItemError {
     fn from(error: chunkvault_storage::Error) -> Self {
         Self::Uncertain(error.to_string())
     }
 }
 
+/// Fails with [`ItemError::BadRequest`].
 pub fn bad_request<T>(message: impl Into<String>) -> Result<T> {
     Err(ItemError::BadRequest(message.into()))
 }
 
+/// Fails with [`ItemError::Unauthorized`].
 pub fn unauthorized<T>(why: impl Into<String>) -> Result<T> {
     Err(ItemError::Unauthorized(why.into()))
 }
 
+/// Fails with [`ItemError::Forbidden`].
 pub fn forbidden<T>(message: impl Into<String>) -> Result<T> {
     Err(ItemError::Forbidden(message.into()))
 }
 
+/// Fails with [`ItemError::Conflict`].
 pub fn conflict<T>(message: impl Into<String>) -> Result<T> {
     Err(ItemError::Conflict(message.into()))
 }
 
+/// Fails with [`ItemError::NotImplemented`], saying that `what` is not supported.
 pub fn not_implemented<T>(what: &str) -> Result<T> {
     Err(ItemError::NotImplemented(format!("{what} is not supported")))
 }

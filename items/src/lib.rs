@@ -1,127 +1,122 @@
-//! The built-in item server. It knows nothing of staging or the journal.
+//! The built-in item server. It holds users, permissions and items, and decides whether a file exists and who may
+//! read it. It knows nothing of staging or the journal.
+//!
+//! [`Items`] is its front. Behind that, imports point down this table.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `protocols` | OData, AML, OAuth and a vault's calls, each a thin translation to the model |
+//! | `model` | The rules: who is calling, what they may change, and what follows from a change |
+//! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
+//! | `item`, `error`, `turns` | What all of them share |
 
 mod database;
 mod error;
+mod item;
 mod model;
 mod protocols;
+mod settings;
 mod turns;
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::VaultId;
-use chunkvault_base::credentials::Fingerprint;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::expiring::Expiring;
 use chunkvault_base::memory::MemoryPool;
+use chunkvault_base::{Credentials, FileId, VaultId};
 use chunkvault_storage::blocking;
 use http::{Request, Response};
 use tokio::sync::Notify;
 
 pub use self::database::TimeLimits;
-use self::database::{Database, Db};
-use self::error::{ItemError, Result};
-use self::model::{Actor, Authority, Effects, Passwords, Session, SortedLists, Tokens};
-pub use self::model::{Descent, admin_password_path};
+use self::database::{Database, DatabaseCopy};
+use self::error::Result;
+pub use self::model::backup::Descent;
+use self::model::backup::{self, Copier};
+pub use self::model::setup::admin_password_path;
+use self::model::{Actor, Authenticator, Authority, Context, Session, SessionRunner, Tokens, setup};
 pub use self::protocols::{API_KEYS_PATH, VaultProbe};
+pub use self::settings::ItemsSettings;
 
-#[derive(Clone)]
-pub struct ItemsSettings {
-    pub data: PathBuf,
-    pub database: String,
-    pub vault: VaultId,
-    pub public_url: String,
-    pub admin_password: Option<String>,
-    pub resets_admin_password: bool,
-    pub service_password: Option<String>,
-    pub max_nesting: usize,
-    pub time_limits: TimeLimits,
-    /// For the requests that bring no budget of their own.
-    pub memory: MemoryPool,
-    pub unattached_files_are_private: bool,
-    pub min_password_length: usize,
-}
-
-/// What every request needs besides the database.
-pub struct Context {
-    database: String,
-    /// The stock vault.
-    vault: VaultId,
-    public_url: String,
-    max_nesting: usize,
-    unattached_files_are_private: bool,
-    min_password_length: usize,
-    sorted_lists: SortedLists,
-    environment: Environment,
-}
-
+/// A running item server.
 pub struct Items {
-    database: Database,
+    sessions: Arc<SessionRunner>,
+    authenticator: Authenticator,
+    copier: Copier,
     context: Arc<Context>,
-    tokens: Tokens,
-    passwords: Passwords,
-    /// Who each credential was, and at which `account_changes`.
-    actors: Expiring<Fingerprint, (Arc<Actor>, u64)>,
-    account_changes: Arc<AtomicU64>,
+    tokens: Arc<Tokens>,
+    /// The memory for the requests that bring no budget of their own.
     memory: MemoryPool,
+    /// The time that each request may spend.
     request_time: Duration,
+    /// Whether each vault was up when it was last probed.
     vault_health: Expiring<VaultId, bool>,
     probe: Arc<dyn VaultProbe>,
-    /// Held while the database is being copied.
-    copying: Arc<tokio::sync::Mutex<()>>,
-    /// Signalled when a vault has bytes to put in its trash.
+    /// Is signalled when a vault has bytes to put in its trash.
     pub files_removed: Arc<Notify>,
 }
 
+/// Starting.
 impl Items {
-    /// Blocks.
+    /// Returns where a data folder has its item database.
+    pub fn path_in(data: &Path) -> PathBuf {
+        Database::path_in(&database_folder(data))
+    }
+
+    /// Whether a data folder has an item database. Blocks.
     pub fn exist_in(data: &Path) -> bool {
         Self::path_in(data).exists()
     }
 
+    /// Opens the item database, and creates or upgrades it as needed. A new one has no users until [`Self::set_up`].
     pub async fn open(
         settings: &ItemsSettings,
         probe: Arc<dyn VaultProbe>,
         environment: Environment,
     ) -> anyhow::Result<Self> {
-        let dir = settings.data.join("items");
+        let folder = database_folder(&settings.data);
         let limits = settings.time_limits;
-        let database = blocking(move || Ok(Database::open(&dir, limits))).await??;
-        let context = Context {
-            database: settings.database.clone(),
-            vault: settings.vault,
-            public_url: settings.public_url.clone(),
-            max_nesting: settings.max_nesting,
-            unattached_files_are_private: settings.unattached_files_are_private,
-            min_password_length: settings.min_password_length,
-            sorted_lists: SortedLists::default(),
-            environment: environment.clone(),
-        };
+        let database = blocking(move || Ok(Database::open(&folder, limits))).await??;
+
+        let context = Arc::new(Context::new(settings, environment));
+        let sessions = Arc::new(SessionRunner::start(database, context.clone(), limits.request)?);
+        let tokens = Arc::new(Tokens::load(&sessions).await?);
         Ok(Self {
-            tokens: Tokens::load(&database, &environment).await?,
-            passwords: Passwords::start(environment, limits.request)?,
-            database,
-            context: Arc::new(context),
-            actors: Expiring::default(),
-            account_changes: Arc::default(),
+            authenticator: Authenticator::new(sessions.clone(), tokens.clone()),
+            files_removed: sessions.files_removed(),
+            sessions,
+            copier: Copier::default(),
+            context,
+            tokens,
             memory: settings.memory.clone(),
             request_time: limits.request,
             vault_health: Expiring::default(),
             probe,
-            copying: Arc::default(),
-            files_removed: Arc::default(),
         })
     }
 
-    /// Whether the database has stopped taking writes.
-    pub fn has_failed(&self) -> bool {
-        self.database.has_failed()
+    /// Returns the `--database` of the last start, if that was recorded.
+    pub async fn recorded_database(&self) -> anyhow::Result<Option<String>> {
+        Ok(setup::recorded_database(&self.sessions).await?)
     }
 
+    /// Whether there is any File.
+    pub async fn has_files(&self) -> anyhow::Result<bool> {
+        Ok(setup::has_files(&self.sessions).await?)
+    }
+
+    /// Gives a new database its admin and its stock vault, or brings an old one up to date with the settings. Returns
+    /// the admin's password if this call has generated it.
+    pub async fn set_up(&self, settings: &ItemsSettings) -> anyhow::Result<Option<String>> {
+        setup::set_up(&self.sessions, &self.authenticator, settings).await
+    }
+}
+
+/// Serving.
+impl Items {
     /// Answers an HTTP request whose path is relative to `/Server`, as in `/odata/$batch`.
     pub async fn serve(&self, request: Request<Bytes>) -> Response<Bytes> {
         self.route(request).await.into_response()
@@ -132,9 +127,25 @@ impl Items {
         self.grant_token(request).await.into_response()
     }
 
-    /// Grows with each change to a user or a key, so that a vault can tell when to forget who a caller was.
+    /// Whether the database has stopped taking writes.
+    pub fn has_failed(&self) -> bool {
+        self.sessions.database.has_failed()
+    }
+
+    /// Returns a number that grows with each change to a user or a key, so that a vault can tell when to forget who a
+    /// caller was.
     pub fn account_changes(&self) -> u64 {
-        self.account_changes.load(Ordering::SeqCst)
+        self.sessions.account_changes()
+    }
+
+    /// Returns whose the credentials are.
+    async fn actor(&self, credentials: &Credentials) -> Result<Arc<Actor>> {
+        self.authenticator.actor(credentials).await
+    }
+
+    /// Signs a user in with their password, and returns a token that stands for them.
+    async fn issue_access_token(&self, database: Option<&str>, user: &str, password: &str) -> Result<String> {
+        self.authenticator.issue_access_token(database, user, password).await
     }
 
     /// Runs `work` on one snapshot. It may run more than once.
@@ -143,9 +154,7 @@ impl Items {
         who: &Authority,
         work: impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        let caller = who.clone();
-        let context = self.context.clone();
-        self.database.read(who, move |db| work(&Session::new(db, &caller, &context, &HashMap::new()))).await
+        self.sessions.read(who, work).await
     }
 
     /// Runs `work` as one atomic, durable change. It may run more than once, and only its last run counts.
@@ -154,49 +163,38 @@ impl Items {
         who: &Authority,
         work: impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        let work = Arc::new(work);
-        let mut hashes = HashMap::new();
-        loop {
-            match self.write_with(who, hashes.clone(), work.clone()).await {
-                Err(ItemError::Unhashed(passwords)) => {
-                    for password in passwords {
-                        hashes.insert(password.clone(), self.passwords.hash(&who.actor.login, password).await?);
-                    }
-                }
-                other => return other,
-            }
-        }
+        self.sessions.write(who, work).await
+    }
+}
+
+/// Backing up.
+impl Items {
+    /// Returns a text that tells this item database, and its copies, from any other.
+    pub fn fingerprint(&self) -> String {
+        self.tokens.key_id()
     }
 
-    async fn write_with<T: Send + 'static>(
-        &self,
-        who: &Authority,
-        password_hashes: HashMap<String, String>,
-        work: Arc<impl Fn(&Session<'_>) -> Result<T> + Send + Sync + 'static>,
-    ) -> Result<T> {
-        let caller = who.clone();
-        let context = self.context.clone();
-        let change = move |db: &Db| {
-            let session = Session::new(db, &caller, &context, &password_hashes);
-            let outcome = work(&session)?;
-            session.require_endorsed_files()?;
-            session.require_hashed_passwords()?;
-            Ok((outcome, session.effects.into_inner()))
-        };
-        let actor = who.actor.clone();
-        let account_changes = self.account_changes.clone();
-        let files_removed = self.files_removed.clone();
-        let span = tracing::Span::current();
-        let once_durable = move |(outcome, effects): (T, Effects)| {
-            if effects.changed_accounts {
-                account_changes.fetch_add(1, Ordering::SeqCst);
-            }
-            if effects.removed_files {
-                files_removed.notify_one();
-            }
-            span.in_scope(|| effects.audit.iter().for_each(|line| line.log(&actor)));
-            outcome
-        };
-        self.database.write(who, change, once_durable).await
+    /// Copies the database while writes go on, unless that would leave less than `min_free_bytes` of the disk.
+    pub async fn copy_database(&self, min_free_bytes: u64) -> chunkvault_storage::Result<DatabaseCopy> {
+        self.copier.copy(&self.sessions, min_free_bytes).await
     }
+
+    /// Notes where this copy ends, so that it can be a backup, and tells how it stands to the database at `earlier`.
+    pub async fn begin_as_backup(&self, earlier: PathBuf) -> anyhow::Result<Descent> {
+        backup::begin_as_backup(&self.sessions, earlier).await
+    }
+
+    /// Deletes a File from this copy, because the original has deleted it since the copy was made.
+    pub async fn delete_file(&self, id: FileId) -> anyhow::Result<()> {
+        backup::delete_file(&self.sessions, id).await
+    }
+
+    /// Puts all of a closed database into its one file, so that the file can be moved or replaced. Blocks.
+    pub fn close_log(database: &Path) -> anyhow::Result<()> {
+        database::close_log(database)
+    }
+}
+
+fn database_folder(data: &Path) -> PathBuf {
+    data.join("items")
 }

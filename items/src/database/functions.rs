@@ -4,57 +4,61 @@ use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 
-/// Stands for any text in a pattern. UTF-8 has no such byte.
+/// The byte that stands for any text in a pattern. UTF-8 has no such byte.
 pub const WILDCARD: u8 = 0xFF;
 
-/// Text is ordered by its start. A sort holds the keys of many items at once, and writes all of them to disk.
+/// How much of a text decides its place in an order. A sort holds the keys of many items at once, and writes all of
+/// them to disk.
 const SORTED_BYTES: usize = 4096;
 
-pub fn add_to(sql: &Connection) -> rusqlite::Result<()> {
+/// Makes `as_number`, `sort_key` and `fits_pattern` known to a connection.
+pub fn add_to(sqlite: &Connection) -> rusqlite::Result<()> {
     let pure = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
-    sql.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
-    sql.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
-    sql.create_scalar_function("fits_pattern", 2, pure, |call| {
+    sqlite.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
+    sqlite.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
+    sqlite.create_scalar_function("fits_pattern", 2, pure, |call| {
+        let Ok(text) = call.get_raw(0).as_bytes() else { return Ok(None) };
         let pattern = call.get_raw(1).as_bytes().unwrap_or_default();
-        Ok(call.get_raw(0).as_bytes().ok().map(|text| fits_pattern(text, pattern)))
+        Ok(Some(fits_pattern(text, pattern)))
     })
 }
 
-/// AML stores every value as text, so text that spells a number compares as one.
+/// Returns the number that a value is or spells, or else null. AML stores every value as text.
 fn as_number(value: ValueRef<'_>) -> Value {
-    match value {
-        ValueRef::Integer(_) | ValueRef::Real(_) => value.into(),
-        ValueRef::Text(text) => {
-            let text = str::from_utf8(text).unwrap_or_default();
-            let decimal = || text.parse().ok().filter(|number: &f64| number.is_finite()).map(Value::Real);
-            text.parse().ok().map(Value::Integer).or_else(decimal).unwrap_or(Value::Null)
-        }
+    let text = match value {
+        ValueRef::Integer(_) | ValueRef::Real(_) => return value.into(),
+        ValueRef::Null | ValueRef::Blob(_) => return Value::Null,
+        ValueRef::Text(text) => str::from_utf8(text).unwrap_or_default(),
+    };
+    if let Ok(integer) = text.parse() {
+        return Value::Integer(integer);
+    }
+    match text.parse::<f64>() {
+        Ok(decimal) if decimal.is_finite() => Value::Real(decimal),
         _ => Value::Null,
     }
 }
 
+/// Returns the start of a text, and any other value as it is.
 fn sort_key(value: ValueRef<'_>) -> Value {
-    match value {
-        ValueRef::Text(text) => {
-            Value::Text(String::from_utf8_lossy(&text[..text.len().min(SORTED_BYTES)]).into_owned())
-        }
-        other => other.into(),
-    }
+    let ValueRef::Text(text) = value else { return value.into() };
+    let start = &text[..text.len().min(SORTED_BYTES)];
+    Value::Text(String::from_utf8_lossy(start).into_owned())
 }
 
-/// As LIKE, for a pattern whose ASCII letters are in lower case. LIKE itself can take the product of the two lengths,
-/// in one step that nothing interrupts.
+/// Does what LIKE does, for a pattern whose ASCII letters are in lower case. LIKE itself can take the product of the
+/// two lengths, in one step that nothing interrupts.
 fn fits_pattern(text: &[u8], pattern: &[u8]) -> bool {
     let text = text.to_ascii_lowercase();
     let mut pieces = pattern.split(|byte| *byte == WILDCARD);
     let first = pieces.next().unwrap_or_default();
     let Some(last) = pieces.next_back() else { return text == first };
-    let Some(mut rest) = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last)) else { return false };
+
+    let Some(after_first) = text.strip_prefix(first) else { return false };
+    let Some(mut rest) = after_first.strip_suffix(last) else { return false };
     for piece in pieces {
-        match memchr::memmem::find(rest, piece) {
-            Some(at) => rest = &rest[at + piece.len()..],
-            None => return false,
-        }
+        let Some(start) = memchr::memmem::find(rest, piece) else { return false };
+        rest = &rest[start + piece.len()..];
     }
     true
 }

@@ -1,103 +1,197 @@
 //! Who may read what. It is decided in SQL, so that no filter, count or page can leak.
 //!
+//! - An admin reads everything.
+//! - An item that has a Permission is read only by those to whom that gives `can_get`.
+//! - A relationship row is read only by those who may also read every source above it.
+//! - A File is read by its creator, and by whoever may read an item that it is attached to. A File that was never
+//!   attached is read by everyone, unless such Files are private. Its own Permission, if it has one, applies on top.
+//! - A Located row is read with its File. A vault reads every File.
+//!
 //! Each function returns a condition on the row with the given alias. The reader's row number is `?1`.
 //! No argument is ever a caller's text.
 //!
 //! SQLite skips the needless side of an AND or an OR only in a WHERE or a WHEN, so conditions stand only there.
 
-use crate::model::{FILE, LOCATED, Session, USER};
+use std::cell::OnceCell;
 
-/// The Permission has an Access row that gives the reader this flag.
-pub fn grants(permission: &str, flag: &str) -> String {
+use crate::item::Seq;
+use crate::item::names::{FILE, LOCATED, USER};
+
+/// A condition that always holds. It names `?1`, since the statement is given a value for that.
+const ALWAYS: &str = "?1 IS NOT NULL";
+
+/// All that the database needs to know of a caller to tell what they may read.
+#[derive(Debug, Clone, Copy)]
+pub struct Reader {
+    pub user: Seq,
+    pub role: Role,
+    /// Whether a File that was never attached, and has no Permission, is kept from all but its creator.
+    pub unattached_files_are_private: bool,
+}
+
+/// How much of the rules applies to a reader.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Reads every item.
+    Admin,
+    /// Reads every File, and other items as a user does.
+    Vault,
+    /// Is bound by all of them.
+    User,
+}
+
+/// A right that an Access row can give.
+#[derive(Debug, Clone, Copy)]
+pub enum AccessFlag {
+    Get,
+    Update,
+    Delete,
+    ChangeAccess,
+}
+
+impl AccessFlag {
+    fn property(self) -> &'static str {
+        match self {
+            Self::Get => "can_get",
+            Self::Update => "can_update",
+            Self::Delete => "can_delete",
+            Self::ChangeAccess => "can_change_access",
+        }
+    }
+}
+
+/// What is known of an item's type when a statement is written. Knowing more keeps the statement short.
+#[derive(Debug, Clone, Copy)]
+pub enum TypeClass {
+    Unknown,
+    FileOrLocated,
+    /// A User, which is never a relationship row.
+    User,
+    /// Anything but a File or a Located row.
+    NotFile,
+}
+
+impl TypeClass {
+    /// Returns the narrowest class of a type.
+    pub fn of(kind: &str) -> Self {
+        match kind {
+            FILE | LOCATED => Self::FileOrLocated,
+            USER => Self::User,
+            _ => Self::NotFile,
+        }
+    }
+}
+
+/// Returns the condition that the Permission has an Access row which gives the reader this flag.
+pub fn grants(permission: &str, flag: AccessFlag) -> String {
+    let flag = flag.property();
     format!(
         "EXISTS (SELECT 1 FROM items g INDEXED BY access_rows WHERE g.source = {permission} AND g.related = ?1 \
          AND g.type = 'Access' AND CAST(g.props ->> '$.{flag}' AS TEXT) IN ('1', 'true'))"
     )
 }
 
-/// The item has no Permission, or one that gives the reader this flag.
-fn permits(item: &str, flag: &str) -> String {
-    format!("({item}.permission IS NULL OR {})", grants(&format!("{item}.permission"), flag))
+/// Returns the condition that the item has no Permission, or one that gives the reader this flag.
+fn permits(item: &str, flag: AccessFlag) -> String {
+    let is_granted = grants(&format!("{item}.permission"), flag);
+    format!("({item}.permission IS NULL OR {is_granted})")
 }
 
-/// Every row between this row and its root permits it. The chain is walked only if some row of the root has a
-/// Permission, since a chain can be as long as anyone likes.
-pub fn rows_above_permit(row: &str, flag: &str) -> String {
-    format!(
-        "({row}.source = {row}.root \
-         OR NOT EXISTS (SELECT 1 FROM items INDEXED BY guarded_rows WHERE root = {row}.root AND permission IS NOT NULL) \
-         OR NOT EXISTS (WITH RECURSIVE above (source, permission) AS (SELECT {row}.source, NULL UNION ALL \
-         SELECT s.source, s.permission FROM above CROSS JOIN items s ON s.seq = above.source AND s.root IS NOT NULL) \
-         SELECT 1 FROM above WHERE NOT {}))",
-        permits("above", flag)
-    )
+/// Returns the condition that every row between this row and its root permits the flag.
+///
+/// The chain is walked only if some row of the root has a Permission, since a chain can be as long as anyone likes.
+pub fn rows_above_permit(row: &str, flag: AccessFlag) -> String {
+    let guarded_rows =
+        format!("SELECT 1 FROM items INDEXED BY guarded_rows WHERE root = {row}.root AND permission IS NOT NULL");
+    let rows_above = format!(
+        "WITH RECURSIVE above (source, permission) AS (SELECT {row}.source, NULL UNION ALL \
+         SELECT s.source, s.permission FROM above CROSS JOIN items s ON s.seq = above.source AND s.root IS NOT NULL)"
+    );
+    let refusing_rows = format!("{rows_above} SELECT 1 FROM above WHERE NOT {}", permits("above", flag));
+    format!("({row}.source = {row}.root OR NOT EXISTS ({guarded_rows}) OR NOT EXISTS ({refusing_rows}))")
 }
 
-/// For anything but a File and its Located rows: the item and every source above it must permit it.
-fn item_is_readable(item: &str) -> String {
-    let root = format!("EXISTS (SELECT 1 FROM items r WHERE r.seq = {item}.root AND {})", permits("r", "can_get"));
-    let sources = format!("{item}.root IS NULL OR {root} AND {}", rows_above_permit(item, "can_get"));
-    format!("({} AND ({sources}))", permits(item, "can_get"))
+/// Returns the condition that the item, and every source above it, permits reading. That is the whole rule for
+/// anything but a File and its Located rows.
+fn item_and_sources_permit(item: &str) -> String {
+    let item_permits = permits(item, AccessFlag::Get);
+    let root_permits =
+        format!("EXISTS (SELECT 1 FROM items r WHERE r.seq = {item}.root AND {})", permits("r", AccessFlag::Get));
+    let rows_permit = rows_above_permit(item, AccessFlag::Get);
+    format!("({item_permits} AND ({item}.root IS NULL OR {root_permits} AND {rows_permit}))")
 }
 
-impl Session<'_> {
-    /// For a File, and a reader who is neither an admin nor a vault.
-    pub fn file_is_readable(&self, file: &str) -> String {
-        let holder = format!("h.type NOT IN ('File', 'Located') AND {}", item_is_readable("h"));
-        let by_row = format!("SELECT 1 FROM items h WHERE h.related = {file}.seq AND h.related_grants AND {holder}");
-        let by_link = format!(
-            "SELECT 1 FROM links k CROSS JOIN items h ON h.seq = k.item WHERE k.target = {file}.seq AND k.grants AND {holder}"
-        );
-        let unattached = match self.context.unattached_files_are_private {
-            // Whoever gave it a Permission has said who should read it.
-            true => format!("{file}.permission IS NOT NULL"),
-            false => "1".into(),
-        };
-        let is_passed_on = format!("{file}.held AND (EXISTS ({by_row}) OR EXISTS ({by_link}))");
-        format!(
-            "({} AND ({file}.created_by = ?1 OR NOT {file}.held AND {unattached} OR {is_passed_on}))",
-            permits(file, "can_get")
-        )
-    }
-
-    /// As [`Self::is_readable`], for the item `a`. A large change asks this thousands of times.
-    pub fn a_is_readable(&self, kind: Option<&str>) -> &str {
-        let [of_any, of_file, of_other] = &self.read_conditions;
-        let (known, kind) = match kind {
-            None => (of_any, None),
-            Some(FILE | LOCATED) => (of_file, kind),
-            // The condition for a User is shorter, and would not do for the other types.
-            Some(_) => (of_other, Some("Part")),
-        };
-        known.get_or_init(|| self.is_readable("a", kind))
-    }
-
-    /// The caller may read the item. Naming its type, where that is known, keeps the statement short.
-    pub fn is_readable(&self, item: &str, kind: Option<&str>) -> String {
-        let actor = &self.who.actor;
-        if actor.is_admin {
-            return "?1 IS NOT NULL".into();
+impl Reader {
+    /// Returns the condition that the reader may read the item.
+    pub(super) fn may_read(&self, item: &str, class: TypeClass) -> String {
+        if self.role == Role::Admin {
+            return ALWAYS.into();
         }
-        let as_file = || match actor.vaults.is_empty() {
-            true => {
-                let is_readable = self.file_is_readable("f");
-                format!(
-                    "EXISTS (SELECT 1 FROM items f WHERE f.seq = IFNULL({item}.root, {item}.seq) AND {is_readable})"
-                )
-            }
-            false => "?1 IS NOT NULL".into(),
-        };
-        let condition = match kind {
-            Some(FILE | LOCATED) => as_file(),
-            // A User is never a row.
-            Some(USER) => permits(item, "can_get"),
-            Some(_) => item_is_readable(item),
-            None => {
+        let condition = match class {
+            TypeClass::FileOrLocated => self.may_read_file_or_located(item),
+            TypeClass::User => permits(item, AccessFlag::Get),
+            TypeClass::NotFile => item_and_sources_permit(item),
+            TypeClass::Unknown => {
                 let is_file = format!("{item}.type IN ('File', 'Located')");
-                format!("{is_file} AND {} OR NOT {is_file} AND {}", as_file(), item_is_readable(item))
+                let as_file = self.may_read_file_or_located(item);
+                let as_other = item_and_sources_permit(item);
+                format!("{is_file} AND {as_file} OR NOT {is_file} AND {as_other}")
             }
         };
         // The CASE keeps the planner from searching for indexes that might answer each OR.
         format!("CASE WHEN {condition} THEN 1 ELSE 0 END")
+    }
+
+    fn may_read_file_or_located(&self, item: &str) -> String {
+        if self.role == Role::Vault {
+            return ALWAYS.into();
+        }
+        let is_readable = self.user_may_read_file("f");
+        format!("EXISTS (SELECT 1 FROM items f WHERE f.seq = IFNULL({item}.root, {item}.seq) AND {is_readable})")
+    }
+
+    /// Returns the condition that the user `?1` may read the File, leaving aside that they may be an admin or a vault.
+    pub(super) fn user_may_read_file(&self, file: &str) -> String {
+        let is_readable_holder = format!("h.type NOT IN ('File', 'Located') AND {}", item_and_sources_permit("h"));
+        let holders_by_row =
+            format!("SELECT 1 FROM items h WHERE h.related = {file}.seq AND h.related_grants AND {is_readable_holder}");
+        let holders_by_link = format!(
+            "SELECT 1 FROM links k CROSS JOIN items h ON h.seq = k.item \
+             WHERE k.target = {file}.seq AND k.grants AND {is_readable_holder}"
+        );
+        let is_passed_on = format!("{file}.held AND (EXISTS ({holders_by_row}) OR EXISTS ({holders_by_link}))");
+
+        let is_open_while_unattached = if self.unattached_files_are_private {
+            // Whoever gave it a Permission has said who should read it.
+            format!("{file}.permission IS NOT NULL")
+        } else {
+            "1".into()
+        };
+        let is_open = format!("NOT {file}.held AND {is_open_while_unattached}");
+
+        let file_permits = permits(file, AccessFlag::Get);
+        format!("({file_permits} AND ({file}.created_by = ?1 OR {is_open} OR {is_passed_on}))")
+    }
+}
+
+/// One reader's conditions on the item `a`, each written at its first use.
+/// A large change needs them thousands of times.
+#[derive(Default)]
+pub struct CachedConditions {
+    unknown: OnceCell<String>,
+    file_or_located: OnceCell<String>,
+    not_file: OnceCell<String>,
+}
+
+impl CachedConditions {
+    /// Returns the condition that the reader may read the item `a`.
+    pub fn get(&self, reader: &Reader, class: TypeClass) -> &str {
+        let write = |class| reader.may_read("a", class);
+        match class {
+            TypeClass::Unknown => self.unknown.get_or_init(|| write(class)),
+            TypeClass::FileOrLocated => self.file_or_located.get_or_init(|| write(class)),
+            // The wider condition does for a User too, but a User's shorter one would not do for the other types.
+            TypeClass::User | TypeClass::NotFile => self.not_file.get_or_init(|| write(TypeClass::NotFile)),
+        }
     }
 }

@@ -3,17 +3,24 @@
 
 use chunkvault_wire::text::short_name;
 
-use super::access::Actor;
 use super::draft::{Draft, Field};
+use super::effects::AuditLine;
 use super::session::Session;
 use crate::error::Result;
-use crate::model::{Item, LOCATED, PERMISSION, SYSTEM_PROPERTIES, Seq, USER, VAULT, text_of};
+use crate::item::names::{ACCESS, LOCATED, PERMISSION, RELATED, REPLICATION_RULE, SYSTEM_PROPERTIES, USER, VAULT};
+use crate::item::{Item, Seq, text_of};
 
 /// The types whose changes are logged, each with the word that its events start with.
 const AUDITED: [(&str, &str); 4] =
-    [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), ("ReplicationRule", "rule")];
+    [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), (REPLICATION_RULE, "rule")];
+/// The properties that give or take a right. Their values are logged.
+const FLAGS: [&str; 6] = ["is_admin", "logon_enabled", "can_get", "can_update", "can_delete", "can_change_access"];
+/// The properties that decide who can sign in as whom.
+const SIGN_IN_PROPERTIES: [&str; 3] = ["password", "login_name", "service_user"];
 const MAX_FIELDS_IN_A_LINE: usize = 20;
+const MAX_FLAG_CHARACTERS: usize = 10;
 
+/// What has been done to an item.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Verb {
     Added,
@@ -39,115 +46,144 @@ pub struct Replaced {
 }
 
 impl Replaced {
+    /// Takes note of an item before a draft is put on it.
     pub fn in_item(item: &Item) -> Self {
-        Self { login: (item.is(USER) && item.seq != 0).then(|| name_of(item)), related: item.related }
+        let login = if item.is(USER) && item.is_stored() { Some(name_of(item)) } else { None };
+        Self { login, related: item.related }
     }
-}
-
-pub struct AuditLine {
-    pub event: String,
-    /// The id and the name of what has changed. A user's name is their login.
-    pub id: String,
-    pub name: String,
-    pub details: String,
-}
-
-impl AuditLine {
-    pub fn log(&self, by: &Actor) {
-        let Self { event, id, name, details } = self;
-        let by_key = by.uses_api_key.then_some(true);
-        tracing::info!(target: "audit", event, user = by.id, login = short_name(&by.login), by_key, item = id, name, details);
-    }
-}
-
-fn name_of(item: &Item) -> String {
-    let login = item.text("login_name").filter(|_| item.is(USER));
-    short_name(&login.unwrap_or_else(|| item.keyed_name()))
-}
-
-fn audited_as(item: &Item) -> Option<&'static str> {
-    AUDITED.iter().find(|(kind, _)| item.is(kind)).map(|(_, word)| *word)
 }
 
 impl Session<'_> {
-    pub fn audit(&self, line: AuditLine) {
+    /// Keeps a line until the change is durable.
+    pub(super) fn audit(&self, line: AuditLine) {
         self.effects.borrow_mut().audit.push(line);
     }
 
     /// Notes a change if it is of a kind that is logged. Call this after an addition or an edit, and before a deletion.
-    pub fn audit_change(&self, verb: Verb, item: &Item, draft: &Draft, replaced: &Replaced) -> Result<()> {
+    pub(super) fn audit_change(&self, verb: Verb, item: &Item, draft: &Draft, replaced: &Replaced) -> Result<()> {
         // Of what the server does by itself at a start, only a new password for a user is news.
-        if self.who.actor.seq == 0 && !(item.is(USER) && verb == Verb::Changed) {
+        let changes_a_user = item.is(USER) && verb == Verb::Changed;
+        if self.who.actor.is_this_process() && !changes_a_user {
             return Ok(());
         }
-        let (event, subject, row) = match (audited_as(item), item.source) {
-            (Some(word), _) => (format!("{word}_{}", verb.word()), None, None),
-            // Only admins change the rows of those types, and this spares everyone else's rows a look at their source.
-            (None, Some(source)) if self.who.actor.is_admin && !item.is(LOCATED) => {
-                let Some(word) = audited_as(&self.load_bare(source)?) else { return Ok(()) };
-                (format!("{word}_changed"), Some(self.load(source)?), Some(self.describe_row(verb, item)?))
-            }
-            _ => return Ok(()),
-        };
-        let mut details: Vec<_> = row.into_iter().chain(self.describe_fields(item, draft)?).collect();
-        if let Some(login) = replaced.login.as_ref().filter(|login| **login != name_of(item)) {
-            details.push(format!("was {login}"));
-        }
-        if replaced.related.is_some() && replaced.related != item.related {
-            details.push(format!("was for {}", self.describe(replaced.related)?));
-        }
-        let subject = subject.as_ref().unwrap_or(item);
-        self.audit(AuditLine { event, id: subject.id.clone(), name: name_of(subject), details: details.join(", ") });
+
+        let Some(word) = event_word(item) else { return self.audit_row(verb, item, draft, replaced) };
+        let details = self.describe_change(item, draft, replaced)?;
+        self.audit_item(format!("{word}_{}", verb.word()), item, details.join(", "));
         Ok(())
     }
 
-    /// For an item of any type that has been given another Permission.
-    pub fn audit_access(&self, item: &Item, before: Option<Seq>) -> Result<()> {
+    /// Notes a change to a row of a logged type as a change of its source.
+    fn audit_row(&self, verb: Verb, row: &Item, draft: &Draft, replaced: &Replaced) -> Result<()> {
+        let Some(source) = row.source else { return Ok(()) };
+        // Only admins change the rows of those types, and this spares everyone else's rows a look at their source.
+        if !self.who.actor.is_admin || row.is(LOCATED) {
+            return Ok(());
+        }
+        let Some(word) = event_word(&self.load_bare(source)?) else { return Ok(()) };
+
+        let source = self.load(source)?;
+        let mut details = vec![format!("{} row {} for {}", row.kind, verb.word(), self.describe(row.related)?)];
+        details.extend(self.describe_change(row, draft, replaced)?);
+        self.audit_item(format!("{word}_changed"), &source, details.join(", "));
+        Ok(())
+    }
+
+    /// Notes that an item of any type has been given another Permission.
+    pub(super) fn audit_access(&self, item: &Item, before: Option<Seq>) -> Result<()> {
         let details = format!("permission_id={}, was {}", self.describe(item.permission)?, self.describe(before)?);
-        self.audit(AuditLine { event: "access_changed".into(), id: item.id.clone(), name: name_of(item), details });
+        self.audit_item("access_changed".into(), item, details);
         Ok(())
     }
 
-    fn describe_row(&self, verb: Verb, row: &Item) -> Result<String> {
-        Ok(format!("{} row {} for {}", row.kind, verb.word(), self.describe(row.related)?))
+    fn audit_item(&self, event: String, item: &Item, details: String) {
+        self.audit(AuditLine { event, id: item.id.clone(), name: name_of(item), details });
     }
 
-    /// An item's id and name.
-    pub fn describe(&self, item: Option<Seq>) -> Result<String> {
-        let Some(seq) = item else { return Ok("none".into()) };
-        if self.id_of(item)?.is_none() {
+    /// Returns the id and the name of a link's target.
+    pub(super) fn describe(&self, target: Option<Seq>) -> Result<String> {
+        let Some(seq) = target else { return Ok("none".into()) };
+        if !self.db.exists(seq)? {
             return Ok("a deleted item".into());
         }
         let item = self.load(seq)?;
         Ok(format!("{} ({})", item.id, name_of(&item)))
     }
 
-    /// The names of what the draft sets. Of the values, only flags and links are shown, since any other may be secret.
-    fn describe_fields(&self, item: &Item, draft: &Draft) -> Result<Vec<String>> {
-        let is_shown = |(name, field): &&(String, Field)| {
-            !matches!(field, Field::Rows(_)) && !SYSTEM_PROPERTIES.contains(&name.as_str()) && name != "related_id"
-        };
-        // The flags come first, so that no number of other properties can push them off the line.
-        let mut fields: Vec<_> = draft.fields.iter().filter(is_shown).map(|(name, _)| name).collect();
-        // An Access row is shown whole, since it gives all of its rights to whoever it names now.
-        if item.is("Access") {
-            fields.retain(|name| !is_flag(name));
-            fields.extend(item.props.keys().filter(|name| is_flag(name)));
+    /// Returns what a draft has set on an item, and then what that has replaced.
+    fn describe_change(&self, item: &Item, draft: &Draft, replaced: &Replaced) -> Result<Vec<String>> {
+        let mut details = Vec::new();
+        for name in logged_fields(item, draft) {
+            details.push(self.describe_field(item, name)?);
         }
-        fields
-            .sort_by_key(|name| !is_flag(name) && !["password", "login_name", "service_user"].contains(&name.as_str()));
-        let describe = |name: &String| match (item.props.get(name), self.link_seq(item, name)?) {
-            (Some(value), _) if is_flag(name) => {
-                let text = text_of(value).unwrap_or_else(|| "null".into());
-                Ok(format!("{name}={}", text.chars().take(10).collect::<String>()))
-            }
-            (_, target @ Some(_)) => Ok(format!("{name}={}", self.describe(target)?)),
-            _ => Ok(name.clone()),
-        };
-        fields.into_iter().take(MAX_FIELDS_IN_A_LINE).map(describe).collect()
+
+        if let Some(login) = &replaced.login
+            && *login != name_of(item)
+        {
+            details.push(format!("was {login}"));
+        }
+        if replaced.related.is_some() && replaced.related != item.related {
+            details.push(format!("was for {}", self.describe(replaced.related)?));
+        }
+        Ok(details)
+    }
+
+    /// Returns a property's name, with its value if that is a flag or a link. Any other value may be secret.
+    fn describe_field(&self, item: &Item, name: &str) -> Result<String> {
+        let target = self.link_seq(item, name)?;
+        if is_flag(name)
+            && let Some(value) = item.props.get(name)
+        {
+            let text = text_of(value).unwrap_or_else(|| "null".into());
+            let start: String = text.chars().take(MAX_FLAG_CHARACTERS).collect();
+            return Ok(format!("{name}={start}"));
+        }
+        if target.is_some() {
+            return Ok(format!("{name}={}", self.describe(target)?));
+        }
+        Ok(name.into())
     }
 }
 
+/// Returns the names of the properties that go on a change's line.
+fn logged_fields<'a>(item: &'a Item, draft: &'a Draft) -> Vec<&'a str> {
+    let mut names = Vec::new();
+    for (name, field) in &draft.fields {
+        let name = name.as_str();
+        if !matches!(field, Field::Rows(_)) && !SYSTEM_PROPERTIES.contains(&name) && name != RELATED {
+            names.push(name);
+        }
+    }
+
+    // An Access row is shown whole, since it gives all of its rights to whoever it names.
+    if item.is(ACCESS) {
+        names.retain(|name| !is_flag(name));
+        let stored_names = item.props.keys().map(String::as_str);
+        names.extend(stored_names.filter(|name| is_flag(name)));
+    }
+
+    // What matters most comes first, so that no number of other properties can push it off the line.
+    names.sort_by_key(|name| !is_flag(name) && !SIGN_IN_PROPERTIES.contains(name));
+    names.truncate(MAX_FIELDS_IN_A_LINE);
+    names
+}
+
 fn is_flag(name: &str) -> bool {
-    ["is_admin", "logon_enabled", "can_get", "can_update", "can_delete", "can_change_access"].contains(&name)
+    FLAGS.contains(&name)
+}
+
+/// Returns an item's name for the log. A user's is their login.
+fn name_of(item: &Item) -> String {
+    if item.is(USER)
+        && let Some(login) = item.text("login_name")
+    {
+        return short_name(&login);
+    }
+    short_name(&item.keyed_name())
+}
+
+/// Returns the word that an item's events start with, or none if changes to its type are not logged.
+fn event_word(item: &Item) -> Option<&'static str> {
+    let (_, word) = AUDITED.into_iter().find(|(kind, _)| item.is(kind))?;
+    Some(word)
 }

@@ -1,45 +1,34 @@
 //! Deleting an item, with its rows and the links to it.
+//!
+//! No bytes are removed here. Each deleted Located row queues a removal, which its vault acts on later.
 
 use std::collections::HashSet;
 
-use rusqlite::params;
-use serde_json::json;
-
 use super::access::Right;
+use super::accounts::is_active_admin;
 use super::audit::{Replaced, Verb};
-use super::auth::accounts::is_active_admin;
 use super::draft::Draft;
-use super::links::RELATED;
 use super::removals::Cause;
 use super::session::Session;
+use crate::database::OwnedLink;
 use crate::error::{ItemError, Result, conflict};
-use crate::model::{FILE, Item, LOCATED, LOCKED_BY, PERMISSION, Seq, USER, VAULT};
+use crate::item::names::{FILE, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
+use crate::item::{Item, Seq};
 
-/// How many items one statement takes. An item may have any number of rows.
-const ITEMS_IN_A_STATEMENT: usize = 500;
+/// How many items go to the database at a time. An item may have any number of rows.
+const BATCH_ITEMS: usize = 500;
 /// The memory of one item among the [`Doomed`].
-const DOOMED_BYTES: usize = 32;
-
-/// Each is a JSON list of some of the row numbers, for `json_each`.
-fn in_lists(seqs: &[Seq]) -> impl Iterator<Item = String> {
-    seqs.chunks(ITEMS_IN_A_STATEMENT).map(|chunk| json!(chunk).to_string())
-}
-
-/// An item property that points at something which is about to go.
-struct Pointer {
-    holder: Seq,
-    name: String,
-    target: Seq,
-    grants: bool,
-}
+const DOOMED_ITEM_BYTES: usize = 32;
 
 /// All that one deletion removes.
+#[derive(Default)]
 struct Doomed {
-    /// A source comes before its rows.
+    /// The items, each source before its rows.
     seqs: Vec<Seq>,
+    /// The same items, for looking one up.
     known: HashSet<Seq>,
-    /// The item properties that it clears on items which stay.
-    cleared: Vec<Pointer>,
+    /// The links that it clears on items which stay.
+    links: Vec<OwnedLink>,
 }
 
 impl Doomed {
@@ -48,79 +37,99 @@ impl Doomed {
             self.seqs.push(seq);
         }
     }
+
+    /// Returns a copy of the batch of items that starts at `start` and does not reach `end`.
+    fn batch(&self, start: usize, end: usize) -> Vec<Seq> {
+        self.seqs[start..end.min(start + BATCH_ITEMS)].to_vec()
+    }
 }
 
 impl Session<'_> {
+    /// Deletes an item, which must have been loaded whole and not changed since. A File is kept aside for a restore.
     pub fn delete(&self, item: &Item) -> Result<()> {
         self.require(Right::Delete, item)?;
         self.refuse_last_copy(item)?;
         let doomed = self.doomed_with(item)?;
-        let mut owners = Vec::new();
-        if item.is(FILE) {
+
+        let cause = if item.is(FILE) {
             self.keep_deleted_file(item, &doomed.seqs)?;
-            owners.extend(self.id_of(item.created_by)?);
-            owners.extend(self.id_of(Some(self.who.actor.seq))?);
-            owners.dedup();
-        }
-        let cause = if item.is(FILE) { Cause::Deleted { owners: &owners } } else { Cause::Moved };
-        for list in in_lists(&doomed.seqs) {
-            let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON seq = j.value \
-                         WHERE +seq = ?2 OR +items.type IN ('Located', 'User', 'Vault', 'Permission', 'ReplicationRule')";
-            for seq in self.column(query, params![list, item.seq])? {
-                self.before_removal(&self.load(seq)?, &cause)?;
+            Cause::Deleted { owners: self.who_may_restore(item)? }
+        } else {
+            Cause::Moved
+        };
+        for batch in doomed.seqs.chunks(BATCH_ITEMS) {
+            for seq in self.db.system_items_among(batch, item.seq)? {
+                let leaving = if seq == item.seq { item } else { &self.load(seq)? };
+                self.before_removal(leaving, &cause)?;
             }
         }
-        for pointer in &doomed.cleared {
-            self.set_link(pointer.holder, &pointer.name, None)?;
+
+        for link in &doomed.links {
+            self.db.set_link(link.owner, &link.name, None)?;
         }
-        for list in in_lists(&doomed.seqs) {
-            self.weigh("SELECT count(*) FROM json_each(?1) j CROSS JOIN links ON item = j.value", [&list])?;
-            self.weigh("SELECT sum(length(props)) FROM json_each(?1) j CROSS JOIN items ON seq = j.value", [&list])?;
-            self.execute("DELETE FROM links WHERE item IN (SELECT value FROM json_each(?1))", [&list])?;
-            self.execute("DELETE FROM items WHERE seq IN (SELECT value FROM json_each(?1))", [&list])?;
+        for batch in doomed.seqs.chunks(BATCH_ITEMS) {
+            self.db.delete_items(batch)?;
         }
-        if is_active_admin(item) { self.require_an_admin() } else { Ok(()) }
+
+        if is_active_admin(item) {
+            self.require_an_admin()?;
+        }
+        Ok(())
     }
 
+    /// Fails for a Located row unless another vault holds the same version of its File, or a newer one.
     fn refuse_last_copy(&self, item: &Item) -> Result<()> {
         let Some(file) = item.source.filter(|_| item.is(LOCATED)) else { return Ok(()) };
         let rows = self.rows(&self.load_bare(file)?, LOCATED)?;
+
         let version = |row: &Item| row.text("file_version").and_then(|version| version.parse::<u64>().ok());
-        match rows.iter().any(|row| row.seq != item.seq && version(row) >= version(item)) {
-            true => Ok(()),
-            false => conflict("this is the File's last copy; delete the File instead"),
+        let has_other_copy = rows.iter().any(|row| row.seq != item.seq && version(row) >= version(item));
+        if !has_other_copy {
+            return conflict("this is the File's last copy; delete the File instead");
         }
+        Ok(())
     }
 
-    /// The item, its rows, and the rows that point at any of those. A list and no recursion, since a chain of rows can
-    /// be as long as anyone likes.
+    /// Returns the ids of a File's creator and of the caller.
+    fn who_may_restore(&self, file: &Item) -> Result<Vec<String>> {
+        let creator = self.db.id_of(file.created_by)?;
+        let deleter = self.db.id_of(Some(self.who.actor.seq))?;
+        let mut owners: Vec<_> = [creator, deleter].into_iter().flatten().collect();
+        owners.dedup();
+        Ok(owners)
+    }
+
+    /// Finds the item, its rows, and the rows that point at any of those. It works through a list and does not recurse,
+    /// since a chain of rows can be as long as anyone likes.
     fn doomed_with(&self, item: &Item) -> Result<Doomed> {
-        let mut doomed = Doomed { seqs: Vec::new(), known: HashSet::new(), cleared: Vec::new() };
+        let mut doomed = Doomed::default();
         doomed.add(item.seq);
-        let mut looked_at = 0;
-        while looked_at < doomed.seqs.len() {
-            self.add_rows(&mut doomed, looked_at)?;
-            let lists: Vec<_> = in_lists(&doomed.seqs[looked_at..]).collect();
-            looked_at = doomed.seqs.len();
-            for list in lists {
-                self.refuse_in_use(&list)?;
-                for pointer in self.pointers_at(&list)? {
-                    self.follow(pointer, item, &mut doomed)?;
+
+        // Each round takes the items that the links of the round before have added.
+        let mut round_start = 0;
+        while round_start < doomed.seqs.len() {
+            self.add_rows(&mut doomed, round_start)?;
+            let round_end = doomed.seqs.len();
+            for batch_start in (round_start..round_end).step_by(BATCH_ITEMS) {
+                let batch = doomed.batch(batch_start, round_end);
+                self.refuse_in_use(&batch)?;
+                for link in self.db.links_to(&batch)? {
+                    self.add_link(&mut doomed, link, item)?;
                 }
             }
+            round_start = round_end;
         }
         Ok(doomed)
     }
 
-    /// Adds all that stands under the doomed items from `next` on.
+    /// Adds all that stands under the doomed items from the index `next` on.
     fn add_rows(&self, doomed: &mut Doomed, mut next: usize) -> Result<()> {
         while next < doomed.seqs.len() {
-            let end = doomed.seqs.len().min(next + ITEMS_IN_A_STATEMENT);
-            let sources = json!(doomed.seqs[next..end]).to_string();
-            next = end;
-            let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON source = j.value";
-            let rows = self.column(query, [sources])?;
-            self.reserve(rows.len() * DOOMED_BYTES)?;
+            let sources = doomed.batch(next, doomed.seqs.len());
+            next += sources.len();
+
+            let rows = self.db.rows_under(&sources)?;
+            self.reserve(rows.len() * DOOMED_ITEM_BYTES)?;
             for row in rows {
                 doomed.add(row);
             }
@@ -128,67 +137,71 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn refuse_in_use(&self, list: &str) -> Result<()> {
-        let guards = "SELECT 1 FROM json_each(?1) j CROSS JOIN items ON permission = j.value LIMIT 1";
-        if self.holds(guards, [list])? {
+    fn refuse_in_use(&self, batch: &[Seq]) -> Result<()> {
+        if self.db.any_guards_an_item(batch)? {
             return conflict(format!("this {PERMISSION} is in use; give its items another one first"));
         }
-        let stores =
-            "SELECT 1 FROM json_each(?1) j CROSS JOIN items ON related = j.value AND items.type = 'Located' LIMIT 1";
-        if self.holds(stores, [list])? {
+        if self.db.any_holds_a_file(batch)? {
             return conflict("this Vault holds files; move or delete them first");
         }
         Ok(())
     }
 
-    fn pointers_at(&self, list: &str) -> Result<Vec<Pointer>> {
-        let query = "SELECT seq, ?2, related, related_grants FROM json_each(?1) j CROSS JOIN items ON related = j.value \
-                     UNION ALL SELECT item, name, target, grants FROM json_each(?1) j CROSS JOIN links ON target = j.value";
-        self.list(query, params![list, RELATED], |row| {
-            Ok(Pointer { holder: row.get(0)?, name: row.get(1)?, target: row.get(2)?, grants: row.get(3)? })
-        })
-    }
-
-    /// A row goes with the item that it points at, and any other link is cleared. The caller must be allowed to do
-    /// that to the holder.
-    fn follow(&self, pointer: Pointer, deleted: &Item, doomed: &mut Doomed) -> Result<()> {
-        if doomed.known.contains(&pointer.holder) {
+    /// Adds what follows from a link to a doomed item. A row goes with the item that it points at, and any other link
+    /// is cleared. The caller must be allowed to do that to the link's owner.
+    fn add_link(&self, doomed: &mut Doomed, incoming: OwnedLink, deleted: &Item) -> Result<()> {
+        if doomed.known.contains(&incoming.owner) {
             return Ok(());
         }
-        let holder = self.load_bare(pointer.holder)?;
-        // A File's readers can link to its Located rows, and to the rows that hold it. That must not keep the File.
-        let is_beside_a_file = deleted.is(LOCATED) || deleted.is(FILE) && pointer.target != deleted.seq;
-        let goes_too = pointer.name == RELATED && holder.source.is_some();
-        if pointer.grants && pointer.name != LOCKED_BY && !is_beside_a_file {
-            match self.require(if goes_too { Right::Delete } else { Right::Update }, &holder) {
-                Err(ItemError::Forbidden(_)) if self.who.actor.is_admin => {}
-                Err(ItemError::Forbidden(_) | ItemError::Conflict(_)) => {
-                    let target = self.load_bare(pointer.target)?;
-                    return conflict(format!("this {} is in use by items that you may not change", target.kind));
-                }
-                other => other?,
-            }
+        let owner = self.load_bare(incoming.owner)?;
+        let owner_goes_too = incoming.name == RELATED && owner.source.is_some();
+
+        if can_block_deletion(&incoming, deleted) {
+            let right = if owner_goes_too { Right::Delete } else { Right::Update };
+            self.require_may_unlink(right, &owner, incoming.link.target)?;
         }
-        match goes_too {
-            true => doomed.add(holder.seq),
-            false => doomed.cleared.push(pointer),
+        if owner_goes_too {
+            doomed.add(owner.seq);
+        } else {
+            doomed.links.push(incoming);
         }
         Ok(())
     }
 
-    fn before_removal(&self, item: &Item, cause: &Cause<'_>) -> Result<()> {
+    /// Fails unless the caller has the right to the owner of a link. The refusal names only the link's target, since
+    /// the owner may be hidden.
+    fn require_may_unlink(&self, right: Right, owner: &Item, target: Seq) -> Result<()> {
+        match self.require(right, owner) {
+            // An admin may clear a link even on a File, which no one can change by hand.
+            Err(ItemError::Forbidden(_)) if self.who.actor.is_admin => Ok(()),
+            Err(ItemError::Forbidden(_) | ItemError::Conflict(_)) => {
+                let target = self.load_bare(target)?;
+                conflict(format!("this {} is in use by items that you may not change", target.kind))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Does what has to go with an item's removal: its audit line, its vault's removal, and the end of its account.
+    fn before_removal(&self, item: &Item, cause: &Cause) -> Result<()> {
         self.audit_change(Verb::Deleted, item, &Draft::default(), &Replaced::default())?;
         if item.is(LOCATED)
-            && let Some(file) = self.id_of(item.source)?
-            && let Some(row) = self.located(item)?
+            && let Some(file_id) = self.db.id_of(item.source)?
+            && let Some(copy) = self.located(item)?
         {
-            self.queue_removal(&file, &row, cause)?;
+            self.queue_removal(&file_id, &copy, cause)?;
         }
         if item.is(USER) || item.is(VAULT) {
-            self.execute("DELETE FROM accounts WHERE user = ?1", [item.seq])?;
-            self.execute("DELETE FROM api_keys WHERE user = ?1", [item.seq])?;
+            self.db.delete_account(item.seq)?;
             self.effects.borrow_mut().changed_accounts = true;
         }
         Ok(())
     }
+}
+
+/// Whether a link stops the deletion of `deleted` if the caller may not change the link's owner.
+fn can_block_deletion(incoming: &OwnedLink, deleted: &Item) -> bool {
+    // A File's readers can link to its Located rows, and to the rows that hold it. That must not keep the File.
+    let is_beside_a_file = deleted.is(LOCATED) || (deleted.is(FILE) && incoming.link.target != deleted.seq);
+    incoming.link.grants && incoming.name != LOCKED_BY && !is_beside_a_file
 }

@@ -9,15 +9,19 @@ use serde_json::Value;
 
 use crate::error::{Result, bad_request, not_implemented};
 
+/// The memory of one expansion in a [`Draft::shape`].
 const EXPANSION_BYTES: usize = 400;
 
+/// What a draft does to its item.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
+    /// Adds the item, and fails if it exists.
     Add,
     /// Adds the item unless it exists.
     Create,
     /// Adds the item, or edits it if it exists.
     Merge,
+    /// Edits the item, and fails unless it exists.
     Edit,
     Delete,
     Lock,
@@ -27,28 +31,32 @@ pub enum Action {
 }
 
 impl Action {
-    /// Items have no versions, so `update` is `edit` and `purge` is `delete`.
+    /// Parses an action's name. Items have no versions, so `update` is `edit` and `purge` is `delete`.
     pub fn parse(name: &str) -> Result<Self> {
-        Ok(match name {
-            "add" => Self::Add,
-            "create" => Self::Create,
-            "merge" => Self::Merge,
-            "edit" | "update" => Self::Edit,
-            "delete" | "purge" => Self::Delete,
-            "lock" => Self::Lock,
-            "unlock" => Self::Unlock,
-            "get" => Self::Get,
-            "" => return bad_request("the action is empty"),
-            other => return not_implemented(&format!("the action {}", excerpt(other))),
-        })
+        match name {
+            "add" => Ok(Self::Add),
+            "create" => Ok(Self::Create),
+            "merge" => Ok(Self::Merge),
+            "edit" | "update" => Ok(Self::Edit),
+            "delete" | "purge" => Ok(Self::Delete),
+            "lock" => Ok(Self::Lock),
+            "unlock" => Ok(Self::Unlock),
+            "get" => Ok(Self::Get),
+            "" => bad_request("the action is empty"),
+            other => not_implemented(&format!("the action {}", excerpt(other))),
+        }
     }
 }
 
+/// What a request asks to be done to one item. Nothing in it has been checked against the rules yet.
 #[derive(Debug, Clone, Default)]
 pub struct Draft {
+    /// The item's type, if the request states it here.
     pub kind: Option<String>,
     pub id: Option<String>,
+    /// With none, the draft's place in the request decides.
     pub action: Option<Action>,
+    /// The properties and relationships by name, in the order of the request.
     pub fields: Vec<(String, Field)>,
     /// For a new File: only its creator and the admins read it until it is attached to an item.
     pub is_private: bool,
@@ -56,24 +64,31 @@ pub struct Draft {
     pub xxh3: Option<Xxh3>,
 }
 
+/// What a draft gives for one name.
 #[derive(Debug, Clone)]
 pub enum Field {
+    /// A plain value, or the bare id of an item to link to.
     Value(Value),
+    /// An item to link to.
     Item(Draft),
+    /// The rows of a relationship.
     Rows(Vec<Draft>),
 }
 
 impl Draft {
+    /// Makes a draft that only points at an existing item.
     pub fn reference(kind: Option<String>, id: String) -> Self {
         Self { kind, id: Some(id), action: Some(Action::Get), ..Self::default() }
     }
 
+    /// Sets [`Self::xxh3`] from a request's text.
     pub fn set_digest(&mut self, text: &str) -> Result<()> {
         let Ok(xxh3) = text.parse() else { return bad_request(format!("{} is no XXH3-128", excerpt(text))) };
         self.xxh3 = Some(xxh3);
         Ok(())
     }
 
+    /// Sets [`Self::is_private`] from a request's text.
     pub fn set_private(&mut self, text: &str) -> Result<()> {
         self.is_private = match text.trim() {
             "true" | "1" => true,
@@ -83,29 +98,34 @@ impl Draft {
         Ok(())
     }
 
+    /// Returns the draft with one more field.
     pub fn with(mut self, name: &str, field: Field) -> Self {
         self.fields.push((name.into(), field));
         self
     }
 
-    /// The memory that [`Self::shape`] may take.
+    /// Returns the memory that [`Self::shape`] may take, in bytes.
     pub fn weight_of_shape(&self) -> usize {
-        let of_field = |(_, field): &(String, Field)| match field {
-            Field::Value(_) => 0,
-            Field::Item(draft) => EXPANSION_BYTES + draft.weight_of_shape(),
-            Field::Rows(rows) => EXPANSION_BYTES + rows.iter().map(Self::weight_of_shape).sum::<usize>(),
-        };
-        self.fields.iter().map(of_field).sum()
+        let mut bytes = 0;
+        for (_, field) in &self.fields {
+            bytes += match field {
+                Field::Value(_) => 0,
+                Field::Item(draft) => EXPANSION_BYTES + draft.weight_of_shape(),
+                Field::Rows(rows) => EXPANSION_BYTES + rows.iter().map(Self::weight_of_shape).sum::<usize>(),
+            };
+        }
+        bytes
     }
 
-    /// The expansions that show what this draft nests, as the reply to a deep insert does.
+    /// Returns the expansions that show what this draft nests, as the reply to a deep insert does.
     pub fn shape(&self) -> Options {
         shape_of(&[self])
     }
 }
 
+/// Returns one expansion for each name under which any of the drafts nests something, in the order of first use.
 fn shape_of(drafts: &[&Draft]) -> Options {
-    let mut groups: Vec<(&String, Vec<&Draft>)> = Vec::new();
+    let mut nested_by_name: Vec<(&String, Vec<&Draft>)> = Vec::new();
     let mut positions = HashMap::new();
     for (name, field) in drafts.iter().flat_map(|draft| &draft.fields) {
         let nested = match field {
@@ -113,12 +133,14 @@ fn shape_of(drafts: &[&Draft]) -> Options {
             Field::Rows(rows) => rows,
             _ => continue,
         };
-        let position = *positions.entry(name).or_insert_with(|| {
-            groups.push((name, Vec::new()));
-            groups.len() - 1
-        });
-        groups[position].1.extend(nested);
+        let position = *positions.entry(name).or_insert(nested_by_name.len());
+        if position == nested_by_name.len() {
+            nested_by_name.push((name, Vec::new()));
+        }
+        let (_, all_nested) = &mut nested_by_name[position];
+        all_nested.extend(nested);
     }
-    let expand = groups.iter().map(|(name, nested)| ((*name).clone(), shape_of(nested))).collect();
+
+    let expand = nested_by_name.iter().map(|(name, nested)| (name.to_string(), shape_of(nested))).collect();
     Options { expand, ..Options::default() }
 }

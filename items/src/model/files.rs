@@ -1,35 +1,30 @@
-//! Files and their Located rows: who may add them, and where a reader should fetch the bytes.
+//! Files and their Located rows: who may add them, and what a vault is told of them.
 
-use chunkvault_base::extension::{DownloadClaims, LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, files_digest};
-use chunkvault_base::{FileId, FileRecord, Located, Region, VaultId};
-use chunkvault_wire::text::{short_name, unsigned};
-use rusqlite::params;
+use chunkvault_base::extension::{LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, files_digest};
+use chunkvault_base::{FileId, FileRecord, Located, VaultId};
+use chunkvault_wire::text::unsigned;
 
 use super::draft::Draft;
 use super::session::Session;
-use crate::error::{ItemError, Result, bad_request, conflict, forbidden};
-use crate::model::{Item, LOCATED, Seq};
+use crate::database::stored_id;
+use crate::error::{Result, bad_request, conflict, forbidden};
+use crate::item::Item;
+use crate::item::names::LOCATED;
 
-const TOKEN_LIFETIME_SECONDS: u64 = 300;
-pub(super) const FEED_PAGE: u32 = 500;
+/// The `file_version` of a Located row that states none.
+pub const FIRST_VERSION: u64 = 1;
 
-/// All that a redirect to a vault needs.
-pub struct Readable {
-    pub name: String,
-    pub claims: DownloadClaims,
-    /// The vaults that hold the file, best first.
-    pub holders: Vec<Region>,
-}
-
-fn number(item: &Item, name: &str) -> Option<u64> {
+/// Returns a plain property that is a whole number, whether it is stored as one or as text.
+pub fn number(item: &Item, name: &str) -> Option<u64> {
     unsigned(&item.text(name)?)
 }
 
-pub(super) fn parsed<Id: std::str::FromStr>(id: &str) -> Result<Id> {
-    id.parse().map_err(|_| ItemError::Database(format!("the stored id {id:?} is unreadable")))
+fn version_of(located: &Item) -> u64 {
+    number(located, "file_version").unwrap_or(FIRST_VERSION)
 }
 
 impl Session<'_> {
+    /// Checks a new File before it is stored, and notes it among those that this change creates.
     pub(super) fn prepare_file(&self, file: &mut Item, draft: &Draft) -> Result<()> {
         if self.who.endorsing_vaults().is_empty() {
             return forbidden(
@@ -37,86 +32,94 @@ impl Session<'_> {
                  A vault in another process needs --service-user",
             );
         }
-        // These two are what the vault knows a File by. Without them it has verified nothing.
-        let (true, Some(size)) = (draft.id.is_some() && file.text("filename").is_some(), number(file, "file_size"))
-        else {
-            return bad_request("a File needs an id, a filename and a file_size");
+        // The id and the name are what the vault knows a File by. Without them it has verified nothing.
+        let is_named = draft.id.is_some() && file.text("filename").is_some();
+        let size = match number(file, "file_size") {
+            Some(size) if is_named => size,
+            _ => return bad_request("a File needs an id, a filename and a file_size"),
         };
+
         file.props.insert("file_size".into(), size.into());
         file.xxh3 = draft.xxh3;
         self.db.note_new_file();
-        self.created_files.borrow_mut().push(NewFile { id: parsed(&file.id)?, size, xxh3: file.xxh3 });
+        let created = NewFile { id: stored_id(&file.id)?, size, xxh3: file.xxh3 };
+        self.created_files.borrow_mut().push(created);
         Ok(())
     }
 
-    /// A vault's commit must create exactly the Files whose bytes it holds.
-    pub fn require_endorsed_files(&self) -> Result<()> {
-        match self.who.endorsement.as_ref().and_then(|endorsement| endorsement.files.as_ref()) {
-            Some(vouched) if *vouched != files_digest(self.created_files.take().into_iter()) => bad_request(
-                "the commit would not create exactly the Files that were uploaded; put each in a POST to File, or in an item property",
-            ),
-            _ => Ok(()),
+    /// Fails unless a vault's commit has created exactly the Files whose bytes the vault holds.
+    pub(super) fn require_endorsed_files(&self) -> Result<()> {
+        let Some(endorsement) = &self.who.endorsement else { return Ok(()) };
+        let Some(endorsed_digest) = &endorsement.files else { return Ok(()) };
+
+        let created = self.created_files.take();
+        if files_digest(created.into_iter()) != *endorsed_digest {
+            return bad_request(
+                "the commit would not create exactly the Files that were uploaded; \
+                 put each in a POST to File, or in an item property",
+            );
         }
+        Ok(())
     }
 
-    pub(super) fn prepare_located(&self, row: &mut Item, draft: &Draft, with_its_file: bool) -> Result<()> {
-        self.require_own_vault(
-            row.related,
-            if with_its_file { self.who.endorsing_vaults() } else { &self.who.actor.vaults },
-        )?;
+    /// Checks a Located row that is added together with its File. A user may add that on a vault's word, and it then
+    /// names the upload that the vault has named.
+    pub(super) fn prepare_first_located(&self, row: &mut Item, draft: &Draft) -> Result<()> {
+        self.prepare_located(row, draft, self.who.endorsing_vaults())?;
+
+        if let Some(endorsement) = &self.who.endorsement {
+            row.props.shift_remove(LOCATED_TRANSACTION);
+            if let Some(transaction) = endorsement.transaction {
+                row.props.insert(LOCATED_TRANSACTION.into(), transaction.to_string().into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks a Located row that is added to an existing File. Only the vault itself may add that.
+    pub(super) fn prepare_further_located(&self, row: &mut Item, draft: &Draft) -> Result<()> {
+        self.prepare_located(row, draft, &self.who.actor.vaults)
+    }
+
+    fn prepare_located(&self, row: &mut Item, draft: &Draft, allowed_vaults: &[VaultId]) -> Result<()> {
+        self.require_own_vault(row.related, allowed_vaults)?;
         let Some(file) = row.source else { return bad_request("a Located row needs its File as source_id") };
-        let query =
-            "SELECT seq FROM items INDEXED BY items_by_source WHERE source = ?1 AND type = 'Located' AND related = ?2";
-        if !self.column::<i64>(query, params![file, row.related])?.is_empty() {
+        if self.db.is_located_at(file, row.related)? {
             return conflict("the File is Located at that vault already");
         }
         if let Some(measured) = draft.xxh3
-            && self.load(file)?.xxh3.is_some_and(|known| known != measured)
+            && let Some(known) = self.load(file)?.xxh3
+            && measured != known
         {
             return conflict("the vault's bytes are not this File's");
         }
-        row.props.insert("file_version".into(), number(row, "file_version").unwrap_or(1).into());
-        if let Some(endorsement) = self.who.endorsement.as_ref().filter(|_| with_its_file) {
-            row.props.shift_remove(LOCATED_TRANSACTION);
-            row.props.extend(endorsement.transaction.map(|id| (LOCATED_TRANSACTION.into(), id.to_string().into())));
-        }
+
+        let version = version_of(row);
+        row.props.insert("file_version".into(), version.into());
         Ok(())
     }
 
-    /// The id of an item that may have been deleted since.
-    pub fn id_of(&self, item: Option<Seq>) -> Result<Option<String>> {
-        Ok(self.column("SELECT id FROM items WHERE seq = ?1", [item])?.pop())
-    }
-
-    pub fn origin(&self, file: &Item) -> Result<Origin> {
-        Ok(Origin { xxh3: file.xxh3, creator: self.id_of(file.created_by)?, created_unix: Some(file.created_on) })
-    }
-
-    /// A digest is set once, and only from the upload that the vault's own Located row names.
+    /// Stores the digest that a vault has measured for a File which has none. A digest is set once, and only from the
+    /// upload that the vault's own Located row names.
     pub fn record_digest(&self, vault: VaultId, measured: &MeasuredFile) -> Result<()> {
-        let Some(file) = self.load_by_id(&measured.file.to_string())?.filter(|file| file.xxh3.is_none()) else {
+        let Some(file) = self.db.item_by_id(&measured.file.to_string())? else { return Ok(()) };
+        if file.xxh3.is_some() {
             return Ok(());
-        };
-        if self.record(&file)?.at(vault).is_some_and(|row| row.transaction == Some(measured.transaction)) {
-            self.execute("UPDATE items SET xxh3 = ?2 WHERE seq = ?1", params![file.seq, measured.xxh3.to_string()])?;
+        }
+        let record = self.record(&file)?;
+        if record.at(vault).is_some_and(|copy| copy.transaction == Some(measured.transaction)) {
+            self.db.set_digest(file.seq, measured.xxh3)?;
         }
         Ok(())
     }
 
-    /// None for a row that names no vault.
-    pub fn located(&self, row: &Item) -> Result<Option<Located>> {
-        let Some(vault) = self.id_of(row.related)? else { return Ok(None) };
-        Ok(Some(Located {
-            vault: parsed(&vault)?,
-            version: number(row, "file_version").unwrap_or(1),
-            transaction: row.text(LOCATED_TRANSACTION).and_then(|id| id.parse().ok()),
-        }))
-    }
-
+    /// Returns what a vault needs to tell whether some bytes are a File's, and which vaults hold them.
     pub fn record(&self, file: &Item) -> Result<FileRecord> {
         let mut located = Vec::new();
         for row in self.rows(file, LOCATED)? {
-            located.extend(self.located(&row)?);
+            if let Some(copy) = self.located(&row)? {
+                located.push(copy);
+            }
         }
         Ok(FileRecord {
             size: number(file, "file_size"),
@@ -126,46 +129,29 @@ impl Session<'_> {
         })
     }
 
-    /// The caller's vaults by priority, then their default vault.
-    fn preferred_vaults(&self) -> Result<Vec<VaultId>> {
-        let Some(user) = self.load_by_id(&self.who.actor.id)? else { return Ok(Vec::new()) };
-        let mut rows = self.rows(&user, "ReadPriority")?;
-        rows.sort_by_key(|row| number(row, "priority").unwrap_or(u64::MAX));
-        let vaults = rows.iter().filter_map(|row| row.related).chain(self.link_seq(&user, "default_vault")?);
-        vaults.map(|vault| parsed(&self.load(vault)?.id)).collect()
+    /// Returns a File's digest, and who has created it when.
+    pub fn origin(&self, file: &Item) -> Result<Origin> {
+        let creator = self.db.id_of(file.created_by)?;
+        Ok(Origin { xxh3: file.xxh3, creator, created_unix: Some(file.created_on) })
     }
 
-    /// `file` must be one that the caller may read.
-    pub fn download_of(&self, file: &Item) -> Result<Readable> {
-        let (record, preferred) = (self.record(file)?, self.preferred_vaults()?);
-        let mut holders = Vec::new();
-        for row in record.current() {
-            let vault = self.load_by_id(&row.vault.to_string())?.unwrap_or_default();
-            holders.extend(vault.text("vault_url").map(|url| Region { id: row.vault, name: vault.keyed_name(), url }));
-        }
-        holders.sort_by_key(|holder| preferred.iter().position(|vault| *vault == holder.id).unwrap_or(usize::MAX));
-        let usual_end = self.context.environment.now_unix() + TOKEN_LIFETIME_SECONDS;
-        let claims = DownloadClaims {
-            file: parsed(&file.id)?,
-            database: self.context.database.clone(),
-            exp: usual_end.min(self.who.actor.key_expires_unix.unwrap_or(u64::MAX)),
-            sub: self.who.actor.id.clone(),
-            login: Some(short_name(&self.who.actor.login)),
-            record,
-            prefers: preferred.first().copied(),
-        };
-        Ok(Readable { name: file.text("filename").unwrap_or_default(), claims, holders })
+    /// Returns what a Located row says, or none if it names no vault.
+    pub(super) fn located(&self, row: &Item) -> Result<Option<Located>> {
+        let Some(vault) = self.db.id_of(row.related)? else { return Ok(None) };
+        Ok(Some(Located {
+            vault: stored_id(&vault)?,
+            version: version_of(row),
+            transaction: row.text(LOCATED_TRANSACTION).and_then(|id| id.parse().ok()),
+        }))
     }
 
-    pub fn files_at(&self, vault: VaultId, after: &str) -> Result<Vec<(FileId, FileRecord)>> {
-        // The `+` makes SQLite walk the ids in order instead of sorting every File for each page.
-        let query = "SELECT f.seq FROM items f WHERE f.id > ?2 AND +f.type = 'File' AND EXISTS (\
-                     SELECT 1 FROM items l INDEXED BY items_by_source WHERE l.source = f.seq AND l.type = 'Located' \
-                     AND l.related = (SELECT seq FROM items WHERE id = ?1)) ORDER BY f.id LIMIT ?3";
-        let entry = |seq| {
+    /// Returns one page of the Files that are Located at a vault, in the order of their ids.
+    pub fn files_at(&self, vault: VaultId, after_id: &str) -> Result<Vec<(FileId, FileRecord)>> {
+        let mut files = Vec::new();
+        for seq in self.db.files_at(vault, after_id)? {
             let file = self.load(seq)?;
-            Ok((parsed(&file.id)?, self.record(&file)?))
-        };
-        self.column(query, params![vault.to_string(), after, FEED_PAGE])?.into_iter().map(entry).collect()
+            files.push((stored_id(&file.id)?, self.record(&file)?));
+        }
+        Ok(files)
     }
 }

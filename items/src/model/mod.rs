@@ -1,34 +1,54 @@
 //! The item model and its rules. Every protocol comes through here, so every caller meets the same rules.
+//!
+//! An [`Authenticator`] turns credentials into an [`Actor`]. The [`SessionRunner`] then runs the request's work in a
+//! [`Session`], which is that caller's view of one database transaction. Most files here add the methods for one
+//! subject to `Session`.
+//!
+//! What a caller may change is decided in `access`. What they may read is part of every query, and so is stated in the
+//! database's `visibility`.
 
 mod access;
+mod accounts;
+mod api_keys;
 mod audit;
-mod auth;
+mod authority;
+pub mod backup;
 mod change;
-mod copies;
+mod context;
 mod delete;
 mod deleted_files;
+mod download;
 mod draft;
+mod effects;
 mod files;
-mod item;
+mod link_rules;
 mod links;
+mod lookup;
 mod paging;
-mod query;
+mod passwords;
 mod removals;
 mod reply_size;
+mod restore;
+mod runner;
 mod session;
-mod setup;
+pub mod setup;
+mod sign_in;
+mod sorted_lists;
 
-pub use self::access::{Actor, Authority, VaultEndorsement};
-pub use self::auth::ACCESS_TOKEN_LIFETIME_SECONDS;
-pub use self::auth::api_keys::{ApiKey, IssuedApiKey, check_key_name};
-pub use self::auth::passwords::Passwords;
-pub use self::auth::tokens::Tokens;
+pub use self::api_keys::{IssuedApiKey, check_key_name};
+pub use self::authority::{Actor, Authority, VaultEndorsement};
 pub use self::change::Parent;
-pub use self::copies::{Descent, draft_path};
+pub use self::context::Context;
+pub use self::download::Readable;
 pub use self::draft::{Action, Draft, Field};
-pub use self::files::Readable;
-pub use self::item::*;
-pub use self::paging::{Bookmark, Key, Place, SortedLists};
-pub use self::query::{Scope, Start};
-pub use self::session::{Effects, Link, Session};
-pub use self::setup::admin_password_path;
+pub use self::lookup::Link;
+pub use self::paging::Bookmark;
+pub use self::runner::SessionRunner;
+pub use self::session::Session;
+pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
+// The protocols take all of their terms from here.
+pub use crate::database::{ApiKey, Scope, Start};
+pub use crate::item::names::{
+    FILE, LOCATED, SYSTEM_PROPERTIES, VAULT, check_name, is_relationship, item_id, type_name,
+};
+pub use crate::item::{Item, Seq, text_of};

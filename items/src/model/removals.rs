@@ -2,74 +2,49 @@
 
 use chunkvault_base::deletions::Removal;
 use chunkvault_base::{FileId, Located, VaultId};
-use rusqlite::params;
 
-use super::files::{FEED_PAGE, parsed};
 use super::session::Session;
+use crate::database::NewRemoval;
 use crate::error::Result;
 
-/// Why a vault should look at a file.
-pub enum Cause<'a> {
-    /// Only this row was deleted.
+/// Why a vault should look at its copy of a file.
+pub enum Cause {
+    /// Only this Located row was deleted.
     Moved,
-    /// The File was deleted, and these users may restore it.
-    Deleted { owners: &'a [String] },
+    /// The File was deleted, and the users with these ids may restore it.
+    Deleted { owners: Vec<String> },
     /// The deleted File has come back at another vault.
     Undone,
 }
 
 impl Session<'_> {
-    pub(super) fn queue_removal(&self, file: &str, row: &Located, cause: &Cause<'_>) -> Result<()> {
-        let vault = row.vault.to_string();
-        let transaction = row.transaction.map(|id| id.to_string());
+    /// Tells the vault that holds a copy of a file what has become of that, as part of this change.
+    pub(super) fn queue_removal(&self, file_id: &str, copy: &Located, cause: &Cause) -> Result<()> {
         let is_undone = matches!(cause, Cause::Undone);
         if is_undone {
             // It takes the place of the deletion's own entry, if the vault has not got to that yet.
-            let earlier = "DELETE FROM removals WHERE file = ?1 AND vault = ?2 AND vault_transaction IS ?3";
-            self.execute(earlier, params![file, vault, transaction])?;
+            self.db.delete_removals_of(file_id, copy)?;
         }
+
         let owners = match cause {
-            Cause::Deleted { owners } => Some(serde_json::json!(owners).to_string()),
-            _ => None,
+            Cause::Deleted { owners } => Some(owners.as_slice()),
+            Cause::Moved | Cause::Undone => None,
         };
-        let now_millis = self.context.environment.now().as_millis() as i64;
-        self.execute(
-            "INSERT INTO removals (vault, file, vault_transaction, removed_millis, owners, is_undone) \
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
-            params![vault, file, transaction, now_millis, owners, is_undone],
-        )?;
+        let removed_millis = self.context.environment.now().as_millis() as i64;
+        self.db.insert_removal(&NewRemoval { file_id, copy, removed_millis, owners, is_undone })?;
         self.effects.borrow_mut().removed_files = true;
         Ok(())
     }
 
-    pub fn removals(&self, vault: VaultId, after: i64, file: Option<FileId>) -> Result<Vec<Removal>> {
-        let (index, of_file) = match file {
-            Some(_) => ("removals_by_file", "file = ?3"),
-            None => ("removals_by_vault", "?3 IS NULL"),
-        };
-        let query = format!(
-            "SELECT number, file, vault_transaction, removed_millis, owners, is_undone FROM removals INDEXED BY {index} \
-             WHERE vault = ?1 AND number > ?2 AND {of_file} ORDER BY number LIMIT {FEED_PAGE}"
-        );
-        let mut statement = self.db.sql.prepare_cached(&query)?;
-        let mut rows = statement.query(params![vault.to_string(), after, file.map(|id| id.to_string())])?;
-        let mut removals = Vec::new();
-        while let Some(row) = rows.next()? {
-            removals.push(Removal {
-                number: row.get(0)?,
-                file: parsed(&row.get::<_, String>(1)?)?,
-                transaction: row.get::<_, Option<String>>(2)?.and_then(|id| id.parse().ok()),
-                removed_millis: row.get(3)?,
-                owners: row.get::<_, Option<String>>(4)?.and_then(|list| serde_json::from_str(&list).ok()),
-                is_undone: row.get(5)?,
-            });
-        }
-        Ok(removals)
+    /// Returns one page of a vault's queue, oldest first. With a `file`, it has only that file's removals.
+    pub fn removals(&self, vault: VaultId, after_number: i64, file: Option<FileId>) -> Result<Vec<Removal>> {
+        self.db.removals(vault, after_number, file)
     }
 
+    /// Takes the removals that a vault has acted on off its queue.
     pub fn forget_removals(&self, vault: VaultId, numbers: &[i64]) -> Result<()> {
-        for number in numbers {
-            self.execute("DELETE FROM removals WHERE number = ?1 AND vault = ?2", params![number, vault.to_string()])?;
+        for &number in numbers {
+            self.db.delete_removal(vault, number)?;
         }
         Ok(())
     }

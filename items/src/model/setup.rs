@@ -6,132 +6,168 @@ use anyhow::Context as _;
 use chunkvault_base::VAULT_SERVER_PATH;
 use chunkvault_base::credentials::{generated_password, md5_hex};
 use chunkvault_storage::{blocking, durable};
-use rusqlite::params;
 
-use super::access::OWN_AUTHORITY;
-use super::auth::passwords::check_length;
+use super::authority::OWN_AUTHORITY;
 use super::draft::{Action, Draft, Field};
+use super::passwords::{check_length, login_key};
+use super::runner::SessionRunner;
 use super::session::Session;
+use super::sign_in::Authenticator;
 use crate::error::Result;
-use crate::model::{USER, VAULT};
-use crate::{Items, ItemsSettings};
+use crate::item::names::{USER, VARIABLE, VAULT};
+use crate::settings::ItemsSettings;
 
-/// A major version above 9 makes .NET clients use transactions.
+/// The Variables from which clients read the server's version. A major version above 9 makes .NET clients use
+/// transactions.
 const VERSION: [(&str, &str); 4] =
     [("VersionMajor", "14"), ("VersionMinor", "0"), ("VersionServiceUpdate", "0"), ("VersionBuild", "0")];
+const ADMIN_LOGIN: &str = "admin";
 const SERVICE_LOGIN: &str = "vault";
 
+/// The setting that is present once the database has been set up.
+const SET_UP_SETTING: &str = "set_up";
+/// The setting with the `--database` of the last start.
+const DATABASE_SETTING: &str = "database";
+/// The setting with the URL that the last start would have given the stock vault.
+const VAULT_URL_SETTING: &str = "vault_url";
+
+/// What this start writes into the database. A password that is none stays as it is.
+struct Plan {
+    vault_url: String,
+    admin_password: Option<String>,
+    service_password: Option<String>,
+}
+
+/// Returns the file in a data folder to which a generated admin password is written.
 pub fn admin_password_path(data: &Path) -> PathBuf {
     data.join("admin-password")
 }
 
-fn text(value: &str) -> Field {
-    Field::Value(value.into())
+/// Returns the `--database` of the last start. Format 1 did not record it.
+pub async fn recorded_database(sessions: &SessionRunner) -> Result<Option<String>> {
+    let name = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(DATABASE_SETTING)).await?;
+    Ok(name.map(|name| String::from_utf8_lossy(&name).into_owned()))
+}
+
+/// Whether the database has any File.
+pub async fn has_files(sessions: &SessionRunner) -> Result<bool> {
+    sessions.read(&OWN_AUTHORITY, |session| session.db.has_files()).await
+}
+
+/// Fills a new database, or brings an old one up to date with the settings. Returns the admin's password if this call
+/// has generated it.
+pub async fn set_up(
+    sessions: &SessionRunner,
+    authenticator: &Authenticator,
+    settings: &ItemsSettings,
+) -> anyhow::Result<Option<String>> {
+    let is_new = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(SET_UP_SETTING)).await?.is_none();
+
+    let mut chosen = None;
+    let mut generated = None;
+    if is_new || settings.resets_admin_password {
+        match &settings.admin_password {
+            Some(password) => chosen = Some(password.clone()),
+            None => generated = Some(generate_admin_password(sessions, &settings.data).await?),
+        }
+    }
+
+    // Setting it again would end the tokens that other nodes hold.
+    let mut service_password = settings.service_password.clone();
+    if let Some(password) = &service_password
+        && !is_new
+        && authenticator.check_password(SERVICE_LOGIN, password).await.is_ok()
+    {
+        service_password = None;
+    }
+
+    if let Some(password) = &chosen {
+        check_length(password, settings.min_password_length).context("CHUNKVAULT_ADMIN_PASSWORD is refused")?;
+    }
+    if let Some(password) = &service_password {
+        check_length(password, settings.min_password_length).context("CHUNKVAULT_SERVICE_PASSWORD is refused")?;
+    }
+
+    let plan = Plan {
+        vault_url: format!("{}{VAULT_SERVER_PATH}", sessions.context.public_url),
+        admin_password: chosen.or(generated.clone()),
+        service_password,
+    };
+    let written = sessions.write(&OWN_AUTHORITY, move |session| session.set_up(&plan)).await;
+    written.context("cannot set up the item database")?;
+    Ok(generated)
+}
+
+/// Makes a password and writes it to its file. It is on disk before it is in force, so that no crash can lock the
+/// operator out.
+async fn generate_admin_password(sessions: &SessionRunner, data: &Path) -> anyhow::Result<String> {
+    let password = generated_password(sessions.context.environment.random());
+    let path = admin_password_path(data);
+    let line = format!("{password}\n");
+    blocking(move || durable::write_private(&path, line.as_bytes())).await?;
+    Ok(password)
 }
 
 impl Session<'_> {
-    pub(super) fn setting(&self, name: &str) -> Result<Option<Vec<u8>>> {
-        Ok(self.column("SELECT value FROM settings WHERE name = ?1", [name])?.pop())
-    }
+    fn set_up(&self, plan: &Plan) -> Result<()> {
+        self.set_up_stock_vault(&plan.vault_url)?;
+        self.db.set_setting(DATABASE_SETTING, self.context.database.as_bytes())?;
 
-    fn set_setting(&self, name: &str, value: &[u8]) -> Result<()> {
-        self.execute("REPLACE INTO settings (name, value) VALUES (?1, ?2)", params![name, value]).map(drop)
-    }
-
-    fn set_up(&self, vault_url: &str, admin_password: Option<&str>, service_password: Option<&str>) -> Result<()> {
-        let vault_id = self.context.vault.to_string();
-        let mut vault = Draft { id: Some(vault_id.clone()), ..Draft::default() };
-        match self.load_by_id(&vault_id)? {
-            None => vault = vault.with("name", text("Default")).with("vault_url", text(vault_url)),
-            // It follows --public-url until an admin sets another.
-            Some(stock) if stock.text("vault_url").map(String::into_bytes) == self.setting("vault_url")? => {
-                vault = vault.with("vault_url", text(vault_url));
-            }
-            Some(_) => {}
-        }
-        self.apply(VAULT, &vault, Action::Merge, None)?;
-        self.set_setting("vault_url", vault_url.as_bytes())?;
-        self.set_setting("database", self.context.database.as_bytes())?;
-        let user = |login: &str, password: &str| {
-            let id = self.account(login)?.map(|account| self.load(account.user)).transpose()?.map(|user| user.id);
-            Result::<_>::Ok(
-                Draft { id, ..Draft::default() }
-                    .with("login_name", text(login))
-                    .with("password", text(&md5_hex(password))),
-            )
-        };
-        if let Some(password) = admin_password {
-            let admin = ["is_admin", "logon_enabled"]
-                .iter()
-                .fold(user("admin", password)?, |admin, flag| admin.with(flag, Field::Value(true.into())));
+        if let Some(password) = &plan.admin_password {
+            let admin = self
+                .user_draft(ADMIN_LOGIN, password)?
+                .with("is_admin", Field::Value(true.into()))
+                .with("logon_enabled", Field::Value(true.into()));
             self.apply(USER, &admin, Action::Merge, None)?;
         }
-        if self.setting("set_up")?.is_none() {
+
+        if self.db.setting(SET_UP_SETTING)?.is_none() {
             for (name, value) in VERSION {
-                self.apply(
-                    "Variable",
-                    &Draft::default().with("name", text(name)).with("value", text(value)),
-                    Action::Add,
-                    None,
-                )?;
+                let variable = Draft::default().with("name", text(name)).with("value", text(value));
+                self.apply(VARIABLE, &variable, Action::Add, None)?;
             }
-            self.set_setting("set_up", b"1")?;
+            self.db.set_setting(SET_UP_SETTING, b"1")?;
         }
-        if let Some(password) = service_password {
-            let service = user(SERVICE_LOGIN, password)?;
-            let link = Draft { id: Some(vault_id), ..Draft::default() }.with("service_user", Field::Item(service));
-            self.apply(VAULT, &link, Action::Edit, None)?;
+
+        if let Some(password) = &plan.service_password {
+            let service_user = self.user_draft(SERVICE_LOGIN, password)?;
+            let vault = self.stock_vault_draft().with("service_user", Field::Item(service_user));
+            self.apply(VAULT, &vault, Action::Edit, None)?;
         }
         Ok(())
     }
-}
 
-impl Items {
-    /// The `--database` of the last start. Format 1 did not record it.
-    pub async fn recorded_database(&self) -> anyhow::Result<Option<String>> {
-        let name = self.read(&OWN_AUTHORITY, |session| session.setting("database")).await?;
-        Ok(name.map(|name| String::from_utf8_lossy(&name).into_owned()))
-    }
-
-    pub async fn has_files(&self) -> anyhow::Result<bool> {
-        let any =
-            |session: &Session<'_>| session.column::<i64>("SELECT seq FROM items WHERE type = 'File' LIMIT 1", []);
-        Ok(!self.read(&OWN_AUTHORITY, any).await?.is_empty())
-    }
-
-    /// Returns the admin's password if it was generated just now.
-    pub async fn set_up(&self, settings: &ItemsSettings) -> anyhow::Result<Option<String>> {
-        let who = OWN_AUTHORITY.clone();
-        let is_new = self.read(&who, |session| session.setting("set_up")).await?.is_none();
-        let sets_admin = is_new || settings.resets_admin_password;
-        let generated = (sets_admin && settings.admin_password.is_none())
-            .then(|| generated_password(self.context.environment.random()));
-        // On disk before it is in force, so that no crash can lock the operator out.
-        if let Some(password) = generated.clone() {
-            let path = admin_password_path(&settings.data);
-            blocking(move || durable::write_private(&path, format!("{password}\n").as_bytes())).await?;
-        }
-        let admin_password = generated.clone().or(settings.admin_password.clone()).filter(|_| sets_admin);
-        // Setting it again would end the tokens that other nodes hold.
-        let mut service_password = settings.service_password.clone();
-        if let Some(password) = &service_password
-            && !is_new
-            && self.check_password(SERVICE_LOGIN, password).await.is_ok()
-        {
-            service_password = None;
-        }
-        let chosen = settings.admin_password.as_ref().filter(|_| sets_admin);
-        for (variable, password) in [("ADMIN", chosen), ("SERVICE", service_password.as_ref())] {
-            if let Some(password) = password {
-                check_length(password, settings.min_password_length)
-                    .with_context(|| format!("CHUNKVAULT_{variable}_PASSWORD is refused"))?;
+    /// Adds the stock vault if it is missing. Its URL follows `--public-url` until an admin sets another.
+    fn set_up_stock_vault(&self, vault_url: &str) -> Result<()> {
+        let mut draft = self.stock_vault_draft();
+        match self.db.item_by_id(&self.context.vault.to_string())? {
+            None => draft = draft.with("name", text("Default")).with("vault_url", text(vault_url)),
+            Some(vault) => {
+                let current_url = vault.text("vault_url").map(String::into_bytes);
+                if current_url == self.db.setting(VAULT_URL_SETTING)? {
+                    draft = draft.with("vault_url", text(vault_url));
+                }
             }
         }
-        let vault_url = format!("{}{VAULT_SERVER_PATH}", self.context.public_url);
-        let work = move |session: &Session<'_>| {
-            session.set_up(&vault_url, admin_password.as_deref(), service_password.as_deref())
-        };
-        self.write(&who, work).await.context("cannot set up the item database")?;
-        Ok(generated)
+        self.apply(VAULT, &draft, Action::Merge, None)?;
+        self.db.set_setting(VAULT_URL_SETTING, vault_url.as_bytes())
     }
+
+    fn stock_vault_draft(&self) -> Draft {
+        Draft { id: Some(self.context.vault.to_string()), ..Draft::default() }
+    }
+
+    /// Returns a draft that gives the user with this login a password, and adds the user if there is none.
+    fn user_draft(&self, login: &str, password: &str) -> Result<Draft> {
+        let mut draft = Draft::default();
+        if let Some(account) = self.db.account(&login_key(login))? {
+            draft.id = Some(self.load(account.user)?.id);
+        }
+        // It goes as its MD5, so that a password of 32 hex digits is not taken for one.
+        Ok(draft.with("login_name", text(login)).with("password", text(&md5_hex(password))))
+    }
+}
+
+fn text(value: &str) -> Field {
+    Field::Value(value.into())
 }

@@ -1,47 +1,46 @@
 //! Paging by key. A page goes on after the last item of the one before, so no deletion makes it skip an item.
+//!
+//! From its second page on, an ordered set is sorted once into a list, which the later pages are read from.
 
 mod bookmark;
-mod sorted_lists;
 
 use std::sync::Arc;
 
 use chunkvault_wire::odata::options::Options;
 
-use self::bookmark::{Anchor, ListPosition};
-pub use self::bookmark::{Bookmark, Key, Listed, Place};
-use self::sorted_lists::MAX_LIST_ITEMS;
-pub use self::sorted_lists::SortedLists;
-use super::query::{Scope, Start};
+pub use self::bookmark::Bookmark;
+use self::bookmark::{Anchor, ListPosition, fits_a_url};
 use super::session::Session;
-use crate::error::{Result, bad_request, conflict};
-use crate::model::{Item, Seq};
+use super::sorted_lists::MAX_LIST_ITEMS;
+use crate::database::{Listed, Place, Scope, Start};
+use crate::error::{Result, conflict};
+use crate::item::{Item, Seq};
 
-/// An item that may go on the page.
+/// An item that may go on a page.
 pub struct Candidate {
     pub seq: Seq,
-    /// If it has been loaded already.
+    /// The item, if it has been loaded already.
     pub item: Option<Item>,
-    /// If it comes from a sorted list: its entry there, and where the next page starts if it is the last on this one.
-    in_list: Option<(Listed, ListPosition)>,
+    /// Present if it comes from a sorted list.
+    in_list: Option<InList>,
 }
 
-impl Bookmark {
-    /// Where a request's page starts.
-    pub fn of(options: &Options) -> Result<Self> {
-        let Some(text) = &options.bookmark else {
-            return Ok(Self { shown: options.skip_token.try_into().unwrap_or(u32::MAX), ..Self::default() });
-        };
-        match Self::parse(text)? {
-            Self { last: Some(Anchor::At(Place(keys, _))), .. } if keys.len() != options.order.len() => {
-                bad_request("this $skiptoken belongs to a query with another $orderby")
-            }
-            bookmark => Ok(bookmark),
-        }
-    }
+/// Where a candidate stands in its sorted list.
+#[derive(Clone, Copy)]
+struct InList {
+    entry: Listed,
+    /// Where the next page starts if this is the last item on this one.
+    next: ListPosition,
+}
+
+/// A sorted list, and how far it has been read.
+struct Cursor {
+    list: Arc<[Listed]>,
+    position: ListPosition,
 }
 
 impl Session<'_> {
-    /// Up to `limit` items from the bookmark on. Fewer means that the set has no more.
+    /// Returns up to `limit` items from the bookmark on. Fewer means that the set has no more.
     pub fn candidates(
         &self,
         scope: &Scope,
@@ -51,66 +50,75 @@ impl Session<'_> {
     ) -> Result<Vec<Candidate>> {
         // Many clients read only the first page, and an unordered set follows an index. Neither is worth a list.
         if options.bookmark.is_none() || options.order.is_empty() {
-            let seqs = self.select(scope, options, self.start_of(options, from)?, limit as u64)?;
+            let start = self.start_of(options, from)?;
+            let seqs = self.select(scope, options, start, limit as u64)?;
             return Ok(seqs.into_iter().map(|seq| Candidate { seq, item: None, in_list: None }).collect());
         }
-        if let Some(position) = from.list
-            && let Some(list) = self.context.sorted_lists.get(position.0, self.who.actor.seq)
-        {
-            let found = self.candidates_in(&list, position, scope, options, limit)?;
-            if found.len() == limit || list.len() < MAX_LIST_ITEMS {
+
+        if let Some(cursor) = self.kept_list(from) {
+            let found = self.candidates_in(&cursor, scope, options, limit)?;
+            let list_reaches_end_of_set = cursor.list.len() < MAX_LIST_ITEMS;
+            if found.len() == limit || list_reaches_end_of_set {
                 return Ok(found);
             }
         }
-        let (list, position) = self.new_list(scope, options, self.start_of(options, from)?)?;
-        self.candidates_in(&list, position, scope, options, limit)
+
+        let start = self.start_of(options, from)?;
+        let cursor = self.new_list(scope, options, start)?;
+        self.candidates_in(&cursor, scope, options, limit)
     }
 
     fn start_of(&self, options: &Options, from: &Bookmark) -> Result<Start> {
         match &from.last {
             None => Ok(Start::Offset(options.skip + u64::from(from.shown))),
             Some(Anchor::At(place)) => Ok(Start::After(place.clone())),
-            Some(Anchor::Item(listed)) => {
-                let place = self.readable(listed.0)?.map(|item| self.place_of(item.seq, &options.order)).transpose()?;
-                match place.filter(|place| place.listed() == *listed) {
-                    Some(place) => Ok(Start::After(place)),
-                    None => {
-                        conflict("the item that this page would follow has changed; start again from the first page")
-                    }
-                }
-            }
+            Some(Anchor::Item(entry)) => Ok(Start::After(self.unchanged_place_of(*entry, options)?)),
         }
     }
 
-    fn new_list(&self, scope: &Scope, options: &Options, start: Start) -> Result<(Arc<[Listed]>, ListPosition)> {
-        let list: Arc<[Listed]> = self.sort(scope, options, start, MAX_LIST_ITEMS)?.into();
-        let number = self.context.environment.random() as u32;
-        self.context.sorted_lists.insert(number, self.who.actor.seq, list.clone());
-        Ok((list, ListPosition(number, 0)))
+    /// Returns the place of a listed item, or fails if the item has moved or gone since.
+    fn unchanged_place_of(&self, entry: Listed, options: &Options) -> Result<Place> {
+        if let Some(item) = self.readable(entry.seq())? {
+            let place = self.db.place_of(item.seq, &options.order)?;
+            if place.listed() == entry {
+                return Ok(place);
+            }
+        }
+        conflict("the item that this page would follow has changed; start again from the first page")
     }
 
-    /// Leaves out what has been deleted, hidden or changed to fail the filter since the list was made.
-    fn candidates_in(
-        &self,
-        list: &[Listed],
-        ListPosition(number, mut index): ListPosition,
-        scope: &Scope,
-        options: &Options,
-        limit: usize,
-    ) -> Result<Vec<Candidate>> {
+    /// Returns the list that a bookmark points into, if the server still has it.
+    fn kept_list(&self, from: &Bookmark) -> Option<Cursor> {
+        let position = from.list?;
+        let ListPosition(number, _) = position;
+        let list = self.context.sorted_lists.get(number, self.who.actor.seq)?;
+        Some(Cursor { list, position })
+    }
+
+    /// Sorts the set from `start` on, and keeps the list for the caller's later pages.
+    fn new_list(&self, scope: &Scope, options: &Options, start: Start) -> Result<Cursor> {
+        let list: Arc<[Listed]> = self.db.sort(scope, options, start, MAX_LIST_ITEMS)?.into();
+        let number = self.context.environment.random() as u32;
+        self.context.sorted_lists.insert(number, self.who.actor.seq, list.clone());
+        Ok(Cursor { list, position: ListPosition(number, 0) })
+    }
+
+    /// Returns the next items of a list. It leaves out what has been deleted, hidden or changed to fail the filter
+    /// since the list was made.
+    fn candidates_in(&self, cursor: &Cursor, scope: &Scope, options: &Options, limit: usize) -> Result<Vec<Candidate>> {
+        let list = &cursor.list;
+        let ListPosition(number, mut index) = cursor.position;
         let mut found = Vec::new();
         while found.len() < limit && index < list.len() {
             let window = &list[index..list.len().min(index + limit)];
-            let seqs: Vec<_> = window.iter().map(|listed| listed.0).collect();
-            let mut matching = self.matching_among(&seqs, scope, options.filter.as_ref())?;
-            for listed in window {
+            let seqs: Vec<_> = window.iter().map(|entry| entry.seq()).collect();
+            let mut matching = self.db.matching_among(&seqs, scope, options.filter.as_ref())?;
+
+            for &entry in window {
                 index += 1;
-                if let Some(item) = matching.remove(&listed.0) {
-                    found.push(Candidate {
-                        seq: listed.0,
-                        item,
-                        in_list: Some((*listed, ListPosition(number, index))),
-                    });
+                if let Some(item) = matching.remove(&entry.seq()) {
+                    let in_list = InList { entry, next: ListPosition(number, index) };
+                    found.push(Candidate { seq: entry.seq(), item, in_list: Some(in_list) });
                 }
             }
         }
@@ -118,7 +126,7 @@ impl Session<'_> {
         Ok(found)
     }
 
-    /// For the page that follows `shown`, which are the candidates that have gone on this one.
+    /// Returns the bookmark of the page that follows `shown`, which are the candidates that have gone on this one.
     pub fn bookmark_after(
         &self,
         shown: &[Candidate],
@@ -126,28 +134,37 @@ impl Session<'_> {
         options: &Options,
         from: &Bookmark,
     ) -> Result<Bookmark> {
+        let last_in_list = shown.last().and_then(|last| last.in_list);
         let mut next = Bookmark {
             shown: from.shown.saturating_add(shown.len() as u32),
-            list: shown.last().and_then(|last| last.in_list).map(|(_, position)| position),
+            list: last_in_list.map(|in_list| in_list.next),
             ..from.clone()
         };
-        for candidate in shown.iter().rev() {
-            let place = self.place_of(candidate.seq, &options.order)?;
-            // An item that has moved since it was listed would move the next page with it.
-            if candidate.in_list.is_some_and(|(listed, _)| listed != place.listed()) {
-                continue;
-            }
-            if place.fits_a_url() {
-                next.last = Some(Anchor::At(place));
-                break;
-            }
-            next.last = Some(Anchor::Item(place.listed()));
-            if next.list.is_none() {
-                // So that the next page does not depend on that item.
-                next.list = Some(self.new_list(scope, options, Start::After(place))?.1);
-            }
-            break;
+
+        let Some(place) = self.last_unmoved_place(shown, options)? else { return Ok(next) };
+        if fits_a_url(&place) {
+            next.last = Some(Anchor::At(place));
+            return Ok(next);
+        }
+
+        next.last = Some(Anchor::Item(place.listed()));
+        // With a list, the next page does not depend on that item staying as it is.
+        if next.list.is_none() {
+            let cursor = self.new_list(scope, options, Start::After(place))?;
+            next.list = Some(cursor.position);
         }
         Ok(next)
+    }
+
+    /// Returns the place of the last candidate that is still where it was listed. One that has moved since would move
+    /// the next page with it.
+    fn last_unmoved_place(&self, shown: &[Candidate], options: &Options) -> Result<Option<Place>> {
+        for candidate in shown.iter().rev() {
+            let place = self.db.place_of(candidate.seq, &options.order)?;
+            if candidate.in_list.is_none_or(|in_list| in_list.entry == place.listed()) {
+                return Ok(Some(place));
+            }
+        }
+        Ok(None)
     }
 }

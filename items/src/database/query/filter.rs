@@ -1,0 +1,129 @@
+//! A filter as an SQL condition.
+
+use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Test};
+use rusqlite::types::Value;
+
+use super::statement::{Statement, Step};
+use crate::database::functions::WILDCARD;
+use crate::database::tables::links::link_column;
+use crate::error::{ItemError, Result};
+use crate::item::names::is_relationship;
+
+const MAX_PATTERN_BYTES: usize = 50_000;
+
+impl Statement<'_> {
+    /// Returns the condition that `item` meets the filter. It may be NULL, which counts as false.
+    pub fn condition(&mut self, item: &str, filter: &Filter) -> Result<String> {
+        match filter {
+            Filter::All(filters) => self.joined(item, filters, " AND "),
+            Filter::Any(filters) => self.joined(item, filters, " OR "),
+            Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
+            Filter::Through(name, inner) => self.any_behind(item, name, inner),
+            Filter::Test(path, test) => self.test_at_path(item, path, test),
+        }
+    }
+
+    fn joined(&mut self, item: &str, filters: &[Filter], operator: &str) -> Result<String> {
+        if filters.is_empty() {
+            return Ok("1".into());
+        }
+        let mut conditions = Vec::new();
+        for filter in filters {
+            conditions.push(self.condition(item, filter)?);
+        }
+        Ok(format!("({})", conditions.join(operator)))
+    }
+
+    /// Returns the condition that some item behind the link or relationship `name` meets the filter.
+    fn any_behind(&mut self, item: &str, name: &str, filter: &Filter) -> Result<String> {
+        let Step { alias, from } = self.step(item, name)?;
+        let condition = self.condition(&alias, filter)?;
+        Ok(format!("EXISTS (SELECT 1 {from} AND {condition})"))
+    }
+
+    fn test_at_path(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
+        // A path through a relationship has a value for each row, and it is enough that one of them passes.
+        if let Some((first, rest)) = path.split_first()
+            && !rest.is_empty()
+            && path.iter().any(|name| is_relationship(name))
+        {
+            return self.any_behind(item, first, &Filter::Test(rest.into(), test.clone()));
+        }
+
+        self.count_condition()?;
+        match test {
+            Test::Compare(comparison, literal) => self.compare(item, path, *comparison, literal),
+            Test::Contains(text) => self.fits_pattern(item, path, &["", text, ""]),
+            Test::StartsWith(text) => self.fits_pattern(item, path, &[text, ""]),
+            Test::EndsWith(text) => self.fits_pattern(item, path, &["", text]),
+            Test::Like(pattern) => {
+                if pattern.len() > MAX_PATTERN_BYTES {
+                    return Err(ItemError::TooLarge(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes")));
+                }
+                let pieces: Vec<_> = pattern.split(['%', '*']).collect();
+                self.fits_pattern(item, path, &pieces)
+            }
+        }
+    }
+
+    /// Returns the condition that a value consists of these pieces, with any text between two of them.
+    fn fits_pattern(&mut self, item: &str, path: &[String], pieces: &[&str]) -> Result<String> {
+        let pieces: Vec<_> = pieces.iter().map(|piece| piece.as_bytes()).collect();
+        let pattern = self.bind(pieces.join(&WILDCARD).to_ascii_lowercase());
+        let text = self.text(item, path)?;
+        // The CASE hides that the pattern is constant. Beside a constant argument, SQLite would keep each call's text
+        // until the statement ends.
+        Ok(format!("fits_pattern({text}, CASE WHEN {item}.seq THEN {pattern} END)"))
+    }
+
+    fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
+        let name = path.last().map_or("", String::as_str);
+        let is_column_link = link_column(name).is_some();
+
+        // This goes by way of the link's index, instead of a look at every item.
+        if let Literal::Text(id) = literal
+            && is_column_link
+            && path.len() == 1
+            && comparison == Comparison::Eq
+        {
+            let target = self.transaction.readable_seq(&id.to_ascii_uppercase())?;
+            return Ok(format!("{} = {}", self.link_target(item, name), self.bind(target)));
+        }
+
+        let stored = self.comparable_with(literal, item, path)?;
+        let given: Value = match literal {
+            Literal::Text(id) if is_column_link || name == "id" => id.to_ascii_uppercase().into(),
+            Literal::Text(text) => text.clone().into(),
+            Literal::Null => Value::Null,
+            Literal::Integer(number) => (*number).into(),
+            Literal::Decimal(number) => (*number).into(),
+            Literal::Bool(flag) => (*flag).into(),
+        };
+        Ok(format!("{stored} {} {}", operator(comparison, literal), self.bind(given)))
+    }
+
+    /// Returns the value at a path, converted to the type of the literal.
+    fn comparable_with(&mut self, literal: &Literal, item: &str, path: &[String]) -> Result<String> {
+        match literal {
+            Literal::Text(_) => self.text(item, path),
+            Literal::Null => self.value(item, path),
+            Literal::Integer(_) | Literal::Decimal(_) => Ok(format!("as_number({})", self.value(item, path)?)),
+            Literal::Bool(_) => {
+                let cases = "WHEN '1' THEN 1 WHEN 'true' THEN 1 WHEN '0' THEN 0 WHEN 'false' THEN 0";
+                Ok(format!("CASE {} {cases} END", self.text(item, path)?))
+            }
+        }
+    }
+}
+
+fn operator(comparison: Comparison, literal: &Literal) -> &'static str {
+    match comparison {
+        Comparison::Eq if *literal == Literal::Null => "IS",
+        Comparison::Eq => "=",
+        Comparison::Ne => "IS NOT",
+        Comparison::Gt => ">",
+        Comparison::Ge => ">=",
+        Comparison::Lt => "<",
+        Comparison::Le => "<=",
+    }
+}

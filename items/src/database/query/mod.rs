@@ -1,0 +1,174 @@
+//! Queries with a caller's filter and order, over the items that the reader may read.
+//!
+//! A caller's text, property names included, only ever becomes a parameter.
+
+mod filter;
+mod order;
+mod place;
+mod statement;
+
+use std::collections::HashMap;
+
+use chunkvault_wire::odata::filter::Filter;
+use chunkvault_wire::odata::options::{Options, Order};
+use serde_json::json;
+
+use self::order::order_by;
+pub use self::place::{Listed, Place};
+use self::statement::Statement;
+use super::connection::Values;
+use super::tables::items::BARE_COLUMNS;
+use super::transaction::Transaction;
+use super::visibility::TypeClass;
+use crate::error::Result;
+use crate::item::{Item, Seq};
+
+/// A page of items with no more properties than this is little enough to be in memory at once.
+const SMALL_ITEM_BYTES: usize = 512;
+/// In the query of [`Transaction::matching_among`], the column that follows those of the item.
+const IS_SMALL_COLUMN: usize = 13;
+
+/// The items that a query starts from.
+#[derive(Debug, Clone)]
+pub struct Scope {
+    /// Their type.
+    pub kind: String,
+    /// Narrows them to one item's relationship rows.
+    pub source: Option<Seq>,
+}
+
+/// Where in its order a query's result begins.
+pub enum Start {
+    /// After this many items.
+    Offset(u64),
+    /// With the first item beyond this place.
+    After(Place),
+}
+
+impl Start {
+    fn skipped_rows(&self) -> u64 {
+        match self {
+            Self::Offset(offset) => *offset,
+            Self::After(_) => 0,
+        }
+    }
+}
+
+impl Transaction<'_> {
+    /// Returns up to `limit` items that meet the filter of `options`, in its order. It returns only their row numbers,
+    /// so that a page of large items is never in memory at once.
+    pub fn select(&self, scope: &Scope, options: &Options, start: Start, limit: u64) -> Result<Vec<Seq>> {
+        let mut statement = Statement::new(self);
+        let skipped_rows = start.skipped_rows();
+        let ordered = ordered_query(&mut statement, scope, options, start)?;
+        let limit = statement.bind(limit as i64);
+        let offset = statement.bind(skipped_rows as i64);
+
+        let query = format!("{ordered} LIMIT {limit} OFFSET {offset}");
+        statement.run(|values| self.column(&query, values))
+    }
+
+    /// Returns the same items as [`Self::select`], and is meant for a large limit. Under a LIMIT, SQLite keeps the best
+    /// rows in a tree, which is several times slower than sorting them all.
+    pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Listed>> {
+        let mut statement = Statement::new(self);
+        let skipped_rows = start.skipped_rows() as usize;
+        let query = ordered_query(&mut statement, scope, options, start)?;
+
+        let sorted = statement.run(|values| self.read_sorted(&query, values, skipped_rows, limit))?;
+        self.reserve(2 * size_of_val(sorted.as_slice()))?;
+        Ok(sorted)
+    }
+
+    fn read_sorted(&self, query: &str, values: Values<'_>, skipped_rows: usize, limit: usize) -> Result<Vec<Listed>> {
+        let mut prepared = self.connection.sqlite.prepare(query)?;
+        let mut rows = prepared.query(values)?;
+        let mut sorted = Vec::new();
+        for index in 0..skipped_rows.saturating_add(limit) {
+            let Some(row) = rows.next()? else { break };
+            if index >= skipped_rows {
+                sorted.push(Place::from_row(row)?.listed());
+            }
+        }
+        Ok(sorted)
+    }
+
+    /// Returns those of `seqs` that are in the scope and meet the filter. Each small item comes along, since in a large
+    /// set every look at a row costs a read of the disk.
+    pub fn matching_among(
+        &self,
+        seqs: &[Seq],
+        scope: &Scope,
+        filter: Option<&Filter>,
+    ) -> Result<HashMap<Seq, Option<Item>>> {
+        let mut statement = Statement::new(self);
+        let matching = matching_condition(&mut statement, scope, filter)?;
+        let mut in_stored_order = seqs.to_vec();
+        in_stored_order.sort_unstable();
+        let list = statement.bind(json!(in_stored_order).to_string());
+
+        let is_small = format!("octet_length(a.props) <= {SMALL_ITEM_BYTES}");
+        let contents = format!("CASE WHEN {is_small} THEN a.props END, CASE WHEN {is_small} THEN a.xxh3 END");
+        let query = format!(
+            "SELECT {BARE_COLUMNS}, {contents}, {is_small} \
+             FROM json_each({list}) j CROSS JOIN items a NOT INDEXED ON a.seq = j.value WHERE {matching}"
+        );
+        statement.run(|values| self.read_matching(&query, values))
+    }
+
+    fn read_matching(&self, query: &str, values: Values<'_>) -> Result<HashMap<Seq, Option<Item>>> {
+        let mut found = HashMap::new();
+        self.connection.each_row(query, values, &mut |row| {
+            let is_small: bool = row.get(IS_SMALL_COLUMN)?;
+            let item = if is_small { Some(self.read_item(row)?) } else { None };
+            found.insert(row.get(0)?, item);
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    /// Returns an item's place in an order. The caller must know that the reader may read the item.
+    pub fn place_of(&self, seq: Seq, orders: &[Order]) -> Result<Place> {
+        let mut statement = Statement::new(self);
+        let columns = statement.place_columns(orders)?;
+        let query = format!("SELECT {columns} FROM items a WHERE seq = {}", statement.bind(seq));
+
+        let place = statement.run(|values| self.row(&query, values, Place::from_row))?;
+        Ok(place.unwrap_or(Place(Vec::new(), seq)))
+    }
+
+    /// Returns how many items are in the scope and meet the filter.
+    pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
+        let mut statement = Statement::new(self);
+        let matching = matching_condition(&mut statement, scope, filter)?;
+        let query = format!("SELECT count(*) FROM items a WHERE {matching}");
+
+        let count = statement.run(|values| self.value(&query, values))?;
+        Ok(count.unwrap_or(0))
+    }
+}
+
+/// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
+fn matching_condition(statement: &mut Statement<'_>, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
+    let mut conditions = vec![format!("a.type = {}", statement.bind(scope.kind.clone()))];
+    if let Some(source) = scope.source {
+        conditions.push(format!("a.source = {}", statement.bind(source)));
+    }
+    if let Some(filter) = filter {
+        conditions.push(statement.condition("a", filter)?);
+    }
+    let is_readable = statement.transaction.read_condition(TypeClass::of(&scope.kind));
+    conditions.push(is_readable.into());
+    Ok(conditions.join(" AND "))
+}
+
+/// Returns a query for the places of the matching items, in their order. It has no limit, and skips no rows.
+fn ordered_query(statement: &mut Statement<'_>, scope: &Scope, options: &Options, start: Start) -> Result<String> {
+    let matching = matching_condition(statement, scope, options.filter.as_ref())?;
+    let after = match start {
+        Start::Offset(_) => String::new(),
+        Start::After(place) => format!("{} AND", statement.comes_after(&options.order, place)?),
+    };
+    let columns = statement.place_columns(&options.order)?;
+    Ok(format!("SELECT {columns} FROM items a WHERE {after} {matching} {}", order_by(&options.order)))
+}

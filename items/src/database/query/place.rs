@@ -1,0 +1,79 @@
+//! An item's place in the order of a query.
+//!
+//! These types travel in a `$skiptoken`. That is why their fields have no names and their variants have short ones.
+
+use rusqlite::Row;
+use rusqlite::types::Value;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh32::xxh32;
+
+use crate::error::Result;
+use crate::item::Seq;
+
+/// An item's place in an order: its value for each part of `$orderby`, and its row number, which breaks ties.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Place(pub Vec<Key>, pub Seq);
+
+/// An entry of a sorted list: an item's row number, and a digest of the keys that it had when it was sorted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed(Seq, u32);
+
+/// A value that items are sorted by.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Key {
+    #[serde(rename = "n")]
+    Null,
+    #[serde(rename = "i")]
+    Integer(i64),
+    /// The bits of the number, since JSON has no infinity.
+    #[serde(rename = "r")]
+    Real(u64),
+    #[serde(rename = "t")]
+    Text(String),
+}
+
+impl Place {
+    /// Reads a row that has an item's row number, and then its keys.
+    pub(super) fn from_row(row: &Row<'_>) -> Result<Self> {
+        let mut keys = Vec::new();
+        for column in 1..row.as_ref().column_count() {
+            keys.push(Key::from_value(row.get(column)?));
+        }
+        Ok(Self(keys, row.get(0)?))
+    }
+
+    /// Returns the place as an entry of a sorted list, which is small however long the keys are.
+    pub fn listed(&self) -> Listed {
+        let Self(keys, seq) = self;
+        let keys = serde_json::to_vec(keys).unwrap_or_default();
+        Listed(*seq, xxh32(&keys, 0))
+    }
+}
+
+impl Listed {
+    /// Returns the item's row number.
+    pub fn seq(self) -> Seq {
+        self.0
+    }
+}
+
+impl Key {
+    fn from_value(value: Value) -> Self {
+        match value {
+            Value::Null | Value::Blob(_) => Self::Null,
+            Value::Integer(number) => Self::Integer(number),
+            Value::Real(number) => Self::Real(number.to_bits()),
+            Value::Text(text) => Self::Text(text),
+        }
+    }
+
+    /// Returns the key as the value of a parameter.
+    pub(super) fn into_value(self) -> Value {
+        match self {
+            Self::Null => Value::Null,
+            Self::Integer(number) => Value::Integer(number),
+            Self::Real(bits) => Value::Real(f64::from_bits(bits)),
+            Self::Text(text) => Value::Text(text),
+        }
+    }
+}

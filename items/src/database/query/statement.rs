@@ -1,0 +1,181 @@
+//! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches a property.
+
+use chunkvault_base::memory::Charge;
+use rusqlite::ToSql;
+use rusqlite::types::Value;
+
+use crate::database::connection::Values;
+use crate::database::tables::items::json_path;
+use crate::database::tables::links::link_column;
+use crate::database::transaction::Transaction;
+use crate::database::visibility::TypeClass;
+use crate::error::{Result, bad_request};
+use crate::item::MAX_ITEM_BYTES;
+use crate::item::names::{NAMING_PROPERTIES, check_name, is_relationship, type_name};
+
+/// What SQLite takes to prepare and run a statement, for each byte of its text.
+const BYTES_PER_SQL_BYTE: usize = 48;
+/// The same for a condition, without the steps on its path.
+const CONDITION_BYTES: usize = 2 << 10;
+/// Only a few queries run at a time, so this many kept values of each are not worth a charge.
+const FREE_KEPT_VALUES: usize = 8;
+/// The limits on the length of a value under which a statement that keeps more is tried, one after the other.
+const VALUE_LIMITS_BYTES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
+/// The properties that have an indexed column of their own, which holds them as text.
+const INDEXED_PROPERTIES: [&str; 4] = ["id", "item_number", "name", "filename"];
+
+/// A statement in the making. Its methods return pieces of SQL, and it collects the values of their parameters.
+pub struct Statement<'a> {
+    pub transaction: &'a Transaction<'a>,
+    values: Vec<Value>,
+    /// How many values of items the statement may keep a copy of at one time.
+    kept_values: usize,
+    /// How many aliases have been given out.
+    aliases: usize,
+    /// Pays for the statement as it will be once SQLite has prepared it.
+    charge: Charge,
+}
+
+/// The way from one item to the readable items behind one of its links or relationships.
+pub struct Step {
+    /// The alias of the items that it leads to.
+    pub alias: String,
+    /// The FROM and WHERE clauses that find them.
+    pub from: String,
+}
+
+impl<'a> Statement<'a> {
+    /// Starts a statement. The reader's row number is its first parameter.
+    pub fn new(transaction: &'a Transaction<'a>) -> Self {
+        Self {
+            transaction,
+            values: vec![transaction.reader.user.into()],
+            kept_values: 0,
+            aliases: 0,
+            charge: transaction.memory.empty(),
+        }
+    }
+
+    /// Adds a parameter with this value, and returns its placeholder.
+    pub fn bind(&mut self, value: impl Into<Value>) -> String {
+        self.values.push(value.into());
+        format!("?{}", self.values.len())
+    }
+
+    /// Charges for one more condition, which keeps a copy of the value that it tests.
+    pub fn count_condition(&mut self) -> Result<()> {
+        self.charge.grow(CONDITION_BYTES)?;
+        self.kept_values += 1;
+        Ok(())
+    }
+
+    /// Notes one more sort key, which the statement keeps a copy of.
+    pub fn count_sort_key(&mut self) {
+        self.kept_values += 1;
+    }
+
+    /// Calls `query` with the values of the parameters, under `--query-timeout`.
+    ///
+    /// SQLite keeps a copy of a value for each condition, and only the data tells how large those are. So a statement
+    /// with many conditions is first allowed small values, and is charged for larger ones only once it meets them.
+    pub fn run<T>(&self, query: impl Fn(Values<'_>) -> Result<T>) -> Result<T> {
+        let connection = self.transaction.connection;
+        let values: Vec<&dyn ToSql> = self.values.iter().map(|value| value as &dyn ToSql).collect();
+        let run = || connection.timed(|| query(&values));
+        if self.kept_values <= FREE_KEPT_VALUES {
+            return run();
+        }
+
+        let memory = self.transaction.memory;
+        for value_bytes in VALUE_LIMITS_BYTES {
+            let _charge = memory.charge(self.kept_values * value_bytes)?;
+            if let Some(outcome) = connection.with_values_up_to(value_bytes, run)? {
+                return Ok(outcome);
+            }
+        }
+        let _charge = memory.charge(self.kept_values * MAX_ITEM_BYTES)?;
+        run()
+    }
+
+    /// Returns the row number that an item property of `item` points to.
+    pub fn link_target(&mut self, item: &str, name: &str) -> String {
+        if let Some(column) = link_column(name) {
+            return format!("{item}.{column}");
+        }
+        let name = self.bind(name.to_string());
+        format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {name})")
+    }
+
+    /// Returns the step from `item` through its link or relationship `name`.
+    pub fn step(&mut self, item: &str, name: &str) -> Result<Step> {
+        self.aliases += 1;
+        let alias = format!("a{}", self.aliases);
+
+        let class;
+        let join;
+        if is_relationship(name) {
+            let kind = type_name(name)?;
+            class = TypeClass::of(&kind);
+            join = format!("{alias}.source = {item}.seq AND {alias}.type = {}", self.bind(kind));
+        } else {
+            let leads_to_user = matches!(name, "created_by_id" | "modified_by_id");
+            class = if leads_to_user { TypeClass::User } else { TypeClass::Unknown };
+            join = format!("{alias}.seq = {}", self.link_target(item, name));
+        }
+        let is_readable = self.transaction.reader.may_read(&alias, class);
+        let from = format!("FROM items {alias} WHERE {join} AND {is_readable}");
+
+        self.kept_values += 2;
+        self.transaction.check()?;
+        self.charge.grow(from.len() * BYTES_PER_SQL_BYTE)?;
+        Ok(Step { alias, from })
+    }
+
+    /// Returns the value at the end of a path of item properties that starts at `item`.
+    pub fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
+        let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
+        check_name(name)?;
+        if is_relationship(name) {
+            return bad_request(format!("{name} is a relationship, and has no single value"));
+        }
+        if rest.is_empty() {
+            return self.property(item, name);
+        }
+
+        let Step { alias, from } = self.step(item, name)?;
+        let value = self.value(&alias, rest)?;
+        Ok(format!("(SELECT {value} {from})"))
+    }
+
+    /// Returns the same as [`Self::value`], but as text, and by way of an index where there is one.
+    pub fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
+        if let Some(column) = INDEXED_PROPERTIES.into_iter().find(|column| path == [*column]) {
+            return Ok(format!("{item}.{column}"));
+        }
+        Ok(format!("CAST({} AS TEXT)", self.value(item, path)?))
+    }
+
+    /// Returns the value of one of the item's own properties.
+    fn property(&mut self, item: &str, name: &str) -> Result<String> {
+        match name {
+            "id" => Ok(format!("{item}.id")),
+            "created_on" | "modified_on" => Ok(format!("strftime('%Y-%m-%dT%H:%M:%S', {item}.{name}, 'unixepoch')")),
+            "keyed_name" => {
+                let names = NAMING_PROPERTIES.map(|name| format!("{item}.props ->> '$.{name}'"));
+                Ok(format!("COALESCE({}, {item}.id)", names.join(", ")))
+            }
+            _ => self.plain_or_linked(item, name),
+        }
+    }
+
+    /// Returns a property that may be plain on one item and a link on another. A link's value is its target's id.
+    fn plain_or_linked(&mut self, item: &str, name: &str) -> Result<String> {
+        let plain = format!("{item}.props ->> {}", self.bind(json_path(name)));
+        // Most properties never are links, and leaving that case out makes their statements far shorter.
+        if !self.transaction.is_ever_a_link(name)? {
+            return Ok(format!("({plain})"));
+        }
+        let Step { alias, from } = self.step(item, name)?;
+        Ok(format!("COALESCE({plain}, (SELECT {alias}.id {from}))"))
+    }
+}

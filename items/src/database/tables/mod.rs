@@ -1,0 +1,26 @@
+//! The fixed statements, as methods of [`Transaction`](super::Transaction), in a file for each subject.
+//!
+//! The tables themselves are described in `schema.sql` and `upgrade-to-2.sql`.
+
+mod accounts;
+pub mod api_keys;
+mod cascade;
+pub mod deletions;
+mod files;
+pub mod items;
+pub mod links;
+mod permissions;
+pub mod removals;
+mod settings;
+
+use std::str::FromStr;
+
+use crate::error::{ItemError, Result};
+
+/// How many entries one page of a list for a vault has.
+const VAULT_PAGE_ENTRIES: u32 = 500;
+
+/// Parses an id that has come from the database. Only damage can make that fail.
+pub fn stored_id<Id: FromStr>(id: &str) -> Result<Id> {
+    id.parse().map_err(|_| ItemError::Database(format!("the stored id {id:?} is unreadable")))
+}

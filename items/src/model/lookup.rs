@@ -1,0 +1,104 @@
+//! Finding items and following their links.
+//!
+//! The methods named `load` and `rows` ignore who is calling, and are for items whose reading has been judged already
+//! or that the caller is not shown. The others return only what the caller may read.
+
+use chunkvault_wire::odata::filter::Filter;
+use chunkvault_wire::odata::options::Options;
+
+use super::session::Session;
+use crate::database::{Scope, Start};
+use crate::error::{ItemError, Result};
+use crate::item::names::item_id;
+use crate::item::{Item, Seq};
+
+/// Where an item property points, as the caller sees it.
+pub enum Link {
+    Unset,
+    /// To an item that the caller may not read.
+    Hidden,
+    To(Box<Item>),
+}
+
+impl Session<'_> {
+    /// Loads an item that this session has seen, whether or not the caller may read it.
+    pub fn load(&self, seq: Seq) -> Result<Item> {
+        self.db.item(seq)?.ok_or_else(deleted_meanwhile)
+    }
+
+    /// Does the same as [`Self::load`], but leaves out the properties, which may be large.
+    pub fn load_bare(&self, seq: Seq) -> Result<Item> {
+        self.db.bare_item(seq)?.ok_or_else(deleted_meanwhile)
+    }
+
+    /// Loads all of an item's rows of one relationship, whether or not the caller may read them.
+    pub fn rows(&self, item: &Item, relationship: &str) -> Result<Vec<Item>> {
+        let seqs = self.db.relationship_rows(item.seq, relationship)?;
+        seqs.into_iter().map(|seq| self.load(seq)).collect()
+    }
+
+    /// Returns the item with this row number, unless it is absent or hidden.
+    pub fn readable(&self, seq: Seq) -> Result<Option<Item>> {
+        self.db.readable_item(seq)
+    }
+
+    /// Returns the item with this id, unless it is absent, hidden, or of another type than `kind`.
+    pub fn find(&self, kind: Option<&str>, id: &str) -> Result<Option<Item>> {
+        let item = self.db.readable_item_by_id(&item_id(id)?)?;
+        Ok(item.filter(|item| kind.is_none_or(|kind| item.is(kind))))
+    }
+
+    /// Does the same as [`Self::find`], but fails where that finds nothing.
+    pub fn get(&self, kind: Option<&str>, id: &str) -> Result<Item> {
+        match self.find(kind, id)? {
+            Some(item) => Ok(item),
+            None => Err(ItemError::NotFound(format!("there is no {} {id}", kind.unwrap_or("item")))),
+        }
+    }
+
+    /// Follows an item property.
+    pub fn link(&self, item: &Item, name: &str) -> Result<Link> {
+        let Some(seq) = self.link_seq(item, name)? else { return Ok(Link::Unset) };
+        if let Some(target) = self.readable(seq)? {
+            return Ok(Link::To(Box::new(target)));
+        }
+        // Only a deleted user leaves a link behind.
+        if self.db.exists(seq)? { Ok(Link::Hidden) } else { Ok(Link::Unset) }
+    }
+
+    /// Returns the row number that an item property points to, which may be that of a hidden item.
+    pub fn link_seq(&self, item: &Item, name: &str) -> Result<Option<Seq>> {
+        self.db.link_target(item, name)
+    }
+
+    /// Returns the names of the item properties that are set on an item.
+    pub fn link_names(&self, item: &Item) -> Result<Vec<String>> {
+        self.db.link_names(item)
+    }
+
+    /// Returns the item properties that are not among [`Item::columns`], as texts that change whenever they do.
+    pub fn links_as_text(&self, item: &Item) -> Result<Vec<String>> {
+        self.db.links_as_text(item.seq)
+    }
+
+    /// Returns the row numbers of up to `limit` items that meet the filter of `options`, in its order.
+    pub fn select(&self, scope: &Scope, options: &Options, start: Start, limit: u64) -> Result<Vec<Seq>> {
+        self.db.select(scope, options, start, limit)
+    }
+
+    /// Returns how many items are in the scope and meet the filter.
+    pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
+        self.db.count(scope, filter)
+    }
+
+    /// Whether an item meets a filter.
+    pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
+        let scope = Scope { kind: item.kind.clone(), source: None };
+        let matching = self.db.matching_among(&[item.seq], &scope, Some(filter))?;
+        Ok(!matching.is_empty())
+    }
+}
+
+fn deleted_meanwhile() -> ItemError {
+    ItemError::NotFound("the item was deleted by this request".into())
+}

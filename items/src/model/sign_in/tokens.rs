@@ -1,0 +1,120 @@
+//! Access tokens, which only this server reads, and download tokens, which any region can check.
+
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use chunkvault_base::environment::Environment;
+use chunkvault_base::extension::DownloadClaims;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::error::{ItemError, Result, unauthorized};
+use crate::model::authority::OWN_AUTHORITY;
+use crate::model::runner::SessionRunner;
+use crate::model::session::Session;
+
+/// How much of the public key's text makes its id.
+const KEY_ID_CHARACTERS: usize = 8;
+
+/// What an access token says.
+#[derive(Serialize, Deserialize)]
+pub struct AccessClaims {
+    /// The id of the User.
+    pub sub: String,
+    pub username: String,
+    pub database: String,
+    /// The token holds only while this is the user's password version.
+    pub password_version: i64,
+    /// When it ends, in Unix seconds.
+    pub exp: u64,
+    /// Makes each token differ from the one that it renews.
+    pub jti: String,
+}
+
+/// The keys with which this server signs tokens.
+pub struct Tokens {
+    access_secret: Vec<u8>,
+    download_key: EncodingKey,
+    /// The public half of the download key, in base64.
+    public_key: String,
+}
+
+/// The random bytes that the keys are made from.
+struct Secrets {
+    access: Vec<u8>,
+    download_seed: Vec<u8>,
+}
+
+impl Tokens {
+    /// Loads the keys from the database, and makes them if it has none yet.
+    pub async fn load(sessions: &SessionRunner) -> anyhow::Result<Self> {
+        let environment = &sessions.context.environment;
+        let fresh = Secrets { access: random_secret(environment), download_seed: random_secret(environment) };
+        let store_unless_present = move |session: &Session<'_>| {
+            let access = session.db.setting_or_insert("access_secret", &fresh.access)?;
+            let download_seed = session.db.setting_or_insert("download_seed", &fresh.download_seed)?;
+            Ok(Secrets { access, download_seed })
+        };
+        let secrets = sessions.write(&OWN_AUTHORITY, store_unless_present).await?;
+
+        let pair = Ed25519KeyPair::from_seed_unchecked(&secrets.download_seed)?;
+        Ok(Self {
+            access_secret: secrets.access,
+            download_key: EncodingKey::from_ed_der(pair.to_pkcs8()?.as_ref()),
+            public_key: URL_SAFE_NO_PAD.encode(pair.public_key()),
+        })
+    }
+
+    /// Returns the id by which a download token names the key that has signed it.
+    pub fn key_id(&self) -> String {
+        self.public_key.chars().take(KEY_ID_CHARACTERS).collect()
+    }
+
+    /// Returns the JSON Web Key Set with which a vault checks download tokens.
+    pub fn published_keys(&self) -> Value {
+        let key = json!({
+            "kty": "OKP",
+            "crv": "Ed25519",
+            "alg": "EdDSA",
+            "use": "sig",
+            "kid": self.key_id(),
+            "x": self.public_key,
+        });
+        json!({ "keys": [key] })
+    }
+
+    /// Signs a token that lets its holder download one file.
+    pub fn download_token(&self, claims: &DownloadClaims) -> Result<String> {
+        let header = Header { kid: Some(self.key_id()), ..Header::new(Algorithm::EdDSA) };
+        sign(&header, claims, &self.download_key)
+    }
+
+    /// Signs a token that stands for a user.
+    pub(super) fn access_token(&self, claims: &AccessClaims) -> Result<String> {
+        let key = EncodingKey::from_secret(&self.access_secret);
+        sign(&Header::new(Algorithm::HS256), claims, &key)
+    }
+
+    /// Checks an access token's signature, and returns what it says.
+    /// The caller checks the expiry, against its own clock.
+    pub(super) fn read_access_token(&self, token: &str) -> Result<AccessClaims> {
+        let key = DecodingKey::from_secret(&self.access_secret);
+        let mut rules = Validation::new(Algorithm::HS256);
+        rules.validate_exp = false;
+        match jsonwebtoken::decode(token, &key, &rules) {
+            Ok(token) => Ok(token.claims),
+            Err(_) => unauthorized("the token is not valid; sign in again"),
+        }
+    }
+}
+
+/// Returns 32 random bytes.
+fn random_secret(environment: &Environment) -> Vec<u8> {
+    [environment.random().to_le_bytes(), environment.random().to_le_bytes()].concat()
+}
+
+fn sign(header: &Header, claims: &impl Serialize, key: &EncodingKey) -> Result<String> {
+    let signed = jsonwebtoken::encode(header, claims, key);
+    signed.map_err(|error| ItemError::Database(format!("cannot sign a token: {error}")))
+}
