@@ -1,24 +1,24 @@
 //! How the client commands find a server and sign in.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, anyhow, bail};
 use chunkvault_items::admin_password_path;
-use chunkvault_wire::text::url_escape;
 use clap::Args;
-use http::Method;
-use serde_json::Value;
+use url::{Host, Url};
 
 use super::output;
 use crate::client::{Client, ClientError, Login};
 use crate::settings::values::{ProxyParser, base_url, proxy};
-use crate::settings::{read_text, secret};
+use crate::settings::{read_text, secret, variable};
 use crate::upstream::Account;
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::proxy::Proxy;
 
-/// Which server, and as whom.
+const ADMIN: &str = "admin";
+
+/// The flags that say which server is called, and as whom.
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Target {
@@ -30,6 +30,7 @@ pub struct Target {
     user: Option<String>,
 }
 
+/// The flags that every client command has: its [`Target`], and the way there.
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
@@ -40,124 +41,113 @@ pub struct Connection {
     pub proxy: Option<Proxy>,
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-pub fn is_loopback(url: &str) -> bool {
-    match url::Url::parse(url).ok().and_then(|url| url.host().map(|host| host.to_owned())) {
-        Some(url::Host::Domain(name)) => name == "localhost",
-        Some(url::Host::Ipv4(address)) => address.is_loopback(),
-        Some(url::Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
-    }
-}
-
 impl Connection {
-    /// The variable does not apply to a server on this machine, since it may be set for that server's own calls.
-    fn http(&self) -> Result<HttpClient> {
-        let from_variable = variable("CHUNKVAULT_PROXY").map(|text| proxy(&text)).transpose();
-        let from_variable = from_variable.map_err(|why| anyhow::anyhow!("CHUNKVAULT_PROXY: {why}"))?;
-        Ok(HttpClient::new(self.proxy.clone().or(from_variable.filter(|_| !is_loopback(&self.target.url))))?)
-    }
-
-    fn login(&self) -> Result<Login> {
-        if self.target.url.to_ascii_lowercase().ends_with("/server") {
-            bail!("--url or CHUNKVAULT_URL is the server's address without /Server");
-        }
-        if let Some(token) = secret("CHUNKVAULT_TOKEN")? {
-            return Ok(Login::Token(token.trim().into()));
-        }
-        let user = self.target.user.clone().filter(|user| !user.is_empty()).unwrap_or_else(|| "admin".into());
-        let generated =
-            admin_password_path(&PathBuf::from(variable("CHUNKVAULT_DATA").unwrap_or_else(|| "vault-data".into())));
-        let is_local_admin = user == "admin" && is_loopback(&self.target.url);
-        let password = match secret("CHUNKVAULT_PASSWORD")? {
-            Some(password) => Some(password),
-            None if is_local_admin && generated.exists() => Some(read_text(&generated)?.trim().into()),
-            None if is_local_admin => secret("CHUNKVAULT_ADMIN_PASSWORD")?,
-            None => None,
-        };
-        let Some(password) = password else {
-            let looked = if is_local_admin { format!(" (there is no {})", generated.display()) } else { String::new() };
-            bail!(
-                "no credentials for {user} at {}{looked}: set CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN",
-                self.target.url
-            );
-        };
-        Ok(Login::Password(Account::new(&user, &password, &variable("CHUNKVAULT_DATABASE").unwrap_or_default())))
-    }
-
-    /// Signs in at once, so that a wrong address or password is an error now and not after many tries.
+    /// Returns a client that is signed in, and that gives up at the first failure.
+    ///
+    /// It signs in at once, so that a wrong address or password is an error here and not after many tries.
     pub async fn connect(&self) -> Result<Client> {
-        let mut client = Client::new(self.http()?, self.target.url.clone(), self.login()?);
-        match client.credentials(None).await {
+        let url = &self.target.url;
+        let mut client = Client::new(self.http_client()?, url.clone(), self.target.login()?);
+        match client.credentials().await {
+            Ok(_) => {}
+            // This is what rustls calls a reply in plain HTTP.
             Err(error) if error.to_string().contains("InvalidContentType") => {
-                bail!("{} does not speak TLS; try http://", self.target.url)
+                bail!("{url} does not speak TLS; try http://")
             }
             Err(error @ ClientError::Unreachable { .. }) => {
                 bail!("{error}. Is the server running? --url or CHUNKVAULT_URL sets its address")
             }
-            other => drop(other?),
+            Err(error) => return Err(error.into()),
         }
-        client.on_retry = |error| {
-            output::note(if error.is_transient() { format!("{error}; trying again") } else { error.to_string() })
-        };
+        client.on_retry = warn_of;
         Ok(client)
     }
 
+    /// Like [`Self::connect`], with a client that keeps trying a failing request for as long as `patience`.
     pub async fn connect_patiently(&self, patience: Duration) -> Result<Client> {
         let mut client = self.connect().await?;
         client.patience = patience;
         Ok(client)
     }
 
-    /// For the admin routes, which also take the server's own admin token.
+    /// Returns a client for the admin routes. It uses the server's own admin token if that is set, and else signs in.
     pub async fn connect_as_admin(&self) -> Result<Client> {
         match secret("CHUNKVAULT_ADMIN_TOKEN")? {
-            Some(token) => Ok(Client::new(self.http()?, self.target.url.clone(), Login::Token(token))),
+            Some(token) => Ok(Client::new(self.http_client()?, self.target.url.clone(), Login::Token(token))),
             None => self.connect().await,
         }
     }
+
+    fn http_client(&self) -> Result<HttpClient> {
+        let from_variable = self.proxy_from_variable()?;
+        let proxy = self.proxy.clone().or(from_variable);
+        Ok(HttpClient::new(proxy)?)
+    }
+
+    /// Reads `CHUNKVAULT_PROXY`. It does not apply to a server on this machine, since it may be set for that server's
+    /// own calls.
+    fn proxy_from_variable(&self) -> Result<Option<Proxy>> {
+        let Some(text) = variable("CHUNKVAULT_PROXY") else { return Ok(None) };
+        let proxy = proxy(&text).map_err(|why| anyhow!("CHUNKVAULT_PROXY: {why}"))?;
+        Ok(if is_loopback(&self.target.url) { None } else { Some(proxy) })
+    }
 }
 
-/// Text as an OData string, ready for a URL.
-pub fn literal(text: &str) -> String {
-    url_escape(&format!("'{}'", text.replace('\'', "''")))
-}
+impl Target {
+    /// Finds the token or the password to sign in with.
+    fn login(&self) -> Result<Login> {
+        if self.url.to_ascii_lowercase().ends_with("/server") {
+            bail!("--url or CHUNKVAULT_URL is the server's address without /Server");
+        }
+        if let Some(token) = secret("CHUNKVAULT_TOKEN")? {
+            return Ok(Login::Token(token.trim().into()));
+        }
+        let user = self.user.as_deref().filter(|user| !user.is_empty()).unwrap_or(ADMIN);
+        let password = self.password_of(user)?;
+        let database = variable("CHUNKVAULT_DATABASE").unwrap_or_default();
+        Ok(Login::Password(Account::new(user, &password, &database)))
+    }
 
-impl Client {
-    /// Passes each entity of a query to `each`, a page at a time.
-    pub async fn each_entity(&self, query: &str, mut each: impl FnMut(Value) -> Result<()>) -> Result<()> {
-        let mut url = format!("/Server/odata/{query}");
-        loop {
-            let mut page: Value = self.json(Method::GET, &url, None).await?;
-            let Some(Value::Array(entities)) = page.get_mut("value").map(Value::take) else {
-                bail!("the item server sent no list")
-            };
-            entities.into_iter().try_for_each(&mut each)?;
-            // By way of our own address, which may not be the one that the item server knows itself by.
-            let Some(next) = page["@odata.nextLink"].as_str() else { return Ok(()) };
-            url = format!("/Server/odata/{}", chunkvault_wire::odata::path::relative(next));
+    /// Finds a user's password. That of the admin of a server on this machine may also be where the server has it.
+    fn password_of(&self, user: &str) -> Result<String> {
+        const ADVICE: &str = "set CHUNKVAULT_PASSWORD, or CHUNKVAULT_TOKEN";
+
+        if let Some(password) = secret("CHUNKVAULT_PASSWORD")? {
+            return Ok(password);
+        }
+        let url = &self.url;
+        if user != ADMIN || !is_loopback(url) {
+            bail!("no credentials for {user} at {url}: {ADVICE}");
+        }
+
+        let data = variable("CHUNKVAULT_DATA").unwrap_or_else(|| "vault-data".into());
+        let generated = admin_password_path(Path::new(&data));
+        if generated.exists() {
+            return Ok(read_text(&generated)?.trim().into());
+        }
+        match secret("CHUNKVAULT_ADMIN_PASSWORD")? {
+            Some(password) => Ok(password),
+            None => bail!("no credentials for {user} at {url} (there is no {}): {ADVICE}", generated.display()),
         }
     }
+}
 
-    pub async fn entities(&self, query: &str) -> Result<Vec<Value>> {
-        let mut all = Vec::new();
-        self.each_entity(query, |entity| {
-            all.push(entity);
-            Ok(())
-        })
-        .await?;
-        Ok(all)
+/// Tells whether a URL names this machine, by `localhost` or a loopback address.
+pub fn is_loopback(url: &str) -> bool {
+    let Ok(url) = Url::parse(url) else { return false };
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
     }
+}
 
-    /// The id of the user with this login, in any letter case.
-    pub async fn user_named(&self, login: &str) -> Result<String> {
-        let candidates = self.entities(&format!("User?$filter=startswith(login_name,{})", literal(login))).await?;
-        let user = candidates
-            .iter()
-            .find(|user| user["login_name"].as_str().is_some_and(|name| name.eq_ignore_ascii_case(login)));
-        Ok(user.and_then(|user| user["id"].as_str()).with_context(|| format!("there is no user {login:?}"))?.into())
+/// Tells the user of a failure that the client gets past by itself.
+fn warn_of(error: &ClientError) {
+    if error.is_transient() {
+        output::note(format!("{error}; trying again"));
+    } else {
+        output::note(error);
     }
 }

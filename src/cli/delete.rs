@@ -1,12 +1,13 @@
+//! `chunkvault delete`: deletes File items, after which their bytes go to the trash.
+
 use anyhow::{Context, Result};
 use chunkvault_base::FileId;
 use clap::Args;
-use http::Method;
-use serde_json::Value;
 
 use super::connect::Connection;
 use super::output;
 
+/// The arguments of `chunkvault delete`.
 #[derive(Args)]
 #[command(after_help = "Links to the files are cleared. `chunkvault restore` brings the files and their links back.")]
 pub struct Delete {
@@ -18,13 +19,12 @@ pub struct Delete {
 }
 
 impl Delete {
+    /// Deletes the files in turn, and prints the id and name of each. It stops at the first that fails.
     pub async fn run(self) -> Result<()> {
         let client = self.connection.connect().await?;
         for id in self.ids {
-            let (url, cannot) = (format!("/Server/odata/File('{id}')"), || format!("cannot delete {id}"));
-            // Deleting what is not there succeeds, and would hide a mistyped id.
-            let file: Value = client.json(Method::GET, &url, None).await.with_context(cannot)?;
-            client.json::<Value>(Method::DELETE, &url, None).await.with_context(cannot)?;
+            let deleted = client.delete_existing(&format!("File('{id}')")).await;
+            let file = deleted.with_context(|| format!("cannot delete {id}"))?;
             output::columns(&[&file["id"], &file["filename"]])?;
         }
         Ok(())

@@ -1,9 +1,14 @@
+//! `chunkvault ls`: lists the File items that the user may read.
+
 use anyhow::Result;
 use clap::Args;
+use serde_json::Value;
 
-use super::connect::{Connection, literal};
+use super::connect::Connection;
 use super::output;
+use crate::client::entities::literal;
 
+/// The arguments of `chunkvault ls`.
 #[derive(Args)]
 #[command(
     after_help = "Prints the id, size, time (UTC) and name of each file, with tabs between.\n\nExample:\n  chunkvault ls .stp"
@@ -19,17 +24,27 @@ pub struct Ls {
 }
 
 impl Ls {
+    /// Prints the files as their pages arrive.
     pub async fn run(self) -> Result<()> {
-        let filter =
-            self.text.map(|text| format!("&$filter=contains(filename,{})", literal(&text))).unwrap_or_default();
-        let query = format!("File?$select=filename,file_size,created_on{filter}");
-        let print = |mut file: serde_json::Value| match self.json {
-            true => {
-                file.as_object_mut().into_iter().for_each(|file| file.retain(|name, _| !name.starts_with('@')));
-                output::line(file)
-            }
-            false => output::columns(&[&file["id"], &file["file_size"], &file["created_on"], &file["filename"]]),
-        };
-        self.connection.connect().await?.each_entity(&query, print).await
+        let mut query = "File?$select=filename,file_size,created_on".to_string();
+        if let Some(text) = &self.text {
+            query += &format!("&$filter=contains(filename,{})", literal(text));
+        }
+        let print = if self.json { print_as_json } else { print_as_columns };
+
+        let client = self.connection.connect().await?;
+        client.each_entity(&query, print).await
     }
+}
+
+/// Prints a File without OData's annotations.
+fn print_as_json(mut file: Value) -> Result<()> {
+    if let Some(properties) = file.as_object_mut() {
+        properties.retain(|name, _| !name.starts_with('@'));
+    }
+    output::line(file)
+}
+
+fn print_as_columns(file: Value) -> Result<()> {
+    output::columns(&[&file["id"], &file["file_size"], &file["created_on"], &file["filename"]])
 }

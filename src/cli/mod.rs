@@ -1,4 +1,6 @@
-//! The command line: a file for each subcommand.
+//! The command line. This file defines it, parses it and runs the chosen command, and each command has its own file.
+//!
+//! The doc comments of the fields and variants of the clap types, here and in those files, are the text of `--help`.
 
 mod backup;
 mod bench;
@@ -11,6 +13,7 @@ mod export;
 mod import;
 mod key;
 mod ls;
+mod new_password;
 mod offline;
 mod output;
 mod region;
@@ -19,20 +22,25 @@ mod restore;
 mod serve;
 mod status;
 mod trash;
+mod trashes;
 mod upload;
 mod user;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::Result;
-use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use anyhow::{Result, bail};
+use clap::parser::ValueSource;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap_complete::Shell;
 use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
+use tokio::runtime::{self, Runtime};
 
 use crate::server::node::{LAST_RUN_FOR_DOCTOR, last_run_path};
-use crate::settings::{Layers, Settings, with_variables};
+use crate::settings::{self, ConfigFile, Settings, with_variables};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -45,7 +53,16 @@ Client commands sign in with CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or with CH
 Beside a local data folder they find the generated admin password by themselves.";
 
 /// The commands that take the server's settings.
-const WITH_SETTINGS: [&str; 5] = ["serve", "check", "doctor", "import", "export"];
+const COMMANDS_WITH_SETTINGS: [&str; 5] = ["serve", "check", "doctor", "import", "export"];
+/// The flags of those commands that are not settings, and so are not given a variable as settings are.
+const OWN_FLAGS: [&str; 8] = ["commit", "deep", "repair", "json", "create-items", "url", "user", "help"];
+/// The offline commands take every setting, but their help shows only the ones that matter to them.
+const SETTINGS_IN_OFFLINE_HELP: [&str; 3] = ["data", "config", "store"];
+
+/// How `check` and `doctor` exit when they could not run, since 1 is how they say that they have found something.
+const EXIT_COULD_NOT_RUN: u8 = 2;
+/// How long the process waits at its end for work on blocking threads.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Parser)]
 #[command(name = "chunkvault", version, about, after_help = EXAMPLES)]
@@ -95,73 +112,135 @@ enum Command {
     /// Apply the replication rules to the files that exist already
     Replicate(replicate::Replicate),
     /// Print the completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions { shell: Shell },
 }
 
-fn command() -> clap::Command {
-    let keys = settings_command();
-    let is_setting = |argument: &clap::Arg| keys.get_arguments().any(|key| key.get_id() == argument.get_id());
-    let own_flags = ["commit", "deep", "repair", "json", "create-items", "url", "user", "help"];
-    WITH_SETTINGS.into_iter().fold(Cli::command(), |command, name| {
-        command.mut_subcommand(name, |command| {
-            // The offline commands take every setting, but their help shows only the one that matters.
-            let hide = |argument: clap::Arg| {
-                let is_hidden = !["serve", "doctor"].contains(&name)
-                    && is_setting(&argument)
-                    && !["data", "config", "store"].contains(&argument.get_id().as_str());
-                argument.hide(is_hidden)
-            };
-            with_variables(command, &own_flags).mut_args(hide)
-        })
+/// Runs the command line, prints any error, and returns the exit code. The first argument is the program's name.
+pub fn run(arguments: Vec<OsString>) -> ExitCode {
+    let command = match parse(arguments) {
+        Ok(command) => command,
+        Err(error) => return report_failure(error, ExitCode::FAILURE),
+    };
+    let failure_code = match command {
+        Command::Check(_) | Command::Doctor(_) => ExitCode::from(EXIT_COULD_NOT_RUN),
+        _ => ExitCode::FAILURE,
+    };
+    execute(command).unwrap_or_else(|error| report_failure(error, failure_code))
+}
+
+/// Returns the settings that `chunkvault serve` would take from these flags and the environment.
+pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
+    let mut arguments = vec!["chunkvault".into(), "serve".into()];
+    arguments.extend(flags);
+    match parse(arguments)? {
+        Command::Serve(settings) => Ok(*settings),
+        _ => bail!("these are not flags of `chunkvault serve`"),
+    }
+}
+
+/// Returns the definition of the whole command line, from which the parser, the help and the completions are made.
+fn definition() -> clap::Command {
+    let mut definition = Cli::command();
+    for name in COMMANDS_WITH_SETTINGS {
+        definition = definition.mut_subcommand(name, |subcommand| {
+            let subcommand = with_variables(subcommand, &OWN_FLAGS);
+            if matches!(name, "serve" | "doctor") { subcommand } else { hide_server_settings(subcommand) }
+        });
+    }
+    definition
+}
+
+/// Leaves the settings that matter only to a server out of an offline command's help.
+fn hide_server_settings(subcommand: clap::Command) -> clap::Command {
+    let settings = settings::flags();
+    subcommand.mut_args(|argument| {
+        let id = argument.get_id();
+        let is_setting = settings.get_arguments().any(|setting| setting.get_id() == id);
+        let is_hidden = is_setting && !SETTINGS_IN_OFFLINE_HELP.contains(&id.as_str());
+        argument.hide(is_hidden)
     })
 }
 
-fn settings_command() -> clap::Command {
-    Settings::augment_args(clap::Command::new("serve"))
+/// Prints the completion script for a shell: `chunkvault completions`.
+fn print_completions(shell: Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut definition(), "chunkvault", &mut script);
+    output::line(String::from_utf8_lossy(&script))
 }
 
-/// Reads the arguments twice: the first time only to learn which files hold more settings.
+/// Parses the arguments, with the variables and any file of settings.
+///
+/// It reads the arguments twice, the first time only to learn which file that is.
 fn parse(arguments: Vec<OsString>) -> Result<Command> {
-    let first = command().try_get_matches_from(&arguments)?;
-    let mut layered = command();
-    let is_typed = |flag| {
-        let source = first.subcommand_matches("check").and_then(|matches| matches.value_source(flag));
-        source == Some(clap::parser::ValueSource::CommandLine)
-    };
-    if let Some((name, matches)) = first.subcommand().filter(|(name, _)| WITH_SETTINGS.contains(name)) {
-        let (config, keys) = (matches.get_one::<PathBuf>("config"), settings_command());
-        let remembered = matches
-            .get_one::<PathBuf>("data")
-            .map(|data| last_run_path(data))
-            .filter(|path| name != "serve" && path.exists());
-        if let (Some(path), Some(plain)) = (config.or(remembered.as_ref()), layered.find_subcommand(name)) {
-            let ignored: &[&str] = if config.is_none() && name != "doctor" { &LAST_RUN_FOR_DOCTOR } else { &[] };
-            let with_file = plain.clone().with_file(path, &keys, ignored)?;
-            layered = layered.mut_subcommand(name, |_| with_file);
-        }
+    let first_reading = definition().try_get_matches_from(&arguments)?;
+
+    let mut parser = definition();
+    if let Some((name, matches)) = first_reading.subcommand()
+        && let Some(file) = settings_file(name, matches)?
+    {
+        parser = parser.mut_subcommand(name, |subcommand| file.set_defaults(subcommand));
     }
-    let mut command = Cli::from_arg_matches(&layered.try_get_matches_from(arguments)?)?.command;
-    if let Command::Check(check) = &mut command {
+    let matches = parser.try_get_matches_from(arguments)?;
+    let mut command = Cli::from_arg_matches(&matches)?.command;
+
+    // These two flags change what `check` does only when they are typed, and not when a variable or a file sets them.
+    if let Command::Check(check) = &mut command
+        && let Some(matches) = first_reading.subcommand_matches("check")
+    {
+        let is_typed = |flag| matches.value_source(flag) == Some(ValueSource::CommandLine);
         check.is_offline = is_typed("data");
         check.names_proxy = is_typed("proxy");
     }
     Ok(command)
 }
 
-/// The settings that `chunkvault serve` would take from these flags and the environment.
-pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
-    match parse(["chunkvault".into(), "serve".into()].into_iter().chain(flags).collect())? {
-        Command::Serve(settings) => Ok(*settings),
-        _ => anyhow::bail!("these are not flags of `chunkvault serve`"),
+/// Reads the file from which a command takes more settings, if it has one.
+///
+/// That is the file that `--config` names. Without one, every command but `serve` takes the settings that the last
+/// server on the data folder has noted there.
+fn settings_file(command_name: &str, matches: &ArgMatches) -> Result<Option<ConfigFile>> {
+    if !COMMANDS_WITH_SETTINGS.contains(&command_name) {
+        return Ok(None);
+    }
+    if let Some(config) = matches.get_one::<PathBuf>("config") {
+        return ConfigFile::read(config, &settings::flags(), &[]).map(Some);
+    }
+
+    let Some(data) = matches.get_one::<PathBuf>("data") else { return Ok(None) };
+    let last_run = last_run_path(data);
+    if command_name == "serve" || !last_run.exists() {
+        return Ok(None);
+    }
+    let ignored_keys: &[&str] = if command_name == "doctor" { &[] } else { &LAST_RUN_FOR_DOCTOR };
+    ConfigFile::read(&last_run, &settings::flags(), ignored_keys).map(Some)
+}
+
+/// Runs a command to its end, on a runtime of its own.
+fn execute(command: Command) -> Result<ExitCode> {
+    chunkvault_storage::arm_failpoints();
+    let runtime = runtime_for(&command)?;
+    let outcome = runtime.block_on(dispatch(command));
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+    outcome
+}
+
+/// Builds a runtime with a thread for each core for the server, and with one thread for any other command.
+fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
+    if matches!(command, Command::Serve(_)) {
+        runtime::Builder::new_multi_thread().max_blocking_threads(serve::BLOCKING_THREADS).enable_all().build()
+    } else {
+        runtime::Builder::new_current_thread().enable_all().build()
     }
 }
 
-/// Boxed, or all the commands would be compiled into one very large function.
+/// Returns the work of a command. Each is boxed, or all of them would be compiled into one very large function.
 fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
     let work = match command {
+        // These three choose their own exit code.
         Command::Check(check) => return check.run().boxed_local(),
         Command::Doctor(doctor) => return doctor.run().boxed_local(),
         Command::Bench(bench) => return bench.run().boxed_local(),
+
         Command::Serve(settings) => serve::run(*settings).boxed_local(),
         Command::Upload(upload) => upload.run().boxed_local(),
         Command::Download(download) => download.run().boxed_local(),
@@ -177,40 +256,21 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Key(key) => key.run().boxed_local(),
         Command::Region(region) => region.run().boxed_local(),
         Command::Replicate(replicate) => replicate.run().boxed_local(),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut self::command(), "chunkvault", &mut script);
-            std::future::ready(output::line(String::from_utf8_lossy(&script))).boxed_local()
-        }
+        Command::Completions { shell } => std::future::ready(print_completions(shell)).boxed_local(),
     };
     work.map_ok(|()| ExitCode::SUCCESS).boxed_local()
 }
 
-pub fn run(arguments: Vec<OsString>) -> ExitCode {
-    let mut failure = ExitCode::FAILURE;
-    let outcome = parse(arguments).and_then(|command| {
-        // 1 is how these say that they have found something.
-        if matches!(command, Command::Check(_) | Command::Doctor(_)) {
-            failure = ExitCode::from(2);
-        }
-        chunkvault_storage::arm_failpoints();
-        let runtime = match command {
-            Command::Serve(_) => tokio::runtime::Builder::new_multi_thread()
-                .max_blocking_threads(serve::BLOCKING_THREADS)
-                .enable_all()
-                .build()?,
-            _ => tokio::runtime::Builder::new_current_thread().enable_all().build()?,
-        };
-        let outcome = runtime.block_on(dispatch(command));
-        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
-        outcome
-    });
-    outcome.unwrap_or_else(|error| match error.downcast::<clap::Error>() {
+/// Tells the user of an error, and returns the code with which to exit.
+///
+/// clap also hands over `--help` and `--version` as errors. For all of its own, it prints and ends the process itself.
+fn report_failure(error: anyhow::Error, failure_code: ExitCode) -> ExitCode {
+    match error.downcast::<clap::Error>() {
         Ok(usage) => usage.exit(),
         Err(error) if error.is::<output::ReaderGone>() => ExitCode::FAILURE,
         Err(error) => {
             output::note(format!("error: {error:#}"));
-            failure
+            failure_code
         }
-    })
+    }
 }

@@ -1,3 +1,5 @@
+//! `chunkvault region`: edits the item server's Vault items, its replication rules and its users' read priorities.
+
 use anyhow::{Context, Result, bail};
 use chunkvault_base::{VAULT_SERVER_PATH, VaultId};
 use clap::{Args, Subcommand};
@@ -5,15 +7,15 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::connect::Connection;
+use super::new_password::NewPassword;
 use super::output;
 use super::output::plain;
-use super::user::NewPassword;
 use crate::client::Client;
 use crate::settings::values::base_url;
-use crate::upstream;
 use crate::upstream::Rule;
-use crate::upstream::rules::{ListedRule, Window, extension};
+use crate::upstream::rules::{Window, extension};
 
+/// The arguments of `chunkvault region`.
 #[derive(Args)]
 #[command(after_help = "A region is named by its name or its id. The stock one is Default.\n\nExamples:\n  \
                         chunkvault region add shanghai https://vault-sh.example.com\n  \
@@ -82,29 +84,131 @@ enum Action {
     },
 }
 
-pub async fn regions(client: &Client) -> Result<Vec<chunkvault_base::Region>> {
-    Ok(client.entities("Vault").await?.iter().filter_map(upstream::region_of).collect())
+impl Region {
+    /// Signs in, and carries out the chosen action.
+    pub async fn run(self) -> Result<()> {
+        let client = self.connection.connect().await?;
+        let known = KnownRegions(client.regions().await?);
+
+        match self.action {
+            Action::Add { name, public_url, id } => {
+                if known.find(&name).is_some() {
+                    bail!("there is a region {name:?} already");
+                }
+                let id = id.unwrap_or_else(|| VaultId(rand::random()));
+                add_region(&client, id, &name, &public_url).await
+            }
+            Action::SetUrl { region, public_url } => set_url(&client, known.id_of(&region)?, &public_url).await,
+            Action::List => list(&client, &known).await,
+            Action::Rule { source, to, on_demand, moves, types: mut extensions, window } => {
+                extensions.sort();
+                extensions.dedup();
+                let targets = known.ids_of(&to)?;
+                let source = known.id_of(&source)?;
+                add_rule(&client, &Rule { source, on_demand, moves, targets, extensions, window }).await
+            }
+            Action::DeleteRule { id } => {
+                client.delete_existing(&format!("ReplicationRule('{id}')")).await?;
+                Ok(())
+            }
+            Action::Priority { login, regions, write_to } => {
+                set_priority(&client, &known, &login, &regions, write_to.as_deref()).await
+            }
+        }
+    }
 }
 
-/// The active rules, each with its id.
-pub async fn rules(client: &Client) -> Result<Vec<ListedRule>> {
-    let entities = client.entities(Rule::QUERY.trim_start_matches("/odata/")).await?;
-    Ok(entities.iter().filter_map(Rule::from_entity).collect())
+/// The regions that the item server had when the command began.
+struct KnownRegions(Vec<chunkvault_base::Region>);
+
+impl KnownRegions {
+    /// Finds a region by its id, or by its name in any letter case.
+    fn find(&self, name_or_id: &str) -> Option<&chunkvault_base::Region> {
+        let name = name_or_id.trim().to_lowercase();
+        let id = name_or_id.parse().ok();
+        self.0.iter().find(|region| region.name.to_lowercase() == name || Some(region.id) == id)
+    }
+
+    fn id_of(&self, name_or_id: &str) -> Result<VaultId> {
+        let unknown = || format!("there is no region {name_or_id:?}; `chunkvault region list` shows them");
+        Ok(self.find(name_or_id).with_context(unknown)?.id)
+    }
+
+    fn ids_of(&self, names_or_ids: &[String]) -> Result<Vec<VaultId>> {
+        names_or_ids.iter().map(|name_or_id| self.id_of(name_or_id)).collect()
+    }
+
+    /// Returns a region's name, or its id if it is not known.
+    fn name_of(&self, id: VaultId) -> String {
+        match self.0.iter().find(|region| region.id == id) {
+            Some(region) => region.name.clone(),
+            None => id.to_string(),
+        }
+    }
 }
 
+/// Returns the OData path of a region's Vault item, which is also how another item links to it.
+fn vault_path(id: VaultId) -> String {
+    format!("Vault('{id}')")
+}
+
+/// Returns the `vault_url` of a Vault item: the public URL with the download route at its end, once.
 fn vault_url(public_url: &str) -> String {
     let region = chunkvault_base::Region { id: VaultId(0), name: String::new(), url: public_url.into() };
     format!("{}{VAULT_SERVER_PATH}", region.base_url())
 }
 
-fn describe(rule: &Rule, name: impl Fn(&VaultId) -> String) -> String {
+/// Creates a Vault item together with its service user, and prints what the region's server is started with.
+async fn add_region(client: &Client, id: VaultId, name: &str, public_url: &str) -> Result<()> {
+    let password = NewPassword::choose()?;
+    let login = format!("vault-{}", name.to_lowercase().replace(char::is_whitespace, "-"));
+    let vault = json!({
+        "id": id,
+        "name": name,
+        "vault_url": vault_url(public_url),
+        "service_user": { "login_name": login, "password": password.to_send() },
+    });
+    client.odata(Method::POST, "Vault", Some(&vault)).await?;
+
+    output::line(format!("id\t{id}\nservice-user\t{}", plain(&login)))?;
+    password.show()?;
+    output::note(format!(
+        "Start it with that password in CHUNKVAULT_SERVICE_PASSWORD:\n  \
+         chunkvault serve --item-server {}/Server --vault-id {id} --service-user {login} --public-url {public_url}",
+        client.url
+    ));
+    Ok(())
+}
+
+async fn set_url(client: &Client, id: VaultId, public_url: &str) -> Result<()> {
+    let change = json!({ "vault_url": vault_url(public_url) });
+    client.odata(Method::PATCH, &vault_path(id), Some(&change)).await?;
+    Ok(())
+}
+
+async fn list(client: &Client, known: &KnownRegions) -> Result<()> {
+    for region in &known.0 {
+        output::line(format!("region\t{}\t{}\t{}", region.id, plain(&region.name), plain(region.base_url())))?;
+    }
+    for (id, rule) in client.rules().await? {
+        let description = match rule {
+            Ok(rule) => describe(&rule, known),
+            Err(skipped) => format!("skipped at {}: {}", known.name_of(skipped.source), skipped.reason),
+        };
+        output::line(format!("rule\t{}\t{}", plain(&id), plain(&description)))?;
+    }
+    Ok(())
+}
+
+/// Puts a rule into words, such as `copy on change from Default to shanghai; only pdf`.
+fn describe(rule: &Rule, known: &KnownRegions) -> String {
     let how = if rule.moves { "move" } else { "copy" };
     let when = if rule.on_demand { "on demand" } else { "on change" };
-    let targets = match rule.targets.is_empty() {
-        true => "any".into(),
-        false => rule.targets.iter().map(&name).collect::<Vec<_>>().join(", "),
-    };
-    let mut text = format!("{how} {when} from {} to {targets}", name(&rule.source));
+    let source = known.name_of(rule.source);
+    let target_names: Vec<_> = rule.targets.iter().map(|id| known.name_of(*id)).collect();
+    let targets = if target_names.is_empty() { "any".into() } else { target_names.join(", ") };
+
+    let mut text = format!("{how} {when} from {source} to {targets}");
     if !rule.extensions.is_empty() {
         text += &format!("; only {}", rule.extensions.join(", "));
     }
@@ -114,119 +218,63 @@ fn describe(rule: &Rule, name: impl Fn(&VaultId) -> String) -> String {
     text
 }
 
-/// Prints the rule's id. A rule that exists already is not added twice.
-async fn add_rule(client: &Client, rule: Rule) -> Result<()> {
+/// Adds a rule unless it exists already, and prints its id either way.
+async fn add_rule(client: &Client, rule: &Rule) -> Result<()> {
     if rule.targets.contains(&rule.source) {
         bail!("a rule cannot lead from a region to itself");
     }
-    if let Some((id, _)) = rules(client).await?.into_iter().find(|(_, known)| known.as_ref() == Ok(&rule)) {
-        return output::line(plain(&id));
+    for (id, existing) in client.rules().await? {
+        if existing.as_ref() == Ok(rule) {
+            return output::line(plain(&id));
+        }
     }
-    let targets = rule.targets.iter().map(|id| json!({ "related_id@odata.bind": format!("Vault('{id}')") }));
-    let types = rule.extensions.iter().map(|extension| json!({ "extension": extension }));
-    let mut entity = json!({
-        "source_id@odata.bind": format!("Vault('{}')", rule.source),
-        "initiator_type": if rule.on_demand { "onDemand" } else { "onChange" },
-        "replication_type": if rule.moves { "Move" } else { "Copy" },
-        "is_active": "1",
-        "ReplicationRuleTargetVault": targets.collect::<Vec<_>>(),
-    });
-    if !rule.extensions.is_empty() {
-        entity["ReplicationRuleFileType"] = types.collect();
-    }
-    if let Some(window) = rule.window {
-        entity["time_window"] = json!(window.to_string());
-    }
-    let added: Value = client.json(Method::POST, "/Server/odata/ReplicationRule", Some(&entity)).await?;
+    let added = client.odata(Method::POST, "ReplicationRule", Some(&rule_entity(rule))).await?;
     output::columns(&[&added["id"]])
 }
 
-async fn list(client: &Client, regions: &[chunkvault_base::Region]) -> Result<()> {
-    regions.iter().try_for_each(|region| {
-        output::line(format!("region\t{}\t{}\t{}", region.id, plain(&region.name), plain(region.base_url())))
-    })?;
-    let name = |id: &VaultId| {
-        regions.iter().find(|region| region.id == *id).map_or_else(|| id.to_string(), |region| region.name.clone())
-    };
-    for (id, rule) in rules(client).await? {
-        let text = match rule {
-            Ok(rule) => describe(&rule, name),
-            Err(skipped) => format!("skipped at {}: {}", name(&skipped.source), skipped.reason),
-        };
-        output::columns(&[&json!("rule"), &json!(id), &json!(text)])?;
+/// Writes a rule as a ReplicationRule item with its rows.
+fn rule_entity(rule: &Rule) -> Value {
+    let target_rows: Vec<_> =
+        rule.targets.iter().map(|id| json!({ "related_id@odata.bind": vault_path(*id) })).collect();
+    let mut entity = json!({
+        "source_id@odata.bind": vault_path(rule.source),
+        "initiator_type": if rule.on_demand { "onDemand" } else { "onChange" },
+        "replication_type": if rule.moves { "Move" } else { "Copy" },
+        "is_active": "1",
+        "ReplicationRuleTargetVault": target_rows,
+    });
+    if !rule.extensions.is_empty() {
+        let type_rows = rule.extensions.iter().map(|extension| json!({ "extension": extension }));
+        entity["ReplicationRuleFileType"] = type_rows.collect();
     }
-    Ok(())
+    if let Some(window) = rule.window {
+        entity["time_window"] = window.to_string().into();
+    }
+    entity
 }
 
-impl Region {
-    pub async fn run(self) -> Result<()> {
-        let client = self.connection.connect().await?;
-        let regions = regions(&client).await?;
-        let find = |name: &str| {
-            regions.iter().find(|region| {
-                region.name.to_lowercase() == name.trim().to_lowercase() || name.parse() == Ok(region.id)
-            })
-        };
-        let id_of = |name: &str| {
-            let region = find(name)
-                .with_context(|| format!("there is no region {name:?}; `chunkvault region list` shows them"))?;
-            anyhow::Ok(region.id)
-        };
-        let link = |name: &str| id_of(name).map(|id| format!("Vault('{id}')"));
-        let call = async |method, path: &str, body: Option<Value>| {
-            client.json::<Value>(method, &format!("/Server/odata/{path}"), body.as_ref()).await
-        };
-        match self.action {
-            Action::Add { name, .. } if find(&name).is_some() => bail!("there is a region {name:?} already"),
-            Action::Add { name, public_url, id } => {
-                let (id, password) = (id.unwrap_or_else(|| VaultId(rand::random())), NewPassword::choose()?);
-                let login = format!("vault-{}", name.to_lowercase().replace(char::is_whitespace, "-"));
-                let user = json!({ "login_name": login, "password": password.to_send() });
-                call(
-                    Method::POST,
-                    "Vault",
-                    Some(json!({ "id": id, "name": name, "vault_url": vault_url(&public_url), "service_user": user })),
-                )
-                .await?;
-                output::line(format!("id\t{id}\nservice-user\t{}", plain(&login)))?;
-                password.show()?;
-                output::note(format!(
-                    "Start it with that password in CHUNKVAULT_SERVICE_PASSWORD:\n  \
-                     chunkvault serve --item-server {}/Server --vault-id {id} --service-user {login} --public-url {public_url}",
-                    client.url
-                ));
-            }
-            Action::SetUrl { region, public_url } => {
-                _ = call(Method::PATCH, &link(&region)?, Some(json!({ "vault_url": vault_url(&public_url) }))).await?
-            }
-            Action::List => list(&client, &regions).await?,
-            Action::Rule { source, to, on_demand, moves, types: mut extensions, window } => {
-                extensions.sort();
-                extensions.dedup();
-                let targets = to.iter().map(|name| id_of(name)).collect::<Result<_>>()?;
-                add_rule(&client, Rule { source: id_of(&source)?, on_demand, moves, targets, extensions, window })
-                    .await?;
-            }
-            Action::DeleteRule { id } => {
-                // Deleting what is not there succeeds, and would hide a mistyped id.
-                call(Method::GET, &format!("ReplicationRule('{id}')"), None).await?;
-                call(Method::DELETE, &format!("ReplicationRule('{id}')"), None).await?;
-            }
-            Action::Priority { login, regions, write_to } => {
-                let user = format!("User('{}')", client.user_named(&login).await?);
-                let old = client.entities(&format!("{user}/ReadPriority")).await?;
-                let mut rows: Vec<_> =
-                    old.iter().map(|row| json!({ "id": row["id"], "@aras.action": "delete" })).collect();
-                for (index, region) in regions.iter().enumerate() {
-                    rows.push(json!({ "related_id@odata.bind": link(region)?, "priority": index + 1 }));
-                }
-                let mut change = json!({ "ReadPriority": rows });
-                if let Some(region) = write_to {
-                    change["default_vault@odata.bind"] = link(&region)?.into();
-                }
-                call(Method::PATCH, &user, Some(change)).await?;
-            }
-        }
-        Ok(())
+/// Replaces a user's ReadPriority rows, and perhaps their default vault, in one change.
+async fn set_priority(
+    client: &Client,
+    known: &KnownRegions,
+    login: &str,
+    read_from: &[String],
+    write_to: Option<&str>,
+) -> Result<()> {
+    let user_path = format!("User('{}')", client.user_named(login).await?);
+
+    let mut rows = Vec::new();
+    for old_row in client.entities(&format!("{user_path}/ReadPriority")).await? {
+        rows.push(json!({ "id": old_row["id"], "@aras.action": "delete" }));
     }
+    for (index, id) in known.ids_of(read_from)?.into_iter().enumerate() {
+        rows.push(json!({ "related_id@odata.bind": vault_path(id), "priority": index + 1 }));
+    }
+
+    let mut change = json!({ "ReadPriority": rows });
+    if let Some(region) = write_to {
+        change["default_vault@odata.bind"] = vault_path(known.id_of(region)?).into();
+    }
+    client.odata(Method::PATCH, &user_path, Some(&change)).await?;
+    Ok(())
 }

@@ -1,3 +1,6 @@
+//! `chunkvault restore`: brings back named files from the trash, or all that were deleted since some time.
+
+use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
@@ -8,15 +11,16 @@ use futures_util::{StreamExt, stream};
 
 use super::connect::Connection;
 use super::output;
-use super::trash::{every_trash, own_trash, since};
+use super::trashes::{RegionTrash, every_trash, since};
 use crate::client::ClientError;
-use crate::client::trash::TrashOf;
+use crate::client::trash::{Scope, VaultTrash};
 use crate::vault::{Reason, TrashEntry};
 
 const FILES_AT_ONCE: usize = 16;
 /// How long a restore is tried again while the vault says that it is busy.
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// The arguments of `chunkvault restore`.
 #[derive(Args)]
 #[command(
     after_help = "With the built-in item server the File comes back as it was, with the links that can still be made.\n\
@@ -34,112 +38,59 @@ pub struct Restore {
     connection: Connection,
 }
 
-fn print(id: FileId, name: String) -> Result<()> {
-    output::columns(&[&id.to_string().into(), &name.into()])
-}
-
-/// An id's last deletion.
-struct Deletion {
-    id: FileId,
-    millis: u64,
-    xxh3: Option<Xxh3>,
-    /// Which of the regions listed it.
-    region: usize,
-}
-
-/// The trashes of the regions that answer.
-struct Regions<'a> {
-    trashes: Vec<(String, TrashOf<'a>)>,
-    unreached: usize,
-}
-
-impl Regions<'_> {
-    /// The last deletion of each id that the query finds in any region, newest first. A region that fails is left
-    /// out from then on.
-    async fn deletions(&mut self, query: &str) -> Vec<Deletion> {
-        let mut last = HashMap::<FileId, Deletion>::new();
-        for (place, trash) in std::mem::take(&mut self.trashes) {
-            let region = self.trashes.len();
-            let note = |entry: TrashEntry| {
-                let is_later = last.get(&entry.id).is_none_or(|known| known.millis < entry.trashed_millis);
-                if entry.reason == Reason::Deleted.text() && is_later {
-                    last.insert(
-                        entry.id,
-                        Deletion { id: entry.id, millis: entry.trashed_millis, xxh3: entry.xxh3, region },
-                    );
-                }
-                Ok::<_, ClientError>(())
-            };
-            match trash.each_entry(query, usize::MAX, note).await {
-                Ok(()) => self.trashes.push((place, trash)),
-                Err(error) if error.means_no_vault() => {}
-                Err(error) => {
-                    output::note(format!("{place}: {error}"));
-                    self.unreached += 1;
-                }
-            }
-        }
-        let mut deletions: Vec<_> = last.into_values().collect();
-        deletions.sort_by_key(|deletion| std::cmp::Reverse((deletion.millis, deletion.id)));
-        deletions
-    }
-
-    /// If the region that listed it has lost the bytes, another may still have the same ones.
-    async fn undo(&self, deletion: &Deletion) -> Result<String, ClientError> {
-        let mut in_turn: Vec<_> = self.trashes.iter().enumerate().collect();
-        in_turn.sort_by_key(|(region, _)| *region != deletion.region);
-        let mut first_failure = None;
-        for (_, (_, trash)) in in_turn {
-            match trash.restore(deletion.id, deletion.xxh3).await {
-                Ok(name) => return Ok(name),
-                Err(error) => _ = first_failure.get_or_insert(error),
-            }
-        }
-        Err(first_failure.unwrap_or_else(|| ClientError::Other("no region answers".into())))
-    }
-}
-
 impl Restore {
+    /// Restores the files, and prints the id and name of each.
     pub async fn run(self) -> Result<()> {
         let mut client = self.connection.connect_as_admin().await?;
         client.patience = PATIENCE;
-        let own = own_trash(&client).await?;
+        let own = VaultTrash::of_own_vault(&client).await?;
+
         // An admin who names a file has also named the vault. A user need not know where their file was.
-        if self.since.is_none() && own.is_whole {
+        if self.since.is_none() && own.scope == Scope::Whole {
             for id in self.ids {
-                print(id, own.restore(id, None).await?)?;
+                let name = own.restore(id, None).await?;
+                print_restored(id, &name)?;
             }
             return Ok(());
         }
-        let mut regions = Regions { trashes: every_trash(own, &self.connection).await, unreached: 0 };
-        if let Some(since) = &self.since {
-            return undo_deletions(regions, since).await;
+
+        let regions = Regions { answering: every_trash(own, &self.connection).await, unreached: 0 };
+        match &self.since {
+            Some(since) => undo_deletions_since(regions, since).await,
+            None => undo_deletions_of(regions, &self.ids).await,
         }
-        for id in self.ids {
-            let Some(deletion) = regions.deletions(&format!("?fileId={id}")).await.pop() else {
-                bail!("the trash has no file {id} of yours");
-            };
-            print(id, regions.undo(&deletion).await?)?;
-        }
-        Ok(())
     }
 }
 
-async fn undo_deletions(mut regions: Regions<'_>, since: &str) -> Result<()> {
+/// Undoes the last deletion of each id, in whichever region it was. It stops at the first that fails.
+async fn undo_deletions_of(mut regions: Regions<'_>, ids: &[FileId]) -> Result<()> {
+    for &id in ids {
+        let Some(deletion) = regions.last_deletions(&format!("?fileId={id}")).await.pop() else {
+            bail!("the trash has no file {id} of yours");
+        };
+        let name = regions.undo(&deletion).await?;
+        print_restored(id, &name)?;
+    }
+    Ok(())
+}
+
+/// Undoes every deletion since a date, in every region. It goes on past a file that fails.
+async fn undo_deletions_since(mut regions: Regions<'_>, since: &str) -> Result<()> {
     let mut tried = HashSet::new();
     let mut failed = 0;
-    // Until nothing new turns up, since deletions may still be arriving in the trash.
+    // Deletions may still be arriving in the trash, so it looks again until nothing new turns up.
     loop {
-        let mut deletions = regions.deletions(&format!("?since={since}")).await;
+        let mut deletions = regions.last_deletions(&format!("?since={since}")).await;
         deletions.retain(|deletion| tried.insert(deletion.id));
         if deletions.is_empty() {
             break;
         }
+
         let undo = async |deletion: &Deletion| (deletion.id, regions.undo(deletion).await);
         let mut restores = stream::iter(&deletions).map(undo).buffered(FILES_AT_ONCE);
         while let Some((id, outcome)) = restores.next().await {
             match outcome {
-                Ok(name) => print(id, name)?,
+                Ok(name) => print_restored(id, &name)?,
                 // Every other file would fail the same way.
                 Err(error) if error.is_transient() && error.code() != Some("busy") => {
                     bail!("{error}. Run the command again with --since {since}");
@@ -151,10 +102,81 @@ async fn undo_deletions(mut regions: Regions<'_>, since: &str) -> Result<()> {
             }
         }
     }
+
     output::note(format!("{} files that were deleted since {since} UTC are back", tried.len() - failed));
-    match (failed, regions.unreached) {
-        (0, 0) => Ok(()),
-        (failed, 0) => bail!("{failed} files were not restored"),
-        (_, unreached) => bail!("{unreached} regions were not reached; run the command again with --since {since}"),
+    if regions.unreached > 0 {
+        bail!("{} regions were not reached; run the command again with --since {since}", regions.unreached);
+    }
+    if failed > 0 {
+        bail!("{failed} files were not restored");
+    }
+    Ok(())
+}
+
+fn print_restored(id: FileId, name: &str) -> Result<()> {
+    output::line(format!("{id}\t{}", output::plain(name)))
+}
+
+/// The deletion of a file, as one region's trash lists it.
+struct Deletion {
+    id: FileId,
+    trashed_millis: u64,
+    xxh3: Option<Xxh3>,
+    /// The place in [`Regions::answering`] of the region that listed it.
+    region_index: usize,
+}
+
+/// The trashes in which deletions are looked for and undone.
+struct Regions<'a> {
+    answering: Vec<RegionTrash<'a>>,
+    /// How many regions have failed, and were left out from then on.
+    unreached: usize,
+}
+
+impl Regions<'_> {
+    /// Returns the last deletion of each id that the query finds in any region, newest first.
+    async fn last_deletions(&mut self, query: &str) -> Vec<Deletion> {
+        let mut last_by_id = HashMap::<FileId, Deletion>::new();
+        // Each region is put back once it has answered.
+        for region in std::mem::take(&mut self.answering) {
+            let region_index = self.answering.len();
+            let keep_if_last = |entry: TrashEntry| {
+                let TrashEntry { id, trashed_millis, xxh3, .. } = entry;
+                let is_later = last_by_id.get(&id).is_none_or(|known| known.trashed_millis < trashed_millis);
+                if entry.reason == Reason::Deleted.text() && is_later {
+                    last_by_id.insert(id, Deletion { id, trashed_millis, xxh3, region_index });
+                }
+                Ok::<_, ClientError>(())
+            };
+            match region.trash.each_entry(query, usize::MAX, keep_if_last).await {
+                Ok(()) => self.answering.push(region),
+                Err(error) if error.means_no_vault() => {}
+                Err(error) => {
+                    output::note(format!("{}: {error}", region.label));
+                    self.unreached += 1;
+                }
+            }
+        }
+
+        let mut deletions: Vec<_> = last_by_id.into_values().collect();
+        deletions.sort_by_key(|deletion| Reverse((deletion.trashed_millis, deletion.id)));
+        deletions
+    }
+
+    /// Restores a file, and returns its name or the first failure.
+    ///
+    /// The region that listed it is asked first. If that has lost the bytes, another may still have the same ones.
+    async fn undo(&self, deletion: &Deletion) -> Result<String, ClientError> {
+        let mut in_turn: Vec<_> = self.answering.iter().enumerate().collect();
+        in_turn.sort_by_key(|(index, _)| *index != deletion.region_index);
+
+        let mut first_failure = None;
+        for (_, region) in in_turn {
+            match region.trash.restore(deletion.id, deletion.xxh3).await {
+                Ok(name) => return Ok(name),
+                Err(error) => first_failure = first_failure.or(Some(error)),
+            }
+        }
+        Err(first_failure.unwrap_or_else(|| ClientError::Other("no region answers".into())))
     }
 }

@@ -1,3 +1,5 @@
+//! `chunkvault serve`: sets the process up for a server, and runs one until a signal comes.
+
 use std::io::IsTerminal;
 
 use anyhow::Result;
@@ -7,8 +9,9 @@ use tracing_subscriber::EnvFilter;
 
 use super::output;
 use crate::server::descriptors;
-use crate::settings::{LogFormat, Settings};
+use crate::settings::{self, LogFormat, Settings, VARIABLE_PREFIX, variable_name};
 
+/// The end of `chunkvault serve --help`.
 pub const EXAMPLES: &str = "\
 Examples:
   chunkvault serve
@@ -18,56 +21,28 @@ Examples:
 Secrets come from the environment, or from the file that the same name with _FILE points to:
   CHUNKVAULT_ADMIN_PASSWORD, CHUNKVAULT_SERVICE_PASSWORD, CHUNKVAULT_ADMIN_TOKEN";
 
-/// Enough to keep a disk busy. Each more would add a stack and a malloc arena.
+/// How many threads a server has for blocking work. They are enough to keep a disk busy, and each more would add a
+/// stack and a malloc arena.
 pub const BLOCKING_THREADS: usize = 24;
+
+/// The variables that belong to no setting, without their prefix: the secrets, and those of the client commands.
 const OTHER_VARIABLES: [&str; 8] =
     ["ADMIN_PASSWORD", "SERVICE_PASSWORD", "ADMIN_TOKEN", "URL", "USER", "PASSWORD", "TOKEN", "NEW_PASSWORD"];
 
-pub fn start_logging(format: LogFormat, level: &str) {
-    let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new(format!("warn,chunkvault={level},audit={level}")));
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
-    _ = match format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).try_init(),
-    };
-}
-
-/// Only a warning: Kubernetes sets variables such as CHUNKVAULT_PORT for a service of that name.
-fn warn_of_unknown_variables() {
-    let flags: Vec<_> = super::settings_command()
-        .get_arguments()
-        .filter_map(|flag| Some(flag.get_long()?.to_uppercase().replace('-', "_")))
-        .collect();
-    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
-        let Some(key) = name.strip_prefix("CHUNKVAULT_") else { continue };
-        if !flags.iter().any(|flag| flag == key) && !OTHER_VARIABLES.contains(&key.trim_end_matches("_FILE")) {
-            tracing::warn!("{name} is no setting, and is ignored");
-        }
-    }
-}
-
+/// Serves until SIGTERM or SIGINT, and then lets the requests under way finish.
 pub async fn run(settings: Settings) -> Result<()> {
     start_logging(settings.log_format, "info");
     warn_of_unknown_variables();
     chunkvault_base::allocator::stop_hoarding_large_blocks();
     descriptors::raise_limit(settings.limits.max_connections);
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+
     let server = crate::server::start(settings.clone(), None).await?;
-    let password_file = admin_password_path(&settings.data);
-    let sign_in = match (&settings.item_server, &server.generated_password) {
-        (Some(item_server), _) => format!("Sign in with your account at {item_server}"),
-        (None, Some(password)) => {
-            format!("Sign in as admin with the password {password} (kept in {})", password_file.display())
-        }
-        (None, None) if password_file.exists() => {
-            format!("Sign in as admin; the password from the first start is in {}", password_file.display())
-        }
-        (None, None) => "Sign in as admin; if the password is lost, --reset-admin-password sets a new one".into(),
-    };
+    let sign_in = how_to_sign_in(&settings, server.generated_password.as_deref());
     // A closed stdout is no reason to stop serving.
     _ = output::line(format!("chunkvault is listening on {}\n{sign_in}", server.url));
+
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -79,4 +54,50 @@ pub async fn run(settings: Settings) -> Result<()> {
         _ = interrupt.recv() => {}
     }
     Ok(())
+}
+
+/// Sends the log to stderr. Unless `RUST_LOG` is set, it has chunkvault's own lines from `level` up, and the warnings
+/// of libraries.
+pub fn start_logging(format: LogFormat, level: &str) {
+    let default_filter = || EnvFilter::new(format!("warn,chunkvault={level},audit={level}"));
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default_filter());
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
+    // This fails only in a program that has set up a log of its own, which then stays.
+    _ = match format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).try_init(),
+    };
+}
+
+/// Warns of each `CHUNKVAULT_` variable that means nothing, and so may be mistyped.
+///
+/// It is no error, because Kubernetes sets variables such as `CHUNKVAULT_PORT` for a service of that name.
+fn warn_of_unknown_variables() {
+    let flags = settings::flags();
+    let setting_variables: Vec<_> = flags.get_arguments().filter_map(clap::Arg::get_long).map(variable_name).collect();
+
+    for (name, _) in std::env::vars_os() {
+        let Ok(name) = name.into_string() else { continue };
+        let Some(key) = name.strip_prefix(VARIABLE_PREFIX) else { continue };
+        let is_known = setting_variables.contains(&name) || OTHER_VARIABLES.contains(&key.trim_end_matches("_FILE"));
+        if !is_known {
+            tracing::warn!("{name} is no setting, and is ignored");
+        }
+    }
+}
+
+/// Returns the line that tells the operator of a server that has just started how to sign in.
+fn how_to_sign_in(settings: &Settings, generated_password: Option<&str>) -> String {
+    if let Some(item_server) = &settings.item_server {
+        return format!("Sign in with your account at {item_server}");
+    }
+    let password_file = admin_password_path(&settings.data);
+    if let Some(password) = generated_password {
+        format!("Sign in as admin with the password {password} (kept in {})", password_file.display())
+    } else if password_file.exists() {
+        format!("Sign in as admin; the password from the first start is in {}", password_file.display())
+    } else {
+        "Sign in as admin; if the password is lost, --reset-admin-password sets a new one".into()
+    }
 }

@@ -1,5 +1,7 @@
-use std::fmt::Write;
+//! `chunkvault status`: shows what a vault is doing, once or as it changes.
+
 use std::io::IsTerminal;
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -8,17 +10,27 @@ use clap::Args;
 use futures_util::TryStreamExt;
 use http::Method;
 use http_body_util::BodyExt;
+use multipart_stream::ParserBuilder;
 
 use super::connect::Connection;
 use super::output;
 use super::output::{plain, size};
-use crate::client::ACTIVITY_BOUNDARY;
+use crate::client::{ACTIVITY_BOUNDARY, Client};
 use crate::vault;
 
 const TRANSACTIONS_SHOWN: usize = 20;
+const DOUBTS_SHOWN_PER_TRANSACTION: usize = 20;
+/// Two readings of one disk's free space differ a little. Those that are this close are not worth two figures.
 const SAME_DISK_BYTES: u64 = 16 << 20;
-const MAX_FRAME_BYTES: usize = 4 << 20;
 
+const FEED_HEAD_TIMEOUT: Duration = Duration::from_secs(60);
+const PAUSE_BEFORE_REOPENING: Duration = Duration::from_secs(1);
+const MAX_FRAME_HEADER_BYTES: usize = 4096;
+const MAX_FRAME_BYTES: usize = 4 << 20;
+/// Moves a terminal's cursor to the top left, and clears the screen.
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+/// The arguments of `chunkvault status`.
 #[derive(Args)]
 #[command(after_help = "Example:\n  chunkvault status --watch")]
 pub struct Status {
@@ -32,91 +44,138 @@ pub struct Status {
     connection: Connection,
 }
 
-fn describe(status: &vault::Status, before: Option<&vault::Status>) -> Result<String> {
-    let age = |seconds| humantime::format_duration(Duration::from_secs(seconds));
-    let mut text = format!("Vault         {}, node {}\n", status.vault, status.node);
-    let staging_free_bytes = status.staging_free_bytes.unwrap_or(status.free_bytes);
-    let stopped = if staging_free_bytes < status.min_free_bytes { "; uploads are stopped" } else { "" };
-    // Two readings of one disk differ a little, and are not worth two figures.
-    let apart = match status.store_free_bytes.filter(|store| store.abs_diff(staging_free_bytes) > SAME_DISK_BYTES) {
-        Some(store) => format!(" (store {}, staging {})", size(store), size(staging_free_bytes)),
-        None => String::new(),
-    };
-    writeln!(text, "Space         {} free{apart}{stopped}", size(status.free_bytes))?;
-    if let Some(error) = &status.store_error {
-        writeln!(text, "Store down    {}", plain(error))?;
-    }
-    if let Some(before) = before {
-        let millis = status.now_millis.saturating_sub(before.now_millis).max(1);
-        let rate = |now: u64, then: u64| size(now.saturating_sub(then).saturating_mul(1000) / millis);
-        writeln!(
-            text,
-            "Throughput    {}/s in, {}/s out",
-            rate(status.received_bytes, before.received_bytes),
-            rate(status.sent_bytes, before.sent_bytes)
-        )?;
-    }
-    writeln!(text, "Transactions  {} open, {} files in doubt", status.open_transactions, status.doubts)?;
-    for listed in status.transactions.iter().take(TRANSACTIONS_SHOWN) {
-        let (id, user, files) = (listed.id, plain(&listed.user), listed.files);
-        writeln!(text, "  {id}  {user}  {files} files, {}, idle {}", size(listed.bytes), age(listed.idle_seconds))?;
-        listed.in_doubt.iter().take(TRANSACTIONS_SHOWN).try_for_each(|file| writeln!(text, "    in doubt: {file}"))?;
-    }
-    if status.regions.is_empty() {
-        writeln!(text, "Replication   no other regions")?;
-    }
-    for region in &status.regions {
-        let oldest =
-            if region.backlog > 0 { format!(", oldest {}", age(region.oldest_seconds)) } else { String::new() };
-        writeln!(text, "Replication   to {}: backlog {}{oldest}", plain(&region.name), region.backlog)?;
-        region.last_error.iter().try_for_each(|error| writeln!(text, "  last error: {}", plain(error)))?;
-    }
-    for rule in &status.skipped_rules {
-        writeln!(text, "Skipped rule  {}: {}", plain(&rule.id), plain(&rule.reason))?;
-    }
-    match status.scrub.finished_unix {
-        Some(unix) => write!(
-            text,
-            "Last scrub    {} UTC: {} files, {} lost or damaged",
-            timestamp(unix),
-            status.scrub.files,
-            status.scrub.problems
-        )?,
-        None => write!(text, "Last scrub    none yet")?,
-    }
-    for (name, error) in status.jobs.iter().filter_map(|(name, job)| Some((name, job.error.as_ref()?))) {
-        write!(text, "\nFailing job   {name}: {}", plain(error))?;
-    }
-    Ok(text)
-}
-
 impl Status {
+    /// Prints the vault's status. With `--watch` it ends only by an error.
     pub async fn run(self) -> Result<()> {
         let client = self.connection.connect_as_admin().await?;
-        if !self.watch {
-            let status = client.json(Method::GET, "/admin/status", None).await?;
-            return if self.json { output::json(&status) } else { output::line(describe(&status, None)?) };
+        if self.watch {
+            return self.follow_feed(&client).await;
         }
-        let (request, mut before) = (client.json_request(Method::GET, "/admin/activity", None)?, None);
+        let status: vault::Status = client.json(Method::GET, "/admin/status", None).await?;
+        if self.json { output::json(&status) } else { output::line(describe(&status, None)) }
+    }
+
+    /// Prints each frame of the vault's activity feed, which is a multipart reply with a status in each part.
+    async fn follow_feed(&self, client: &Client) -> Result<()> {
+        let request = client.json_request(Method::GET, "/admin/activity", None)?;
+        let mut previous = None;
         // The feed ends when the token does, and opening it again renews that.
         loop {
-            let feed = client.open(&request, Duration::from_secs(60)).await?.into_body().into_data_stream();
-            let parser = multipart_stream::ParserBuilder::new().max_header_bytes(4096).max_body_bytes(MAX_FRAME_BYTES);
-            let (mut frames, mut has_frames) = (std::pin::pin!(parser.parse(feed, ACTIVITY_BOUNDARY)), false);
+            let feed = client.open(&request, FEED_HEAD_TIMEOUT).await?.into_body().into_data_stream();
+            let parser = ParserBuilder::new().max_header_bytes(MAX_FRAME_HEADER_BYTES).max_body_bytes(MAX_FRAME_BYTES);
+            let mut frames = pin!(parser.parse(feed, ACTIVITY_BOUNDARY));
+
+            let mut has_frames = false;
             while let Ok(Some(frame)) = frames.try_next().await {
                 let status = serde_json::from_slice(&frame.body)?;
-                let clear = if std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
-                output::line(if self.json {
-                    serde_json::to_string(&status)?
-                } else {
-                    format!("{clear}{}\n", describe(&status, before.as_ref())?)
-                })?;
-                (before, has_frames) = (Some(status), true);
+                self.print_frame(&status, previous.as_ref())?;
+                previous = Some(status);
+                has_frames = true;
             }
             if !has_frames {
                 bail!("the server ended the feed");
             }
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            tokio::time::sleep(PAUSE_BEFORE_REOPENING).await;
         }
     }
+
+    fn print_frame(&self, status: &vault::Status, previous: Option<&vault::Status>) -> Result<()> {
+        if self.json {
+            return output::line(serde_json::to_string(status)?);
+        }
+        let clear = if std::io::stdout().is_terminal() { CLEAR_SCREEN } else { "" };
+        output::line(format!("{clear}{}\n", describe(status, previous)))
+    }
+}
+
+/// Lays a status out as a page of text. With the previous status, the page also has the throughput since then.
+fn describe(status: &vault::Status, previous: Option<&vault::Status>) -> String {
+    let mut lines = vec![format!("Vault         {}, node {}", status.vault, status.node), space_line(status)];
+    if let Some(error) = &status.store_error {
+        lines.push(format!("Store down    {}", plain(error)));
+    }
+    if let Some(previous) = previous {
+        lines.push(throughput_line(status, previous));
+    }
+    lines.extend(transaction_lines(status));
+    lines.extend(replication_lines(status));
+    lines.push(scrub_line(status));
+    for (name, job) in &status.jobs {
+        if let Some(error) = &job.error {
+            lines.push(format!("Failing job   {name}: {}", plain(error)));
+        }
+    }
+    lines.join("\n")
+}
+
+fn space_line(status: &vault::Status) -> String {
+    let staging_free_bytes = status.staging_free_bytes.unwrap_or(status.free_bytes);
+
+    let mut line = format!("Space         {} free", size(status.free_bytes));
+    if let Some(store_free_bytes) = status.store_free_bytes
+        && store_free_bytes.abs_diff(staging_free_bytes) > SAME_DISK_BYTES
+    {
+        line += &format!(" (store {}, staging {})", size(store_free_bytes), size(staging_free_bytes));
+    }
+    if staging_free_bytes < status.min_free_bytes {
+        line += "; uploads are stopped";
+    }
+    line
+}
+
+fn throughput_line(status: &vault::Status, previous: &vault::Status) -> String {
+    let elapsed_millis = status.now_millis.saturating_sub(previous.now_millis).max(1);
+    let per_second = |bytes: u64| size(bytes.saturating_mul(1000) / elapsed_millis);
+    let received_bytes = status.received_bytes.saturating_sub(previous.received_bytes);
+    let sent_bytes = status.sent_bytes.saturating_sub(previous.sent_bytes);
+    format!("Throughput    {}/s in, {}/s out", per_second(received_bytes), per_second(sent_bytes))
+}
+
+fn transaction_lines(status: &vault::Status) -> Vec<String> {
+    let mut lines = vec![format!("Transactions  {} open, {} files in doubt", status.open_transactions, status.doubts)];
+    for transaction in status.transactions.iter().take(TRANSACTIONS_SHOWN) {
+        lines.push(format!(
+            "  {}  {}  {} files, {}, idle {}",
+            transaction.id,
+            plain(&transaction.user),
+            transaction.files,
+            size(transaction.bytes),
+            age(transaction.idle_seconds)
+        ));
+        for file in transaction.in_doubt.iter().take(DOUBTS_SHOWN_PER_TRANSACTION) {
+            lines.push(format!("    in doubt: {file}"));
+        }
+    }
+    lines
+}
+
+fn replication_lines(status: &vault::Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if status.regions.is_empty() {
+        lines.push("Replication   no other regions".into());
+    }
+    for region in &status.regions {
+        let mut line = format!("Replication   to {}: backlog {}", plain(&region.name), region.backlog);
+        if region.backlog > 0 {
+            line += &format!(", oldest {}", age(region.oldest_seconds));
+        }
+        lines.push(line);
+        if let Some(error) = &region.last_error {
+            lines.push(format!("  last error: {}", plain(error)));
+        }
+    }
+    for rule in &status.skipped_rules {
+        lines.push(format!("Skipped rule  {}: {}", plain(&rule.id), plain(&rule.reason)));
+    }
+    lines
+}
+
+fn scrub_line(status: &vault::Status) -> String {
+    let scrub = &status.scrub;
+    let Some(finished_unix) = scrub.finished_unix else { return "Last scrub    none yet".into() };
+    format!("Last scrub    {} UTC: {} files, {} lost or damaged", timestamp(finished_unix), scrub.files, scrub.problems)
+}
+
+fn age(seconds: u64) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(seconds))
 }

@@ -1,14 +1,19 @@
+//! `chunkvault upload`: finds the files under the named paths, and uploads them in one transaction.
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
+use walkdir::WalkDir;
 
 use super::connect::Connection;
 use super::output;
 use crate::client::upload::{LocalFile, Options};
+use crate::settings::path_variable;
 use crate::settings::values::{count, duration, positive_size};
 
+/// The arguments of `chunkvault upload`.
 #[derive(Args)]
 #[command(after_help = "Examples:\n  chunkvault upload gearbox.stp\n  chunkvault upload drawings/ > ids.tsv\n\n\
                         After an interruption, run the same command again and it goes on.")]
@@ -32,57 +37,79 @@ pub struct Upload {
     connection: Connection,
 }
 
-fn files_under(named: &Path) -> Result<Vec<LocalFile>> {
-    let cannot_read = || format!("cannot read {}", named.display());
-    let root = std::fs::canonicalize(named).with_context(cannot_read)?;
-    let root_name = named.file_name().or(root.file_name()).unwrap_or_default();
-    let mut files = Vec::new();
-    for entry in walkdir::WalkDir::new(&root).follow_links(true).sort_by_file_name() {
-        let entry = entry.map_err(|error| anyhow::anyhow!("{error}")).with_context(cannot_read)?;
-        let metadata = entry.metadata().with_context(cannot_read)?;
-        if metadata.is_file() {
-            let label: PathBuf =
-                Path::new(root_name).components().chain(entry.path().strip_prefix(&root)?.components()).collect();
-            let label = label.to_string_lossy().into_owned();
-            files.push(LocalFile {
-                path: entry.into_path(),
-                label,
-                size: metadata.len(),
-                modified: metadata.modified().ok(),
-            });
-        } else if !metadata.is_dir() {
-            bail!("{} is neither a file nor a folder", entry.path().display());
-        }
-    }
-    Ok(files)
-}
-
-fn state_dir() -> PathBuf {
-    let given = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let base = given("XDG_STATE_HOME").or_else(|| Some(given("HOME")?.join(".local/state")));
-    base.map_or_else(|| ".chunkvault".into(), |base| base.join("chunkvault"))
-}
-
 impl Upload {
+    /// Uploads the files, and once all are committed prints the id and path of each.
     pub async fn run(self) -> Result<()> {
-        let files = self.paths.iter().map(|path| files_under(path)).collect::<Result<Vec<_>>>()?.concat();
+        let mut files = Vec::new();
+        for path in &self.paths {
+            files.extend(files_under(path)?);
+        }
         if files.is_empty() {
             bail!("there is no file to upload in what was named");
         }
+
         let client = self.connection.connect_patiently(self.retry_for).await?;
-        let bar = output::progress_bar(files.iter().map(|file| file.size).sum());
         let options = Options {
             chunk_bytes: self.chunk_size,
             parallel: self.parallel,
             is_private: self.private,
             state_dir: state_dir(),
         };
-        let uploaded = client.upload(&files, &options, &|bytes| bar.inc(bytes)).await;
+        let bar = output::progress_bar(files.iter().map(|file| file.size).sum());
+        let outcome = client.upload(&files, &options, &|bytes| bar.inc(bytes)).await;
         bar.finish_and_clear();
-        let ids = match uploaded {
+
+        let ids = match outcome {
+            Ok(ids) => ids,
             Err(error) if error.is_transient() => bail!("{error}. Run the same command again to go on"),
-            other => other?,
+            Err(error) => return Err(error.into()),
         };
-        ids.iter().zip(&files).try_for_each(|(id, file)| output::line(format!("{id}\t{}", output::plain(&file.label))))
+        for (id, file) in ids.iter().zip(&files) {
+            output::line(format!("{id}\t{}", output::plain(&file.label)))?;
+        }
+        Ok(())
+    }
+}
+
+/// Returns the named file, or all the files in and below the named folder, in the order of their names. It follows
+/// symbolic links.
+fn files_under(named: &Path) -> Result<Vec<LocalFile>> {
+    let cannot_read = || format!("cannot read {}", named.display());
+    let root = std::fs::canonicalize(named).with_context(cannot_read)?;
+    // A path such as `.` has no name until it is resolved.
+    let root_name = named.file_name().or(root.file_name()).unwrap_or_default();
+
+    let mut files = Vec::new();
+    for entry in WalkDir::new(&root).follow_links(true).sort_by_file_name() {
+        // The message of walkdir's error includes its cause, which would otherwise be printed twice.
+        let entry = entry.map_err(|error| anyhow!("{error}")).with_context(cannot_read)?;
+        let metadata = entry.metadata().with_context(cannot_read)?;
+        if metadata.is_dir() {
+            continue;
+        }
+        if !metadata.is_file() {
+            bail!("{} is neither a file nor a folder", entry.path().display());
+        }
+
+        let mut label = PathBuf::from(root_name);
+        label.extend(entry.path().strip_prefix(&root)?);
+        files.push(LocalFile {
+            path: entry.into_path(),
+            label: label.to_string_lossy().into_owned(),
+            size: metadata.len(),
+            modified: metadata.modified().ok(),
+        });
+    }
+    Ok(files)
+}
+
+/// Returns the folder in which unfinished uploads keep their checkpoints.
+fn state_dir() -> PathBuf {
+    if let Some(state_home) = path_variable("XDG_STATE_HOME") {
+        return state_home.join("chunkvault");
+    }
+    match path_variable("HOME") {
+        Some(home) => home.join(".local/state/chunkvault"),
+        None => ".chunkvault".into(),
     }
 }

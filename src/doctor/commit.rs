@@ -8,7 +8,7 @@ use http::Method;
 
 use super::item_server::HOW_TO_SIGN_IN;
 use super::report::Report;
-use crate::client::calls::{NamedFile, Transaction};
+use crate::client::transaction::{NamedFile, Transaction};
 use crate::client::{Client, Login};
 use crate::server::Running;
 use crate::settings::Settings;
@@ -48,7 +48,7 @@ async fn commit_read_and_delete(server: &Running, login: Login, report: &mut Rep
             return None;
         }
         Err(error) => {
-            let credentials = client.credentials(None).await.ok()?;
+            let credentials = client.credentials().await.ok()?;
             let is_built_in = upstream.caller(credentials).await.is_ok_and(|caller| caller.keeps_digests);
             let advice = match is_built_in {
                 _ if error.is_transient() => "The failures above, or the log, may say why.",

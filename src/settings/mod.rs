@@ -1,8 +1,13 @@
 //! The server's settings. Each flag is also an environment variable and a key of the config file.
+//!
+//! A flag beats a variable, and a variable beats the file. The doc comments of the fields and variants here are the
+//! text of `chunkvault serve --help`.
 
-mod layers;
-mod memory;
+mod config_file;
+mod limits;
+mod text_file;
 pub mod values;
+mod variables;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,18 +16,22 @@ use std::time::Duration;
 use chunkvault_base::VaultId;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
-pub use layers::{Layers, read_text, secret, with_variables};
 
+pub use self::config_file::ConfigFile;
+pub use self::limits::Limits;
+pub use self::text_file::read_text;
 use self::values::{
-    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration,
-    positive_size, size,
+    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration, size,
 };
+pub use self::variables::{VARIABLE_PREFIX, path_variable, secret, variable, variable_name, with_variables};
 use crate::upstream::proxy::Proxy;
 
-/// What a new Innovator has, and so what sample clients expect.
+/// The id of the Vault item that a new Innovator has, and so the one that sample clients expect.
 pub const STOCK_VAULT_ID: &str = "67BBB9204FE84A8981ED8313049BA06C";
+/// The name of a new Innovator's database, which sample clients expect too.
 pub const STOCK_DATABASE: &str = "InnovatorSolutions";
 
+/// For which files the vault computes an MD5, which is much slower than its own digest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Md5Mode {
     /// Only for clients that declare a checksum
@@ -31,12 +40,14 @@ pub enum Md5Mode {
     Always,
 }
 
+/// Whether log lines are written for people or for programs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum LogFormat {
     Text,
     Json,
 }
 
+/// Who may read a File that has no Permission and has never been attached to an item.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum UnattachedFiles {
     /// All who are signed in
@@ -45,9 +56,10 @@ pub enum UnattachedFiles {
     Creator,
 }
 
-/// None stands for the word `none`.
+/// One entry of `--trusted-proxies`. `None` stands for the word `none`.
 type AddressRange = Option<ipnet::IpNet>;
 
+/// Everything that an operator can set for a server, but for its secrets, which [`secret`] reads.
 #[derive(Debug, Clone, Args)]
 pub struct Settings {
     /// A TOML file whose keys are the names of these flags
@@ -120,14 +132,15 @@ pub struct Settings {
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
-    #[arg(long, value_name = "FILE")]
-    #[arg(help_heading = "Network")]
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
     pub tls_key: Option<PathBuf>,
     /// The origins whose pages may call the API, with commas between; * for any, none for none
-    #[arg(long, value_name = "ORIGINS", default_value = "*", value_delimiter = ',', value_parser = origin, help_heading = "Network")]
+    #[arg(long, value_name = "ORIGINS", default_value = "*", value_delimiter = ',', value_parser = origin)]
+    #[arg(help_heading = "Network")]
     pub cors_origins: Vec<String>,
     /// The addresses or ranges of the proxies whose Forwarded and X-Forwarded-* headers are believed, with commas between
-    #[arg(long, value_name = "RANGES", default_value = "none", value_delimiter = ',', value_parser = address_range, help_heading = "Network")]
+    #[arg(long, value_name = "RANGES", default_value = "none", value_delimiter = ',', value_parser = address_range)]
+    #[arg(help_heading = "Network")]
     pub trusted_proxies: Vec<AddressRange>,
     /// The HTTP proxy through which the item server and other regions are called. NO_PROXY lists the exceptions
     #[arg(long, value_name = "URL", value_parser = ProxyParser, help_heading = "Network")]
@@ -156,68 +169,9 @@ pub struct Settings {
     pub limits: Limits,
 }
 
-#[derive(Debug, Clone, Args)]
-pub struct Limits {
-    /// The largest file
-    #[arg(long, value_name = "SIZE", default_value = "1TiB", value_parser = size)]
-    pub max_file_size: u64,
-    /// Files in a transaction
-    #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = count)]
-    pub max_files: usize,
-    /// Separate ranges of a file
-    #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = count)]
-    pub max_ranges: usize,
-    /// Open transactions of a user
-    #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = count)]
-    pub max_open_transactions: usize,
-    /// The body of a commit, or of a call to the item server
-    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size)]
-    pub max_commit_size: u64,
-    /// The nesting of JSON, XML, batches and $filter
-    #[arg(long, value_name = "COUNT", default_value = "64", value_parser = clap::value_parser!(u8).range(4..=128))]
-    pub max_nesting: u8,
-    /// Open connections
-    #[arg(long, value_name = "COUNT", default_value = "4096", value_parser = count)]
-    pub max_connections: usize,
-    /// A request's URL and headers
-    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = size)]
-    pub max_header_size: u64,
-    /// The time in which a request's headers must arrive
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
-    pub header_timeout: Duration,
-    /// How long a request's body may be silent
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = positive_duration)]
-    pub body_timeout: Duration,
-    /// How long the item server may take to answer
-    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = positive_duration)]
-    pub item_server_timeout: Duration,
-    /// How long a query of the built-in item server may run
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = positive_duration)]
-    pub query_timeout: Duration,
-    /// How long the built-in item server may work on one request, over all of its parts
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
-    pub max_request_time: Duration,
-    /// How long a large change may keep another user's small one waiting
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = positive_duration)]
-    pub max_write_wait: Duration,
-    /// The memory of one request, and of all of one user's [default: 192MiB, or more with larger commits]
-    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
-    pub max_request_memory: Option<u64>,
-    /// The memory of all requests together [default: a third more than --max-request-memory]
-    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
-    pub max_total_request_memory: Option<u64>,
-    /// The memory that keeps track of all open transactions' files [default: 128MiB, or more with larger commits]
-    #[arg(long, value_name = "SIZE", value_parser = positive_size)]
-    pub max_transaction_memory: Option<u64>,
-    /// Uploads stop while the staging disk has less free space
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
-    pub min_free_disk: u64,
-    /// What one request may stage before its caller is known
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    pub max_anonymous_size: u64,
-    /// What all such requests may stage together
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
-    pub max_anonymous_total: u64,
+/// Returns a command that has a flag for each setting and no other, for those who need the list of settings.
+pub fn flags() -> clap::Command {
+    Settings::augment_args(clap::Command::new("serve"))
 }
 
 #[cfg(test)]
@@ -227,8 +181,7 @@ mod tests {
     #[test]
     fn the_reference_lists_every_setting_and_error_code() {
         let reference = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference.md")).unwrap();
-        let command = Settings::augment_args(clap::Command::new("serve"));
-        for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
+        for flag in flags().get_arguments().filter_map(clap::Arg::get_long) {
             assert!(reference.contains(&format!("`--{flag}`")), "--{flag}");
         }
         for code in crate::vault::Code::ALL {

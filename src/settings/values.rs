@@ -1,40 +1,63 @@
-//! Values as people type them.
+//! Parsers for values as people type them, in a flag, a variable, the config file or a query.
+//!
+//! Each error says what was expected, and leaves it to the caller to say where.
 
 use std::ffi::OsStr;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::{Duration, UNIX_EPOCH};
 
+use bytesize::ByteSize;
 use chunkvault_wire::text::minute_of_day;
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
 use ipnet::IpNet;
+use url::Url;
 
 use crate::upstream::proxy::Proxy;
 
-/// Far beyond any use, and small enough that sums of them cannot overflow.
+// These two are far beyond any use, and small enough that sums of them cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 86_400);
-const MAX_SIZE: u64 = 1 << 60;
+const MAX_SIZE_BYTES: u64 = 1 << 60;
 
+const MAX_DATABASE_NAME_BYTES: usize = 80;
+
+/// Reads a number of bytes, with or without a unit.
 pub fn size(text: &str) -> Result<u64, String> {
-    let parsed = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
-    parsed.ok().filter(|size| *size <= MAX_SIZE).ok_or_else(|| "expected a size such as 4096, 10GB or 10 GiB".into())
+    match text.trim().parse() {
+        Ok(ByteSize(bytes)) if bytes <= MAX_SIZE_BYTES => Ok(bytes),
+        _ => Err("expected a size such as 4096, 10GB or 10 GiB".into()),
+    }
 }
 
+/// Reads a [`size`] that is not zero.
 pub fn positive_size(text: &str) -> Result<u64, String> {
-    Some(size(text)?).filter(|size| *size > 0).ok_or_else(|| "expected a size above 0".into())
+    match size(text)? {
+        0 => Err("expected a size above 0".into()),
+        bytes => Ok(bytes),
+    }
 }
 
+/// Reads a length of time. Only zero may come without a unit.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = if text.trim() == "0" { Ok(Duration::ZERO) } else { humantime::parse_duration(text.trim()) };
-    parsed
-        .ok()
-        .filter(|time| *time <= MAX_DURATION)
-        .ok_or_else(|| "expected a time with its unit, such as 30s, 15min, 24h or 7d".into())
+    let text = text.trim();
+    if text == "0" {
+        return Ok(Duration::ZERO);
+    }
+    match humantime::parse_duration(text) {
+        Ok(time) if time <= MAX_DURATION => Ok(time),
+        _ => Err("expected a time with its unit, such as 30s, 15min, 24h or 7d".into()),
+    }
 }
 
+/// Reads a [`duration`] that is not zero.
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above 0".into())
+    match duration(text)? {
+        Duration::ZERO => Err("expected a time above 0".into()),
+        time => Ok(time),
+    }
 }
 
-/// A time ago, or a date with or without a time of day, as seconds since 1970. With no offset a date is in UTC.
+/// Reads a time ago, or a date with or without a time of day, as seconds since 1970. A date with no offset is in UTC.
 pub fn moment(text: &str, now_unix: u64) -> Result<u64, String> {
     let text = text.trim();
     // A bare 0 could mean now, or the beginning of time.
@@ -43,108 +66,126 @@ pub fn moment(text: &str, now_unix: u64) -> Result<u64, String> {
     {
         return Ok(now_unix.saturating_sub(ago.as_secs()));
     }
-    date(text)
-        .ok_or_else(|| "expected a time ago such as 2h, or a date such as 2026-03-01 or 2026-03-01T09:00:00".into())
+    match date(text) {
+        Some(unix) => Ok(unix),
+        None => Err("expected a time ago such as 2h, or a date such as 2026-03-01 or 2026-03-01T09:00:00".into()),
+    }
 }
 
+/// Reads a day, then perhaps a time of day, and then perhaps an offset from UTC, as seconds since 1970.
 fn date(text: &str) -> Option<u64> {
     let text = text.trim_end_matches(" UTC").trim_end_matches(['Z', 'z']);
     let (day, rest) = text.split_at_checked("2026-03-01".len())?;
     let rest = rest.trim_start_matches(['T', 't', ' ']);
-    let (time, offset) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
-    let time = match time.trim() {
+    let offset_start = rest.find(['+', '-']).unwrap_or(rest.len());
+    let (time, offset) = rest.split_at(offset_start);
+
+    let time_with_seconds = match time.trim() {
         "" => "00:00:00".into(),
         time if time.len() == "09:00".len() => format!("{time}:00"),
         time => time.into(),
     };
-    let local =
-        humantime::parse_rfc3339_weak(&format!("{day}T{time}")).ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs();
-    match offset.split_at_checked(1) {
-        Some(("+", ahead)) => local.checked_sub(60 * u64::from(minute_of_day(ahead)?)),
-        Some((_, behind)) => Some(local + 60 * u64::from(minute_of_day(behind)?)),
-        None => Some(local),
-    }
+    let local = humantime::parse_rfc3339_weak(&format!("{day}T{time_with_seconds}")).ok()?;
+    let local_seconds = local.duration_since(UNIX_EPOCH).ok()?.as_secs();
+
+    let Some((sign, hours_and_minutes)) = offset.split_at_checked(1) else { return Some(local_seconds) };
+    let offset_seconds = 60 * u64::from(minute_of_day(hours_and_minutes)?);
+    if sign == "+" { local_seconds.checked_sub(offset_seconds) } else { Some(local_seconds + offset_seconds) }
 }
 
+/// Reads a whole number above zero, whose digits may be grouped with underscores.
 pub fn count(text: &str) -> Result<usize, String> {
-    let parsed = text.trim().replace('_', "").parse::<u32>().ok().filter(|count| *count > 0);
-    parsed.map(|count| count as usize).ok_or_else(|| "expected a whole number above 0, in digits only".into())
-}
-
-pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let resolved = text.trim().to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    resolved.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:8080 or [::]:8080".into())
-}
-
-/// Without its last slash.
-pub fn base_url(text: &str) -> Result<String, String> {
-    let url = url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    match url {
-        None => Err("expected a URL that starts with http:// or https://".into()),
-        Some(url) if url.query().is_some() || url.fragment().is_some() => {
-            Err("expected a URL with no ? or # part".into())
-        }
-        Some(url) if url.password().is_some() || !url.username().is_empty() => {
-            Err("expected a URL with no user or password in it".into())
-        }
-        Some(url) => Ok(url.as_str().trim_end_matches('/').into()),
+    let digits = text.trim().replace('_', "");
+    match digits.parse::<u32>() {
+        Ok(count) if count > 0 => Ok(count as usize),
+        _ => Err("expected a whole number above 0, in digits only".into()),
     }
 }
 
-/// An address, or a range such as `10.0.0.0/8`. None for the word `none`.
+/// Reads a host and a port. A name is resolved, to its IPv4 address if it has one.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let resolved = text.trim().to_socket_addrs().unwrap_or_default();
+    let preferred = resolved.min_by_key(SocketAddr::is_ipv6);
+    preferred.ok_or_else(|| "expected a host and a port, such as 127.0.0.1:8080 or [::]:8080".into())
+}
+
+/// Reads an HTTP or HTTPS URL to which paths will be added, and returns it without its last slash.
+pub fn base_url(text: &str) -> Result<String, String> {
+    let url = match Url::parse(text.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+        _ => return Err("expected a URL that starts with http:// or https://".into()),
+    };
+    if url.query().is_some() || url.fragment().is_some() {
+        return Err("expected a URL with no ? or # part".into());
+    }
+    if url.password().is_some() || !url.username().is_empty() {
+        return Err("expected a URL with no user or password in it".into());
+    }
+    Ok(url.as_str().trim_end_matches('/').into())
+}
+
+/// Reads an address, or a range such as `10.0.0.0/8`. The word `none` gives `None`.
 pub fn address_range(text: &str) -> Result<Option<IpNet>, String> {
     let text = text.trim();
     if text == "none" || text.is_empty() {
         return Ok(None);
     }
-    let single = || text.parse::<IpAddr>().ok().map(|address| IpNet::from(address.to_canonical()));
-    let range = text.parse().ok().or_else(single);
-    range.map(Some).ok_or_else(|| "expected an address or a range, such as 127.0.0.1 or 10.0.0.0/8".into())
-}
-
-/// A proxy's URL, which may have a user and a password. With no scheme it is `http://`.
-pub fn proxy(text: &str) -> Result<Proxy, String> {
-    let text = text.trim();
-    let url = if text.contains("://") { url::Url::parse(text) } else { url::Url::parse(&format!("http://{text}")) };
-    match url {
-        Ok(url) if url.scheme() == "http" && url.path() == "/" && url.query().is_none() && url.fragment().is_none() => {
-            Ok(Proxy::new(&url))
-        }
-        _ => {
-            Err("expected an HTTP proxy, such as http://proxy.example.com:3128 or http://user:password@proxy:3128; in a user or password, \
- write \\ as %5C, # as %23, / as %2F and @ as %40"
-                .into())
-        }
+    if let Ok(range) = text.parse() {
+        return Ok(Some(range));
+    }
+    match text.parse::<IpAddr>() {
+        Ok(address) => Ok(Some(address.to_canonical().into())),
+        Err(_) => Err("expected an address or a range, such as 127.0.0.1 or 10.0.0.0/8".into()),
     }
 }
 
-/// Reads `--proxy`. clap's usual error would repeat the value, password and all.
+/// Reads a proxy's URL, which may have a user and a password. With no scheme it is `http://`.
+pub fn proxy(text: &str) -> Result<Proxy, String> {
+    const EXPECTED: &str = "expected an HTTP proxy, such as http://proxy.example.com:3128 or \
+                            http://user:password@proxy:3128; in a user or password, \
+                            write \\ as %5C, # as %23, / as %2F and @ as %40";
+
+    let text = text.trim();
+    let with_scheme = if text.contains("://") { text.into() } else { format!("http://{text}") };
+    let Ok(url) = Url::parse(&with_scheme) else { return Err(EXPECTED.into()) };
+
+    let ends_at_port = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
+    if url.scheme() != "http" || !ends_at_port {
+        return Err(EXPECTED.into());
+    }
+    Ok(Proxy::new(&url))
+}
+
+/// Reads `--proxy` for clap, whose usual error would repeat the value, password and all.
 #[derive(Clone)]
 pub struct ProxyParser;
 
-impl clap::builder::TypedValueParser for ProxyParser {
+impl TypedValueParser for ProxyParser {
     type Value = Proxy;
 
     fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<Proxy, clap::Error> {
-        let invalid = |why| clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--proxy: {why}\n"));
+        let invalid = |why| clap::Error::raw(ErrorKind::ValueValidation, format!("--proxy: {why}\n"));
         proxy(&value.to_string_lossy()).map_err(invalid)
     }
 }
 
+/// Reads `*`, `none` or a URL. A URL is cut down to its origin, in the form in which a browser sends it.
 pub fn origin(text: &str) -> Result<String, String> {
-    match text.trim() {
-        word @ ("*" | "none") => Ok(word.into()),
-        other => {
-            Ok(url::Url::parse(&base_url(other)?).map_err(|error| error.to_string())?.origin().ascii_serialization())
-        }
+    let text = text.trim();
+    if matches!(text, "*" | "none") {
+        return Ok(text.into());
     }
+    let url = Url::parse(&base_url(text)?).map_err(|error| error.to_string())?;
+    Ok(url.origin().ascii_serialization())
 }
 
+/// Reads the name of one of the item server's databases.
 pub fn database_name(text: &str) -> Result<String, String> {
-    match text.trim() {
-        name if (1..=80).contains(&name.len()) && !name.contains(char::is_control) => Ok(name.into()),
-        _ => Err("expected a name of 1 to 80 bytes".into()),
+    let name = text.trim();
+    if name.is_empty() || name.len() > MAX_DATABASE_NAME_BYTES || name.contains(char::is_control) {
+        return Err(format!("expected a name of 1 to {MAX_DATABASE_NAME_BYTES} bytes"));
     }
+    Ok(name.into())
 }
 
 #[cfg(test)]

@@ -1,0 +1,70 @@
+//! What a client finds out about its server and its user: which vault this is, who is signed in, and where uploads go.
+
+use chunkvault_base::credentials::header_text;
+use chunkvault_base::{Credentials, Region, VaultId, extension};
+use http::{HeaderMap, Method};
+use serde_json::Value;
+
+use super::exchange::CALL_TIMEOUT;
+use super::{Client, ClientError, Result};
+use crate::upstream::{jwt_claims, region_of};
+
+impl Client {
+    /// Returns the id of the vault that answers at this client's own address, if it tells.
+    pub async fn own_vault(&self) -> Option<VaultId> {
+        let request = self.json_request(Method::GET, "/healthz", None).ok()?;
+        let health = self.http.fetch(request, CALL_TIMEOUT).await.ok()?;
+        header_text(health.headers(), extension::VAULT_ID)?.parse().ok()
+    }
+
+    /// Returns the signed-in user's id, if the item server or the token tells it.
+    pub async fn user_id(&self) -> Result<Option<String>> {
+        let headers = self.item_server_headers().await?;
+        let Credentials::Bearer(token) = self.credentials().await? else { return Ok(None) };
+        let id = header_text(&headers, extension::USER).or_else(|| subject_of(&token));
+        // The ids of all items have the same form, so a Vault's parser can judge a User's.
+        Ok(id.filter(|id| id.parse::<VaultId>().is_ok()))
+    }
+
+    /// Tells whether the item server can keep a File private. Any other would overlook the wish, and publish the File.
+    pub(super) async fn has_private_files(&self) -> Result<bool> {
+        let headers = self.item_server_headers().await?;
+        Ok(headers.contains_key(extension::FORMAT))
+    }
+
+    /// Makes a query that finds nothing, for the headers in which the built-in item server describes itself and
+    /// the caller.
+    async fn item_server_headers(&self) -> Result<HeaderMap> {
+        let reply = self.get("/Server/odata/Vault?$top=0").await?;
+        Ok(reply.into_parts().0.headers)
+    }
+
+    /// Returns the address to which uploads go. It is the user's default vault's, and often the client's own.
+    pub async fn default_vault_url(&self) -> Result<String> {
+        let default_vault = match self.default_vault().await {
+            Ok(vault) => vault,
+            // A vault that stands alone has no item routes to ask.
+            Err(ClientError::Refused { status: 400 | 403..=405 | 501, .. }) => None,
+            Err(error) => return Err(error),
+        };
+        if let Some(vault) = default_vault
+            && Some(vault.id) != self.own_vault().await
+        {
+            return Ok(vault.base_url().into());
+        }
+        Ok(self.url.clone())
+    }
+
+    async fn default_vault(&self) -> Result<Option<Region>> {
+        let Some(user_id) = self.user_id().await? else { return Ok(None) };
+        let url = format!("/Server/odata/User('{user_id}')?$expand=default_vault");
+        let user: Value = self.json(Method::GET, &url, None).await?;
+        Ok(region_of(&user["default_vault"]))
+    }
+}
+
+/// Returns whom a token was given to, if it is a JWT.
+fn subject_of(token: &str) -> Option<String> {
+    let claims = jwt_claims(token)?;
+    Some(claims["sub"].as_str()?.to_string())
+}
