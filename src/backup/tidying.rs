@@ -1,4 +1,6 @@
 //! The changes that would spoil the earlier backup, and so wait until the new item database is in place.
+//!
+//! This is the only place where a backup removes blobs, and it removes them only from its own store.
 
 use std::path::PathBuf;
 
@@ -11,11 +13,13 @@ use tokio::fs::File;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter};
 
 use super::folder::Folder;
+use crate::vault::Reason;
 
 /// How one id should stand in the backup. All the blobs and trash records that it names are there already.
 #[derive(Serialize, Deserialize)]
 pub struct Arrangement {
     pub key: FileKey,
+    /// The manifest by which the id is served.
     pub manifest: Option<Manifest>,
     pub trash: Vec<Trashed>,
     /// Blobs that the server no longer has, and that no File of the new item database can need.
@@ -23,23 +27,18 @@ pub struct Arrangement {
 }
 
 impl Arrangement {
+    /// Tells whether the blob is the one to be served, or one in the trash.
     pub fn names(&self, blob: BlobId) -> bool {
-        let mut manifests = self.manifest.iter().chain(self.trash.iter().map(|entry| &entry.manifest));
-        manifests.any(|manifest| manifest.blob == blob)
+        let is_served = self.manifest.as_ref().is_some_and(|manifest| manifest.blob == blob);
+        is_served || self.trash.iter().any(|entry| entry.manifest.blob == blob)
     }
 
-    async fn carry_out(self, store: &Store) -> Result<()> {
-        store.remove_unreadable_manifest(&self.key).await?;
-        let current = store.manifest(&self.key).await?;
-        if current != self.manifest {
-            store.unclaim(&Vec::from_iter(current.as_ref().map(Manifest::claim))).await?;
-            failpoint("backup.unclaimed")?;
-            if let Some(manifest) = &self.manifest {
-                store.create_manifest(manifest).await?;
-            }
-        }
-        for blob in self.unneeded {
-            // The backup's own store, after its own item database has been asked.
+    /// Makes the store match the arrangement.
+    async fn carry_out(&self, store: &Store) -> Result<()> {
+        self.replace_manifest(store).await?;
+
+        for &blob in &self.unneeded {
+            // This is the backup's own store, and its own item database has been asked.
             #[allow(clippy::disallowed_methods)]
             store.destroy_blob(&Claim { key: self.key.clone(), blob }).await?;
         }
@@ -50,32 +49,74 @@ impl Arrangement {
         }
         Ok(())
     }
+
+    async fn replace_manifest(&self, store: &Store) -> Result<()> {
+        store.remove_unreadable_manifest(&self.key).await?;
+        let current = store.manifest(&self.key).await?;
+        if current == self.manifest {
+            return Ok(());
+        }
+
+        let old_claim = current.as_ref().map(Manifest::claim);
+        store.unclaim(old_claim.as_slice()).await?;
+        failpoint("backup.unclaimed")?;
+        if let Some(manifest) = &self.manifest {
+            store.create_manifest(manifest).await?;
+        }
+        Ok(())
+    }
 }
 
-/// The arrangements still to be made, in a file, since a mass delete makes as many as there are files.
+/// Makes a trash entry for bytes that the backup keeps without serving them.
+///
+/// It has no `since`, which tells it from an entry that was copied from the server's trash.
+pub fn unconfirmed_entry(manifest: &Manifest) -> Trashed {
+    Trashed {
+        manifest: manifest.clone(),
+        reason: Reason::Unconfirmed.text().into(),
+        trashed_millis: manifest.created_unix.saturating_mul(1000),
+        since: None,
+        owners: Vec::new(),
+        is_named: false,
+    }
+}
+
+/// The arrangements that are still to be made.
+///
+/// They are kept in a file, one a line, since a mass delete makes as many as there are files.
 pub struct Plan {
     path: PathBuf,
-    lines: BufWriter<File>,
+    writer: BufWriter<File>,
 }
 
 impl Plan {
+    /// Starts an empty plan, in place of any that an interrupted run has left.
     pub async fn create(folder: &Folder) -> Result<Self> {
         let path = folder.incoming().join("plan");
         let file = File::create(&path).await.with_context(|| format!("cannot create {}", path.display()))?;
-        Ok(Self { path, lines: BufWriter::new(file) })
+        Ok(Self { path, writer: BufWriter::new(file) })
     }
 
+    /// Notes an arrangement for later.
     pub async fn add(&mut self, arrangement: &Arrangement) -> Result<()> {
         let line = serde_json::to_string(arrangement)? + "\n";
-        self.lines.write_all(line.as_bytes()).await.with_context(|| format!("cannot write {}", self.path.display()))
+        self.writer.write_all(line.as_bytes()).await.with_context(|| self.cannot_write())
     }
 
+    /// Makes each arrangement in turn. The new item database must be in place first.
     pub async fn carry_out(mut self, store: &Store) -> Result<()> {
-        self.lines.flush().await.with_context(|| format!("cannot write {}", self.path.display()))?;
-        let mut lines = BufReader::new(File::open(&self.path).await?).lines();
+        self.writer.flush().await.with_context(|| self.cannot_write())?;
+
+        let file = File::open(&self.path).await?;
+        let mut lines = BufReader::new(file).lines();
         while let Some(line) = lines.next_line().await? {
-            serde_json::from_str::<Arrangement>(&line)?.carry_out(store).await?;
+            let arrangement: Arrangement = serde_json::from_str(&line)?;
+            arrangement.carry_out(store).await?;
         }
         Ok(())
+    }
+
+    fn cannot_write(&self) -> String {
+        format!("cannot write {}", self.path.display())
     }
 }

@@ -1,20 +1,24 @@
+//! `chunkvault backup`: runs a backup, shows its progress, and says how to restore from it.
+
 use std::cell::Cell;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use indicatif::ProgressBar;
 
 use super::connect::Connection;
 use super::output;
 use super::output::size;
 use crate::backup;
-use crate::backup::{Event, ItemsAt, Source};
+use crate::backup::{EarlierBytes, Event, ItemsAt, Source};
 use crate::settings::{STOCK_DATABASE, STOCK_VAULT_ID};
 
 /// How long the backup waits for a server that has stopped answering.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// The arguments of `chunkvault backup`.
 #[derive(Args)]
 #[command(
     after_help = "It works through the running server, as an admin. Run it again, and it copies only what is new.\n\
@@ -33,87 +37,112 @@ pub struct Backup {
     connection: Connection,
 }
 
-/// As a shell needs it.
-fn quoted(text: &str) -> String {
-    match text.chars().all(|character| character.is_alphanumeric() || "/._-:".contains(character)) {
-        true => text.into(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
-    }
-}
-
 impl Backup {
-    fn say_how_to_restore(&self, source: &Source) {
-        let mut serve = format!("chunkvault serve --data {}", quoted(&self.folder.to_string_lossy()));
-        if source.vault.to_string() != STOCK_VAULT_ID {
-            serve += &format!(" --vault-id {}", source.vault);
-        }
-        if source.database != STOCK_DATABASE {
-            serve += &format!(" --database {}", quoted(&source.database));
-        }
-        let url = match &source.items {
-            ItemsAt::Here { .. } if source.store.is_none() => {
-                return output::note(format!("To restore: {serve} --items-only"));
-            }
-            ItemsAt::Here { .. } => return output::note(format!("To restore: {serve}")),
-            ItemsAt::BuiltInElsewhere { url } | ItemsAt::Foreign { url } => quoted(url),
-        };
-        let user = source.service_user.as_deref().map(|user| format!(" --service-user {}", quoted(user)));
-        output::note(format!(
-            "To restore, with any CHUNKVAULT_SERVICE_PASSWORD as before: {serve} --item-server {url}{}",
-            user.unwrap_or_default()
-        ));
-        match source.items {
-            ItemsAt::Foreign { .. } => output::note(
-                "The item database is not in the backup: the item server is not the built-in one, or the vault has no service user.",
-            ),
-            _ => output::note(format!(
-                "Only if the item server is lost too, and this vault is to take its place: {serve}"
-            )),
-        }
-    }
-
+    /// Brings the folder up to date. It fails if any File's bytes are not in the backup afterwards.
     pub async fn run(self) -> Result<()> {
         if self.folder.to_string_lossy().contains("://") {
             bail!("a backup goes into a folder, not a bucket or a URL");
         }
         let mut client = self.connection.connect_as_admin().await?;
         client.patience = PATIENCE;
-        let bar = output::counter();
-        let copied = Cell::new(0_u64);
-        let lacking = Cell::new(0_u64);
-        let tell = |event| match event {
-            Event::Copied(bytes) => {
-                copied.update(|count| count + 1);
-                bar.inc(bytes);
-                bar.set_message(format!("{} files", copied.get()));
-            }
-            Event::Lacking(id) => {
-                lacking.update(|count| count + 1);
-                bar.suspend(|| {
-                    output::note(format!("{id} is missing or damaged at the server, and not in the backup"))
-                });
-            }
-            Event::Note(text) => bar.suspend(|| output::note(text)),
-        };
-        let summary = backup::run(&client, &self.folder, self.deep, &tell).await;
-        let summary = summary.with_context(|| format!("the backup into {} is not finished", self.folder.display()))?;
-        bar.finish_and_clear();
+
+        let progress = Progress::new();
+        let earlier_bytes = if self.deep { EarlierBytes::Verify } else { EarlierBytes::Trust };
+        let outcome = backup::run(&client, &self.folder, earlier_bytes, &|event| progress.show(event)).await;
+        let summary = outcome.with_context(|| format!("the backup into {} is not finished", self.folder.display()))?;
+        progress.bar.finish_and_clear();
+
         output::line(format!(
             "{} files copied and verified ({}); the backup holds {} files ({}) and the trash",
-            copied.get(),
-            size(bar.position()),
+            progress.copied_files.get(),
+            size(progress.bar.position()),
             summary.files,
             size(summary.bytes)
         ))?;
         if summary.source.store.as_ref().is_some_and(|store| store.has_existing_vault) {
             output::note(
-                "The files that --existing-vault serves in place are not in the backup; a restore needs that flag again.",
+                "The files that --existing-vault serves in place are not in the backup; \
+                 a restore needs that flag again.",
             );
         }
-        self.say_how_to_restore(&summary.source);
-        if lacking.get() > 0 {
-            bail!("the backup lacks {} files; run `chunkvault check --deep`", lacking.get());
+        say_how_to_restore(&self.folder, &summary.source);
+
+        let lacking_files = progress.lacking_files.get();
+        if lacking_files > 0 {
+            bail!("the backup lacks {lacking_files} files; run `chunkvault check --deep`");
         }
         Ok(())
     }
+}
+
+/// Shows and counts the events of a running backup.
+struct Progress {
+    /// Its position is the number of bytes copied.
+    bar: ProgressBar,
+    copied_files: Cell<u64>,
+    lacking_files: Cell<u64>,
+}
+
+impl Progress {
+    fn new() -> Self {
+        Self { bar: output::counter(), copied_files: Cell::new(0), lacking_files: Cell::new(0) }
+    }
+
+    fn show(&self, event: Event) {
+        match event {
+            Event::Copied { bytes } => {
+                self.copied_files.update(|count| count + 1);
+                self.bar.inc(bytes);
+                self.bar.set_message(format!("{} files", self.copied_files.get()));
+            }
+            Event::Lacking(id) => {
+                self.lacking_files.update(|count| count + 1);
+                let text = format!("{id} is missing or damaged at the server, and not in the backup");
+                self.bar.suspend(|| output::note(text));
+            }
+            Event::Note(text) => self.bar.suspend(|| output::note(text)),
+        }
+    }
+}
+
+/// Prints the command that starts a server on the backup, in place of the one that it was made from.
+fn say_how_to_restore(folder: &Path, source: &Source) {
+    let mut serve = format!("chunkvault serve --data {}", shell_quoted(&folder.to_string_lossy()));
+    if source.vault.to_string() != STOCK_VAULT_ID {
+        serve += &format!(" --vault-id {}", source.vault);
+    }
+    if source.database != STOCK_DATABASE {
+        serve += &format!(" --database {}", shell_quoted(&source.database));
+    }
+
+    match &source.items {
+        ItemsAt::Here { .. } if source.store.is_none() => output::note(format!("To restore: {serve} --items-only")),
+        ItemsAt::Here { .. } => output::note(format!("To restore: {serve}")),
+        ItemsAt::BuiltInElsewhere { url } => {
+            say_how_to_rejoin(&serve, url, source);
+            output::note(format!("Only if the item server is lost too, and this vault is to take its place: {serve}"));
+        }
+        ItemsAt::Foreign { url } => {
+            say_how_to_rejoin(&serve, url, source);
+            output::note(
+                "The item database is not in the backup: the item server is not the built-in one, \
+                 or the vault has no service user.",
+            );
+        }
+    }
+}
+
+/// Prints the `serve` command with the flags that join the vault to its item server again.
+fn say_how_to_rejoin(serve: &str, item_server_url: &str, source: &Source) {
+    let mut command = format!("{serve} --item-server {}", shell_quoted(item_server_url));
+    if let Some(user) = &source.service_user {
+        command += &format!(" --service-user {}", shell_quoted(user));
+    }
+    output::note(format!("To restore, with any CHUNKVAULT_SERVICE_PASSWORD as before: {command}"));
+}
+
+/// Quotes text if a shell would not take it as one plain word.
+fn shell_quoted(text: &str) -> String {
+    let is_plain = text.chars().all(|character| character.is_alphanumeric() || "/._-:".contains(character));
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
