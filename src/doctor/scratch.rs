@@ -1,5 +1,7 @@
 //! A data folder and a store for the trials alone, on the same disks or in the same bucket as the real ones.
 
+use std::fmt::Display;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -12,72 +14,100 @@ use object_store::ObjectStoreExt;
 use super::report::Report;
 use crate::settings::Settings;
 
+/// The places that the trials may write to, and that are removed at the end.
 pub struct Scratch {
-    /// The real settings, with the scratch places, on a free loopback port.
+    /// The real settings, but with the scratch places, and on a free loopback port without TLS.
     pub settings: Settings,
-    /// Set once something may have been written to the scratch store.
-    pub used_store: OnceLock<Location>,
-}
-
-/// The folder itself, or else the one in which a first start would create it. Blocks.
-fn nearest_existing(path: &Path) -> Result<PathBuf> {
-    let path = std::path::absolute(path)?;
-    Ok(path.ancestors().find(|folder| folder.exists()).unwrap_or(&path).to_owned())
+    /// The scratch store, once something may have been written to it.
+    used_store: OnceLock<Location>,
 }
 
 impl Scratch {
-    /// Creates nothing yet.
+    /// Chooses scratch places beside the real ones. It creates nothing yet.
     pub async fn beside(real: &Settings) -> Result<Self> {
         let real = real.clone();
-        tokio::task::spawn_blocking(move || {
-            // With its dot, the name cannot be taken for a database's.
-            let name = format!("chunkvault-doctor.{:08x}", rand::random::<u32>());
-            let data = nearest_existing(&real.data)?.join(&name);
-            let store = match &real.store {
-                Some(place) => match Location::folder_in(place) {
-                    Some(folder) => nearest_existing(&folder)?.join(format!("{name}.store")).display().to_string(),
-                    None => format!("{}/{name}", place.trim_end_matches('/')),
-                },
-                None => nearest_existing(&real.data.join("store"))?.join(format!("{name}.store")).display().to_string(),
-            };
-            let settings = Settings {
-                data,
-                store: Some(store),
-                listen: (std::net::Ipv4Addr::LOCALHOST, 0).into(),
-                public_url: None,
-                node_url: None,
-                tls_cert: None,
-                tls_key: None,
-                ..real
-            };
-            Ok(Self { settings, used_store: OnceLock::new() })
-        })
-        .await?
+        let settings = tokio::task::spawn_blocking(move || scratch_settings(real)).await??;
+        Ok(Self { settings, used_store: OnceLock::new() })
     }
 
+    /// Notes that the scratch store may have been written to, and so has to be cleared away.
+    pub fn mark_store_used(&self, location: Location) {
+        _ = self.used_store.set(location);
+    }
+
+    /// Removes the scratch store and data folder, and reports any that may be left.
     pub async fn clear_away(&self, report: &mut Report<'_>) {
-        let remove = async |folder: PathBuf| Ok(blocking(move || durable::remove_tree(&folder)).await?);
-        let emptied: Result<()> = match self.used_store.get() {
-            None => Ok(()),
-            Some(Location::Folder(folder)) => remove(folder.clone()).await,
-            // These clients see only what is under the scratch prefix.
-            Some(Location::Bucket { objects, .. }) => {
-                let delete = async |object: object_store::ObjectMeta| objects.delete(&object.location).await;
-                objects.list(None).try_for_each(delete).await.map_err(Into::into)
-            }
-        };
-        let data = &self.settings.data;
-        let removed = if data.exists() { remove(data.clone()).await } else { Ok(()) };
-        for (place, outcome) in
-            [(self.settings.store.clone().unwrap_or_default(), emptied), (data.display().to_string(), removed)]
+        if let Some(store) = self.used_store.get()
+            && let Err(error) = remove_store(store).await
         {
-            if let Err(error) = outcome {
-                report.note(
-                    "doctor",
-                    format!("{place} may be left over: {error:#}"),
-                    Some("Nothing needs it; delete it."),
-                );
-            }
+            report_leftover(self.settings.store.as_deref().unwrap_or_default(), &error, report);
+        }
+        let data = &self.settings.data;
+        if data.exists()
+            && let Err(error) = remove_folder(data).await
+        {
+            report_leftover(data.display(), &error, report);
         }
     }
+}
+
+/// Turns the real settings into those of the scratch server. This blocks the thread.
+fn scratch_settings(real: Settings) -> Result<Settings> {
+    // With its dot, the name cannot be taken for a database's.
+    let name = format!("chunkvault-doctor.{:08x}", rand::random::<u32>());
+    Ok(Settings {
+        data: nearest_existing(&real.data)?.join(&name),
+        store: Some(scratch_store(&real, &name)?),
+        listen: (Ipv4Addr::LOCALHOST, 0).into(),
+        public_url: None,
+        node_url: None,
+        tls_cert: None,
+        tls_key: None,
+        ..real
+    })
+}
+
+/// Returns the `--store` of the scratch server: a folder on the real store's disk, or a prefix in its bucket. This
+/// blocks the thread.
+fn scratch_store(real: &Settings, name: &str) -> Result<String> {
+    let real_folder = match &real.store {
+        None => real.data.join("store"),
+        Some(place) => match Location::folder_in(place) {
+            Some(folder) => folder,
+            None => return Ok(format!("{}/{name}", place.trim_end_matches('/'))),
+        },
+    };
+    let folder = nearest_existing(&real_folder)?.join(format!("{name}.store"));
+    Ok(folder.display().to_string())
+}
+
+/// Returns the folder itself, or else the one in which a first start would create it. This blocks the thread.
+fn nearest_existing(path: &Path) -> Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    let existing = path.ancestors().find(|folder| folder.exists());
+    Ok(existing.unwrap_or(&path).to_owned())
+}
+
+async fn remove_store(location: &Location) -> Result<()> {
+    match location {
+        Location::Folder(folder) => remove_folder(folder).await,
+        // This client sees only what is under the scratch prefix.
+        Location::Bucket { objects, .. } => {
+            let mut listing = objects.list(None);
+            while let Some(object) = listing.try_next().await? {
+                objects.delete(&object.location).await?;
+            }
+            Ok(())
+        }
+    }
+}
+
+async fn remove_folder(folder: &Path) -> Result<()> {
+    let folder = folder.to_owned();
+    blocking(move || durable::remove_tree(&folder)).await?;
+    Ok(())
+}
+
+fn report_leftover(place: impl Display, error: &anyhow::Error, report: &mut Report<'_>) {
+    report.note("doctor", format!("{place} may be left over: {error:#}"), Some("Nothing needs it; delete it."));
 }

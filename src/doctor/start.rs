@@ -1,6 +1,7 @@
-//! Whether a start would accept the real data folder and store. They are only read.
+//! The checks of whether a start would accept the real data folder and store. Both are only read.
 
 use std::fs::{File, TryLockError};
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -9,6 +10,8 @@ use chunkvault_storage::BufferPool;
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Location, NodeRecord, Store};
 use rustix::fs::Access;
+use rustix::io::Errno;
+use walkdir::WalkDir;
 
 use super::report::Report;
 use crate::server::node::refuse_lost_items;
@@ -16,77 +19,99 @@ use crate::server::url_of;
 use crate::settings::Settings;
 use crate::vault::{ExistingVault, Vault};
 
-const SUBJECT: &str = "start";
+/// The subject of the findings about a start.
+pub const SUBJECT: &str = "start";
+/// The advice for a failure whose own message says what to change.
 pub const WOULD_BE_REFUSED: &str = "A server with these settings would not start.";
 /// A store's folders go down to its shards: a database, a kind, and a shard.
 const STORE_DEPTH: usize = 3;
 
-/// Whether a server is running on the data folder. Blocks.
-fn is_in_use(data: &Path) -> bool {
-    let is_locked = |name: &&str| {
-        File::open(data.join(name)).is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+/// Checks that a server could write its folders and listen on its address.
+pub async fn check_folders_and_address(settings: &Settings, report: &mut Report<'_>) {
+    let checked = require_folders_and_address(settings.clone()).await;
+    if report.require(SUBJECT, checked, "A server with these settings would not work.").is_some() {
+        report.ok(SUBJECT, format!("its folders can be written, and {} is free or this server's own", settings.listen));
+    }
+}
+
+async fn require_folders_and_address(settings: Settings) -> Result<()> {
+    let check = move || {
+        refuse_lost_items(&settings)?;
+        require_writable_folders(&settings)?;
+        require_free_address(&settings)
     };
-    ["journal/lock", "items/lock"].iter().any(is_locked)
+    tokio::task::spawn_blocking(check).await?
 }
 
-/// The first file or folder down to `depth` that this user may not write. Blocks.
-fn first_unwritable(root: &Path, depth: usize) -> Option<PathBuf> {
-    let entries = walkdir::WalkDir::new(root).max_depth(depth).into_iter();
-    let ours = entries.filter_entry(|entry| !is_litter(entry.file_name())).flatten();
-    ours.map(walkdir::DirEntry::into_path).find(|path| {
-        let denials = [rustix::io::Errno::ACCESS, rustix::io::Errno::ROFS, rustix::io::Errno::PERM];
-        rustix::fs::access(path, Access::WRITE_OK).is_err_and(|error| denials.contains(&error))
-    })
+/// Fails if this user may not write in the data folder, or in a store that is a folder. This blocks the thread.
+fn require_writable_folders(settings: &Settings) -> Result<()> {
+    for name in ["journal", "staging", "items"] {
+        require_writable(&settings.data.join(name), 1)?;
+    }
+    match store_folder(settings) {
+        Some(store) => require_writable(&store, STORE_DEPTH),
+        None => Ok(()),
+    }
 }
 
-/// Blocks.
-fn check_folders_and_address(settings: &Settings) -> Result<()> {
-    refuse_lost_items(settings)?;
-    let store = match &settings.store {
+/// Returns the store's folder, or none for a bucket.
+fn store_folder(settings: &Settings) -> Option<PathBuf> {
+    match &settings.store {
         Some(place) => Location::folder_in(place),
         None => Some(settings.data.join("store")),
-    };
-    let folders = ["journal", "staging", "items"].map(|name| (settings.data.join(name), 1));
-    for (folder, depth) in folders.into_iter().chain(store.map(|store| (store, STORE_DEPTH))) {
-        if let Some(path) = first_unwritable(&folder, depth) {
-            bail!("this user may not write {}; has a command been run as root?", path.display());
+    }
+}
+
+/// Fails at the first file or folder, down to `depth`, that this user may not write. This blocks the thread.
+fn require_writable(root: &Path, depth: usize) -> Result<()> {
+    let entries = WalkDir::new(root).max_depth(depth).into_iter().filter_entry(|entry| !is_litter(entry.file_name()));
+    for entry in entries.flatten() {
+        let access = rustix::fs::access(entry.path(), Access::WRITE_OK);
+        if matches!(access, Err(Errno::ACCESS | Errno::ROFS | Errno::PERM)) {
+            bail!("this user may not write {}; has a command been run as root?", entry.path().display());
         }
     }
-    if !is_in_use(&settings.data)
-        && let Err(error) = std::net::TcpListener::bind(settings.listen)
-    {
+    Ok(())
+}
+
+/// Fails if the address cannot be bound, unless the data folder's own server is running. This blocks the thread.
+fn require_free_address(settings: &Settings) -> Result<()> {
+    let is_running = is_locked(&settings.data.join("journal/lock")) || is_locked(&settings.data.join("items/lock"));
+    if !is_running && let Err(error) = TcpListener::bind(settings.listen) {
         bail!("cannot listen on {}: {error}; --listen sets the address", settings.listen);
     }
     Ok(())
 }
 
-pub async fn check_machine(settings: &Settings, report: &mut Report<'_>) {
-    let owned = settings.clone();
-    let checked = async { tokio::task::spawn_blocking(move || check_folders_and_address(&owned)).await? };
-    if report.expect(SUBJECT, checked.await, "A server with these settings would not work.").is_some() {
-        report.ok(SUBJECT, format!("its folders can be written, and {} is free or this server's own", settings.listen));
-    }
+fn is_locked(lock_file: &Path) -> bool {
+    let Ok(file) = File::open(lock_file) else { return false };
+    matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))
+}
+
+/// Checks that `--existing-vault`, if it is set, can be read and holds files.
+pub async fn check_existing_vault(settings: &Settings, report: &mut Report<'_>) {
     let Some(root) = &settings.existing_vault else { return };
-    match report.expect(SUBJECT, ExistingVault::open(root).await, WOULD_BE_REFUSED) {
-        Some(existing) if existing.is_empty() => report.fail(
-            SUBJECT,
-            format!("{} holds no files", root.display()),
-            "Is a mount missing? Check --existing-vault.",
-        ),
-        Some(_) => report.ok(SUBJECT, format!("the Aras vault folder {} can be read", root.display())),
-        None => {}
+    let Some(existing) = report.require(SUBJECT, ExistingVault::open(root).await, WOULD_BE_REFUSED) else { return };
+
+    let root = root.display();
+    if existing.is_empty() {
+        report.fail(SUBJECT, format!("{root} holds no files"), "Is a mount missing? Check --existing-vault.");
+    } else {
+        report.ok(SUBJECT, format!("the Aras vault folder {root} can be read"));
     }
 }
 
-/// None for a folder that does not exist yet, which connecting would create.
+/// Connects to the real store, and returns none if no vault has set it up yet.
 pub async fn connect(location: Location) -> Result<Option<Store>> {
+    // Connecting would create a folder that does not exist.
     if let Location::Folder(folder) = &location
         && !tokio::fs::try_exists(folder).await?
     {
         return Ok(None);
     }
     let store = Store::connect(location, BufferPool::default()).await?;
-    Ok(store.identity().await?.map(|_| store))
+    let is_set_up = store.identity().await?.is_some();
+    Ok(is_set_up.then_some(store))
 }
 
 /// Holds the store against the data folder and the settings, as a start does. `store` is none if it is empty.
