@@ -1,8 +1,6 @@
 //! Reads request bodies, with a timeout on silence and a bound on memory.
 
 use std::borrow::BorrowMut;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -18,43 +16,6 @@ use crate::vault::{Code, Error, Result};
 const MAX_DRAINED_BYTES: u64 = 256 << 10;
 /// The reply waits for that reading, so it may take only this long.
 const MAX_DRAIN_TIME: Duration = Duration::from_millis(500);
-
-/// A number of staged bytes that all requests share.
-pub struct Allowance {
-    total_bytes: u64,
-    used_bytes: Arc<AtomicU64>,
-}
-
-/// One request's part of an [`Allowance`], given back on drop.
-pub struct Share {
-    total_bytes: u64,
-    used_bytes: Arc<AtomicU64>,
-    pub bytes: u64,
-}
-
-impl Allowance {
-    pub fn new(total_bytes: u64) -> Self {
-        Self { total_bytes, used_bytes: Arc::default() }
-    }
-
-    pub fn share(&self) -> Share {
-        Share { total_bytes: self.total_bytes, used_bytes: self.used_bytes.clone(), bytes: 0 }
-    }
-}
-
-impl Share {
-    /// False when the allowance is used up.
-    pub fn grow(&mut self, bytes: usize) -> bool {
-        self.bytes += bytes as u64;
-        self.used_bytes.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64 <= self.total_bytes
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.used_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
-    }
-}
 
 /// Collects a body in memory, within a limit on its size and within the request's memory budget.
 ///
@@ -196,7 +157,7 @@ impl RequestBody {
     }
 
     /// Reads and discards a short unread rest, and returns whether the connection can take another request.
-    pub async fn finish(mut self) -> bool {
+    pub async fn drain(mut self) -> bool {
         _ = tokio::time::timeout(MAX_DRAIN_TIME, self.discard_short_rest()).await;
         self.incoming.is_none() && !self.is_abandoned
     }

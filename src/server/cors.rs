@@ -2,7 +2,7 @@
 //!
 //! This is safe because the API uses no cookies, so a page can act only with a token that it holds.
 
-use super::App;
+use super::app::App;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
 

@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::App;
+use super::app::App;
 use super::body::{RequestBody, pieces};
 use super::reply::{self, Response};
 use super::request::Call;

@@ -10,7 +10,7 @@ use chunkvault_wire::forwarded::{self, Forwarded};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
-use super::App;
+use super::app::App;
 
 /// Where a request has come from, and how it has reached this server.
 pub struct Origin {

@@ -1,15 +1,15 @@
 //! A request as handlers see it, and the values that they read from it.
 
+use std::str::FromStr;
+
 use chunkvault_base::credentials::{header_list, header_text};
 use chunkvault_base::memory::Budget;
-use chunkvault_base::{Credentials, FileId, TransactionId, VaultId};
+use chunkvault_base::{BadId, Credentials, FileId, TransactionId};
 use chunkvault_wire::text::{excerpt, query_value};
 use http::request::Parts;
 
-use super::App;
-use super::body::{Buffer, RequestBody};
+use super::body::RequestBody;
 use super::origin::Origin;
-use crate::upstream::Caller;
 use crate::vault::{Access, Code, Result};
 
 /// One request, with what the router has prepared for its handler.
@@ -19,25 +19,8 @@ pub struct Call {
     pub origin: Origin,
     /// Whatever grows with this request's input is charged here.
     pub memory: Budget,
-    /// The credentials of a request that has them in its form, and not in its headers.
+    /// The credentials of a request that has them in its form, and not in its headers. The audit log needs them.
     pub form_credentials: Option<Credentials>,
-}
-
-/// Parses an id that a request must have. `what` says in an error where it was looked for.
-pub fn parse_id<Id: std::str::FromStr<Err = chunkvault_base::BadId>>(what: &str, text: Option<String>) -> Result<Id> {
-    let Some(text) = text else { return Code::BadRequest.fail(format!("{what} is missing")) };
-    text.trim().parse().map_err(|why| Code::BadRequest.because(format!("{what} {} {why}", excerpt(&text))))
-}
-
-/// Parses a transaction's id, wherever in the request it was found.
-pub fn transaction_id(text: Option<String>) -> Result<TransactionId> {
-    parse_id("the transactionid header", text)
-}
-
-/// Puts the id on the request's log lines.
-pub fn logged(id: TransactionId) -> TransactionId {
-    tracing::Span::current().record("transaction", tracing::field::display(id));
-    id
 }
 
 impl Call {
@@ -53,7 +36,8 @@ impl Call {
 
     /// Returns a value from the URL's query. An empty one counts as absent.
     pub fn query(&self, name: &str) -> Option<String> {
-        query_value(self.head.uri.query()?, name).filter(|value| !value.is_empty())
+        let query = self.head.uri.query()?;
+        query_value(query, name).filter(|value| !value.is_empty())
     }
 
     /// Returns the file that the query names.
@@ -63,7 +47,8 @@ impl Call {
 
     /// Returns the transaction that a header names, or else the query.
     pub fn transaction_id(&self) -> Result<TransactionId> {
-        transaction_id(self.header("transactionid").or_else(|| self.query("transactionid")))
+        let text = self.header("transactionid").or_else(|| self.query("transactionid"));
+        parse_transaction_id(text)
     }
 
     /// Returns the credentials in the headers, which nobody has checked yet.
@@ -71,42 +56,40 @@ impl Call {
         Credentials::from_headers(&self.head.headers)
     }
 
-    /// A download token if there is one, and otherwise credentials.
+    /// Returns the caller's claim to a file: a download token if there is one, and otherwise credentials.
     pub fn access(&self) -> Result<Access> {
-        let access = self.query("token").map(Access::Token).or_else(|| self.credentials().map(Access::Credentials));
-        access.ok_or_else(|| Code::Unauthorized.because("send credentials, or a download token as token="))
-    }
-}
-
-fn required(credentials: Option<Credentials>) -> Result<Credentials> {
-    credentials.ok_or_else(|| {
-        Code::Unauthorized.because("sign in first: send Authorization: Bearer, or AUTHUSER, AUTHPASSWORD and DATABASE")
-    })
-}
-
-impl App {
-    /// The caller, whose memory the request counts as from here on.
-    pub(super) async fn caller(&self, credentials: Option<Credentials>, memory: &Budget) -> Result<Caller> {
-        let caller = self.node.upstream.caller(required(credentials)?).await?;
-        memory.assign(&caller.user);
-        Ok(Caller { memory: Some(memory.clone()), ..caller })
-    }
-
-    /// For the routes where the vault acts on the caller's role, with no later word from the item server.
-    pub(super) async fn caller_now(&self, credentials: Option<Credentials>) -> Result<Caller> {
-        Ok(self.node.upstream.caller_now(required(credentials)?).await?)
-    }
-
-    /// Clients often leave VAULTID out, so only another vault's id is refused.
-    pub(super) fn check_vault_id(&self, named: Option<String>) -> Result<()> {
-        let own = self.settings.vault_id;
-        match named.filter(|named| named.trim().parse::<VaultId>().is_ok_and(|named| named != own)) {
-            Some(named) => Code::WrongVault.fail(format!("VAULTID names {named}, but this is vault {own}")),
-            None => Ok(()),
+        if let Some(token) = self.query("token") {
+            return Ok(Access::Token(token));
+        }
+        match self.credentials() {
+            Some(credentials) => Ok(Access::Credentials(credentials)),
+            None => Code::Unauthorized.fail("send credentials, or a download token as token="),
         }
     }
+}
 
-    pub(super) fn buffer(&self, call: &Call) -> Buffer {
-        Buffer::new(self.settings.limits.max_commit_size, &call.memory)
+/// Parses an id that a request must have. `what` says in an error where it was looked for.
+pub fn parse_id<Id: FromStr<Err = BadId>>(what: &str, text: Option<String>) -> Result<Id> {
+    let Some(text) = text else {
+        return Code::BadRequest.fail(format!("{what} is missing"));
+    };
+    text.trim().parse().map_err(|why| Code::BadRequest.because(format!("{what} {} {why}", excerpt(&text))))
+}
+
+/// Parses an id that a request may leave out.
+pub fn parse_optional_id<Id: FromStr<Err = BadId>>(what: &str, text: Option<String>) -> Result<Option<Id>> {
+    if text.is_none() {
+        return Ok(None);
     }
+    parse_id(what, text).map(Some)
+}
+
+/// Parses a transaction's id, wherever in the request it was found.
+pub fn parse_transaction_id(text: Option<String>) -> Result<TransactionId> {
+    parse_id("the transactionid header", text)
+}
+
+/// Puts a transaction's id on all further log lines of the request.
+pub fn add_to_log_lines(id: TransactionId) {
+    tracing::Span::current().record("transaction", tracing::field::display(id));
 }

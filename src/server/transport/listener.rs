@@ -25,8 +25,9 @@ use super::descriptors::Budget;
 use super::http2;
 use super::repoll::repoll_when_self_woken;
 use super::socket::Socket;
+use crate::server::app::App;
 use crate::server::reply::{self, Response, WithHeader};
-use crate::server::{App, router};
+use crate::server::router;
 use crate::vault::Code;
 
 const READ_BUFFER_BYTES: usize = 256 << 10;

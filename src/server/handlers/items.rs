@@ -10,10 +10,11 @@ use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
 use http::{Method, Request};
 use serde_json::json;
 
-use super::body::Buffer;
-use super::reply::{self, Response, WithHeader};
-use super::request::Call;
-use super::{App, audit, forward};
+use crate::server::app::App;
+use crate::server::body::Buffer;
+use crate::server::reply::{self, Response, WithHeader};
+use crate::server::request::Call;
+use crate::server::{audit, forward};
 use crate::upstream::http_client::full;
 use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
@@ -120,7 +121,7 @@ async fn relay(app: &App, path: &str, call: &mut Call) -> Result<Response> {
     if !is_small {
         app.caller(call.credentials(), &call.memory).await?;
     }
-    let mut buffer = app.buffer(call);
+    let mut buffer = app.buffer(&call.memory);
     let body = call.body.read_into(&mut buffer).await?;
 
     let url = match call.head.uri.query() {

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::App;
-use super::reply::{self, Response, WithHeader};
+use crate::server::app::App;
+use crate::server::reply::{self, Response, WithHeader};
 
 /// One file of the page.
 struct Asset {
@@ -18,16 +18,16 @@ const SVG: &str = "image/svg+xml";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 const ASSETS: &[Asset] = &[
-    Asset { path: "/", content_type: HTML, text: include_str!("../../web/page/index.html") },
-    Asset { path: "/page/style.css", content_type: CSS, text: include_str!("../../web/page/style.css") },
-    Asset { path: "/page/icon.svg", content_type: SVG, text: include_str!("../../web/page/icon.svg") },
-    Asset { path: "/page/main.js", content_type: SCRIPT, text: include_str!("../../web/page/main.js") },
-    Asset { path: "/page/api.js", content_type: SCRIPT, text: include_str!("../../web/page/api.js") },
-    Asset { path: "/page/view.js", content_type: SCRIPT, text: include_str!("../../web/page/view.js") },
-    Asset { path: "/page/upload.js", content_type: SCRIPT, text: include_str!("../../web/page/upload.js") },
-    Asset { path: "/page/files.js", content_type: SCRIPT, text: include_str!("../../web/page/files.js") },
-    Asset { path: "/page/activity.js", content_type: SCRIPT, text: include_str!("../../web/page/activity.js") },
-    Asset { path: "/page/xxhash.js", content_type: SCRIPT, text: include_str!("../../web/page/xxhash.js") },
+    Asset { path: "/", content_type: HTML, text: include_str!("../../../web/page/index.html") },
+    Asset { path: "/page/style.css", content_type: CSS, text: include_str!("../../../web/page/style.css") },
+    Asset { path: "/page/icon.svg", content_type: SVG, text: include_str!("../../../web/page/icon.svg") },
+    Asset { path: "/page/main.js", content_type: SCRIPT, text: include_str!("../../../web/page/main.js") },
+    Asset { path: "/page/api.js", content_type: SCRIPT, text: include_str!("../../../web/page/api.js") },
+    Asset { path: "/page/view.js", content_type: SCRIPT, text: include_str!("../../../web/page/view.js") },
+    Asset { path: "/page/upload.js", content_type: SCRIPT, text: include_str!("../../../web/page/upload.js") },
+    Asset { path: "/page/files.js", content_type: SCRIPT, text: include_str!("../../../web/page/files.js") },
+    Asset { path: "/page/activity.js", content_type: SCRIPT, text: include_str!("../../../web/page/activity.js") },
+    Asset { path: "/page/xxhash.js", content_type: SCRIPT, text: include_str!("../../../web/page/xxhash.js") },
 ];
 
 /// The one part of the page that is not a file: what it has to know about the server before anyone has signed in.

@@ -1,0 +1,94 @@
+//! Serves downloads, with ranges and conditional requests. The vault decides who may read a file.
+
+use chunkvault_wire::disposition;
+use chunkvault_wire::etag::{self, Comparison};
+use http::Method;
+
+use super::ranges::Selection;
+use crate::client::peers::PEER_HEADER;
+use crate::server::app::App;
+use crate::server::reply::{self, Response, WithHeader};
+use crate::server::request::Call;
+use crate::upstream::http_client::full;
+use crate::vault::{Code, Download, Recipient, Result};
+
+/// Access can be taken away, so a cache has to ask each time.
+const CACHE_CONTROL: &str = "private, no-cache";
+
+/// Answers GET or HEAD for the file that the query names. Its ETag is the digest of its bytes.
+pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
+    let vault = app.vault()?;
+    let id = call.file_id()?;
+    let recipient = if call.header(PEER_HEADER).is_some() {
+        app.check_vault_id(call.header("vaultid"))?;
+        Recipient::Region
+    } else {
+        Recipient::Client
+    };
+    let download = vault.downloads.open(call.access()?, id, recipient).await?;
+
+    let digest = download.xxh3.to_string();
+    let etag = format!("\"{digest}\"");
+    if fails_if_match(call, &digest) {
+        return Code::PreconditionFailed.fail(format!("the file's ETag is {etag}, which If-Match does not name"));
+    }
+    if is_cached_by_client(call, &digest) {
+        return Ok(reply::empty(304).with("etag", &etag).with("cache-control", CACHE_CONTROL));
+    }
+    let Some(selection) = Selection::of(range_to_honour(call, &etag), download.size) else {
+        return Ok(range_not_satisfiable(download.size));
+    };
+
+    let body = if call.head.method == Method::HEAD {
+        // Reading no bytes still fails where GET would, if the stored bytes are missing.
+        drop(vault.downloads.read(&download, 0..0).await?);
+        full("")
+    } else {
+        let pieces = vault.downloads.read(&download, selection.range.clone()).await?;
+        tracing::info!(
+            target: "audit",
+            event = "download",
+            file = %id,
+            user = ?download.user,
+            login = download.login,
+            bytes = selection.bytes(),
+        );
+        reply::streamed(pieces)
+    };
+    Ok(as_attachment(selection.reply(body), &download).with("etag", etag))
+}
+
+fn fails_if_match(call: &Call, digest: &str) -> bool {
+    call.header_list("if-match").is_some_and(|tags| !etag::lists(&tags, digest, Comparison::Strong))
+}
+
+fn is_cached_by_client(call: &Call, digest: &str) -> bool {
+    call.header_list("if-none-match").is_some_and(|tags| etag::lists(&tags, digest, Comparison::Weak))
+}
+
+/// Returns the `Range` header, unless HTTP says to ignore it: for any method but GET, and when `If-Range` does not hold.
+fn range_to_honour(call: &Call, etag: &str) -> Option<String> {
+    let is_for_other_bytes = call.header("if-range").is_some_and(|tag| tag != etag);
+    if call.head.method != Method::GET || is_for_other_bytes {
+        return None;
+    }
+    call.header("range")
+}
+
+fn range_not_satisfiable(size: u64) -> Response {
+    let error =
+        Code::RangeNotSatisfiable.because(format!("the file has {size} bytes, and the Range lies outside them"));
+    reply::odata_error(&error).with("content-range", format!("bytes */{size}"))
+}
+
+/// Adds the headers that make a browser save the file under its name.
+fn as_attachment(response: Response, download: &Download) -> Response {
+    response
+        .with("content-type", mime_guess::from_path(&download.name).first_or_octet_stream())
+        .with("content-disposition", disposition::attachment(&download.name))
+        .with("accept-ranges", "bytes")
+        .with("cache-control", CACHE_CONTROL)
+        // An uploaded page or SVG must not run on this origin.
+        .with("content-security-policy", reply::SANDBOX_POLICY)
+        .with("referrer-policy", "no-referrer")
+}

@@ -1,0 +1,19 @@
+//! The handlers, a file for each group of routes.
+//!
+//! A handler reads the request's values, makes a call to the vault, and writes the reply. The rules are the vault's, so
+//! that OData and SOAP cannot come to differ in them.
+
+pub mod admin;
+pub mod backup;
+mod commit;
+pub mod download;
+mod form;
+pub mod items;
+pub mod odata;
+pub mod operations;
+pub mod page;
+mod ranges;
+pub mod replica;
+pub mod soap;
+pub mod trash;
+mod upload;

@@ -1,0 +1,120 @@
+//! Keeps `last-run.toml`, the settings of a data folder's last start, so that offline commands need only `--data`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use chunkvault_items::Items;
+use chunkvault_storage::{blocking, durable};
+use humantime::format_duration;
+
+use crate::settings::Settings;
+
+/// The keys of the file that describe a server. `doctor` reads them, and they do not apply to the offline commands.
+pub const LAST_RUN_FOR_DOCTOR: [&str; 8] =
+    ["items-only", "listen", "min-free-disk", "node-url", "public-url", "tls-cert", "tls-key", "trusted-proxies"];
+
+const HEADING: &str =
+    "# Written at each start, for check, doctor, import and export. The server never reads settings from it.";
+
+/// Returns where a data folder keeps the settings of its last start.
+pub fn last_run_path(data: &Path) -> PathBuf {
+    data.join("last-run.toml")
+}
+
+/// Returns the path of the file that marks a data folder as a backup.
+pub fn backup_marker_path(data: &Path) -> PathBuf {
+    data.join("backup.json")
+}
+
+/// Replaces the file, durably.
+pub async fn write(settings: &Settings) -> Result<()> {
+    let path = last_run_path(&settings.data);
+    let text = format!("{HEADING}\n{}", to_table(settings));
+    blocking(move || durable::write_private(&path, text.as_bytes())).await?;
+    Ok(())
+}
+
+/// Returns the `--database` in the file, if there is a file that can be read.
+pub async fn database(data: &Path) -> Option<String> {
+    let text = tokio::fs::read_to_string(last_run_path(data)).await.ok()?;
+    let table: toml::Table = text.parse().ok()?;
+    let name = table.get("database")?.as_str()?;
+    Some(name.to_string())
+}
+
+/// Fails if the last start had an item database here, and it is gone. This blocks.
+///
+/// A new, empty item database would call every stored file an orphan.
+pub fn refuse_lost_items(settings: &Settings) -> Result<()> {
+    if settings.item_server.is_some() {
+        return Ok(());
+    }
+
+    let data = &settings.data;
+    let last_run = last_run_path(data);
+    let had_items = std::fs::read_to_string(&last_run).is_ok_and(|text| !text.contains("\nitem-server ="));
+    if !had_items || Items::exist_in(data) {
+        return Ok(());
+    }
+
+    if backup_marker_path(data).exists() {
+        bail!("the backup in {} has no item database; its first run may never have finished", data.display());
+    }
+    bail!(
+        "the item database in {} is missing; restore items/ from a backup. To start with no items at all, delete {}",
+        data.display(),
+        last_run.display()
+    )
+}
+
+/// Writes the settings under the names of their flags. Paths are made absolute, because a command may run elsewhere.
+fn to_table(settings: &Settings) -> toml::Table {
+    let values = [
+        ("vault-id", Some(settings.vault_id.to_string())),
+        ("database", Some(settings.database.clone())),
+        ("store", settings.store.as_deref().map(absolute_store)),
+        ("item-server", settings.item_server.clone()),
+        ("service-user", settings.service_user.clone()),
+        ("existing-vault", settings.existing_vault.as_deref().map(absolute)),
+        ("transaction-ttl", Some(format_duration(settings.transaction_ttl).to_string())),
+        ("trash-ttl", Some(format_duration(settings.trash_ttl).to_string())),
+        ("instance-credentials", switch(settings.instance_credentials)),
+        ("proxy", settings.proxy.as_ref().and_then(|proxy| proxy.plain_url.clone())),
+        ("items-only", switch(settings.items_only)),
+        ("listen", Some(settings.listen.to_string())),
+        ("min-free-disk", Some(settings.limits.min_free_disk.to_string())),
+        ("node-url", settings.node_url.clone()),
+        ("public-url", settings.public_url.clone()),
+        ("tls-cert", settings.tls_cert.as_deref().map(absolute)),
+        ("tls-key", settings.tls_key.as_deref().map(absolute)),
+        ("trusted-proxies", trusted_proxies(settings)),
+    ];
+
+    let mut table = toml::Table::new();
+    for (key, value) in values {
+        if let Some(value) = value {
+            table.insert(key.to_string(), value.into());
+        }
+    }
+    table
+}
+
+fn absolute(path: &Path) -> String {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_path_buf());
+    path.display().to_string()
+}
+
+fn absolute_store(store: &str) -> String {
+    let is_url = store.contains("://");
+    if is_url { store.to_string() } else { absolute(Path::new(store)) }
+}
+
+/// A switch that is off is left out.
+fn switch(is_on: bool) -> Option<String> {
+    if is_on { Some("true".to_string()) } else { None }
+}
+
+fn trusted_proxies(settings: &Settings) -> Option<String> {
+    let ranges: Vec<String> = settings.trusted_proxies.iter().flatten().map(ToString::to_string).collect();
+    if ranges.is_empty() { None } else { Some(ranges.join(",")) }
+}

@@ -1,0 +1,243 @@
+//! Puts a vault and its item server together from the settings, for a server or for an offline command.
+
+mod conversions;
+mod database_name;
+mod last_run;
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use chunkvault_base::Database;
+use chunkvault_base::environment::Environment;
+use chunkvault_base::memory::MemoryPool;
+use chunkvault_items::{Items, ItemsSettings};
+use chunkvault_storage::store::Location;
+use object_store::ObjectStore;
+
+pub use self::conversions::location;
+pub use self::last_run::{LAST_RUN_FOR_DOCTOR, backup_marker_path, last_run_path, refuse_lost_items};
+use crate::client::peers::HttpPeers;
+use crate::metrics::Metrics;
+use crate::settings::{Settings, UnattachedFiles, secret};
+use crate::upstream::http_client::HttpClient;
+use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
+use crate::vault::{Registration, Vault, VaultSettings};
+
+/// The login of the service account when `--service-user` names none.
+const DEFAULT_SERVICE_USER: &str = "vault";
+
+/// What a node is opened for.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// A server, which clients reach at `public_url`, and other nodes at `node_url`.
+    Serve { public_url: &'a str, node_url: &'a str },
+    /// A command that works on the data folder while no server does. It sets nothing up and records nothing.
+    Offline,
+}
+
+impl Purpose<'_> {
+    fn is_serving(self) -> bool {
+        matches!(self, Self::Serve { .. })
+    }
+}
+
+/// The parts of one process, without a listener.
+pub struct Node {
+    /// `None` with `--items-only`.
+    pub vault: Option<Arc<Vault>>,
+    /// The built-in item server, if it runs in this process.
+    pub items: Option<Arc<Items>>,
+    /// The calls to the item server, wherever it runs.
+    pub upstream: Arc<Upstream>,
+    pub metrics: Arc<Metrics>,
+    pub client: HttpClient,
+    /// The memory that all requests share.
+    pub memory: MemoryPool,
+    pub environment: Environment,
+    /// The id that this process adds to its calls to the item server, to recognise one that comes back.
+    pub via: String,
+}
+
+/// What [`Node::open`] returns.
+pub struct Opened {
+    pub node: Node,
+    /// The admin's password, if this start has generated it.
+    pub generated_password: Option<String>,
+}
+
+impl Node {
+    /// Opens the item server and the vault, and refuses settings that do not fit the data folder.
+    ///
+    /// A `store` replaces `--store`.
+    pub async fn open(
+        settings: &Settings,
+        purpose: Purpose<'_>,
+        store: Option<Arc<dyn ObjectStore>>,
+    ) -> Result<Opened> {
+        check_item_server_flags(settings)?;
+        let environment = Environment::system();
+        let metrics = Arc::new(Metrics::default());
+        let Inputs { client, location, admin_password, service_password, has_item_database } =
+            Inputs::gather(settings, store).await?;
+
+        let public_url = match purpose {
+            Purpose::Serve { public_url, .. } => public_url.to_string(),
+            Purpose::Offline => String::new(),
+        };
+        let items_settings = ItemsSettings {
+            public_url,
+            admin_password,
+            service_password: service_password.clone(),
+            ..ItemsSettings::from(settings)
+        };
+        // An offline command uses an item database that is there, but creates none.
+        let runs_items = settings.item_server.is_none() && (purpose.is_serving() || has_item_database);
+        let items = if runs_items {
+            let items = Items::open(&items_settings, Arc::new(client.clone()), environment.clone()).await?;
+            Some(Arc::new(items))
+        } else {
+            None
+        };
+
+        let account = match items {
+            Some(_) => ServiceAccount::InProcess,
+            None => remote_service_account(settings, purpose, service_password)?,
+        };
+        let via = format!("{:016x}", environment.random() as u64);
+        let server = item_server(settings, items.as_ref(), &client, &via);
+        let upstream = Arc::new(Upstream::new(
+            server,
+            settings.vault_id,
+            &settings.database,
+            account,
+            environment.clone(),
+            metrics.clone(),
+        ));
+
+        let memory = items_settings.memory.clone();
+        let mut node = Self { vault: None, items, upstream, metrics, client, memory, environment, via };
+        if let Some(location) = location {
+            node.vault = Some(node.open_vault(settings, purpose, location).await?);
+        }
+        if purpose.is_serving() || node.items.is_some() {
+            database_name::refuse_another(settings, node.vault.as_deref(), node.items.as_deref()).await?;
+        }
+
+        let Purpose::Serve { public_url, node_url } = purpose else {
+            return Ok(Opened { node, generated_password: None });
+        };
+        node.record_start(settings, public_url, node_url).await?;
+        // This comes last, so that a refused start does not use up the one showing of a generated password.
+        let generated_password = match &node.items {
+            Some(items) => items.set_up(&items_settings).await?,
+            None => None,
+        };
+        Ok(Opened { node, generated_password })
+    }
+
+    async fn open_vault(&self, settings: &Settings, purpose: Purpose<'_>, location: Location) -> Result<Arc<Vault>> {
+        let mut vault_settings = VaultSettings::from(settings);
+        if purpose.is_serving() {
+            vault_settings.first_database = Some(Database::named(&settings.database));
+        }
+        let peers = Arc::new(HttpPeers::new(self.client.clone(), settings.limits.body_timeout));
+        let upstream = self.upstream.clone();
+        let metrics = self.metrics.clone();
+        let environment = self.environment.clone();
+        Vault::open(vault_settings, location, upstream, peers, metrics, environment).await
+    }
+
+    /// Writes down what this start was made with: in the store for other nodes, and in the data folder for commands.
+    async fn record_start(&self, settings: &Settings, public_url: &str, node_url: &str) -> Result<()> {
+        if let Some(vault) = &self.vault {
+            let item_server_url = settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server"));
+            let registration = Registration {
+                url: node_url,
+                item_server: &item_server_url,
+                hosts_item_server: self.items.is_some(),
+                is_switching: settings.switch_item_server,
+            };
+            vault.nodes.register(registration).await?;
+            vault.databases.record_own().await?;
+        }
+        last_run::write(settings).await
+    }
+}
+
+/// Objects to flags for the built-in item server when `--item-server` names another.
+fn check_item_server_flags(settings: &Settings) -> Result<()> {
+    if settings.item_server.is_none() {
+        return Ok(());
+    }
+    if settings.items_only {
+        bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
+    }
+    if settings.unattached_files == UnattachedFiles::Creator || settings.min_password_length > 1 {
+        tracing::warn!(
+            "--unattached-files and --min-password-length do nothing here; set them on the server that runs the \
+             built-in item server"
+        );
+    }
+    Ok(())
+}
+
+/// What a node needs from files and variables. Reading those blocks, so all of it is gathered in one step.
+struct Inputs {
+    client: HttpClient,
+    /// Where the store is, or `None` with `--items-only`.
+    location: Option<Location>,
+    admin_password: Option<String>,
+    service_password: Option<String>,
+    has_item_database: bool,
+}
+
+impl Inputs {
+    async fn gather(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
+        let settings = settings.clone();
+        tokio::task::spawn_blocking(move || Self::read(&settings, store)).await?
+    }
+
+    fn read(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
+        let location = match store {
+            _ if settings.items_only => None,
+            Some(objects) => Some(Location::Bucket { objects, cloud: None }),
+            None => Some(location(settings)?),
+        };
+        refuse_lost_items(settings)?;
+
+        Ok(Self {
+            location,
+            admin_password: secret("CHUNKVAULT_ADMIN_PASSWORD")?,
+            service_password: secret("CHUNKVAULT_SERVICE_PASSWORD")?,
+            client: HttpClient::new(settings.proxy.clone())?,
+            has_item_database: Items::exist_in(&settings.data),
+        })
+    }
+}
+
+/// Returns the account with which the vault calls an item server in another process on its own behalf.
+fn remote_service_account(
+    settings: &Settings,
+    purpose: Purpose<'_>,
+    password: Option<String>,
+) -> Result<ServiceAccount> {
+    match password {
+        Some(password) if settings.item_server.is_some() => {
+            let user = settings.service_user.as_deref().unwrap_or(DEFAULT_SERVICE_USER);
+            Ok(ServiceAccount::Password(Account::new(user, &password, &settings.database)))
+        }
+        None if settings.service_user.is_some() && purpose.is_serving() => {
+            bail!("--service-user needs its password in CHUNKVAULT_SERVICE_PASSWORD")
+        }
+        _ => Ok(ServiceAccount::None),
+    }
+}
+
+/// Returns the built-in item server if it runs here, and otherwise the one that `--item-server` names.
+fn item_server(settings: &Settings, items: Option<&Arc<Items>>, client: &HttpClient, via: &str) -> Arc<dyn ItemServer> {
+    if let Some(items) = items {
+        return items.clone();
+    }
+    let url = settings.item_server.clone().unwrap_or_default();
+    Arc::new(RemoteItemServer::new(client.clone(), url, settings.limits.item_server_timeout, via.to_string()))
+}
