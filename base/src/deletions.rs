@@ -4,17 +4,24 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FileId, FileRecord, Md5, TransactionId, Xxh3};
 
+/// A GET lists the calling vault's [`Removal`]s, and a POST of their numbers acknowledges them.
 pub const REMOVALS_PATH: &str = "/VaultRemovals";
+/// Lists the [`DeletedFile`]s that have had one id.
 pub const DELETED_FILES_PATH: &str = "/VaultDeletedFiles";
+/// Takes a [`Restoration`].
 pub const RESTORES_PATH: &str = "/VaultRestores";
+/// Takes a [`Purge`].
 pub const PURGES_PATH: &str = "/VaultPurges";
 
-/// A Located row that is gone, whose bytes the vault should put in the trash.
+/// Tells a vault that one of its Located rows is gone, so that it should put the bytes in the trash.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Removal {
+    /// Its place in the queue, by which the vault acknowledges it.
     pub number: u64,
     pub file: FileId,
+    /// The upload that the row named, if it named one.
     pub transaction: Option<TransactionId>,
+    /// When the row was deleted, in milliseconds since 1970 on the item server's clock.
     pub removed_millis: Option<u64>,
     /// Present when the row went with its File: the users who may restore that.
     pub owners: Option<Vec<String>>,
@@ -23,18 +30,20 @@ pub struct Removal {
     pub is_undone: bool,
 }
 
-/// A File that the item server can bring back as it was.
+/// A deleted File that the item server can bring back as it was.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DeletedFile {
+    /// Tells this deletion from others of the same id.
     pub number: u64,
     pub name: String,
     /// Its creator, and the user who deleted it.
     pub owners: Vec<String>,
-    /// As it was at its deletion.
+    /// The File as it was at its deletion.
     pub record: FileRecord,
 }
 
-/// A vault's word that it has verified these bytes, and holds them under this transaction.
+/// Asks for a File to be brought back. It is the vault's word that it has verified these bytes, and holds them under
+/// this transaction.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Restoration {
     pub file: FileId,
@@ -44,6 +53,7 @@ pub struct Restoration {
     pub source: RestoreFrom,
 }
 
+/// What a restored File is made from.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RestoreFrom {
@@ -53,9 +63,10 @@ pub enum RestoreFrom {
     Manifest { name: String, md5: Option<Md5>, creator: Option<String>, created_unix: u64 },
 }
 
-/// Says that a vault's copy of a deleted File is gone for good. Without a transaction, all of its copies are.
+/// Says that a vault's copy of a deleted File is gone for good.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Purge {
     pub file: FileId,
+    /// The upload that made the copy. Without one, all of the vault's copies are gone.
     pub transaction: Option<TransactionId>,
 }

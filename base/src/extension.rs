@@ -2,51 +2,69 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::credentials::sha256;
+pub use crate::file_record::Origin;
 use crate::{FileId, FileRecord, TransactionId, VaultId, Xxh3};
 
-/// On a forwarded commit: the token of the vault's service account.
+// Headers of a vault's calls.
+
+/// On a forwarded commit: the token of the vault's service account. On a 401: that it was this token which was refused.
 pub const VAULT_AUTHORIZATION: &str = "x-vault-authorization";
 /// On a forwarded commit: its transaction, which is kept on each Located row as [`LOCATED_TRANSACTION`].
 pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
-/// On a forwarded commit: the [`files_digest`] of the Files that it must create, no more and no fewer.
+/// On a forwarded commit: the [`digest_of_new_files`] that it must create, no more and no fewer.
 pub const VAULT_FILES: &str = "x-vault-files";
-/// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
-pub const LOCATED_TRANSACTION: &str = "vault_transaction";
-/// On a new File, from a vault of format 1 that restores it. It makes the File private.
-pub const WITHHELD: &str = "@chunkvault.withheld";
-/// On a File that a vault reads: its [`Origin`].
-pub const ORIGIN: &str = "@chunkvault.origin";
 /// On a call that a vault makes: which vault it is, since one service user may serve several.
 pub const VAULT_ID: &str = "x-vault-id";
-
 /// On each call to an item server: the processes that it has passed through, by which one sees that it has come back.
 pub const VIA: &str = "x-chunkvault-via";
 /// On a client's call that a vault passes on with its forwarding headers: which vault those lead to.
 pub const PASSED_ON_BY: &str = "x-chunkvault-passed-on-by";
+
+// Headers of the built-in item server's replies.
+
 /// On a discovery document: this server takes sign-ins at its own address, whichever address it advertises.
 pub const SIGNS_IN_HERE: &str = "x-chunkvault-signs-in";
 /// On the reply to a sign-in: this server takes a password and its MD5 alike, so a refusal of one is final.
 pub const TAKES_EITHER_FORM: &str = "x-item-takes-md5";
-
-/// On each signed-in reply: the caller's user id, login, database and role. The login is URL-encoded.
+/// On each signed-in reply: the id of the caller's User item.
 pub const USER: &str = "x-item-user";
+/// On each signed-in reply: the caller's login, URL-encoded.
 pub const LOGIN: &str = "x-item-login";
+/// On each signed-in reply: the name of the item server's database.
 pub const DATABASE: &str = "x-item-database";
-pub const ROLE: &str = "x-item-role";
 /// On each signed-in reply of an item server that keeps content digests: the format of its database.
 pub const FORMAT: &str = "x-item-format";
+/// On each signed-in reply: a list of those among the three roles below that the caller has.
+pub const ROLE: &str = "x-item-role";
+/// Says that the caller is an admin.
 pub const ROLE_ADMIN: &str = "admin";
 /// Says that the caller has sent an API key.
 pub const ROLE_KEY: &str = "key";
 /// Says that the caller sees every File, so that its 404 proves absence.
 pub const ROLE_VAULT: &str = "vault";
 
+// Properties and annotations of items.
+
+/// Ties a Located row to one upload, so that other bytes under the same id are never taken for it.
+pub const LOCATED_TRANSACTION: &str = "vault_transaction";
+/// On a new File, from a vault of format 1 that restores it. It makes the File private.
+pub const WITHHELD: &str = "@chunkvault.withheld";
+/// On a File that a vault reads: its [`Origin`].
+pub const ORIGIN: &str = "@chunkvault.origin";
+
+// Paths, relative to `/Server`. Those about deleted Files are in `deletions`.
+
+/// Gives the public keys with which any region can check a download token.
 pub const KEYS_PATH: &str = "/jwks";
+/// Lists the Files that are Located at the calling vault, a page at a time.
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
+/// Takes a [`MeasuredFile`].
 pub const DIGESTS_PATH: &str = "/VaultDigests";
+/// Gives a token for one File, which holds [`DownloadClaims`].
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
 
-/// On a request to the built-in item server that has come through a trusted proxy: where its caller reaches a server.
+/// Where a caller who has come through a trusted proxy reaches the server. The links in their replies start with it.
 #[derive(Debug, Clone)]
 pub struct ProxiedUrl {
     pub url: String,
@@ -59,34 +77,32 @@ pub struct ProxiedUrl {
 pub struct NewFile {
     pub id: FileId,
     pub size: u64,
+    /// None for an item server that keeps no content digests.
     pub xxh3: Option<Xxh3>,
 }
 
-/// Names a set of new Files. However the vault and the item server each read a batch, they must agree on this.
-pub fn files_digest(files: impl Iterator<Item = NewFile>) -> String {
-    let line = |NewFile { id, size, xxh3 }| match xxh3 {
-        Some(xxh3) => format!("{id} {size} {xxh3}\n"),
-        None => format!("{id} {size}\n"),
-    };
-    let mut lines: Vec<_> = files.map(line).collect();
+/// Digests the ids, sizes and content digests of the Files that a commit creates, in whichever order they come.
+/// However the vault and the item server each read a commit, they must agree on this, or the commit is undone.
+pub fn digest_of_new_files(files: impl Iterator<Item = NewFile>) -> String {
+    let mut lines = Vec::with_capacity(files.size_hint().0);
+    for NewFile { id, size, xxh3 } in files {
+        lines.push(match xxh3 {
+            Some(xxh3) => format!("{id} {size} {xxh3}\n"),
+            None => format!("{id} {size}\n"),
+        });
+    }
     lines.sort();
-    crate::credentials::sha256(lines.concat().as_bytes()).map(|byte| format!("{byte:02x}")).concat()
+    let digest = sha256(lines.concat().as_bytes());
+    digest.map(|byte| format!("{byte:02x}")).concat()
 }
 
-/// What the built-in item server tells a vault about the upload that made a File.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Origin {
-    /// The digest of its bytes. A File of format 1 has none until a vault has read it.
-    pub xxh3: Option<Xxh3>,
-    /// A user's id.
-    pub creator: Option<String>,
-    pub created_unix: Option<u64>,
-}
+pub use digest_of_new_files as files_digest;
 
 /// The digest of a File that has none, from a vault that has just read the copy that its Located row names.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MeasuredFile {
     pub file: FileId,
+    /// The upload that made the copy which was read.
     pub transaction: TransactionId,
     pub xxh3: Xxh3,
 }
@@ -100,11 +116,14 @@ pub struct InProcessVault(pub VaultId);
 pub struct DownloadClaims {
     pub file: FileId,
     pub database: String,
+    /// When the token expires, in seconds since 1970.
     pub exp: u64,
+    /// The id of the reader's User item.
     pub sub: String,
-    /// Absent from the tokens of an item server of format 1.
+    /// The reader's login. It is absent from the tokens of an item server of format 1.
     pub login: Option<String>,
+    /// The File as it was when the token was made.
     pub record: FileRecord,
-    /// The reader's first-priority vault.
+    /// The vault that the reader would rather read from.
     pub prefers: Option<VaultId>,
 }

@@ -10,16 +10,17 @@ pub const VAULT_SERVER_PATH: &str = "/vault/vaultserver.aspx";
 pub struct Region {
     pub id: VaultId,
     pub name: String,
-    /// Ends in [`VAULT_SERVER_PATH`].
+    /// The item's `vault_url`, which usually ends in [`VAULT_SERVER_PATH`].
     pub url: String,
 }
 
 impl Region {
-    /// The public URL, under which its other routes stand.
+    /// Returns the vault's public URL, under which its other routes stand.
     pub fn base_url(&self) -> &str {
-        let split = self.url.len().checked_sub(VAULT_SERVER_PATH.len()).and_then(|at| self.url.split_at_checked(at));
-        split
-            .filter(|(_, tail)| tail.eq_ignore_ascii_case(VAULT_SERVER_PATH))
-            .map_or(self.url.trim_end_matches('/'), |(base, _)| base)
+        let base_bytes = self.url.len().saturating_sub(VAULT_SERVER_PATH.len());
+        match self.url.split_at_checked(base_bytes) {
+            Some((base, ending)) if ending.eq_ignore_ascii_case(VAULT_SERVER_PATH) => base,
+            _ => self.url.trim_end_matches('/'),
+        }
     }
 }
