@@ -9,7 +9,7 @@ use chunkvault_base::{BlobId, VaultId};
 use chunkvault_storage::BufferPool;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::staging::{Staging, StagingOptions};
-use chunkvault_wire::commit::{CommitBody, Forward, Measured};
+use chunkvault_wire::commit::{CommitBody, Measured, WrittenCommit};
 use chunkvault_wire::commit_aml::AmlCommit;
 use chunkvault_wire::commit_batch::BatchCommit;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
@@ -96,9 +96,9 @@ fn parsers(criterion: &mut Criterion) {
     });
 }
 
-fn forward(commit: &dyn CommitBody) -> Forward {
+fn forward(commit: &dyn CommitBody) -> WrittenCommit {
     let measurements = commit.files().iter().map(|file| (file.id, Measured { size: 5, md5: None, xxh3: None }));
-    commit.forward(&measurements.collect())
+    commit.forward(&measurements.collect()).write()
 }
 
 criterion_group!(pieces, chunks, journal, parsers);

@@ -15,17 +15,6 @@ pub enum Credentials {
     Password { user: String, password: String, database: Option<String> },
 }
 
-/// Whose rights a vault's call to the item server is made with.
-#[derive(Clone, Copy)]
-pub enum As<'a> {
-    /// A caller's, and no more.
-    Caller(&'a Credentials),
-    /// Those of the vault's service account.
-    Vault,
-    /// A caller's, with the vault's word beside them that it holds the bytes in question.
-    VaultFor(&'a Credentials),
-}
-
 /// A digest of a secret, under which a cache can know it again without holding it.
 pub type Fingerprint = [u8; 32];
 

@@ -96,8 +96,6 @@ pub fn digest_of_new_files(files: impl Iterator<Item = NewFile>) -> String {
     digest.map(|byte| format!("{byte:02x}")).concat()
 }
 
-pub use digest_of_new_files as files_digest;
-
 /// The digest of a File that has none, from a vault that has just read the copy that its Located row names.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MeasuredFile {
@@ -106,10 +104,6 @@ pub struct MeasuredFile {
     pub transaction: TransactionId,
     pub xxh3: Xxh3,
 }
-
-/// Stands for the service token inside one process. No request from the network can carry it.
-#[derive(Debug, Clone, Copy)]
-pub struct InProcessVault(pub VaultId);
 
 /// The claims of a download token. It describes the File, so a region can serve it while the item server is down.
 #[derive(Debug, Clone, Serialize, Deserialize)]

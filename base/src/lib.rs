@@ -2,6 +2,7 @@
 //! exchange. Nothing here touches a disk or a socket.
 
 pub mod allocator;
+pub mod calls;
 pub mod cpu;
 pub mod credentials;
 pub mod deletions;

@@ -5,12 +5,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `protocols` | OData, AML, OAuth and a vault's calls, each a thin translation to the model |
+//! | `direct` | The calls of a vault in this process, with no HTTP between |
+//! | `protocols` | OData, AML, OAuth and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
 //! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
 //! | `item`, `error`, `turns` | What all of them share |
 
 mod database;
+mod direct;
 mod error;
 mod item;
 mod model;
@@ -33,6 +35,7 @@ use tokio::sync::Notify;
 
 pub use self::database::TimeLimits;
 use self::database::{Database, DatabaseCopy};
+pub use self::direct::{DirectCall, Refusal};
 use self::error::Result;
 pub use self::model::backup::Descent;
 use self::model::backup::{self, Copier};

@@ -1,23 +1,34 @@
-//! Who is calling. Only the item server can say.
+//! Who is calling. Only the item server can say, and its answer is kept for a short while.
+
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use chunkvault_base::credentials::{header_text, sha256};
+use chunkvault_base::calls::Profile;
+use chunkvault_base::credentials::{Fingerprint, sha256};
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::extension::ProxiedUrl;
 use chunkvault_base::memory::Budget;
-use chunkvault_base::{Credentials, Database, extension};
+use chunkvault_base::{Credentials, Database};
 use chunkvault_wire::text::excerpt;
-use http::Method;
 use serde_json::Value;
 
-use super::{As, Result, Upstream, UpstreamError, number, seconds};
+use super::entities::number;
+use super::{As, Result, Upstream, UpstreamError};
 
-const TRUSTED_FOR: std::time::Duration = seconds(60);
+const TRUSTED_FOR: Duration = Duration::from_secs(60);
 const MAX_LOGIN_BYTES: usize = 320;
+/// A longer name is replaced by its digest.
+const MAX_USER_BYTES: usize = 128;
+/// Once it is escaped, a database's name must still fit the name of a folder.
+const MAX_DATABASE_BYTES: usize = 80;
+const NAME_DIGEST_BYTES: usize = 18;
 
+/// Someone whose credentials the item server has accepted.
 #[derive(Clone)]
 pub struct Caller {
     pub credentials: Credentials,
-    /// The same for all of one user's tokens. Short, and safe to store and log.
+    /// The same for all of one user's tokens. It is short, and safe to store and log.
     pub user: String,
     /// For the audit log. None where neither the item server nor the credentials tell it.
     pub login: Option<String>,
@@ -27,98 +38,134 @@ pub struct Caller {
     /// Whether their item server keeps the digest of each new File.
     pub keeps_digests: bool,
     /// For the links in the reply to their commit.
-    pub proxied_url: Option<extension::ProxiedUrl>,
+    pub proxied_url: Option<ProxiedUrl>,
     /// The budget of their request, which the built-in item server's part of a commit is charged to.
     pub memory: Option<Budget>,
 }
 
-/// Unverified: believe them only once the item server has accepted the token.
-pub fn jwt_claims(token: &str) -> Option<Value> {
-    let [_, payload, _] = token.split('.').collect::<Vec<_>>()[..] else { return None };
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?).ok()
+/// Who each credential has lately turned out to be.
+pub(super) type KnownCallers = Expiring<Fingerprint, KnownCaller>;
+
+#[derive(Clone)]
+pub(super) struct KnownCaller {
+    /// Its credentials are blank, since the cache holds the answer and not the secret.
+    caller: Caller,
+    /// The item server's count of account changes when it was asked. The answer is void once that has grown.
+    account_changes: u64,
 }
 
-fn digest_name(bytes: &[u8]) -> String {
-    format!("#{}", URL_SAFE_NO_PAD.encode(&sha256(bytes)[..18]))
+/// Reads the claims of a JSON Web Token without verifying it. Believe them only once the item server has accepted it.
+pub fn jwt_claims(token: &str) -> Option<Value> {
+    let parts: Vec<_> = token.split('.').collect();
+    let [_header, payload, _signature] = parts[..] else { return None };
+    let json = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
+    serde_json::from_slice(&json).ok()
+}
+
+/// What credentials say about their own bearer. It fills in what a foreign item server does not tell.
+#[derive(Default)]
+struct Claimed {
+    user: Option<String>,
+    login: Option<String>,
+    database: Option<String>,
+    expires_unix: Option<u64>,
+}
+
+impl Claimed {
+    fn by(credentials: &Credentials) -> Self {
+        match credentials {
+            Credentials::Bearer(token) => {
+                let claims = jwt_claims(token).unwrap_or_default();
+                let text = |name: &str| claims[name].as_str().map(str::to_string);
+                Self {
+                    user: text("sub"),
+                    login: text("username"),
+                    database: text("database"),
+                    expires_unix: number(&claims["exp"]),
+                }
+            }
+            Credentials::Password { user, database, .. } => Self {
+                user: Some(format!("login:{}", user.to_lowercase())),
+                login: Some(user.clone()),
+                database: database.clone(),
+                expires_unix: None,
+            },
+            Credentials::ApiKey(_) => Self::default(),
+        }
+    }
 }
 
 impl Upstream {
-    /// With an item server in another process, the answer may be up to a minute old.
+    /// Returns who these credentials belong to. With an item server in another process, the answer may be up to a
+    /// minute old.
     pub async fn caller(&self, credentials: Credentials) -> Result<Caller> {
-        match self.callers.get(&credentials.fingerprint()) {
-            Some((known, changes)) if changes == self.server.account_changes() => Ok(Caller { credentials, ..known }),
-            _ => self.caller_now(credentials).await,
+        if let Some(known) = self.callers.get(&credentials.fingerprint())
+            && known.account_changes == self.server.account_changes()
+        {
+            return Ok(Caller { credentials, ..known.caller });
         }
+        self.caller_now(credentials).await
     }
 
-    /// Asks the item server, whatever it has said before.
+    /// Asks the item server who these credentials belong to, whatever it has said before.
     pub async fn caller_now(&self, credentials: Credentials) -> Result<Caller> {
         let fingerprint = credentials.fingerprint();
-        let changes = self.server.account_changes();
-        let path = format!("/odata/Vault('{}')?$select=id", self.vault);
-        let response = self.call(As::Caller(&credentials), Method::GET, &path, None).await?;
-        match response.status().as_u16() {
-            200 => {}
-            404 => {
-                let message = format!("it has no Vault {} that this user may see; check --vault-id", self.vault);
-                return Err(UpstreamError::Refused { status: 403, message });
-            }
-            401 => {
-                self.callers.remove(&fingerprint);
-                return Err(UpstreamError::from_response(&response));
-            }
-            _ => return Err(UpstreamError::from_response(&response)),
-        }
-        let claims = match &credentials {
-            Credentials::Bearer(token) => jwt_claims(token).unwrap_or_default(),
-            _ => Value::Null,
-        };
-        let claim = |name: &str| claims[name].as_str().map(str::to_string);
-        let (user, database) = match &credentials {
-            Credentials::Password { user, database, .. } => {
-                (Some(format!("login:{}", user.to_lowercase())), database.clone())
-            }
-            _ => (claim("sub"), claim("database")),
-        };
-        let told = |name| header_text(response.headers(), name);
-        let user = match told(extension::USER).or(user) {
-            Some(user) if user.len() <= 128 => user,
-            Some(long) => digest_name(long.as_bytes()),
-            None => digest_name(&fingerprint),
-        };
-        let database = match told(extension::DATABASE).or(database) {
-            // Escaped, it must still fit a folder name.
-            Some(name) if name.len() > 80 => {
-                return Err(UpstreamError::Refused {
-                    status: 400,
-                    message: format!("the database name {} is too long", excerpt(&name)),
-                });
-            }
-            Some(name) => Database::named(&name),
-            None => self.database.clone(),
-        };
-        let has_role = |role| told(extension::ROLE).is_some_and(|roles| roles.contains(role));
-        let login = match (told(extension::LOGIN), &credentials) {
-            (Some(told), _) => Some(percent_encoding::percent_decode_str(&told).decode_utf8_lossy().into_owned()),
-            (None, Credentials::Password { user, .. }) => Some(user.clone()),
-            (None, _) => claim("username"),
-        };
-        let keeps_digests = told(extension::FORMAT).is_some();
-        let time_left = number(&claims["exp"]).map(|exp| seconds(exp).saturating_sub(self.environment.now()));
-        let lifetime = time_left.unwrap_or(TRUSTED_FOR).min(TRUSTED_FOR);
-        // The cache holds the answer, not the secret.
-        let known = Caller {
+        let account_changes = self.server.account_changes();
+        let profile = self.identify(&credentials).await?;
+        let claimed = Claimed::by(&credentials);
+
+        let caller = Caller {
             credentials: Credentials::Bearer(String::new()),
-            user,
-            login: login.filter(|login| login.len() <= MAX_LOGIN_BYTES),
-            database,
-            is_admin: has_role(extension::ROLE_ADMIN),
-            uses_api_key: has_role(extension::ROLE_KEY),
-            keeps_digests,
+            user: user_name(profile.user.or(claimed.user), &fingerprint),
+            login: profile.login.or(claimed.login).filter(|login| login.len() <= MAX_LOGIN_BYTES),
+            database: self.database_named(profile.database.or(claimed.database))?,
+            is_admin: profile.is_admin,
+            uses_api_key: profile.uses_api_key,
+            keeps_digests: profile.keeps_digests,
             proxied_url: None,
             memory: None,
         };
-        self.callers.insert(fingerprint, (known.clone(), changes), lifetime);
-        Ok(Caller { credentials, ..known })
+        let lifetime = match claimed.expires_unix {
+            Some(end) => Duration::from_secs(end).saturating_sub(self.environment.now()).min(TRUSTED_FOR),
+            None => TRUSTED_FOR,
+        };
+        self.callers.insert(fingerprint, KnownCaller { caller: caller.clone(), account_changes }, lifetime);
+        Ok(Caller { credentials, ..caller })
     }
+
+    async fn identify(&self, credentials: &Credentials) -> Result<Profile> {
+        match self.call(As::Caller(credentials), &|proof| self.server.identify(proof)).await {
+            Err(UpstreamError::Refused { status: 404, .. }) => {
+                let message = format!("it has no Vault {} that this user may see; check --vault-id", self.vault);
+                Err(UpstreamError::Refused { status: 403, message })
+            }
+            Err(error @ UpstreamError::Unauthorized(_)) => {
+                self.callers.remove(&credentials.fingerprint());
+                Err(error)
+            }
+            other => other,
+        }
+    }
+
+    fn database_named(&self, name: Option<String>) -> Result<Database> {
+        let Some(name) = name else { return Ok(self.database.clone()) };
+        if name.len() > MAX_DATABASE_BYTES {
+            let message = format!("the database name {} is too long", excerpt(&name));
+            return Err(UpstreamError::Refused { status: 400, message });
+        }
+        Ok(Database::named(&name))
+    }
+}
+
+/// Returns the name by which the vault knows a user. One whom nobody has named is known by their credentials.
+fn user_name(given: Option<String>, fingerprint: &Fingerprint) -> String {
+    match given {
+        Some(name) if name.len() <= MAX_USER_BYTES => name,
+        Some(long) => digest_name(long.as_bytes()),
+        None => digest_name(fingerprint),
+    }
+}
+
+fn digest_name(bytes: &[u8]) -> String {
+    format!("#{}", URL_SAFE_NO_PAD.encode(&sha256(bytes)[..NAME_DIGEST_BYTES]))
 }

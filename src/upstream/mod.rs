@@ -1,11 +1,22 @@
-//! The item server, as the vault sees it: one transport trait, and the few calls made over it.
+//! The item server, as the vault sees it.
+//!
+//! The rest of the vault calls [`Upstream`]. That keeps what is the same for every item server: the cache of callers,
+//! the service account's token, the keys of download tokens, and the metric. It makes its calls through the
+//! [`ItemServer`] trait, which has two implementations:
+//!
+//! - [`RemoteItemServer`] speaks HTTP, to an Aras Innovator or to a chunkvault in another process.
+//! - `direct` calls the built-in item server of this process.
 
 mod caller;
 mod commit;
 mod deletions;
 mod direct;
+mod download_tokens;
+mod entities;
+mod error;
 mod files;
 pub mod http_client;
+mod item_server;
 pub mod proxy;
 mod regions;
 mod remote;
@@ -13,118 +24,51 @@ pub mod rules;
 mod service;
 mod sign_in;
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
-use bytes::Bytes;
-pub use caller::{Caller, jwt_claims};
+pub use chunkvault_base::calls::{As, Lookup, Reply, Verdict};
 use chunkvault_base::environment::Environment;
-use chunkvault_base::expiring::Expiring;
-use chunkvault_base::memory::Budget;
-use chunkvault_base::{Credentials, Database, VaultId, credentials};
-use chunkvault_wire::odata::read_error;
-pub use commit::{Reply, Verdict};
-pub use files::{FileCursor, Lookup, file_path};
-use http::{Method, Request, Response};
-pub use regions::region_of;
-pub use remote::RemoteItemServer;
-pub use rules::Rule;
-use serde_json::Value;
-pub use service::ServiceAccount;
-pub use sign_in::Account;
+use chunkvault_base::{Credentials, Database, VaultId};
+use futures_util::future::BoxFuture;
 
-use self::http_client::{Body, full};
+use self::caller::KnownCallers;
+pub use self::caller::{Caller, jwt_claims};
+use self::download_tokens::TokenKeys;
+pub use self::entities::region_of;
+use self::error::Result;
+pub use self::error::{SendError, UpstreamError};
+pub use self::files::FileCursor;
+#[cfg(test)]
+pub use self::item_server::{CommitAnswer, Transport};
+pub use self::item_server::{ItemServer, Proof};
+pub use self::remote::{RemoteItemServer, file_path};
+pub use self::rules::Rule;
+use self::service::Service;
+pub use self::service::ServiceAccount;
+pub use self::sign_in::Account;
 use crate::metrics::Metrics;
 
-/// Carries a request to an item server. Its path is relative to the base, as in `/odata/$batch`.
-#[async_trait::async_trait]
-pub trait ItemServer: Send + Sync {
-    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
-
-    /// As [`Self::send`], for a reply that goes on to a client, who may be slow to read it.
-    async fn relay(&self, request: Request<Bytes>, memory: &Budget) -> Result<Response<Body>, SendError> {
-        Ok(self.send(request).await?.map(|body| full(memory.cover(body))))
-    }
-
-    /// Posts a form to the OAuth token endpoint that the item server names.
-    async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError>;
-
-    /// Grows with each change to a user or a key. Only an item server in this process can tell.
-    fn account_changes(&self) -> u64 {
-        0
-    }
-}
-
-#[derive(Debug, Clone, thiserror::Error)]
-pub enum SendError {
-    /// No byte of the request left, so it cannot have had an effect.
-    #[error("cannot connect: {0}")]
-    NotSent(String),
-    #[error("no answer in time")]
-    TimedOut,
-    #[error("the answer was lost: {0}")]
-    Lost(String),
-}
-
-#[derive(Debug, Clone, thiserror::Error)]
-pub enum UpstreamError {
-    #[error("the item server refused the credentials: {0}")]
-    Unauthorized(String),
-    #[error("{0}")]
-    Throttled(String),
-    #[error("the item server is unavailable: {0}")]
-    Unavailable(String),
-    #[error("the item server answered {status}: {message}")]
-    Refused { status: u16, message: String },
-    #[error("this needs a service account: set --service-user and CHUNKVAULT_SERVICE_PASSWORD")]
-    NoServiceAccount,
-}
-
-impl From<SendError> for UpstreamError {
-    fn from(error: SendError) -> Self {
-        Self::Unavailable(error.to_string())
-    }
-}
-
-impl UpstreamError {
-    fn from_response(response: &Response<Bytes>) -> Self {
-        let status = response.status();
-        let message = read_error(response.body()).map_or_else(|| status.to_string(), |(_, message)| message);
-        match status.as_u16() {
-            401 => Self::Unauthorized(message),
-            429 => Self::Throttled(message),
-            status @ 400..500 => Self::Refused { status, message },
-            _ => Self::Unavailable(message),
-        }
-    }
-}
-
-type Result<T, E = UpstreamError> = std::result::Result<T, E>;
-
-/// Whose credentials a call carries.
-#[derive(Clone, Copy)]
-pub enum As<'a> {
-    Caller(&'a Credentials),
-    /// The vault's service account.
-    Vault,
-    /// A caller's, with the vault's word beside them.
-    VaultFor(&'a Credentials),
-}
-
+/// One vault's connection to its item server.
 pub struct Upstream {
     server: Arc<dyn ItemServer>,
     vault: VaultId,
-    /// For credentials that name none, and for the service account.
+    /// The database of the service account, and of credentials that name none.
     pub database: Database,
-    service: service::Service,
-    /// Who each credential was, and at which count of account changes.
-    callers: Expiring<credentials::Fingerprint, (Caller, u64)>,
-    token_keys: files::TokenKeys,
+    service: Service,
+    /// The answer of [`Self::is_built_in`], which never changes.
+    is_built_in: OnceLock<bool>,
+    callers: KnownCallers,
+    token_keys: TokenKeys,
     environment: Environment,
     metrics: Arc<Metrics>,
 }
 
+/// One call of the [`ItemServer`] trait that lacks only its proof, and so can be made again with a fresh one.
+type Call<'a, T> = dyn Fn(Proof<'a>) -> BoxFuture<'a, Result<T>> + Sync + 'a;
+
 impl Upstream {
+    /// Makes no call yet, so that a vault can start while its item server is down.
     pub fn new(
         server: Arc<dyn ItemServer>,
         vault: VaultId,
@@ -137,93 +81,70 @@ impl Upstream {
             server,
             vault,
             database: Database::named(database),
-            service: service::Service::new(account),
-            callers: Expiring::default(),
-            token_keys: files::TokenKeys::default(),
+            service: Service::new(account),
+            is_built_in: OnceLock::new(),
+            callers: KnownCallers::default(),
+            token_keys: TokenKeys::default(),
             environment,
             metrics,
         }
     }
 
+    /// Returns the item server itself, for passing a client's own requests on to it.
     pub fn server(&self) -> &dyn ItemServer {
         &*self.server
     }
 
-    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
-        let started = Instant::now();
-        let response = self.server.send(request).await;
-        self.metrics.item_server_seconds.observe(started.elapsed().as_secs_f64());
-        response
+    /// Tells whether the vault can make calls in its own name.
+    pub fn has_service_account(&self) -> bool {
+        self.service.has_account()
     }
 
-    async fn call(&self, who: As<'_>, method: Method, path: &str, body: Option<&Value>) -> Result<Response<Bytes>> {
-        let mut renewed = false;
-        loop {
-            let text = body.map(Value::to_string).unwrap_or_default();
-            let mut request = request(method.clone(), path, body.map(|_| "application/json"), text.into())?;
-            match who {
-                As::Caller(credentials) => credentials.apply(request.headers_mut()),
-                As::Vault => self.act_as_vault(&mut request).await?,
-                As::VaultFor(credentials) => {
-                    credentials.apply(request.headers_mut());
-                    self.vouch(&mut request).await?;
-                }
-            }
-            let response = self.send(request).await?;
-            if renewed || response.status() != 401 || matches!(who, As::Caller(_)) {
-                return Ok(response);
-            }
+    /// Tells whether the vault can ask about this database's Files by itself. Its account belongs to one database.
+    pub fn can_ask_about(&self, database: &Database) -> bool {
+        self.has_service_account() && *database == self.database
+    }
+
+    /// Returns the service account's token, and signs in if it must. It is none for an account that needs no token.
+    pub async fn service_credentials(&self) -> Result<Option<Credentials>> {
+        let token = self.service.token(self.server()).await?;
+        Ok(token.map(Credentials::Bearer))
+    }
+
+    /// Tells whether the item server is the built-in one, here or in another process.
+    pub async fn is_built_in(&self) -> Result<bool> {
+        if let Some(known) = self.is_built_in.get() {
+            return Ok(*known);
+        }
+        let answer = self.call(As::Vault, &|proof| self.server.is_built_in(proof)).await?;
+        Ok(*self.is_built_in.get_or_init(|| answer))
+    }
+
+    /// Makes a call. If it is refused for a service token that may have gone stale, it is made once more with a new one.
+    async fn call<'a, T>(&'a self, who: As<'a>, call: &Call<'a, T>) -> Result<T> {
+        let answer = self.timed(call(self.proof(who).await?)).await;
+        let is_by_vault = !matches!(who, As::Caller(_));
+        if is_by_vault && matches!(answer, Err(UpstreamError::Unauthorized(_))) {
             self.service.forget_token().await;
-            renewed = true;
+            return self.timed(call(self.proof(who).await?)).await;
         }
+        answer
     }
 
-    /// The JSON of a successful call. Null when the reply has no body.
-    async fn json(&self, who: As<'_>, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
-        read_json(&self.call(who, method, path, body).await?)
+    async fn proof<'a>(&self, who: As<'a>) -> Result<Proof<'a>> {
+        let service_token = match who {
+            As::Caller(_) => None,
+            As::Vault if !self.has_service_account() => return Err(UpstreamError::NoServiceAccount),
+            As::Vault | As::VaultFor(_) => self.service.token(self.server()).await?,
+        };
+        Ok(Proof { who, vault: self.vault, service_token })
     }
 
-    /// Every entity of a small set.
-    async fn list(&self, who: As<'_>, path: &str) -> Result<Vec<Value>> {
-        match self.json(who, Method::GET, path, None).await?.get_mut("value").map(Value::take) {
-            Some(Value::Array(entities)) => Ok(entities),
-            _ => Err(UpstreamError::Unavailable(format!("its answer to {path} has no list"))),
-        }
+    /// Waits for one call, and adds its time to the item server's metric.
+    async fn timed<T>(&self, call: BoxFuture<'_, T>) -> T {
+        let started = Instant::now();
+        let answer = call.await;
+        self.metrics.item_server_seconds.observe(started.elapsed().as_secs_f64());
+        answer
     }
-}
-
-fn request(method: Method, path: &str, content_type: Option<&str>, body: Bytes) -> Result<Request<Bytes>, SendError> {
-    let request = Request::builder().method(method).uri(path);
-    let request = content_type.into_iter().fold(request, |request, kind| request.header("content-type", kind));
-    request.body(body).map_err(|error| SendError::NotSent(error.to_string()))
-}
-
-fn read_json(response: &Response<Bytes>) -> Result<Value> {
-    let body = response.body();
-    match response.status().is_success() {
-        false => Err(UpstreamError::from_response(response)),
-        true if body.is_empty() => Ok(Value::Null),
-        true => serde_json::from_slice(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body))
-            .map_err(|error| UpstreamError::Unavailable(format!("its answer is not JSON: {error}"))),
-    }
-}
-
-/// A number, which item servers write with or without quotes.
-fn number(value: &Value) -> Option<u64> {
-    value.as_u64().or_else(|| value.as_str()?.trim().parse().ok())
-}
-
-/// The id that an item property points to, in whichever form the reply gives it.
-pub fn linked_id<Id: std::str::FromStr>(entity: &Value, name: &str) -> Option<Id> {
-    let direct = entity[format!("{name}@aras.id")].as_str().or(entity[name].as_str()).or(entity[name]["id"].as_str());
-    let by_link = || chunkvault_wire::odata::path::last_key(entity[format!("{name}@odata.navigationLink")].as_str()?);
-    direct.map(str::to_string).or_else(by_link)?.parse().ok()
-}
-
-fn rows<'a>(entity: &'a Value, relationship: &str) -> &'a [Value] {
-    entity[relationship].as_array().map_or(&[], Vec::as_slice)
-}
-
-const fn seconds(count: u64) -> Duration {
-    Duration::from_secs(count)
 }

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use http::uri::Authority;
 use http::{HeaderValue, Uri};
 use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_util::client::legacy::connect::proxy::Tunnel;
@@ -16,7 +17,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use super::http_client::{BoxError, with_causes};
+use super::error::{BoxError, with_causes};
 
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -24,48 +25,65 @@ const TUNNEL_TIMEOUT: Duration = Duration::from_secs(15);
 #[derive(Debug, Clone)]
 pub struct Proxy {
     matcher: Arc<Matcher>,
-    /// The matcher knows no ports, so each exemption with one has a matcher of its own.
-    by_port: Arc<Vec<(u16, Matcher)>>,
+    port_exemptions: Arc<Vec<PortExemption>>,
+    /// Whether `NO_PROXY` holds `*`. The matcher holds that against names alone, and not against addresses.
     exempts_all: bool,
     /// The proxy's URL, if it has no password and so may be written down.
     pub plain_url: Option<String>,
 }
 
+/// An entry of `NO_PROXY` such as `host:8080`. A matcher knows no ports, so each of these has one of its own.
+#[derive(Debug)]
+struct PortExemption {
+    port: u16,
+    matcher: Matcher,
+}
+
 impl Proxy {
-    /// Reads `NO_PROXY`, or else `no_proxy`, from the environment.
+    /// Takes the proxy's URL, and reads `NO_PROXY`, or else `no_proxy`, from the environment.
     pub fn new(url: &url::Url) -> Self {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
-        let exempt = variable("NO_PROXY").or_else(|| variable("no_proxy")).unwrap_or_default();
-        let hosts: Vec<_> = exempt.split([',', ';', ' ']).map(|host| host.strip_prefix("*.").unwrap_or(host)).collect();
-        let exempting = |hosts: &str| Matcher::builder().all(url.as_str()).no(hosts).build();
-        let with_port = |entry: &&str| {
-            let authority: http::uri::Authority = entry.parse().ok()?;
-            Some((authority.port_u16()?, exempting(authority.host().trim_matches(['[', ']']))))
-        };
+        let no_proxy = variable("NO_PROXY").or_else(|| variable("no_proxy")).unwrap_or_default();
+        let hosts: Vec<_> =
+            no_proxy.split([',', ';', ' ']).map(|host| host.strip_prefix("*.").unwrap_or(host)).collect();
+        let matcher_exempting = |hosts: &str| Matcher::builder().all(url.as_str()).no(hosts).build();
+
+        let mut port_exemptions = Vec::new();
+        for entry in &hosts {
+            if let Ok(authority) = entry.parse::<Authority>()
+                && let Some(port) = authority.port_u16()
+            {
+                let host = authority.host().trim_matches(['[', ']']);
+                port_exemptions.push(PortExemption { port, matcher: matcher_exempting(host) });
+            }
+        }
         Self {
-            matcher: Arc::new(exempting(&hosts.join(","))),
-            by_port: Arc::new(hosts.iter().filter_map(with_port).collect()),
-            // The matcher holds `*` against names alone, and not against addresses.
+            matcher: Arc::new(matcher_exempting(&hosts.join(","))),
+            port_exemptions: Arc::new(port_exemptions),
             exempts_all: hosts.contains(&"*"),
             plain_url: url.password().is_none().then(|| url.to_string()),
         }
     }
 
-    /// None for an address that is called directly.
-    fn for_url(&self, url: &Uri) -> Option<Intercept> {
-        let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 });
-        let is_exempt =
-            self.by_port.iter().any(|(exempt, matcher)| *exempt == port && matcher.intercept(url).is_none());
-        self.matcher.intercept(url).filter(|_| !self.exempts_all && !is_exempt)
-    }
-
-    /// Whether a request to `url` is handed to the proxy whole, and not sent through a tunnel.
+    /// Tells whether a request to `url` is handed to the proxy whole, and not sent through a tunnel.
     pub(super) fn takes_whole(&self, url: &Uri) -> bool {
         url.scheme_str() == Some("http") && self.for_url(url).is_some()
     }
 
+    /// Returns the Proxy-Authorization for a request to `url`, if the proxy's URL has a user.
     pub(super) fn authorization(&self, url: &Uri) -> Option<HeaderValue> {
         self.for_url(url)?.basic_auth().cloned()
+    }
+
+    /// Returns the proxy to use for a URL, or none if that is called directly.
+    fn for_url(&self, url: &Uri) -> Option<Intercept> {
+        let default_port = if url.scheme_str() == Some("https") { 443 } else { 80 };
+        let port = url.port_u16().unwrap_or(default_port);
+        let exempts = |exemption: &PortExemption| exemption.port == port && exemption.matcher.intercept(url).is_none();
+        if self.exempts_all || self.port_exemptions.iter().any(exempts) {
+            return None;
+        }
+        self.matcher.intercept(url)
     }
 }
 
@@ -92,22 +110,23 @@ impl Service<Uri> for Connector {
             let Some(proxy) = proxy else {
                 return Ok(Stream { socket: tcp.call(url).await?, takes_whole_urls: false });
             };
-            let failed = |error: &(dyn std::error::Error + 'static)| {
-                BoxError::from(format!("through the proxy {}: {}", proxy.uri(), with_causes(error)))
-            };
-            if url.scheme_str() == Some("http") {
-                let socket = tcp.call(proxy.uri().clone()).await.map_err(|error| failed(&error))?;
-                return Ok(Stream { socket, takes_whole_urls: true });
-            }
-            let mut tunnel = Tunnel::new(proxy.uri().clone(), tcp);
-            if let Some(authorization) = proxy.basic_auth() {
-                tunnel = tunnel.with_auth(authorization.clone());
-            }
-            let opened =
-                tokio::time::timeout(TUNNEL_TIMEOUT, tunnel.call(url)).await.map_err(|error| failed(&error))?;
-            Ok(Stream { socket: opened.map_err(|error| failed(&error))?, takes_whole_urls: false })
+            let stream = connect_through(&proxy, tcp, url).await;
+            stream.map_err(|error| format!("through the proxy {}: {}", proxy.uri(), with_causes(&*error)).into())
         })
     }
+}
+
+async fn connect_through(proxy: &Intercept, mut tcp: HttpConnector, url: Uri) -> Result<Stream, BoxError> {
+    if url.scheme_str() == Some("http") {
+        let socket = tcp.call(proxy.uri().clone()).await?;
+        return Ok(Stream { socket, takes_whole_urls: true });
+    }
+    let mut tunnel = Tunnel::new(proxy.uri().clone(), tcp);
+    if let Some(authorization) = proxy.basic_auth() {
+        tunnel = tunnel.with_auth(authorization.clone());
+    }
+    let socket = tokio::time::timeout(TUNNEL_TIMEOUT, tunnel.call(url)).await??;
+    Ok(Stream { socket, takes_whole_urls: false })
 }
 
 /// A socket that can tell hyper that a proxy is at its other end.

@@ -1,30 +1,25 @@
-//! The other vaults.
+//! The other vaults, and the rules for copying files between them.
 
-use chunkvault_base::{FileId, Region, VaultId};
-use http::Method;
-use serde_json::Value;
+use chunkvault_base::{Region, VaultId};
 
-use super::{As, Caller, Result, Upstream, linked_id, number, rows};
-
-/// Reads a Vault item as OData gives it.
-pub fn region_of(entity: &Value) -> Option<Region> {
-    let text = |name: &str| entity[name].as_str().map(str::to_string);
-    Some(Region { id: text("id")?.parse().ok()?, name: text("name").unwrap_or_default(), url: text("vault_url")? })
-}
+use super::rules::{ListedRule, Rule};
+use super::{As, Caller, Result, Upstream};
 
 impl Upstream {
+    /// Lists the vaults, this one among them.
     pub async fn regions(&self) -> Result<Vec<Region>> {
-        let vaults = self.list(As::Vault, "/odata/Vault?$select=id,name,vault_url").await?;
-        Ok(vaults.iter().filter_map(region_of).collect())
+        self.call(As::Vault, &|proof| self.server.regions(proof)).await
     }
 
-    /// The vault that the caller would rather read from.
+    /// Lists the active replication rules of all vaults.
+    pub async fn rules(&self) -> Result<Vec<ListedRule>> {
+        let entities = self.call(As::Vault, &|proof| self.server.replication_rules(proof)).await?;
+        Ok(entities.iter().filter_map(Rule::from_entity).collect())
+    }
+
+    /// Returns the vault that the caller would rather read from. It is none if their User item is not known.
     pub async fn first_priority(&self, caller: &Caller) -> Result<Option<VaultId>> {
-        let Ok(user) = caller.user.parse::<FileId>() else { return Ok(None) };
-        let path =
-            format!("/odata/User('{user}')?$select=default_vault&$expand=ReadPriority($select=related_id,priority)");
-        let user = self.json(As::Caller(&caller.credentials), Method::GET, &path, None).await?;
-        let first = rows(&user, "ReadPriority").iter().min_by_key(|row| number(&row["priority"]).unwrap_or(u64::MAX));
-        Ok(first.and_then(|row| linked_id(row, "related_id")).or_else(|| linked_id(&user, "default_vault")))
+        let Ok(user) = caller.user.parse() else { return Ok(None) };
+        self.call(As::Caller(&caller.credentials), &|proof| self.server.preferred_vault(proof, user)).await
     }
 }

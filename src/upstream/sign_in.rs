@@ -6,38 +6,40 @@ use std::time::Duration;
 use bytes::Bytes;
 use chunkvault_base::credentials::md5_hex;
 use chunkvault_base::extension::TAKES_EITHER_FORM;
-use http::{Method, Request, Response};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Response};
+use serde_json::Value;
 
-use super::{Result, SendError, UpstreamError, number, request, seconds};
+use super::entities::number;
+use super::error::{Result, SendError, UpstreamError};
+
+const MD5_DIGITS: usize = 32;
+const SHA256_DIGITS: usize = 64;
+/// The lifetime of a token whose item server does not state one.
+const DEFAULT_LIFETIME_SECONDS: u64 = 600;
+const MAX_LIFETIME_SECONDS: u64 = 86_400;
 
 /// A user, with the forms of their password that an item server may want.
 pub struct Account {
     pub user: String,
     database: String,
-    /// The likelier one first.
+    /// The password and its MD5, the likelier one first.
     passwords: [String; 2],
     /// Which of them to begin with. It follows what has worked, since wrong tries may lock the user out.
     preferred: AtomicUsize,
 }
 
 impl Account {
-    /// An Innovator wants the password's MD5, unless it is set up for plain ones. A value that looks like an MD5,
-    /// or like the SHA-256 of its FIPS mode, is first sent as it is.
+    /// Prepares a sign-in. An Innovator wants the password's MD5, unless it is set up for plain ones. A value that
+    /// looks like an MD5, or like the SHA-256 of its FIPS mode, is first sent as it is.
     pub fn new(user: &str, password: &str, database: &str) -> Self {
         let mut passwords = [md5_hex(password), password.to_string()];
-        let is_hash = [32, 64].contains(&password.len()) && password.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_hex = password.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_hash = is_hex && matches!(password.len(), MD5_DIGITS | SHA256_DIGITS);
         if is_hash || password.is_empty() {
             passwords.reverse();
         }
         Self { user: user.into(), database: database.into(), passwords, preferred: AtomicUsize::new(0) }
-    }
-
-    fn form(&self, password: &str) -> Result<Request<Bytes>, SendError> {
-        let form = form_urlencoded::Serializer::new(String::new())
-            .extend_pairs([("grant_type", "password"), ("client_id", "IOMApp"), ("scope", "Innovator")])
-            .extend_pairs([("username", &*self.user), ("password", password), ("database", &self.database)])
-            .finish();
-        request(Method::POST, "/", Some("application/x-www-form-urlencoded"), form.into())
     }
 
     /// Tries one form of the password, and after a refusal the other. `post` delivers a form to the token endpoint.
@@ -46,34 +48,58 @@ impl Account {
         post: impl Fn(Request<Bytes>) -> Sent,
     ) -> Result<Response<Bytes>, SendError> {
         let first = self.preferred.load(Ordering::Relaxed);
-        let reply = post(self.form(&self.passwords[first])?).await?;
+        let reply = post(self.form(&self.passwords[first])).await?;
         let is_refused = matches!(reply.status().as_u16(), 400 | 401 | 403 | 500);
         if !is_refused || reply.headers().contains_key(TAKES_EITHER_FORM) {
             return Ok(reply);
         }
+
         let second = 1 - first;
-        let reply = post(self.form(&self.passwords[second])?).await?;
+        let reply = post(self.form(&self.passwords[second])).await?;
         if reply.status().is_success() {
             self.preferred.store(second, Ordering::Relaxed);
         }
         Ok(reply)
     }
 
-    /// Returns the access token and its lifetime.
+    /// Signs in, and returns the access token and its lifetime.
     pub async fn request_token<Sent: Future<Output = Result<Response<Bytes>, SendError>>>(
         &self,
         post: impl Fn(Request<Bytes>) -> Sent,
     ) -> Result<(String, Duration)> {
-        let response = self.post_forms(post).await?;
-        let reply: serde_json::Value = serde_json::from_slice(response.body()).unwrap_or_default();
-        let reason = reply["error_description"].as_str().or(reply["error"].as_str()).map(str::to_string);
-        match (reply["access_token"].as_str(), response.status().as_u16(), reason) {
-            (Some(token), 200, _) => {
-                Ok((token.into(), seconds(number(&reply["expires_in"]).unwrap_or(600).min(86_400))))
-            }
-            (_, 400 | 401, Some(reason)) => Err(UpstreamError::Unauthorized(reason)),
-            (_, 429, Some(reason)) => Err(UpstreamError::Throttled(reason)),
-            _ => Err(UpstreamError::from_response(&response)),
-        }
+        read_token(&self.post_forms(post).await?)
     }
+
+    fn form(&self, password: &str) -> Request<Bytes> {
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("grant_type", "password")
+            .append_pair("client_id", "IOMApp")
+            .append_pair("scope", "Innovator")
+            .append_pair("username", &self.user)
+            .append_pair("password", password)
+            .append_pair("database", &self.database)
+            .finish();
+        let mut request = Request::new(Bytes::from(form));
+        *request.method_mut() = Method::POST;
+        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
+        request
+    }
+}
+
+fn read_token(response: &Response<Bytes>) -> Result<(String, Duration)> {
+    let status = response.status().as_u16();
+    let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
+    if status == 200
+        && let Some(token) = reply["access_token"].as_str()
+    {
+        let seconds = number(&reply["expires_in"]).unwrap_or(DEFAULT_LIFETIME_SECONDS);
+        return Ok((token.into(), Duration::from_secs(seconds.min(MAX_LIFETIME_SECONDS))));
+    }
+
+    let reason = reply["error_description"].as_str().or(reply["error"].as_str());
+    Err(match (status, reason) {
+        (400 | 401, Some(reason)) => UpstreamError::Unauthorized(reason.into()),
+        (429, Some(reason)) => UpstreamError::Throttled(reason.into()),
+        _ => UpstreamError::from_response(response),
+    })
 }

@@ -1,30 +1,35 @@
-//! What a commit says about its files, on either route.
+//! What the commits of both routes have in common.
+//!
+//! A commit is first parsed, to learn which Files it declares. The vault then measures the uploaded bytes of those
+//! Files, and the commit goes on to the item server together with the measurements, which fill in what the client has
+//! left out.
 
-use std::collections::{HashMap, HashSet};
+pub(crate) mod aml_files;
+pub(crate) mod declared;
+pub(crate) mod json_files;
+pub(crate) mod measured_aml;
+pub(crate) mod measured_batch;
+
+use std::collections::HashMap;
 
 use bytes::Bytes;
-use chunkvault_base::{FileId, Md5, VaultId, Xxh3};
+use chunkvault_base::extension::ProxiedUrl;
+use chunkvault_base::memory::Budget;
+use chunkvault_base::{FileId, Md5, TransactionId, Xxh3};
+pub use declared::DeclaredFile;
+pub use measured_aml::MeasuredAml;
+pub use measured_batch::{Completion, MeasuredBatch};
 
-use super::text::{excerpt, unsigned};
-use super::{Result, WireError, malformed};
-
-/// Where a File's content digest stands in JSON, and in AML. No property can have either name.
+/// Where a File's content digest stands in JSON. No property can have this name.
 pub const DIGEST_ANNOTATION: &str = "@chunkvault.xxh3";
+/// Where a File's content digest stands in AML. No property can have this name.
 pub const DIGEST_ELEMENT: &str = "chunkvault.xxh3";
-/// Where a client asks that only a new File's creator and the admins read it until it is attached to an item.
+/// Where a client asks, in JSON, that only a new File's creator and the admins read it until it is attached to an item.
 pub const PRIVATE_ANNOTATION: &str = "@chunkvault.private";
+/// Where a client asks the same in AML.
 pub const PRIVATE_ELEMENT: &str = "chunkvault.private";
-const MAX_NAME_BYTES: usize = 4096;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct DeclaredFile {
-    pub id: FileId,
-    pub name: String,
-    pub size: Option<u64>,
-    pub md5: Option<Md5>,
-}
-
-/// What the vault has measured, to fill in where the commit is silent.
+/// What the vault has measured of one file, to fill in where the commit is silent.
 #[derive(Debug, Clone, Copy)]
 pub struct Measured {
     pub size: u64,
@@ -33,71 +38,65 @@ pub struct Measured {
     pub xxh3: Option<Xxh3>,
 }
 
+/// What the vault has measured of each file of a commit.
 pub type Measurements = HashMap<FileId, Measured>;
 
-/// A commit as it goes to the item server.
-#[derive(Debug, Clone)]
-pub enum Forward {
-    Batch { content_type: String, body: Bytes, requests: usize, minimal: bool },
-    Aml { action: &'static str, body: Bytes },
-}
-
+/// A parsed commit of either route.
 pub trait CommitBody: Send + Sync {
+    /// Returns the Files that it creates.
     fn files(&self) -> &[DeclaredFile];
-    /// In bytes, as it came.
+
+    /// Returns its length in bytes, as it came.
     fn length(&self) -> usize;
-    /// The memory that it keeps, and that [`Self::forward`] takes besides.
+
+    /// Returns the bytes of memory that it keeps, together with those that handing it to an item server takes.
+    /// For one in another process that is writing it out, and for one in this process copying its text.
     fn weight(&self) -> usize;
+
+    /// Joins it with the measurements. This is cheap, since nothing is parsed or written yet.
     fn forward(&self, measured: &Measurements) -> Forward;
 }
 
-impl DeclaredFile {
-    /// Blank values count as absent.
-    pub(super) fn from_text(id: &str, name: Option<String>, size: Option<String>, md5: Option<String>) -> Result<Self> {
-        let id: FileId =
-            id.trim().parse().map_err(|why| WireError::Malformed(format!("File id {} {why}", excerpt(id))))?;
-        let bad = |what: &str| WireError::Malformed(format!("File {id}: {what}"));
-        let given = |value: Option<String>| value.filter(|value| !value.trim().is_empty());
-        let name = given(name).ok_or_else(|| bad("filename is missing"))?;
-        if name.len() > MAX_NAME_BYTES {
-            return Err(bad(&format!("filename is longer than {MAX_NAME_BYTES} bytes")));
+/// A commit on its way to the item server. One in this process takes it as it is, and for any other it is written out.
+#[derive(Clone)]
+pub enum Forward {
+    Batch(MeasuredBatch),
+    Aml(MeasuredAml),
+}
+
+/// A commit as the body of an HTTP request.
+pub struct WrittenCommit {
+    pub content_type: String,
+    pub body: Bytes,
+}
+
+impl Forward {
+    /// Returns its length in bytes, before the measurements are filled in.
+    pub fn length(&self) -> usize {
+        match self {
+            Self::Batch(batch) => batch.length(),
+            Self::Aml(aml) => aml.length(),
         }
-        let size =
-            given(size).map(|size| unsigned(&size).ok_or_else(|| bad("file_size must be a whole number of bytes")));
-        let md5 = given(md5).map(|md5| md5.trim().parse().map_err(|_| bad("checksum must be an MD5 in 32 hex digits")));
-        Ok(Self { id, name, size: size.transpose()?, md5: md5.transpose()? })
     }
 
-    /// One of the File's Located rows may name only this vault and this File.
-    pub(super) fn check_located(&self, vault: VaultId, related: Option<&str>, source: Option<&str>) -> Result<()> {
-        if related.and_then(|related| related.trim().parse().ok()) != Some(vault) {
-            let named = related.map_or("no vault".into(), excerpt);
-            return malformed(format!(
-                "File {}: Located names {named}; its related_id must be this vault, {vault}",
-                self.id
-            ));
-        }
-        match source.filter(|source| !source.is_empty() && source.trim().parse().ok() != Some(self.id)) {
-            Some(source) => {
-                malformed(format!("File {}: its Located row has the source_id {}", self.id, excerpt(source)))
-            }
-            None => Ok(()),
+    /// Writes it out with the measurements filled in, for an item server in another process.
+    pub fn write(&self) -> WrittenCommit {
+        match self {
+            Self::Batch(batch) => batch.write(),
+            Self::Aml(aml) => WrittenCommit { content_type: crate::soap::CONTENT_TYPE.into(), body: aml.write() },
         }
     }
 }
 
-pub(super) fn check_list(files: &[DeclaredFile]) -> Result<()> {
-    let mut seen = HashSet::new();
-    match files.iter().find(|file| !seen.insert(file.id)) {
-        Some(file) => malformed(format!("File {} is created twice; create it once and link to it", file.id)),
-        None if files.is_empty() => malformed("the commit names no File: add one with the uploaded id and a filename"),
-        None => Ok(()),
-    }
-}
-
-/// The vault's token vouches for all that it forwards.
-pub(super) fn not_vouched<T>(what: &str) -> Result<T> {
-    malformed(format!(
-        "a commit cannot hold {what}: it may only add uploaded Files, each with its id, its filename and its own Located row"
-    ))
+/// A commit, with all that the vault tells the item server about it.
+#[derive(Clone, Copy)]
+pub struct CommitCall<'a> {
+    pub body: &'a Forward,
+    pub transaction: TransactionId,
+    /// The digest of the Files that the vault has verified. The commit must create those, and no others.
+    pub new_files: &'a str,
+    /// Where the client reaches the server, for the links in the reply. Only an item server in this process uses it.
+    pub proxied_url: Option<&'a ProxiedUrl>,
+    /// The budget of the client's request, to which an item server in this process charges its part of the work.
+    pub memory: Option<&'a Budget>,
 }

@@ -1,117 +1,47 @@
-//! The commit of the SOAP route. Its AML is forwarded as it came, with only the missing facts spliced in.
+//! The commit of the SOAP route. Its AML goes on as it came, with only the missing facts filled in.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use chunkvault_base::{FileId, VaultId};
+use chunkvault_base::VaultId;
 
-use super::commit::{
-    CommitBody, DIGEST_ELEMENT, DeclaredFile, Forward, Measured, Measurements, check_list, not_vouched,
-};
-use super::text::excerpt;
-use super::xml::{Document, Element};
+pub use super::commit::aml_files::item_id;
+use super::commit::declared::require_distinct_files;
+use super::commit::measured_aml::CheckedAml;
+use super::commit::{CommitBody, DeclaredFile, Forward, MeasuredAml, Measurements, aml_files};
+use super::xml::Element;
 use super::{Result, malformed, soap, xml};
 
-/// What is spliced into a File's Item at most.
+/// The most text that is spliced into a File's Item.
 const SPLICED_BYTES: usize = 300;
+/// The text itself, the completed text, and the envelope around that.
+const COPIES_OF_THE_TEXT: usize = 3;
 
-/// It keeps the text and not the tree, which takes many times the memory.
+/// The AML of a commit, checked to hold nothing that the vault cannot vouch for.
 pub struct AmlCommit {
-    text: String,
-    /// Where the root element stands in the text.
-    root: Range<usize>,
-    has_envelope: bool,
-    action: &'static str,
+    checked: Arc<CheckedAml>,
     files: Vec<DeclaredFile>,
-    gaps: Vec<(Range<usize>, FileId, Gap)>,
-    vault: VaultId,
-}
-
-/// A fact that a new File's Item lacks.
-#[derive(Clone, Copy)]
-enum Gap {
-    Size,
-    Checksum,
-    Digest,
-    LocatedRow,
-    Relationships,
-}
-
-fn has(item: &Element, attribute: &str, value: &str) -> bool {
-    item.attribute(attribute).is_some_and(|found| found.trim().eq_ignore_ascii_case(value))
-}
-
-fn is_item(element: &Element, kind: &str) -> bool {
-    element.name == "Item" && has(element, "type", kind)
-}
-
-fn is_new_file(element: &Element) -> bool {
-    is_item(element, "File") && has(element, "action", "add")
-}
-
-fn located_rows(file: &Element) -> impl Iterator<Item = &Element> {
-    file.all("Relationships").flat_map(|rows| &rows.children).filter(|row| is_item(row, "Located"))
-}
-
-/// An item's id may be an attribute or a child.
-pub fn item_id(item: &Element) -> Option<&str> {
-    item.attribute("id").or(item.child("id").map(|id| id.text.as_str())).map(str::trim)
 }
 
 impl AmlCommit {
+    /// Reads the `XMLdata` of an upload form. Its Located rows may name only `vault`.
     pub fn parse(bytes: &[u8], vault: VaultId, max_nesting: usize) -> Result<Self> {
-        let Document { text, root } = xml::parse(bytes, max_nesting)?;
-        let mut files = Vec::new();
-        find_files(&root, &[], vault, &mut files)?;
-        check_list(&files)?;
-        let mut beside_body = root.children.iter().filter(|child| root.name == "Envelope" && child.name != "Body");
-        let items = soap::items(&root);
-        if items.iter().any(|item| item.name != "Item") || beside_body.any(holds_item) {
-            return malformed("the AML must be Envelope > Body > ApplyItem > Item, or AML > Item");
-        }
-        let action = if items.len() > 1 { "ApplyAML" } else { "ApplyItem" };
-        let mut gaps = Vec::new();
-        find_gaps(&root, &mut gaps);
-        gaps.sort_by_key(|(range, ..)| range.start);
-        Ok(Self { text, root: root.span.clone(), has_envelope: root.name == "Envelope", action, files, gaps, vault })
-    }
-
-    fn filling(&self, gap: Gap, facts: &Measured) -> Option<String> {
-        let vault = self.vault;
-        let row = || {
-            format!(
-                r#"<Item type="Located" action="add"><file_version>1</file_version><related_id>{vault}</related_id></Item>"#
-            )
-        };
-        Some(match gap {
-            Gap::Size => format!("<file_size>{}</file_size>", facts.size),
-            Gap::Checksum => format!("<checksum>{}</checksum>", facts.md5?),
-            Gap::Digest => format!("<{DIGEST_ELEMENT}>{}</{DIGEST_ELEMENT}>", facts.xxh3?),
-            Gap::LocatedRow => row(),
-            Gap::Relationships => format!("<Relationships>{}</Relationships>", row()),
-        })
+        let document = xml::parse(bytes, max_nesting)?;
+        let files = aml_files::find_files(&document.root, vault)?;
+        require_distinct_files(&files)?;
+        require_items_in_their_place(&document.root)?;
+        Ok(Self { checked: Arc::new(CheckedAml::new(document, vault)), files })
     }
 }
 
-/// Each gap comes with the text that its filling replaces.
-fn find_gaps(element: &Element, gaps: &mut Vec<(Range<usize>, FileId, Gap)>) {
-    element.children.iter().for_each(|child| find_gaps(child, gaps));
-    let id = item_id(element).and_then(|id| id.parse().ok()).filter(|_| is_new_file(element));
-    let (Some(id), Some(end)) = (id, element.end_tag) else { return };
-    let in_place_of = |blank: Option<&Element>| blank.map_or(end..end, |blank| blank.span.clone());
-    for (name, gap) in [("file_size", Gap::Size), ("checksum", Gap::Checksum)] {
-        match element.child(name) {
-            Some(present) if !present.text.trim().is_empty() => {}
-            blank => gaps.push((in_place_of(blank), id, gap)),
-        }
+/// A File that stood anywhere else would be verified by the vault, and then passed over by the item server.
+fn require_items_in_their_place(root: &Element) -> Result<()> {
+    let has_other_than_items = soap::items(root).iter().any(|item| item.name != "Item");
+    let has_item_beside_body =
+        root.name == "Envelope" && root.children.iter().any(|child| child.name != "Body" && holds_item(child));
+    if has_other_than_items || has_item_beside_body {
+        return malformed("the AML must be Envelope > Body > ApplyItem > Item, or AML > Item");
     }
-    // It comes last, and the item server takes the last one.
-    gaps.push((end..end, id, Gap::Digest));
-    if located_rows(element).next().is_none() {
-        gaps.push(match element.child("Relationships") {
-            Some(Element { end_tag: Some(at), .. }) => (*at..*at, id, Gap::LocatedRow),
-            empty => (in_place_of(empty), id, Gap::Relationships),
-        });
-    }
+    Ok(())
 }
 
 fn holds_item(element: &Element) -> bool {
@@ -124,72 +54,65 @@ impl CommitBody for AmlCommit {
     }
 
     fn length(&self) -> usize {
-        self.text.len()
+        self.checked.length()
     }
 
     fn weight(&self) -> usize {
-        3 * (self.text.len() + self.files.len() * SPLICED_BYTES)
+        COPIES_OF_THE_TEXT * (self.length() + self.files.len() * SPLICED_BYTES)
     }
 
     fn forward(&self, measured: &Measurements) -> Forward {
-        let mut aml = String::new();
-        let mut copied = self.root.start;
-        for (range, id, gap) in &self.gaps {
-            if let Some(filling) = measured.get(id).and_then(|facts| self.filling(*gap, facts)) {
-                aml.extend([self.text.get(copied..range.start).unwrap_or_default(), &filling]);
-                copied = range.end;
+        Forward::Aml(MeasuredAml::new(self.checked.clone(), measured))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use chunkvault_base::{FileId, Md5, Xxh3};
+
+    use super::*;
+    use crate::commit::Measured;
+
+    /// Clears where each element stood in its text.
+    fn without_positions(element: Element) -> Element {
+        let children = element.children.into_iter().map(without_positions).collect();
+        Element { children, span: 0..0, end_tag: None, ..element }
+    }
+
+    fn items_of(root: Element) -> Vec<Element> {
+        soap::into_items(root).into_iter().map(without_positions).collect()
+    }
+
+    #[test]
+    fn the_completed_tree_is_what_the_written_envelope_parses_into() {
+        let id = FileId(7);
+        let vault = VaultId(9);
+        let own_row = format!(r#"<Item type="Located" action="merge"><related_id>{vault}</related_id></Item>"#);
+        let contents = [
+            String::new(),
+            "<file_size> </file_size><checksum/><Relationships/>".into(),
+            "<Relationships> </Relationships><file_size>5</file_size>".into(),
+            format!("<chunkvault.xxh3>forged</chunkvault.xxh3><Relationships>{own_row}</Relationships>"),
+        ];
+        let all_facts = Measured { size: 5, md5: Some(Md5(1)), xxh3: Some(Xxh3(2)) };
+        let size_only = Measured { size: 5, md5: None, xxh3: None };
+
+        for content in contents {
+            let file = format!(r#"<Item type="File" action="add" id="{id}">{content}<filename>a</filename></Item>"#);
+            let nested =
+                format!(r#"<AML><Item type="CAD" action="add"><native_file>{file}</native_file></Item></AML>"#);
+            let enveloped = format!("<?xml version='1.0'?>{}", soap::envelope(&file));
+            for text in [file, nested, enveloped] {
+                for facts in [all_facts, size_only] {
+                    let commit = AmlCommit::parse(text.as_bytes(), vault, 64).unwrap();
+                    let aml = MeasuredAml::new(commit.checked, &Measurements::from([(id, facts)]));
+                    // The low limits are those that only the completed AML breaks.
+                    for max_nesting in 4..12 {
+                        let written = xml::parse(&aml.write(), max_nesting).map(|document| items_of(document.root));
+                        assert_eq!(aml.tree(max_nesting).map(items_of), written, "{text}");
+                    }
+                }
             }
         }
-        aml.push_str(self.text.get(copied..self.root.end).unwrap_or_default());
-        let action = self.action;
-        let body = if self.has_envelope { aml } else { soap::envelope(&format!("<{action}>{aml}</{action}>")) };
-        Forward::Aml { action, body: body.into() }
     }
-}
-
-/// `checked` holds the Located rows of the File that `element` is inside.
-fn find_files(element: &Element, checked: &[&Element], vault: VaultId, files: &mut Vec<DeclaredFile>) -> Result<()> {
-    let reads = element.attribute("action").is_none() || has(element, "action", "get");
-    let mut rows = checked.to_vec();
-    if is_new_file(element) {
-        files.push(declared(element, vault)?);
-        rows = located_rows(element).collect();
-    } else if is_item(element, "File") && !reads && !has(element, "action", "delete") {
-        return not_vouched(&format!(
-            "a File with the action {}",
-            excerpt(element.attribute("action").unwrap_or_default())
-        ));
-    } else if is_item(element, "Located") && !reads && !checked.iter().any(|row| std::ptr::eq(*row, element)) {
-        return not_vouched("Located outside a new File");
-    }
-    element.children.iter().try_for_each(|child| find_files(child, &rows, vault, files))
-}
-
-fn single<'a>(item: &'a Element, name: &'a str) -> Result<Option<&'a Element>> {
-    let mut found = item.children.iter().filter(|child| child.name.eq_ignore_ascii_case(name));
-    match (found.next(), found.next()) {
-        (first, None) if first.is_none_or(|first| first.name == name) => Ok(first),
-        _ => malformed(format!("an Item must give {name} once, in lower case")),
-    }
-}
-
-fn declared(item: &Element, vault: VaultId) -> Result<DeclaredFile> {
-    let text = |name| match single(item, name)? {
-        Some(property) if !property.children.is_empty() => malformed(format!("a File's {name} must be plain text")),
-        property => Ok(property.map(|property| property.text.clone())),
-    };
-    let id = item_id(item).unwrap_or_default();
-    if text("id")?.is_some_and(|child| !child.trim().eq_ignore_ascii_case(id)) {
-        return malformed(format!("the File {} has a second, different id", excerpt(id)));
-    }
-    let file = DeclaredFile::from_text(id, text("filename")?, text("file_size")?, text("checksum")?)?;
-    for (index, row) in located_rows(item).enumerate() {
-        // Clients write `merge` here too. Under a new File it can only add.
-        if index > 0 || !has(row, "action", "add") && !has(row, "action", "merge") {
-            return not_vouched("more than one Located row, or a change to one");
-        }
-        let link = |name| Ok(single(row, name)?.map(|link| link.child("Item").and_then(item_id).unwrap_or(&link.text)));
-        file.check_located(vault, link("related_id")?, link("source_id")?)?;
-    }
-    Ok(file)
 }

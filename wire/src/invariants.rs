@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use chunkvault_base::{Md5, VaultId, Xxh3};
 
-use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements};
+use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements, WrittenCommit};
 use crate::commit_aml::AmlCommit;
 use crate::commit_batch::BatchCommit;
 use crate::json::Json;
@@ -119,11 +119,13 @@ fn assert_forwarded_faithfully(commit: &dyn CommitBody) {
 
     // Forwarding adds levels of its own.
     let max_nesting = 2 * MAX_NESTING;
-    let forwarded = match commit.forward(&measurements) {
-        Forward::Batch { content_type, body, .. } => {
+    let forward = commit.forward(&measurements);
+    let WrittenCommit { content_type, body } = forward.write();
+    let forwarded = match forward {
+        Forward::Batch(_) => {
             BatchCommit::parse(&content_type, &body, VAULT, false, max_nesting).unwrap().files().to_vec()
         }
-        Forward::Aml { body, .. } => AmlCommit::parse(&body, VAULT, max_nesting).unwrap().files().to_vec(),
+        Forward::Aml(_) => AmlCommit::parse(&body, VAULT, max_nesting).unwrap().files().to_vec(),
     };
 
     assert_eq!(forwarded.len(), declared.len());

@@ -1,6 +1,6 @@
 //! Files and their Located rows: who may add them, and what a vault is told of them.
 
-use chunkvault_base::extension::{LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, files_digest};
+use chunkvault_base::extension::{LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, digest_of_new_files};
 use chunkvault_base::{FileId, FileRecord, Located, VaultId};
 use chunkvault_wire::text::unsigned;
 
@@ -53,7 +53,7 @@ impl Session<'_> {
         let Some(endorsed_digest) = &endorsement.files else { return Ok(()) };
 
         let created = self.created_files.take();
-        if files_digest(created.into_iter()) != *endorsed_digest {
+        if digest_of_new_files(created.into_iter()) != *endorsed_digest {
             return bad_request(
                 "the commit would not create exactly the Files that were uploaded; \
                  put each in a POST to File, or in an item property",

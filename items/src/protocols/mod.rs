@@ -1,15 +1,20 @@
-//! The protocols that the item server speaks. Each is a thin translation to and from the model.
+//! The protocols that the item server speaks over HTTP. Each is a thin translation to and from the model.
+//!
+//! `routes` finds out who is calling and picks the protocol. Nothing here holds SQL, or decides who may do what.
 
-mod aml;
+pub mod aml;
 mod api_keys;
 mod credentials;
+mod downloads;
 mod oauth;
 mod odata;
 mod own_url;
-mod redirect;
 mod reply;
 mod routes;
+mod selection;
 mod vault_calls;
 
 pub use self::api_keys::API_KEYS_PATH;
-pub use self::redirect::VaultProbe;
+pub use self::credentials::{Admitted, calling_vault, not_signed_in};
+pub use self::downloads::VaultProbe;
+pub use self::reply::{Reply, log_if_internal};

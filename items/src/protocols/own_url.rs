@@ -2,30 +2,34 @@
 
 use serde_json::Value;
 
-use crate::Context;
-use crate::model::{Authority, Item, Session, VAULT};
+use crate::model::{Authority, Context, Item, Session, VAULT};
 
 impl Context {
-    /// A URL under the address that the server listens on, as the caller reaches it. Any other stays as it is.
+    /// Returns a URL as the caller reaches it, if it lies under this server's address. Any other stays as it is.
     pub(super) fn url_for(&self, who: &Authority, url: &str) -> String {
-        let path = url.strip_prefix(&self.public_url).filter(|path| path.starts_with('/'));
-        match who.proxied_url.as_ref().filter(|proxied| proxied.is_stock_vault).zip(path) {
-            Some((proxied, path)) => format!("{}{path}", proxied.url),
-            None => url.into(),
+        if let Some(proxied) = &who.proxied_url
+            && proxied.is_stock_vault
+            && let Some(path) = url.strip_prefix(&self.public_url)
+            && path.starts_with('/')
+        {
+            return format!("{}{path}", proxied.url);
         }
+        url.into()
     }
 }
 
 impl Session<'_> {
-    pub fn service_root(&self) -> String {
-        format!(
-            "{}/Server/odata/",
-            self.who.proxied_url.as_ref().map_or(&self.context.public_url, |proxied| &proxied.url)
-        )
+    /// Returns the URL that the links in an OData reply start with.
+    pub(super) fn service_root(&self) -> String {
+        let server = match &self.who.proxied_url {
+            Some(proxied) => &proxied.url,
+            None => &self.context.public_url,
+        };
+        format!("{server}/Server/odata/")
     }
 
-    /// A plain property, as a reply shows it.
-    pub fn shown_value(&self, item: &Item, name: &str) -> Option<Value> {
+    /// Returns a plain property as a reply shows it.
+    pub(super) fn shown_value(&self, item: &Item, name: &str) -> Option<Value> {
         match item.value(name)? {
             Value::String(url) if name == "vault_url" && item.is(VAULT) => {
                 Some(self.context.url_for(self.who, &url).into())

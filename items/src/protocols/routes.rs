@@ -3,75 +3,84 @@
 use bytes::Bytes;
 use chunkvault_base::extension;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH};
-use chunkvault_wire::json::Json;
 use chunkvault_wire::text::{short_name, strip_prefix_any_case, url_escape};
 use http::{Method, Request};
-use serde_json::json;
 
+use super::aml;
+use super::api_keys::API_KEYS_PATH;
 use super::reply::Reply;
-use super::{API_KEYS_PATH, aml};
 use crate::Items;
-use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Authority, FILE};
+use crate::error::{ItemError, Result};
+use crate::model::{Actor, Authority};
 
+const SOAP_PATH: &str = "/InnovatorServer.aspx";
+const ODATA_PATH: &str = "/odata";
 const SMALL_BODY_BYTES: usize = 32 << 10;
 
 impl Items {
+    /// Answers any request but a sign-in. All paths but that of the public keys need credentials.
     pub(crate) async fn route(&self, request: Request<Bytes>) -> Reply {
-        let is = |path: &str| request.uri().path().eq_ignore_ascii_case(path);
-        if is(KEYS_PATH) {
+        let path = request.uri().path();
+        if path.eq_ignore_ascii_case(KEYS_PATH) {
             return Reply::json(200, &self.tokens.published_keys());
         }
-        let is_soap = is("/InnovatorServer.aspx");
-        let refusal = |error: ItemError| if is_soap { aml::fault(&error) } else { error.into() };
-        let who = match self.authority(&request).await {
+
+        let is_soap = path.eq_ignore_ascii_case(SOAP_PATH);
+        let refusal = |error: ItemError| if is_soap { aml::fault(&error) } else { Reply::from(error) };
+        let who = match self.authority_of(&request).await {
             Ok(who) => who,
             Err(error) => return refusal(error),
         };
-        let reply = if is_soap { self.soap(&who, &request).await } else { self.signed_in(&who, &request).await };
-        let roles = [
-            (who.actor.is_admin, extension::ROLE_ADMIN),
-            (!who.actor.vaults.is_empty(), extension::ROLE_VAULT),
-            (who.actor.uses_api_key, extension::ROLE_KEY),
-        ];
-        let roles: Vec<_> = roles.into_iter().filter_map(|(has, role)| has.then_some(role)).collect();
-        let reply = reply.unwrap_or_else(refusal).with(extension::USER, &who.actor.id);
-        let reply = reply.with(extension::LOGIN, url_escape(&short_name(&who.actor.login)));
-        let reply = reply.with(extension::FORMAT, chunkvault_storage::FORMAT.to_string());
-        reply.with(extension::DATABASE, &self.context.database).with(extension::ROLE, roles.join(", "))
+        let reply = if is_soap { self.soap(&who, &request).await } else { self.route_json(&who, &request).await };
+        self.describe_caller(reply.unwrap_or_else(refusal), &who.actor)
     }
 
-    async fn signed_in(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
+    async fn route_json(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
         let path = request.uri().path();
-        let under = |root| strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'));
-        let is = |method: Method, root| request.method() == method && under(root) == Some("");
-        if let Some(resource) = under("/odata") {
-            Ok(self.odata(who, resource, request).await.unwrap_or_else(Reply::from).with("OData-Version", "4.0"))
-        } else if let Some(key) = under(API_KEYS_PATH) {
-            small_body(request)?;
-            self.api_keys(who, key.trim_matches('/'), request).await
-        } else if is(Method::POST, DOWNLOAD_TOKEN_PATH) {
-            let id = self.file_asked_for(small_body(request)?)?;
-            let file = self.read(who, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
-            Ok(Reply::json(200, &json!({ "d": self.tokens.download_token(&file.claims)? })))
-        } else {
-            self.vault_call(who, request).await
+        if let Some(resource) = below(ODATA_PATH, path) {
+            return Ok(self.odata(who, resource, request).await);
         }
+        if let Some(key) = below(API_KEYS_PATH, path) {
+            require_small_body(request)?;
+            return self.api_keys(who, key.trim_matches('/'), request).await;
+        }
+        if request.method() == Method::POST && path.eq_ignore_ascii_case(DOWNLOAD_TOKEN_PATH) {
+            require_small_body(request)?;
+            return self.reply_with_download_token(who, request.body()).await;
+        }
+        self.vault_call(who, request).await
     }
 
-    fn file_asked_for(&self, body: &[u8]) -> Result<String> {
-        let body = Json::parse(body, self.context.max_nesting)?;
-        match body.get("param").and_then(|param| param.get("fileId")?.text()) {
-            Some(id) => Ok(id),
-            None => bad_request(r#"the body must be {"param": {"fileId": "..."}}"#),
+    /// Adds the headers by which a vault in another process learns who its caller is.
+    fn describe_caller(&self, reply: Reply, actor: &Actor) -> Reply {
+        let mut roles = Vec::new();
+        if actor.is_admin {
+            roles.push(extension::ROLE_ADMIN);
         }
+        if actor.is_vault() {
+            roles.push(extension::ROLE_VAULT);
+        }
+        if actor.uses_api_key {
+            roles.push(extension::ROLE_KEY);
+        }
+        reply
+            .with(extension::USER, &actor.id)
+            .with(extension::LOGIN, url_escape(&short_name(&actor.login)))
+            .with(extension::FORMAT, chunkvault_storage::FORMAT.to_string())
+            .with(extension::DATABASE, &self.context.database)
+            .with(extension::ROLE, roles.join(", "))
     }
 }
 
-/// For a call that takes a few values, and parses them on the spot.
-fn small_body(request: &Request<Bytes>) -> Result<&[u8]> {
-    match request.body().len() > SMALL_BODY_BYTES {
-        true => Err(ItemError::TooLarge(format!("the body of this call has at most {SMALL_BODY_BYTES} bytes"))),
-        false => Ok(request.body()),
+/// Returns the rest of a path that is `root` or lies below it.
+fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// Bounds the body of a call that takes a few values, and parses them on the spot without a charge.
+fn require_small_body(request: &Request<Bytes>) -> Result<()> {
+    if request.body().len() > SMALL_BODY_BYTES {
+        return Err(ItemError::TooLarge(format!("the body of this call has at most {SMALL_BODY_BYTES} bytes")));
     }
+    Ok(())
 }

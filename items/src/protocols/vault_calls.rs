@@ -1,76 +1,98 @@
-//! The paths that only a vault calls. They are this server's own, and no part of the documented interface.
+//! The paths that only a vault in another process calls. They are this server's own, and no part of the documented
+//! interface.
 
 use bytes::Bytes;
+use chunkvault_base::VaultId;
 use chunkvault_base::credentials::header_text;
 use chunkvault_base::deletions::{DELETED_FILES_PATH, PURGES_PATH, Purge, REMOVALS_PATH, RESTORES_PATH, Restoration};
-use chunkvault_base::extension::{DIGESTS_PATH, MeasuredFile, VAULT_FILES_PATH};
-use chunkvault_base::{VaultId, extension};
+use chunkvault_base::extension::{DIGESTS_PATH, MeasuredFile, VAULT_FILES_PATH, VAULT_ID};
 use chunkvault_wire::text::{excerpt, query_value};
 use http::{Method, Request};
 use serde::de::DeserializeOwned;
 
+use super::credentials::calling_vault;
 use super::reply::Reply;
 use crate::Items;
-use crate::error::{ItemError, Result, bad_request, forbidden};
+use crate::error::{ItemError, Result, bad_request};
 use crate::model::Authority;
 
 impl Items {
+    /// Answers one of a vault's calls. Any other path is not found.
     pub(super) async fn vault_call(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
-        let path = request.uri().path();
-        let is = |method: Method, known: &str| request.method() == method && path.eq_ignore_ascii_case(known);
-        let query = |name| query_value(request.uri().query().unwrap_or_default(), name);
-        let file = query("file").and_then(|id| id.parse().ok());
-        let own_vault = || calling_vault(request, &who.actor.vaults);
-        if is(Method::GET, VAULT_FILES_PATH) {
-            let (vault, after) = (own_vault()?, query("after").unwrap_or_default());
+        match *request.method() {
+            Method::GET => self.list_for_vault(who, request).await,
+            Method::POST => {
+                self.change_for_vault(who, request).await?;
+                Ok(Reply::empty(204))
+            }
+            _ => no_such_call(request),
+        }
+    }
+
+    async fn list_for_vault(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
+        let is = |path: &str| request.uri().path().eq_ignore_ascii_case(path);
+        let query = request.uri().query().unwrap_or_default();
+        let after = query_value(query, "after").unwrap_or_default();
+        let file = query_value(query, "file").and_then(|id| id.parse().ok());
+
+        if is(VAULT_FILES_PATH) {
+            let vault = own_vault(who, request)?;
             let files = self.read(who, move |session| session.files_at(vault, &after)).await?;
-            return Ok(Reply::json(200, &files));
-        }
-        if is(Method::GET, REMOVALS_PATH) {
-            let vault = own_vault()?;
-            let after = query("after").and_then(|number| number.parse().ok()).unwrap_or(0);
+            Ok(Reply::json(200, &files))
+        } else if is(REMOVALS_PATH) {
+            let vault = own_vault(who, request)?;
+            let after = after.parse().unwrap_or(0);
             let removals = self.read(who, move |session| session.removals(vault, after, file)).await?;
-            return Ok(Reply::json(200, &removals));
-        }
-        if is(Method::GET, DELETED_FILES_PATH) {
-            own_vault()?;
+            Ok(Reply::json(200, &removals))
+        } else if is(DELETED_FILES_PATH) {
+            own_vault(who, request)?;
             let Some(id) = file else { return bad_request("the query must be file=ID") };
-            return Ok(Reply::json(200, &self.read(who, move |session| session.deleted_files(id)).await?));
-        }
-        if is(Method::POST, REMOVALS_PATH) {
-            let vault = own_vault()?;
-            let numbers: Vec<i64> = body(request)?;
-            self.write(who, move |session| session.forget_removals(vault, &numbers)).await?;
-        } else if is(Method::POST, DIGESTS_PATH) {
-            let vault = own_vault()?;
-            let measured: MeasuredFile = body(request)?;
-            self.write(who, move |session| session.record_digest(vault, &measured)).await?;
-        } else if is(Method::POST, RESTORES_PATH) {
-            // A user's own restore comes under their credentials, with the vault's word beside them.
-            let vault = calling_vault(request, who.endorsing_vaults())?;
-            let restoration: Restoration = body(request)?;
-            self.write(who, move |session| session.restore_file(vault, &restoration)).await?;
-        } else if is(Method::POST, PURGES_PATH) {
-            let vault = own_vault()?;
-            let purge: Purge = body(request)?;
-            self.write(who, move |session| session.note_purge(vault, &purge)).await?;
+            let deleted = self.read(who, move |session| session.deleted_files(id)).await?;
+            Ok(Reply::json(200, &deleted))
         } else {
-            return Err(ItemError::NotFound(format!("the item server has no {} {}", request.method(), excerpt(path))));
+            no_such_call(request)
         }
-        Ok(Reply::empty(204))
+    }
+
+    async fn change_for_vault(&self, who: &Authority, request: &Request<Bytes>) -> Result<()> {
+        let is = |path: &str| request.uri().path().eq_ignore_ascii_case(path);
+        if is(REMOVALS_PATH) {
+            let vault = own_vault(who, request)?;
+            let numbers: Vec<i64> = body_of(request)?;
+            self.write(who, move |session| session.forget_removals(vault, &numbers)).await
+        } else if is(DIGESTS_PATH) {
+            let vault = own_vault(who, request)?;
+            let measured: MeasuredFile = body_of(request)?;
+            self.write(who, move |session| session.record_digest(vault, &measured)).await
+        } else if is(RESTORES_PATH) {
+            // A user's own restore comes under their credentials, with the vault's word beside them.
+            let vault = calling_vault(named_vault(request), who.endorsing_vaults())?;
+            let restoration: Restoration = body_of(request)?;
+            self.write(who, move |session| session.restore_file(vault, &restoration)).await
+        } else if is(PURGES_PATH) {
+            let vault = own_vault(who, request)?;
+            let purge: Purge = body_of(request)?;
+            self.write(who, move |session| session.note_purge(vault, &purge)).await
+        } else {
+            no_such_call(request)
+        }
     }
 }
 
-fn body<T: DeserializeOwned>(request: &Request<Bytes>) -> Result<T> {
+fn named_vault(request: &Request<Bytes>) -> Option<VaultId> {
+    header_text(request.headers(), VAULT_ID)?.parse().ok()
+}
+
+/// Returns the vault that is calling under its own service account.
+fn own_vault(who: &Authority, request: &Request<Bytes>) -> Result<VaultId> {
+    calling_vault(named_vault(request), &who.actor.vaults)
+}
+
+fn body_of<T: DeserializeOwned>(request: &Request<Bytes>) -> Result<T> {
     serde_json::from_slice(request.body())
         .map_err(|error| ItemError::BadRequest(format!("the body is unreadable: {error}")))
 }
 
-/// Which of `allowed` is calling. One service user may serve several vaults.
-fn calling_vault(request: &Request<Bytes>, allowed: &[VaultId]) -> Result<VaultId> {
-    let named = header_text(request.headers(), extension::VAULT_ID).and_then(|id| id.parse().ok());
-    match named.or(allowed.first().copied()).filter(|vault| allowed.contains(vault)) {
-        Some(vault) => Ok(vault),
-        None => forbidden("only the user that a Vault names as its service_user may do that vault's work"),
-    }
+fn no_such_call<T>(request: &Request<Bytes>) -> Result<T> {
+    Err(ItemError::NotFound(format!("the item server has no {} {}", request.method(), excerpt(request.uri().path()))))
 }

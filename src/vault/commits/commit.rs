@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use chunkvault_base::{TransactionId, cpu, extension};
+use chunkvault_base::{TransactionId, extension};
 use chunkvault_storage::store::Manifest;
 use chunkvault_wire::commit::{CommitBody, DeclaredFile, Measured, Measurements};
 use futures_util::FutureExt;
@@ -13,7 +13,7 @@ use super::declared::DeclaredFiles;
 use super::doubts::Doubts;
 use super::endings::{Endings, id_set_digest};
 use crate::metrics::Metrics;
-use crate::upstream::{As, Caller, Lookup, Reply, Upstream, Verdict};
+use crate::upstream::{As, Caller, Reply, Upstream, Verdict};
 use crate::vault::background::Tasks;
 use crate::vault::error::{Code, Result, failpoint};
 use crate::vault::records::{Ended, Phase};
@@ -207,9 +207,8 @@ impl Commits {
         };
         let measured: Measurements = manifests.iter().map(facts).collect();
         let new_file = |file: &Manifest| extension::NewFile { id: file.id, size: file.size, xxh3: digest(file) };
-        let files = extension::files_digest(manifests.iter().map(new_file));
-        let body = body.clone();
-        let request = cpu::sized(body.length(), move || body.forward(&measured)).await?;
+        let files = extension::digest_of_new_files(manifests.iter().map(new_file));
+        let request = body.forward(&measured);
 
         failpoint("commit.intended")?;
         let verdict = self.upstream.forward(caller, transaction.id, &files, &request).await;
@@ -230,10 +229,10 @@ impl Commits {
     async fn settled(&self, caller: &Caller, declared: &[DeclaredFile]) -> Result<Outcome> {
         let mut entities = Vec::new();
         for file in declared {
-            let entity = match self.upstream.file(As::Caller(&caller.credentials), file.id).await? {
-                Lookup::Found { entity, .. } => *entity,
+            let entity = match self.upstream.file_entity(As::Caller(&caller.credentials), file.id).await? {
+                Some(entity) => entity,
                 // It was committed, and has since been hidden or deleted.
-                _ => json!({ "id": file.id, "filename": file.name }),
+                None => json!({ "id": file.id, "filename": file.name }),
             };
             entities.push(entity);
         }

@@ -107,7 +107,7 @@ impl Moves {
     async fn give_up_copy(&self, copy: &QueuedCopy, topology: &Topology) -> Result<Step> {
         let key = FileKey { database: self.upstream.database.clone(), id: copy.file };
         let Some(manifest) = self.evidence.readable_manifest(&key).await? else { return Ok(Step::Over) };
-        let Lookup::Found { record, entity } = self.upstream.file(As::Vault, key.id).await? else {
+        let Lookup::Found { record, rows_here, .. } = self.upstream.file(As::Vault, key.id).await? else {
             return Ok(Step::Over);
         };
         let version = record.current().next().map_or(1, |row| row.version);
@@ -123,7 +123,7 @@ impl Moves {
                 }
                 None => return Ok(Step::Over),
             }
-            match self.upstream.remove_located(&entity).await {
+            match self.upstream.remove_located(&rows_here).await {
                 Ok(()) => failpoint("move.unlocated")?,
                 // The target has given up its own copy meanwhile, so this one stays.
                 Err(UpstreamError::Refused { status: 409, .. }) => return Ok(Step::Over),

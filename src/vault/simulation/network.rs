@@ -1,5 +1,7 @@
 //! What lies between a node and everything else: delays, stalls, outages, and lost requests and replies.
 
+mod item_server;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -8,11 +10,10 @@ use bytes::Bytes;
 use chunkvault_base::{FileId, Region};
 use chunkvault_storage::Error as StorageError;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{Request, Response};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::world::{NODES, World, region_of};
-use crate::upstream::{ItemServer, SendError};
+use crate::upstream::SendError;
 use crate::vault::{Access, CopyState, Fetched, Peers, Recipient, Result, Task, Vault};
 
 pub const LONGEST_STALL: Duration = Duration::from_secs(10);
@@ -72,18 +73,6 @@ impl World {
 pub struct Network {
     pub world: Arc<World>,
     pub node: usize,
-}
-
-#[async_trait::async_trait]
-impl ItemServer for Network {
-    async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
-        let what = format!("{} {}", request.method(), request.uri().path());
-        self.world.carry(self.node, Service::Items, what, async { self.world.items().send(request).await }).await?
-    }
-
-    async fn sign_in(&self, _: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
-        Err(SendError::NotSent("the run signs in with API keys".into()))
-    }
 }
 
 impl Network {

@@ -27,7 +27,7 @@ use super::model::{Model, Verdict};
 use super::network::{Network, Service};
 use crate::settings::Settings;
 use crate::upstream::http_client::HttpClient;
-use crate::upstream::{ItemServer, ServiceAccount, Upstream};
+use crate::upstream::{ServiceAccount, Upstream};
 use crate::vault::{Code, Registration, Result, Vault, VaultSettings};
 
 pub const NODES: usize = 4;
@@ -92,7 +92,7 @@ async fn call_items(items: &Items, who: &Credentials, method: Method, path: &str
     let body = body.map(|body| body.to_string()).unwrap_or_default();
     let mut request = Request::builder().method(method).uri(path).body(Bytes::from(body)).unwrap();
     who.apply(request.headers_mut());
-    serde_json::from_slice(items.send(request).await.unwrap().body()).unwrap_or_default()
+    serde_json::from_slice(items.serve(request).await.body()).unwrap_or_default()
 }
 
 /// A job that ran again because this machine was slow would change what a seed does.

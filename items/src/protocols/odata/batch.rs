@@ -4,154 +4,181 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use chunkvault_base::cpu;
 use chunkvault_base::credentials::header_text;
 use chunkvault_base::memory::{Budget, Charge};
 use chunkvault_wire::batch::{Message, Part};
-use chunkvault_wire::odata::{path, preference};
+use chunkvault_wire::commit::MeasuredBatch;
+use chunkvault_wire::odata::preference;
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::{batch, weight};
 use http::{Method, Request};
 
-use super::Unparsed;
+use super::operation::Unparsed;
+use super::replies::Replies;
 use super::resource::References;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request, not_implemented};
 use crate::model::{Authority, Session};
 use crate::protocols::reply::Reply;
 
-const MAX_REPLY_BYTES: usize = 32 << 20;
+/// The steps of a batch. One that breaks the rules for change sets is refused whole, before any of it runs.
+struct Plan {
+    steps: Vec<Step>,
+    /// For the memory of the steps.
+    charge: Arc<Charge>,
+}
 
+/// What runs in one transaction.
 enum Step {
     /// A request that cannot be parsed fails in its turn, as it would alone.
     Single(Message),
     ChangeSet(Vec<Unparsed>),
 }
 
-fn unparsed(mut message: Message) -> Result<Unparsed> {
-    let (method, url) = message.request_line()?;
-    let url = path::relative(url).to_string();
-    message.first_line = String::new();
-    Ok(Unparsed { method, url, message })
+/// The Content-IDs that the change sets of one batch have used.
+type ContentIds = HashSet<String>;
+
+impl Plan {
+    fn parse(content_type: &str, body: &Bytes, max_nesting: usize, memory: &Budget) -> Result<Self> {
+        let charge = Arc::new(memory.charge(weight::of_batch(body))?);
+        let mut content_ids = ContentIds::new();
+        let step = |part| match part {
+            Part::Message(message) => Ok(Step::Single(message)),
+            Part::ChangeSet(parts) => members_of(parts, &mut content_ids).map(Step::ChangeSet),
+        };
+        let parts = batch::parse(content_type, body, max_nesting)?;
+        let steps = parts.into_iter().map(step).collect::<Result<_>>()?;
+        Ok(Self { steps, charge })
+    }
 }
 
-/// A batch that breaks the rules for change sets is refused whole, before any of it runs.
-fn plan(content_type: &str, body: &Bytes, max_nesting: usize) -> Result<Vec<Step>> {
-    let mut content_ids = HashSet::new();
-    let mut member = |part| {
+fn members_of(change_set: Vec<Part>, content_ids: &mut ContentIds) -> Result<Vec<Unparsed>> {
+    let mut members = Vec::with_capacity(change_set.len());
+    for part in change_set {
         let Part::Message(message) = part else { return bad_request("a change set cannot hold another change set") };
-        let request = unparsed(message)?;
-        match &request.message.content_id {
-            _ if request.is_read() => bad_request("a change set cannot hold a GET request"),
-            None => bad_request("each request of a change set needs a Content-ID"),
-            Some(id) if !content_ids.insert(id.clone()) => {
-                bad_request(format!("the Content-ID {} is used twice", excerpt(id)))
-            }
-            Some(_) => Ok(request),
-        }
-    };
-    let step = |part| match part {
-        Part::Message(message) => Ok(Step::Single(message)),
-        Part::ChangeSet(parts) => parts.into_iter().map(&mut member).collect::<Result<_>>().map(Step::ChangeSet),
-    };
-    batch::parse(content_type, body, max_nesting)?.into_iter().map(step).collect()
+        let member = Unparsed::from_message(message)?;
+        check_member(&member, content_ids)?;
+        members.push(member);
+    }
+    Ok(members)
 }
 
-/// The replies to some requests of a batch, with the charge for their memory.
-struct Replies {
-    parts: Vec<Part>,
-    body_bytes: usize,
-    charge: Charge,
+fn check_member(member: &Unparsed, content_ids: &mut ContentIds) -> Result<()> {
+    if member.is_read() {
+        return bad_request("a change set cannot hold a GET request");
+    }
+    let Some(id) = member.content_id() else { return bad_request("each request of a change set needs a Content-ID") };
+    if !content_ids.insert(id.into()) {
+        return bad_request(format!("the Content-ID {} is used twice", excerpt(id)));
+    }
+    Ok(())
 }
 
-impl Replies {
-    fn new(memory: &Budget) -> Self {
-        Self { parts: Vec::new(), body_bytes: 0, charge: memory.empty() }
-    }
-
-    /// Never refused, since the request may have changed something. [`Self::require_room`] stops the next one.
-    fn add(&mut self, reply: Reply, content_id: Option<String>) {
-        let message = reply.with("OData-Version", "4.0").into_message(content_id);
-        self.body_bytes += message.body.len();
-        self.charge.set(self.charge.bytes() + weight::of_reply_in_batch(message.length()));
-        self.parts.push(Part::Message(message));
-    }
-
-    fn add_change_set(&mut self, set: Self) {
-        self.body_bytes += set.body_bytes;
-        let bytes = self.charge.bytes() + set.charge.bytes();
-        drop(set.charge);
-        self.charge.set(bytes);
-        self.parts.push(Part::ChangeSet(set.parts));
-    }
-
-    fn require_room(&mut self) -> Result<()> {
-        if self.body_bytes > MAX_REPLY_BYTES {
-            return Err(ItemError::TooLarge("the batch's reply is full; send the rest in another".into()));
+/// Returns the requests of a commit. If there are several, they must keep to the rules for change sets.
+fn requests_of(commit: &MeasuredBatch) -> Result<Vec<Unparsed>> {
+    let mut requests = Vec::with_capacity(commit.request_count());
+    let mut content_ids = ContentIds::new();
+    for (message, completion) in commit.requests() {
+        let mut request = Unparsed::from_message(message.clone())?;
+        request.completion = Some(completion);
+        if commit.request_count() > 1 {
+            check_member(&request, &mut content_ids)?;
         }
-        Ok(self.charge.grow(0)?)
+        requests.push(request);
     }
-
-    fn into_reply(self) -> Reply {
-        let (content_type, body) = batch::write(&self.parts);
-        Reply::new(200, &content_type, body)
-    }
+    Ok(requests)
 }
 
 impl Items {
+    /// Answers a request to `$batch`.
     pub(super) async fn batch(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
         if request.method() != Method::POST {
             return Err(ItemError::MethodNotAllowed("$batch takes POST".into()));
         }
-        let header = |name| header_text(request.headers(), name).unwrap_or_default();
-        if preference(&header("prefer"), "respond-async").is_some() {
+        let prefer = header_text(request.headers(), "prefer").unwrap_or_default();
+        if preference(&prefer, "respond-async").is_some() {
             return not_implemented("Prefer: respond-async");
         }
-        let goes_on = preference(&header("prefer"), "odata.continue-on-error").is_some_and(|value| value != "false");
-        let content_type = header("content-type");
-        let body = request.body().clone();
-        let max_nesting = self.context.max_nesting;
-        let memory = who.memory.clone();
-        let parse = move || {
-            let charge = memory.charge(weight::of_batch(&body))?;
-            Result::<_>::Ok((plan(&content_type, &body, max_nesting)?, Arc::new(charge)))
-        };
-        let (steps, steps_charge) = chunkvault_base::cpu::sized(request.body().len(), parse).await??;
+        let continues_on_error = preference(&prefer, "odata.continue-on-error").is_some_and(|value| value != "false");
+        let plan = self.plan(who, request).await?;
 
         let mut replies = Replies::new(&who.memory);
-        for step in steps {
+        for step in plan.steps {
             if let Err(error) = replies.require_room() {
                 replies.add(error.into(), None);
                 break;
             }
-            let (content_id, outcome) = match step {
-                Step::ChangeSet(members) => {
-                    let set = self.change_set(who, members, steps_charge.clone()).await;
-                    (None, set.map(|set| replies.add_change_set(set)))
-                }
-                Step::Single(message) => {
-                    let content_id = message.content_id.clone();
-                    let reply = async { self.perform(who, unparsed(message)?).await }.await;
-                    (content_id.clone(), reply.map(|reply| replies.add(reply, content_id)))
-                }
+            let content_id = match &step {
+                Step::Single(message) => message.content_id.clone(),
+                Step::ChangeSet(_) => None,
             };
-            match outcome {
+            match self.run_step(who, step, &plan.charge, &mut replies).await {
                 Ok(()) => {}
                 // An inner error would read as a plain no, and this is not one.
                 Err(error @ ItemError::Uncertain(_)) => return Err(error),
                 Err(error) => {
                     replies.add(error.into(), content_id);
-                    if !goes_on || who.time.left().is_zero() {
+                    if !continues_on_error || who.time.left().is_zero() {
                         break;
                     }
                 }
             }
         }
-        Ok(chunkvault_base::cpu::sized(replies.charge.bytes() / 3, move || replies.into_reply()).await?)
+        replies.write().await
     }
 
-    /// `charge` is for the members, which stay with the writer if the client hangs up.
-    async fn change_set(&self, who: &Authority, members: Vec<Unparsed>, charge: Arc<Charge>) -> Result<Replies> {
-        let body_bytes = members.iter().map(|member| member.url.len() + member.message.body.len()).sum();
+    /// Runs a commit from the vault in this process, whole or not at all. Its replies are those of a `$batch` with the
+    /// same requests.
+    pub(crate) async fn commit_batch(&self, who: &Authority, commit: &MeasuredBatch) -> Result<Replies> {
+        let shared = commit.clone();
+        let requests = cpu::sized(commit.length(), move || requests_of(&shared)).await??;
+
+        let mut replies = Replies::new(&who.memory);
+        replies.require_room()?;
+        match <[Unparsed; 1]>::try_from(requests) {
+            Ok([only]) => self.run_single(who, only, &mut replies).await?,
+            // The vault has charged the commit for this copy of its requests.
+            Err(members) => replies.add_change_set(self.run_change_set(who, members, None).await?),
+        }
+        Ok(replies)
+    }
+
+    async fn plan(&self, who: &Authority, request: &Request<Bytes>) -> Result<Plan> {
+        let content_type = header_text(request.headers(), "content-type").unwrap_or_default();
+        let body = request.body().clone();
+        let max_nesting = self.context.max_nesting;
+        let memory = who.memory.clone();
+        cpu::sized(body.len(), move || Plan::parse(&content_type, &body, max_nesting, &memory)).await?
+    }
+
+    /// Adds the step's replies if it succeeds.
+    async fn run_step(&self, who: &Authority, step: Step, charge: &Arc<Charge>, replies: &mut Replies) -> Result<()> {
+        match step {
+            Step::Single(message) => self.run_single(who, Unparsed::from_message(message)?, replies).await?,
+            Step::ChangeSet(members) => {
+                let set = self.run_change_set(who, members, Some(charge.clone())).await?;
+                replies.add_change_set(set);
+            }
+        }
+        Ok(())
+    }
+
+    async fn run_single(&self, who: &Authority, request: Unparsed, replies: &mut Replies) -> Result<()> {
+        let content_id = request.content_id().map(str::to_string);
+        let reply = self.perform(who, request).await?;
+        replies.add(reply, content_id);
+        Ok(())
+    }
+
+    /// `charge` is for the members. It goes along with them, since they stay with the writer if the client hangs up.
+    async fn run_change_set(
+        &self,
+        who: &Authority,
+        members: Vec<Unparsed>,
+        charge: Option<Arc<Charge>>,
+    ) -> Result<Replies> {
+        let body_bytes = members.iter().map(Unparsed::length).sum();
         let change = move |session: &Session<'_>| {
             let _charge = &charge;
             session.change_all(&members)
@@ -165,12 +192,18 @@ impl Session<'_> {
         let mut references = References::new();
         let mut replies = Replies::new(&self.who.memory);
         for member in members {
-            let content_id = member.message.content_id.clone();
             let changed = self.change(&member.parse(self)?, &references)?;
+            // The member's trees are gone, and only its reply is left.
             self.scratch.borrow_mut().set(0);
-            references.extend(content_id.clone().zip(changed.item));
+
+            let content_id = member.content_id().map(str::to_string);
+            if let Some(id) = &content_id
+                && let Some(item) = changed.item
+            {
+                references.insert(id.clone(), item);
+            }
             replies.add(changed.reply, content_id);
-            replies.charge.grow(0)?;
+            replies.require_memory()?;
         }
         Ok(replies)
     }

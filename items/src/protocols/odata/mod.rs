@@ -1,129 +1,61 @@
-//! The OData interface: a request becomes an [`Operation`], which reads or changes one resource.
+//! The OData interface.
+//!
+//! A request is parsed into an `Operation`, and its path is resolved to a `Resource`. Then `read` answers a GET, and
+//! `write` turns any other method into a draft for the model. `batch` does that for several requests in turn.
 
 mod batch;
 mod body;
 mod entity;
+mod operation;
 mod preconditions;
 mod read;
 mod render;
+mod replies;
 mod resource;
 mod write;
 
 use bytes::Bytes;
-use chunkvault_base::credentials::header_list;
-use chunkvault_wire::batch::{Message, header};
-use chunkvault_wire::json::{Checked, Json};
-use chunkvault_wire::odata::options::Options;
-use chunkvault_wire::odata::path::Segment;
-use chunkvault_wire::odata::{path, preference};
-use chunkvault_wire::text::strip_prefix_any_case;
-use chunkvault_wire::weight;
+use chunkvault_wire::odata::path;
 use http::Request;
 
+use self::operation::Unparsed;
+use self::read::Got;
+use self::replies::versioned;
+use self::resource::References;
 use super::reply::Reply;
 use crate::Items;
-use crate::error::{Result, not_implemented};
+use crate::error::Result;
 use crate::model::{Authority, Session};
 
-/// The headers that an operation reads.
-const HEADERS: [&str; 3] = ["prefer", "if-match", "if-none-match"];
-/// A JSON body becomes a tree, and then a draft.
-const COPIES_OF_A_BODY: usize = 2;
-
-pub struct Operation {
-    method: String,
-    /// Relative to the service root, with its query.
-    url: String,
-    path: Vec<Segment>,
-    options: Options,
-    prefer: String,
-    if_match: Option<String>,
-    if_none_match: Option<String>,
-    body: Bytes,
-    json: Option<Json>,
-}
-
-/// A request whose URL and body are not parsed yet. That waits for its turn, so that a change set of thousands
-/// has only one tree in memory at a time.
-struct Unparsed {
-    method: String,
-    /// Relative to the service root, with its query.
-    url: String,
-    /// Its first line is not used.
-    message: Message,
-}
-
-impl Unparsed {
-    fn is_read(&self) -> bool {
-        self.method == "GET" || self.method == "HEAD"
-    }
-
-    fn parse(&self, session: &Session<'_>) -> Result<Operation> {
-        let Self { method, url, message } = self;
-        let header = |name| header(&message.headers, name).map(str::to_string);
-        let max_nesting = session.context.max_nesting;
-        session.reserve(weight::of_names(url))?;
-        let (resource, query) = path::split_query(url);
-        let (path, prefer) = (path::parse(resource)?, header("prefer").unwrap_or_default());
-        for segment in &path {
-            if ["$all", "$crossjoin", "$metadata", "$entity"].iter().any(|name| segment.is(name)) {
-                return not_implemented(&segment.name);
-            }
-            if strip_prefix_any_case(&segment.name, "method.").is_some() {
-                return not_implemented("calling a server method");
-            }
-        }
-        if let Some(wish) =
-            ["respond-async", "odata.track-changes"].into_iter().find(|wish| preference(&prefer, wish).is_some())
-        {
-            return not_implemented(&format!("Prefer: {wish}"));
-        }
-        let options = Options::parse(query, max_nesting)?;
-        let is_raw = path.last().is_some_and(|last| last.is("$value"));
-        let mut json = None;
-        if !self.is_read() && !is_raw && !message.body.trim_ascii().is_empty() {
-            let checked = Checked::new(&message.body, max_nesting)?;
-            session.reserve(COPIES_OF_A_BODY * checked.weight())?;
-            json = Some(checked.build()?);
-        } else {
-            session.reserve(COPIES_OF_A_BODY * message.body.len())?;
-        }
-        Ok(Operation {
-            method: method.clone(),
-            url: url.clone(),
-            path,
-            options,
-            prefer,
-            if_match: header("if-match"),
-            if_none_match: header("if-none-match"),
-            body: message.body.clone(),
-            json,
-        })
-    }
-}
-
 impl Items {
-    pub(super) async fn odata(&self, who: &Authority, resource: &str, request: &Request<Bytes>) -> Result<Reply> {
-        let resource = resource.trim_start_matches('/');
+    /// Answers a request for `resource`, which is its path below the service root.
+    pub(super) async fn odata(&self, who: &Authority, resource: &str, request: &Request<Bytes>) -> Reply {
+        let reply = self.route_odata(who, resource.trim_start_matches('/'), request).await;
+        versioned(reply.unwrap_or_else(Reply::from))
+    }
+
+    /// Answers a GET of a URL that comes from this process.
+    pub(crate) async fn odata_get(&self, who: &Authority, url: &str) -> Result<Reply> {
+        self.perform(who, Unparsed::get(url)).await
+    }
+
+    async fn route_odata(&self, who: &Authority, resource: &str, request: &Request<Bytes>) -> Result<Reply> {
         if matches!(&path::parse(resource)?[..], [only] if only.is("$batch")) {
             return self.batch(who, request).await;
         }
-        let url = request.uri().query().map_or_else(|| resource.into(), |query| format!("{resource}?{query}"));
-        let given = |name: &str| Some((name.to_string(), header_list(request.headers(), name)?));
-        let headers = HEADERS.into_iter().filter_map(given).collect();
-        let message = Message { headers, body: request.body().clone(), ..Message::default() };
-        self.perform(who, Unparsed { method: request.method().to_string(), url, message }).await
+        self.perform(who, Unparsed::from_request(resource, request)).await
     }
 
+    /// Runs one request in a transaction of its own.
     async fn perform(&self, who: &Authority, request: Unparsed) -> Result<Reply> {
-        let who = &Authority { body_bytes: request.url.len() + request.message.body.len(), ..who.clone() };
-        if !request.is_read() {
-            let change = move |session: &Session<'_>| session.change(&request.parse(session)?, &Default::default());
-            return Ok(self.write(who, change).await?.reply);
+        let who = &Authority { body_bytes: request.length(), ..who.clone() };
+        if request.is_read() {
+            return match self.read(who, move |session| session.reply_to_get(&request.parse(session)?)).await? {
+                Got::Reply(reply) => Ok(reply),
+                Got::Download(file) => self.redirect(who, *file).await,
+            };
         }
-        match self.read(who, move |session| session.reply_to_get(&request.parse(session)?)).await? {
-            read::Got::Reply(reply) => Ok(reply),
-            read::Got::Download(file) => self.redirect(who, *file).await,
-        }
+        let change = move |session: &Session<'_>| session.change(&request.parse(session)?, &References::new());
+        Ok(self.write(who, change).await?.reply)
     }
 }

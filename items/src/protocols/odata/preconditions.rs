@@ -4,19 +4,19 @@ use chunkvault_wire::etag;
 use chunkvault_wire::etag::Comparison;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Operation;
+use super::operation::Operation;
 use super::resource::Resource;
 use crate::error::{ItemError, Result};
 use crate::model::{Item, Session};
 use crate::protocols::reply::Reply;
 
 impl Operation {
-    /// `If-Match: *`, which turns a PATCH into an upsert.
-    pub(super) fn matches_any(&self) -> bool {
+    /// Tells whether it has `If-Match: *`, which turns a PATCH into an upsert.
+    pub fn matches_any(&self) -> bool {
         self.if_match.as_deref().is_some_and(etag::is_any)
     }
 
-    /// The tags of an If-Match that names some.
+    /// Returns the tags of an If-Match that names some.
     fn required_tags(&self) -> Option<&str> {
         self.if_match.as_deref().filter(|tags| !etag::is_any(tags))
     }
@@ -27,56 +27,70 @@ fn failed<T>(why: &str) -> Result<T> {
 }
 
 impl Session<'_> {
-    /// It changes with the item's properties and links, and not with its relationship rows, which are items of
-    /// their own.
-    fn tag_of(&self, item: &Item) -> Result<String> {
-        let links = self.links_as_text(item)?;
-        let state = (item.seq, item.created_on, item.modified_on, item.columns(), &item.props, links);
-        Ok(format!("{:016x}", xxh3_64(&serde_json::to_vec(&state).unwrap_or_default())))
-    }
-
-    /// Adds the item's ETag. It is weak, since `$select` and `$expand` change the body and not the item.
+    /// Adds the item's ETag to a reply. It is weak, since `$select` and `$expand` change the body and not the item.
     pub(super) fn tagged(&self, reply: Reply, item: &Item) -> Result<Reply> {
         Ok(reply.with("ETag", format!("W/\"{}\"", self.tag_of(item)?)))
     }
 
-    /// For a request about `item`, or about an address with none. OData compares tags weakly.
+    /// Fails if If-Match names tags and the item has none of them, or if there is no item.
     pub(super) fn require_match(&self, operation: &Operation, item: Option<&Item>) -> Result<()> {
         let Some(tags) = operation.required_tags() else { return Ok(()) };
-        match item {
-            Some(item) if etag::lists(tags, &self.tag_of(item)?, Comparison::Weak) => Ok(()),
-            Some(_) => failed("the item has changed since it had the ETag that If-Match names; read it again"),
-            None => failed("If-Match names an ETag, and there is no item at this address"),
+        let Some(item) = item else { return failed("If-Match names an ETag, and there is no item at this address") };
+        if !self.has_one_of(tags, item)? {
+            return failed("the item has changed since it had the ETag that If-Match names; read it again");
         }
+        Ok(())
     }
 
-    /// Whether If-None-Match names the item as it is.
+    /// Tells whether If-None-Match names the item as it is.
     pub(super) fn is_known_to_caller(&self, operation: &Operation, item: &Item) -> Result<bool> {
         let Some(tags) = &operation.if_none_match else { return Ok(false) };
-        Ok(etag::lists(tags, &self.tag_of(item)?, Comparison::Weak))
+        self.has_one_of(tags, item)
     }
 
-    /// Holds a change against the item that it addresses.
+    /// Holds both headers of a change against the item that it addresses.
     pub(super) fn require_preconditions(&self, operation: &Operation, resource: &Resource) -> Result<()> {
         if operation.required_tags().is_none() && operation.if_none_match.is_none() {
             return Ok(());
         }
-        let (item, source) = match resource {
-            Resource::Entity(item) | Resource::Property(item, _) => (Some(item.clone()), None),
-            // With an @aras.action, a POST to a set changes the item whose id is in its body.
-            Resource::Set { kind, source } => {
-                let id = operation.json.as_ref().and_then(|body| body.get("id")?.text());
-                (id.map(|id| self.find(Some(kind), &id)).transpose()?.flatten(), source.as_ref())
-            }
-            Resource::Vacant { .. } => (None, None),
-        };
+        let item = self.item_to_change(operation, resource)?;
         // A new row is a change to its source.
+        let source = match resource {
+            Resource::Set { source, .. } => source.as_ref(),
+            _ => None,
+        };
         self.require_match(operation, item.as_ref().or(source))?;
-        match item {
-            Some(item) if self.is_known_to_caller(operation, &item)? => {
-                failed("the item exists as If-None-Match says that it must not")
-            }
-            _ => Ok(()),
+        if let Some(item) = &item
+            && self.is_known_to_caller(operation, item)?
+        {
+            return failed("the item exists as If-None-Match says that it must not");
         }
+        Ok(())
+    }
+
+    fn item_to_change(&self, operation: &Operation, resource: &Resource) -> Result<Option<Item>> {
+        match resource {
+            Resource::Entity(item) | Resource::Property(item, _) => Ok(Some(item.clone())),
+            // With an @aras.action, a POST to a set changes the item whose id is in its body.
+            Resource::Set { kind, .. } => match operation.json.as_ref().and_then(|body| body.get("id")?.text()) {
+                Some(id) => self.find(Some(kind), &id),
+                None => Ok(None),
+            },
+            Resource::Vacant { .. } => Ok(None),
+        }
+    }
+
+    /// OData compares tags weakly.
+    fn has_one_of(&self, tags: &str, item: &Item) -> Result<bool> {
+        Ok(etag::lists(tags, &self.tag_of(item)?, Comparison::Weak))
+    }
+
+    /// The tag changes with the item's properties and links, and not with its relationship rows, which are items of
+    /// their own.
+    fn tag_of(&self, item: &Item) -> Result<String> {
+        let links = self.links_as_text(item)?;
+        let state = (item.seq, item.created_on, item.modified_on, item.columns(), &item.props, links);
+        let bytes = serde_json::to_vec(&state).unwrap_or_default();
+        Ok(format!("{:016x}", xxh3_64(&bytes)))
     }
 }

@@ -1,13 +1,13 @@
-//! GET.
+//! GET: of the service document, a page of a set, one item, or one property.
 
-use chunkvault_wire::odata::options::BOOKMARK_PREFIX;
+use chunkvault_wire::odata::options::{BOOKMARK_PREFIX, Options};
 use chunkvault_wire::odata::{path, preference};
-use chunkvault_wire::text::{unsigned, url_mend};
+use chunkvault_wire::text::{query_value, unsigned, url_mend};
 use serde_json::json;
 
-use super::Operation;
 use super::entity::{Entity, List};
-use super::resource::{Resource, Suffix, scope};
+use super::operation::Operation;
+use super::resource::{References, Resource, Suffix, scope};
 use crate::error::{Result, bad_request};
 use crate::model::{Bookmark, FILE, Item, Link, Readable, Scope, Session, text_of};
 use crate::protocols::reply::Reply;
@@ -15,57 +15,66 @@ use crate::protocols::reply::Reply;
 const MAX_PAGE_ITEMS: u64 = 1000;
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
+/// What a GET has led to.
 pub enum Got {
     Reply(Reply),
+    /// A File's bytes. The redirect to them is made outside the transaction, since it may probe the vaults.
     Download(Box<Readable>),
 }
 
 impl Session<'_> {
-    pub fn reply_to_get(&self, operation: &Operation) -> Result<Got> {
-        let options = &operation.options;
+    /// Answers a GET or a HEAD.
+    pub(super) fn reply_to_get(&self, operation: &Operation) -> Result<Got> {
         if operation.path.is_empty() {
-            return Ok(Got::Reply(Reply::json(
-                200,
-                &json!({ "@odata.context": format!("{}$metadata", self.service_root()), "value": [] }),
-            )));
+            let context = format!("{}$metadata", self.service_root());
+            return Ok(Got::Reply(Reply::json(200, &json!({ "@odata.context": context, "value": [] }))));
         }
-        let reply = match self.resolve(&operation.path, &Default::default())? {
-            (Resource::Set { kind, source }, Suffix::Count) => Reply::new(
-                200,
-                PLAIN_TEXT,
-                self.count(&scope(&kind, source.as_ref()), options.filter.as_ref())?.to_string(),
-            ),
-            (Resource::Set { kind, source }, suffix @ (Suffix::None | Suffix::Ref)) => {
+        let (resource, suffix) = self.resolve(&operation.path, &References::new())?;
+        let reply = match (resource, suffix) {
+            (Resource::Set { kind, source }, Suffix::Count) => {
+                let count = self.count(&scope(&kind, source.as_ref()), operation.options.filter.as_ref())?;
+                Reply::new(200, PLAIN_TEXT, count.to_string())
+            }
+            (Resource::Set { kind, source }, Suffix::None | Suffix::Ref) => {
                 self.page(&scope(&kind, source.as_ref()), operation, suffix)?
             }
-            (Resource::Property(item, name), suffix @ (Suffix::None | Suffix::Value | Suffix::Ref))
+            (Resource::Property(item, name), Suffix::None | Suffix::Value | Suffix::Ref)
                 if matches!(self.link(&item, &name)?, Link::Unset) =>
             {
                 self.property(&item, &name, suffix)?
             }
-            (resource, suffix) => match (self.entity(resource)?, suffix) {
-                (item, Suffix::None) => {
-                    self.require_match(operation, Some(&item))?;
-                    // The tag does not cover what is expanded.
-                    let reply = match options.expand.is_empty() && self.is_known_to_caller(operation, &item)? {
-                        true => Reply::empty(304),
-                        false => Reply::json_text(200, self.render_alone(&item, options)?),
-                    };
-                    self.tagged(reply, &item)?
-                }
-                (item, Suffix::Ref) => {
-                    let mut reference = self.with_context("$ref", &Default::default(), "");
-                    reference.plain.insert("@odata.id".into(), item.url().into());
-                    Reply::json(200, &reference.plain)
-                }
-                (item, Suffix::Value) if item.is(FILE) => return Ok(Got::Download(Box::new(self.download_of(&item)?))),
-                (_, Suffix::Value) => return bad_request("$value follows a File or a plain property"),
-                (_, Suffix::Count) => return bad_request("$count follows a set"),
-            },
+            (resource, _) => return self.get_item(&self.entity(resource)?, operation, suffix),
         };
         Ok(Got::Reply(reply))
     }
 
+    fn get_item(&self, item: &Item, operation: &Operation, suffix: Suffix) -> Result<Got> {
+        match suffix {
+            Suffix::None => Ok(Got::Reply(self.whole_item(item, operation)?)),
+            Suffix::Ref => {
+                let mut reference = self.with_context("$ref", &Options::default(), "");
+                reference.set("@odata.id", item.url());
+                Ok(Got::Reply(Reply::json(200, &reference.plain)))
+            }
+            Suffix::Value if item.is(FILE) => Ok(Got::Download(Box::new(self.download_of(item)?))),
+            Suffix::Value => bad_request("$value follows a File or a plain property"),
+            Suffix::Count => bad_request("$count follows a set"),
+        }
+    }
+
+    fn whole_item(&self, item: &Item, operation: &Operation) -> Result<Reply> {
+        self.require_match(operation, Some(item))?;
+        // The tag does not cover what is expanded.
+        let is_unchanged = operation.options.expand.is_empty() && self.is_known_to_caller(operation, item)?;
+        let reply = if is_unchanged {
+            Reply::empty(304)
+        } else {
+            Reply::json_text(200, self.render_alone(item, &operation.options)?)
+        };
+        self.tagged(reply, item)
+    }
+
+    /// Answers with one plain property, as JSON or as raw text.
     pub(super) fn property(&self, item: &Item, name: &str, suffix: Suffix) -> Result<Reply> {
         let Some(value) = self.shown_value(item, name).filter(|value| !value.is_null()) else {
             return Ok(Reply::empty(204));
@@ -73,59 +82,76 @@ impl Session<'_> {
         match suffix {
             Suffix::Value => Ok(Reply::new(200, PLAIN_TEXT, text_of(&value).unwrap_or_default())),
             Suffix::None => {
-                let mut body = self.with_context(&item.kind, &Default::default(), &format!("/$entity/{name}"));
-                body.plain.insert("value".into(), value);
+                let mut body = self.with_context(&item.kind, &Options::default(), &format!("/$entity/{name}"));
+                body.set("value", value);
                 Ok(Reply::json(200, &body.plain))
             }
-            _ => bad_request(format!("{name} is a plain property, and has no $ref")),
+            Suffix::Ref | Suffix::Count => bad_request(format!("{name} is a plain property, and has no $ref")),
         }
     }
 
-    /// One page of the window that `$skip` and `$top` leave.
+    /// Answers with one page of the window that `$skip` and `$top` leave.
     fn page(&self, scope: &Scope, operation: &Operation, suffix: Suffix) -> Result<Reply> {
         let options = &operation.options;
-        let wished = preference(&operation.prefer, "odata.maxpagesize").and_then(unsigned).filter(|size| *size > 0);
-        let page_items = wished.unwrap_or(MAX_PAGE_ITEMS).min(MAX_PAGE_ITEMS);
+        let wished_items =
+            preference(&operation.prefer, "odata.maxpagesize").and_then(unsigned).filter(|size| *size > 0);
+        let page_items = wished_items.unwrap_or(MAX_PAGE_ITEMS).min(MAX_PAGE_ITEMS);
         let mut bookmark = Bookmark::of(options)?;
-        let wanted = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
+        let items_left = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
         // One more than fits tells whether another page follows.
-        let mut candidates = self.candidates(scope, options, &bookmark, wanted.min(page_items + 1) as usize)?;
+        let mut candidates = self.candidates(scope, options, &bookmark, items_left.min(page_items + 1) as usize)?;
+
         let mut entities = List::default();
-        let load = |seq| if suffix == Suffix::Ref { self.load_bare(seq) } else { self.load(seq) };
         for candidate in candidates.iter_mut().take(page_items as usize) {
-            let item = candidate.item.take().map_or_else(|| load(candidate.seq), Ok)?;
-            entities.push(&match suffix {
+            let item = match candidate.item.take() {
+                Some(loaded) => loaded,
+                None if suffix == Suffix::Ref => self.load_bare(candidate.seq)?,
+                None => self.load(candidate.seq)?,
+            };
+            let json = match suffix {
                 Suffix::Ref => json!({ "@odata.id": item.url() }).to_string(),
                 _ => self.render(&item, options, Entity::default())?,
-            });
+            };
+            entities.push(&json);
             if self.reply_is_long() {
                 break;
             }
         }
-        let mut body =
-            self.with_context(if suffix == Suffix::Ref { "Collection($ref)" } else { &scope.kind }, options, "");
+
+        let kind = if suffix == Suffix::Ref { "Collection($ref)" } else { &scope.kind };
+        let mut body = self.with_context(kind, options, "");
         if options.count {
-            let count = bookmark.count.map_or_else(|| self.count(scope, options.filter.as_ref()), Ok)?;
+            // The set is counted for its first page, and the bookmark carries the count on.
+            let count = match bookmark.count {
+                Some(count) => count,
+                None => self.count(scope, options.filter.as_ref())?,
+            };
             bookmark.count = Some(count);
-            body.plain.insert("@odata.count".into(), count.into());
+            body.set("@odata.count", count);
         }
         if entities.length < candidates.len() {
             let next = self.bookmark_after(&candidates[..entities.length], scope, options, &bookmark)?;
-            body.plain.insert("@odata.nextLink".into(), self.next_link(&operation.url, &next).into());
+            body.set("@odata.nextLink", self.next_link(&operation.url, &next));
         }
         body.nest("value", entities.into_json());
+
         let reply = Reply::json_text(200, body.into_json());
-        Ok(match wished {
-            Some(_) => reply.with("Preference-Applied", format!("odata.maxpagesize={page_items}")),
-            None => reply,
-        })
+        if wished_items.is_none() {
+            return Ok(reply);
+        }
+        Ok(reply.with("Preference-Applied", format!("odata.maxpagesize={page_items}")))
     }
 
+    /// Returns the request's own URL, with the bookmark as its `$skiptoken`.
     fn next_link(&self, url: &str, next: &Bookmark) -> String {
         let (resource, query) = path::split_query(url);
-        let is_kept =
-            |pair: &&str| !pair.is_empty() && chunkvault_wire::text::query_value(pair, "$skiptoken").is_none();
-        let kept: String = query.split('&').filter(is_kept).flat_map(|pair| [pair, "&"]).collect();
-        url_mend(&format!("{}{resource}?{kept}$skiptoken={BOOKMARK_PREFIX}{}", self.service_root(), next.to_text()))
+        let mut link = format!("{}{resource}?", self.service_root());
+        for pair in query.split('&') {
+            if !pair.is_empty() && query_value(pair, "$skiptoken").is_none() {
+                link.push_str(pair);
+                link.push('&');
+            }
+        }
+        url_mend(&format!("{link}$skiptoken={BOOKMARK_PREFIX}{}", next.to_text()))
     }
 }

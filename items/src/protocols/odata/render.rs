@@ -10,34 +10,31 @@ use serde_json::{Value, json};
 use super::entity::{Entity, List};
 use super::resource::scope;
 use crate::error::Result;
-use crate::model;
-use crate::model::{FILE, Item, Link, Session, Start};
+use crate::model::{FILE, Item, Link, Session, Start, check_name, is_relationship, type_name};
 
 /// More rows than a reply has room for, so the reply's own limit is what refuses.
 const MAX_EXPANDED_ROWS: u64 = 100_000;
-
 /// The memory of an entity with its id and its own annotations.
 const ENTITY_BYTES: usize = 1000;
+/// What an expanded relationship adds to a reply besides its name and its rows.
+const RELATIONSHIP_OVERHEAD_BYTES: usize = 64;
 
 impl Session<'_> {
-    /// An object that starts with its `@odata.context`.
-    pub fn with_context(&self, kind: &str, options: &Options, tail: &str) -> Entity {
-        let listed = options.select.as_ref().map(|selected| {
-            let expanded = options.expand.iter().map(|(name, _)| name).filter(|name| !selected.contains(name));
-            format!("({})", selected.iter().chain(expanded).map(String::as_str).collect::<Vec<_>>().join(","))
-        });
-        let context = format!("{}$metadata#{kind}{}{tail}", self.service_root(), listed.unwrap_or_default());
+    /// Starts an object with its `@odata.context`, which names the type, what is selected of it, and then `tail`.
+    pub(super) fn with_context(&self, kind: &str, options: &Options, tail: &str) -> Entity {
         let mut entity = Entity::default();
-        entity.plain.insert("@odata.context".into(), context.into());
+        entity.set("@odata.context", format!("{}$metadata#{kind}{}{tail}", self.service_root(), selection_of(options)));
         entity
     }
 
-    pub fn render_alone(&self, item: &Item, options: &Options) -> Result<String> {
+    /// Returns the JSON of an item that is a whole reply.
+    pub(super) fn render_alone(&self, item: &Item, options: &Options) -> Result<String> {
         self.render(item, options, self.with_context(&item.kind, options, "/$entity"))
     }
 
-    /// Returns the item's JSON. It stays charged for that text, and for its copy in whatever holds it.
-    pub fn render(&self, item: &Item, options: &Options, start: Entity) -> Result<String> {
+    /// Returns the item's JSON, whose first members are those of `start`. The session stays charged for that text and
+    /// for its copy in whatever holds it, but not for the tree that it was written from.
+    pub(super) fn render(&self, item: &Item, options: &Options, start: Entity) -> Result<String> {
         let charged_before = self.scratch.borrow().bytes();
         let json = self.fill(item, options, start)?.into_json();
         self.scratch.borrow_mut().set(charged_before);
@@ -49,91 +46,68 @@ impl Session<'_> {
         self.count_item_in_reply(item)?;
         self.reserve(ENTITY_BYTES)?;
         if options.select.is_some() {
-            entity.plain.insert("@odata.id".into(), item.url().into());
+            entity.set("@odata.id", item.url());
         }
         if item.is(FILE) {
-            let kind = mime_guess::from_path(item.text("filename").unwrap_or_default()).first_or_octet_stream();
-            entity.plain.insert("@odata.mediaContentType".into(), kind.essence_str().into());
-            entity.plain.insert("@odata.mediaReadLink".into(), format!("{}/$value", item.url()).into());
-            if !self.who.actor.vaults.is_empty() {
-                entity.plain.insert(ORIGIN.into(), json!(self.origin(item)?));
-            }
+            self.annotate_file(item, &mut entity)?;
         }
-        entity.plain.insert("id".into(), item.id.clone().into());
+        entity.set("id", item.id.as_str());
+
         match &options.select {
-            None => {
-                let values =
-                    item.value_names().filter_map(|name| Some((name.to_string(), self.shown_value(item, name)?)));
-                for (name, value) in values.filter(|(_, value)| !value.is_null()) {
-                    self.put(&mut entity, name, value)?;
-                }
-            }
-            Some(selected) => {
-                let expanded: HashSet<_> = options.expand.iter().map(|(name, _)| name).collect();
-                for name in self.selected_names(item, selected)? {
-                    if !expanded.contains(&name) {
-                        self.render_property(item, &name, &mut entity)?;
-                    }
-                }
-            }
+            None => self.render_plain_properties(item, &mut entity)?,
+            Some(selection) => self.render_selected(item, selection, options, &mut entity)?,
         }
         for (name, nested) in &options.expand {
-            match name.as_str() {
-                "*" => self
-                    .link_names(item)?
-                    .iter()
-                    .try_for_each(|name| self.expand_link(item, name, nested, &mut entity))?,
-                _ if model::is_relationship(name) => {
-                    self.expand_rows(item, &model::type_name(name)?, nested, &mut entity)?
-                }
-                _ => self.expand_link(item, name, nested, &mut entity)?,
-            }
+            self.expand(item, name, nested, &mut entity)?;
         }
         Ok(entity)
     }
 
-    /// A last `*` stands for every property that starts with what comes before it.
-    pub fn selected_names(&self, item: &Item, selected: &[String]) -> Result<Vec<String>> {
-        let mut names = Vec::new();
-        let mut add = |name: String| {
-            self.count_in_reply(name.len() + 32)?;
-            names.push(name);
-            Result::<()>::Ok(())
-        };
-        for name in selected {
-            self.db.check()?;
-            match name.strip_suffix('*') {
-                Some(prefix) => {
-                    let all = item.value_names().map(str::to_string).chain(self.link_names(item)?);
-                    all.filter(|name| name.starts_with(prefix)).try_for_each(&mut add)?;
-                }
-                None => add(model::check_name(name).map(|()| name.clone())?)?,
-            }
+    fn annotate_file(&self, file: &Item, entity: &mut Entity) -> Result<()> {
+        let media_type = mime_guess::from_path(file.text("filename").unwrap_or_default()).first_or_octet_stream();
+        entity.set("@odata.mediaContentType", media_type.essence_str());
+        entity.set("@odata.mediaReadLink", format!("{}/$value", file.url()));
+        if self.who.actor.is_vault() {
+            entity.set(ORIGIN, json!(self.origin(file)?));
         }
-        Ok(names)
-    }
-
-    fn put(&self, entity: &mut Entity, name: String, value: Value) -> Result<()> {
-        self.db.check()?;
-        if !entity.plain.contains_key(&name) {
-            self.reserve(weight::of_property(&name, &value))?;
-        }
-        entity.plain.insert(name, value);
         Ok(())
     }
 
+    fn render_plain_properties(&self, item: &Item, entity: &mut Entity) -> Result<()> {
+        for name in item.value_names() {
+            if let Some(value) = self.shown_value(item, name)
+                && !value.is_null()
+            {
+                self.put(entity, name.into(), value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn render_selected(&self, item: &Item, selection: &[String], options: &Options, entity: &mut Entity) -> Result<()> {
+        let expanded: HashSet<_> = options.expand.iter().map(|(name, _)| name).collect();
+        for name in self.selected_names(item, selection)? {
+            if !expanded.contains(&name) {
+                self.render_property(item, &name, entity)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Shows a plain property as its value, and any other as annotations that say where it leads.
     fn render_property(&self, item: &Item, name: &str, entity: &mut Entity) -> Result<()> {
-        let address = format!("{}/{name}", item.url());
         let mut annotate = |annotation: &str, value: Value| self.put(entity, format!("{name}{annotation}"), value);
         if let Some(value) = self.shown_value(item, name) {
             return annotate("", value);
         }
+        let address = format!("{}/{name}", item.url());
         match self.link(item, name)? {
-            _ if model::is_relationship(name) => annotate("@odata.navigationLink", address.into()),
+            _ if is_relationship(name) => annotate("@odata.navigationLink", address.into()),
             Link::Unset => annotate("", Value::Null),
             Link::Hidden => annotate("@aras.restricted", true.into()),
             Link::To(target) => {
                 let keyed_name = target.keyed_name();
+                // Each of the other three annotations is about as long as the address.
                 self.count_in_reply(keyed_name.len() + 3 * address.len())?;
                 annotate("@odata.associationLink", format!("{address}/$ref").into())?;
                 annotate("@odata.navigationLink", target.url().into())?;
@@ -143,33 +117,69 @@ impl Session<'_> {
         }
     }
 
+    /// Sets a member, and charges for it unless it replaces one.
+    fn put(&self, entity: &mut Entity, name: String, value: Value) -> Result<()> {
+        self.db.check()?;
+        if !entity.plain.contains_key(&name) {
+            self.reserve(weight::of_property(&name, &value))?;
+        }
+        entity.plain.insert(name, value);
+        Ok(())
+    }
+
+    fn expand(&self, item: &Item, name: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
+        if name == "*" {
+            for link in self.link_names(item)? {
+                self.expand_link(item, &link, nested, entity)?;
+            }
+            Ok(())
+        } else if is_relationship(name) {
+            self.expand_rows(item, &type_name(name)?, nested, entity)
+        } else {
+            self.expand_link(item, name, nested, entity)
+        }
+    }
+
     fn expand_link(&self, item: &Item, name: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
-        model::check_name(name)?;
+        check_name(name)?;
         let Link::To(target) = self.link(item, name)? else { return self.render_property(item, name, entity) };
-        let shown = nested.filter.as_ref().map_or(Ok(true), |filter| self.matches(&target, filter))?;
+        let is_shown = match &nested.filter {
+            Some(filter) => self.matches(&target, filter)?,
+            None => true,
+        };
         self.reserve(weight::of_property(name, &Value::Null))?;
-        entity.nest(name, if shown { self.render(&target, nested, Entity::default())? } else { "null".into() });
+        let json = if is_shown { self.render(&target, nested, Entity::default())? } else { "null".into() };
+        entity.nest(name, json);
         Ok(())
     }
 
     fn expand_rows(&self, item: &Item, kind: &str, nested: &Options, entity: &mut Entity) -> Result<()> {
         let scope = scope(kind, Some(item));
-        self.count_in_reply(kind.len() + 64)?;
+        self.count_in_reply(kind.len() + RELATIONSHIP_OVERHEAD_BYTES)?;
+        // One member for the rows, and one for their count.
         self.reserve(2 * weight::of_property(kind, &Value::Null))?;
         if nested.count {
-            entity.plain.insert(format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?.into());
+            entity.set(&format!("{kind}@odata.count"), self.count(&scope, nested.filter.as_ref())?);
         }
-        let seqs = self.select(
-            &scope,
-            nested,
-            Start::Offset(nested.skip),
-            nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS),
-        )?;
+
+        let limit = nested.top.unwrap_or(u64::MAX).min(MAX_EXPANDED_ROWS);
         let mut rows = List::default();
-        for seq in seqs {
+        for seq in self.select(&scope, nested, Start::Offset(nested.skip), limit)? {
             rows.push(&self.render(&self.load(seq)?, nested, Entity::default())?);
         }
         entity.nest(kind, rows.into_json());
         Ok(())
     }
+}
+
+/// Returns the part of an `@odata.context` that lists what is shown, such as `(name,owner)`. Without `$select` it is empty.
+fn selection_of(options: &Options) -> String {
+    let Some(selected) = &options.select else { return String::new() };
+    let mut names: Vec<_> = selected.iter().map(String::as_str).collect();
+    for (expanded, _) in &options.expand {
+        if !selected.contains(expanded) {
+            names.push(expanded);
+        }
+    }
+    format!("({})", names.join(","))
 }

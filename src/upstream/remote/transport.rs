@@ -1,23 +1,26 @@
-//! An item server in another process, over HTTP or HTTPS.
+//! Carrying requests to an item server over HTTP or HTTPS, and finding out where it takes sign-ins.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::extension::{SIGNS_IN_HERE, VIA};
 use chunkvault_base::memory::Budget;
-use chunkvault_wire::odata::read_error;
 use http::{HeaderValue, Request, Response};
 use parking_lot::Mutex;
+use serde_json::Value;
 
-use super::http_client::{Body, HttpClient};
-use super::{ItemServer, SendError, read_json};
+use crate::upstream::entities::read_json;
+use crate::upstream::error::{SendError, message_of};
+use crate::upstream::http_client::{Body, HttpClient};
+use crate::upstream::item_server::Transport;
 
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 const CONFIGURATION_PATH: &str = "/.well-known/openid-configuration";
 
-pub struct RemoteItemServer {
+/// The way to the item server at one URL.
+pub struct HttpTransport {
     client: HttpClient,
-    base: String,
+    base_url: String,
     timeout: Duration,
     /// This process's name in the [`VIA`] header.
     via: String,
@@ -25,10 +28,14 @@ pub struct RemoteItemServer {
     token_endpoint: Mutex<Option<String>>,
 }
 
-impl RemoteItemServer {
-    /// `base` has no last slash.
-    pub fn new(client: HttpClient, base: String, timeout: Duration, via: String) -> Self {
-        Self { client, base, timeout, via, token_endpoint: Mutex::default() }
+impl HttpTransport {
+    pub fn new(client: HttpClient, base_url: String, timeout: Duration, via: String) -> Self {
+        Self { client, base_url, timeout, via, token_endpoint: Mutex::default() }
+    }
+
+    fn url_of(&self, request: &Request<Bytes>) -> String {
+        let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+        format!("{}{path}", self.base_url)
     }
 
     fn addressed(&self, url: &str, mut request: Request<Bytes>) -> Result<Request<Bytes>, SendError> {
@@ -37,10 +44,6 @@ impl RemoteItemServer {
             request.headers_mut().append(VIA, via);
         }
         Ok(request)
-    }
-
-    fn url_of(&self, request: &Request<Bytes>) -> String {
-        format!("{}{}", self.base, request.uri().path_and_query().map_or("/", |path| path.as_str()))
     }
 
     async fn send_to(
@@ -59,40 +62,45 @@ impl RemoteItemServer {
 
     /// Follows the two documents that lead from the base URL to the token endpoint.
     async fn discover_token_endpoint(&self) -> Result<String, SendError> {
-        let url = format!("{}/OAuthServerDiscovery.aspx", self.base);
-        let discovery = self.get_document(&url).await?;
+        let discovery_url = format!("{}/OAuthServerDiscovery.aspx", self.base_url);
+        let discovery = self.get_document(&discovery_url).await?;
+
         // A chunkvault advertises the address that its clients use. From here, that may lead nowhere, or back to us.
         if discovery.headers().contains_key(SIGNS_IN_HERE)
-            && let Some((root, _)) = self.base.rsplit_once('/')
+            && let Some((root, _)) = self.base_url.rsplit_once('/')
         {
             let beside = self.get_document(&format!("{root}/OAuthServer{CONFIGURATION_PATH}")).await?;
             if beside.headers().contains_key(SIGNS_IN_HERE) {
                 return Ok(format!("{root}/OAuthServer/connect/token"));
             }
         }
-        let issuer = address_in(&url, &discovery, "/locations/0/uri")?;
-        let url = format!("{}{CONFIGURATION_PATH}", issuer.trim_end_matches('/'));
-        address_in(&url, &self.get_document(&url).await?, "/token_endpoint")
+
+        let issuer = address_in(&discovery_url, &discovery, "/locations/0/uri")?;
+        let configuration_url = format!("{}{CONFIGURATION_PATH}", issuer.trim_end_matches('/'));
+        let configuration = self.get_document(&configuration_url).await?;
+        address_in(&configuration_url, &configuration, "/token_endpoint")
     }
 }
 
+/// Returns the address at a JSON pointer of the document that `url` has answered with.
 fn address_in(url: &str, response: &Response<Bytes>, pointer: &str) -> Result<String, SendError> {
     let document = read_json(response).unwrap_or_default();
-    let address = document.pointer(pointer).and_then(|value| value.as_str()).map(str::to_string);
-    address.ok_or_else(|| {
-        let answer = read_error(response.body()).map_or_else(|| response.status().to_string(), |(_, message)| message);
-        SendError::NotSent(format!("{url} does not say where to sign in ({answer})"))
-    })
+    match document.pointer(pointer).and_then(Value::as_str) {
+        Some(address) => Ok(address.into()),
+        None => Err(SendError::NotSent(format!("{url} does not say where to sign in ({})", message_of(response)))),
+    }
 }
 
 #[async_trait::async_trait]
-impl ItemServer for RemoteItemServer {
+impl Transport for HttpTransport {
     async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {
         self.send_to(&self.url_of(&request), request, self.timeout).await
     }
 
+    /// Charges nothing, since a long reply is read only as fast as the client takes it.
     async fn relay(&self, request: Request<Bytes>, _: &Budget) -> Result<Response<Body>, SendError> {
-        self.client.fetch_start(self.addressed(&self.url_of(&request), request)?, self.timeout).await
+        let request = self.addressed(&self.url_of(&request), request)?;
+        self.client.fetch_start(request, self.timeout).await
     }
 
     async fn sign_in(&self, request: Request<Bytes>) -> Result<Response<Bytes>, SendError> {

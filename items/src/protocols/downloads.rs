@@ -1,0 +1,81 @@
+//! Letting a reader fetch a File's bytes: download tokens, and the redirect to the best vault that is up.
+
+use std::time::Duration;
+
+use chunkvault_base::Region;
+use chunkvault_wire::json::Json;
+use chunkvault_wire::text::{url_escape, url_mend};
+use serde_json::json;
+
+use super::reply::Reply;
+use crate::Items;
+use crate::error::{ItemError, Result, bad_request};
+use crate::model::{Authority, FILE, Readable};
+
+const PROBE_STANDS_FOR: Duration = Duration::from_secs(3);
+/// The name in a redirect is a courtesy. A longer one would make a URL that servers refuse.
+const MAX_NAME_CHARS: usize = 255;
+
+/// Tells whether a vault answers. It is passed in, so that the item server needs no HTTP client of its own.
+#[async_trait::async_trait]
+pub trait VaultProbe: Send + Sync {
+    async fn is_up(&self, vault: &Region) -> bool;
+}
+
+impl Items {
+    /// Returns a download token for a File that the caller may read.
+    pub(crate) async fn download_token(&self, who: &Authority, id: String) -> Result<String> {
+        let file = self.read(who, move |session| session.download_of(&session.get(Some(FILE), &id)?)).await?;
+        self.tokens.download_token(&file.claims)
+    }
+
+    /// Answers a call of `GetFileDownloadToken`.
+    pub(super) async fn reply_with_download_token(&self, who: &Authority, body: &[u8]) -> Result<Reply> {
+        let body = Json::parse(body, self.context.max_nesting)?;
+        let Some(id) = body.get("param").and_then(|param| param.get("fileId")?.text()) else {
+            return bad_request(r#"the body must be {"param": {"fileId": "..."}}"#);
+        };
+        let token = self.download_token(who, id).await?;
+        Ok(Reply::json(200, &json!({ "d": token })))
+    }
+
+    /// Sends the reader to a vault that holds the file, with a token for it.
+    pub(super) async fn redirect(&self, who: &Authority, file: Readable) -> Result<Reply> {
+        let Some(vault) = self.best_holder(&file.holders).await else {
+            return Err(ItemError::NotFound("no vault that holds the File has a vault_url".into()));
+        };
+        let name: String = file.name.chars().take(MAX_NAME_CHARS).collect();
+        let location = format!(
+            "{url}?dbName={database}&fileId={id}&fileName={name}&vaultId={vault}&token={token}",
+            url = url_mend(&self.context.url_for(who, &vault.url)),
+            database = url_escape(&self.context.database),
+            id = file.claims.file,
+            name = url_escape(&name),
+            vault = vault.id,
+            token = self.tokens.download_token(&file.claims)?,
+        );
+        Ok(Reply::empty(302).with("Location", location).with("Cache-Control", "no-store"))
+    }
+
+    /// Returns the first holder that is up, or else the first of all.
+    async fn best_holder<'a>(&self, holders: &'a [Region]) -> Option<&'a Region> {
+        // With one holder there is nothing to choose, and nothing is probed.
+        if holders.len() > 1 {
+            for holder in holders {
+                if self.is_up(holder).await {
+                    return Some(holder);
+                }
+            }
+        }
+        holders.first()
+    }
+
+    async fn is_up(&self, vault: &Region) -> bool {
+        if let Some(known) = self.vault_health.get(&vault.id) {
+            return known;
+        }
+        let is_up = self.probe.is_up(vault).await;
+        self.vault_health.insert(vault.id, is_up, PROBE_STANDS_FOR);
+        is_up
+    }
+}
