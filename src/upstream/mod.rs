@@ -6,9 +6,13 @@
 //!
 //! - [`RemoteItemServer`] speaks HTTP, to an Aras Innovator or to a chunkvault in another process.
 //! - `direct` calls the built-in item server of this process.
+//!
+//! The tests in `conformance` run the same cases on both.
 
 mod caller;
 mod commit;
+#[cfg(test)]
+mod conformance;
 mod deletions;
 mod direct;
 mod download_tokens;
