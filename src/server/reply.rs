@@ -122,7 +122,7 @@ pub fn soap_error(error: &Error) -> Response {
 }
 
 /// Adds the header that tells a client what to do about an error.
-fn with_advice(response: Response) -> Response {
+pub fn with_advice(response: Response) -> Response {
     match response.status().as_u16() {
         401 => response.with("www-authenticate", "Bearer"),
         415 => response.with("accept-encoding", "identity"),

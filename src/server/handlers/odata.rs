@@ -121,7 +121,7 @@ fn refusal(reply: &Reply) -> Response {
     copy_error_fields(&reply.body, &mut error);
 
     let response = reply::json(status, &error);
-    if status == 503 { response.with("retry-after", "2") } else { response }
+    if status == 503 { reply::with_advice(response) } else { response }
 }
 
 /// Copies the fields of the item server's error to both of the places where clients look for them: the top level, and
