@@ -16,23 +16,71 @@ use super::world::{NODES, World, region_of};
 use crate::upstream::SendError;
 use crate::vault::{Access, CopyState, Fetched, Peers, Recipient, Result, Task, Vault};
 
+/// The longest that a request or a reply is held up.
 pub const LONGEST_STALL: Duration = Duration::from_secs(10);
+/// With faults on, one in this many requests and replies stalls.
+const STALL_ODDS: u64 = 150;
+/// A stall has one of this many lengths.
+const STALL_LENGTHS: u64 = 97;
+const LONGEST_USUAL_DELAY_MILLIS: u64 = 7;
+/// With faults on, one in this many calls meets each bad [`Fate`].
+const LOSS_ODDS: u64 = 200;
 
+/// Something that a node calls, and that can have an outage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Service {
     Items,
+    /// A region's bucket.
     Bucket(usize),
     /// A region's vault, as the other regions reach it.
     Region(usize),
 }
 
+/// What the network does to one call.
+#[derive(PartialEq, Eq)]
+enum Fate {
+    Delivered,
+    NotSent,
+    RequestLost,
+    /// The call has its effect, and the caller never hears of that.
+    ReplyLost,
+}
+
+/// All that is drawn for one call.
+struct Journey {
+    delay_there: Duration,
+    delay_back: Duration,
+    fate: Fate,
+}
+
+impl Journey {
+    /// Takes each part from other bits of `chance`.
+    fn draw(chance: u64, has_faults: bool) -> Self {
+        let delay = |bits: u64| {
+            if has_faults && bits.is_multiple_of(STALL_ODDS) {
+                LONGEST_STALL.mul_f64((bits % STALL_LENGTHS) as f64 / STALL_LENGTHS as f64)
+            } else {
+                Duration::from_millis(1 + bits % LONGEST_USUAL_DELAY_MILLIS)
+            }
+        };
+        let fate = match (chance >> 32) % LOSS_ODDS {
+            0 if has_faults => Fate::NotSent,
+            1 if has_faults => Fate::RequestLost,
+            2 if has_faults => Fate::ReplyLost,
+            _ => Fate::Delivered,
+        };
+        Self { delay_there: delay(chance & 0xFFFF), delay_back: delay(chance >> 16 & 0xFFFF), fate }
+    }
+}
+
 impl World {
-    /// A number that depends only on the seed, the time and `what`, and so not on the order of one instant's tasks.
+    /// Returns a number that depends only on the seed, the time and `what`, and so not on the order of one instant's
+    /// tasks.
     fn chance(&self, what: &str) -> u64 {
         xxh3_64_with_seed(what.as_bytes(), self.seed << 32 ^ self.elapsed().as_millis() as u64)
     }
 
-    /// Carries one call there and its answer back.
+    /// Carries one call there and its answer back. `work` is what the service does, and runs only if the call arrives.
     pub async fn carry<T>(
         &self,
         node: usize,
@@ -41,27 +89,24 @@ impl World {
         work: impl Future<Output = T>,
     ) -> Result<T, SendError> {
         let what = format!("node {node} to {service:?}: {what}");
-        let chance = self.chance(&what);
-        let has_faults = self.has_faults.load(Ordering::SeqCst);
-        let delay = |bits: u64| match has_faults && bits.is_multiple_of(150) {
-            true => LONGEST_STALL.mul_f64((bits % 97) as f64 / 97.0),
-            false => Duration::from_millis(1 + bits % 7),
-        };
+        let journey = Journey::draw(self.chance(&what), self.has_faults.load(Ordering::SeqCst));
         let _under_way = self.calls_under_way.clone();
-        tokio::time::sleep(delay(chance & 0xFFFF)).await;
-        let fate = if has_faults { (chance >> 32) % 200 } else { u64::MAX };
-        if fate == 0 || self.outages.lock().contains(&service) {
+
+        tokio::time::sleep(journey.delay_there).await;
+        if journey.fate == Fate::NotSent || self.outages.lock().contains(&service) {
             self.log(format!("    {what}: not sent"));
             return Err(SendError::NotSent("an outage".into()));
         }
-        if fate == 1 {
+        if journey.fate == Fate::RequestLost {
             self.log(format!("    {what}: lost"));
             return Err(SendError::TimedOut);
         }
+
         self.log(format!("    {what}"));
         let answer = work.await;
-        tokio::time::sleep(delay(chance >> 16 & 0xFFFF)).await;
-        if fate == 2 {
+
+        tokio::time::sleep(journey.delay_back).await;
+        if journey.fate == Fate::ReplyLost {
             self.log(format!("    {what}: its reply is lost"));
             return Err(SendError::Lost("a broken connection".into()));
         }
@@ -86,8 +131,9 @@ impl Network {
         let world = &self.world;
         let region = region.id.0 as usize - 1;
         let first = world.chance(&what) as usize % NODES;
-        let nodes = (0..NODES).map(|offset| (first + offset) % NODES).filter(|node| region_of(*node) == region);
-        let node = nodes.into_iter().find(|node| world.is_up(*node)).ok_or("it is down")?;
+        let mut nodes_in_turn = (0..NODES).map(|offset| (first + offset) % NODES);
+        let node = nodes_in_turn.find(|&node| region_of(node) == region && world.is_up(node)).ok_or("it is down")?;
+
         let answer = world.carry(self.node, Service::Region(region), what, world.on_node(node, work)).await;
         answer.map_err(|error| error.to_string())?.map_err(|error| error.message)
     }
@@ -98,7 +144,8 @@ impl Peers for Network {
     async fn fetch(&self, region: &Region, id: FileId, access: &Access, offset: u64) -> Result<Fetched, String> {
         let fetch = |vault: Arc<Vault>| async move {
             let download = vault.downloads.open(access.clone(), id, Recipient::Region).await?;
-            let pieces = vault.downloads.read(&download, offset..download.size).await?.try_collect::<Vec<_>>().await?;
+            let reading = vault.downloads.read(&download, offset..download.size).await?;
+            let pieces: Vec<_> = reading.try_collect().await?;
             let bytes = stream::iter([Ok::<_, StorageError>(Bytes::from(pieces.concat()))]).boxed();
             Ok(Fetched { name: download.name, size: download.size, xxh3: download.xxh3, bytes })
         };

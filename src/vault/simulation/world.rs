@@ -1,18 +1,18 @@
 //! The machines of a run: an item server, three buckets and four nodes.
 
+mod template;
+
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bytes::Bytes;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{Credentials, VaultId};
-use chunkvault_items::{Items, ItemsSettings, TimeLimits};
+use chunkvault_items::{Items, ItemsSettings};
 use chunkvault_storage::store::Location;
-use futures_util::FutureExt;
-use http::{Method, Request};
+use http::Method;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -21,57 +21,49 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+pub use self::template::template;
+use self::template::{Template, call_items, copy_of_item_database, items_settings};
 use super::actions::Clients;
 use super::bucket::{Bucket, BucketClient};
 use super::model::{Model, Verdict};
 use super::network::{Network, Service};
-use crate::settings::Settings;
-use crate::upstream::http_client::HttpClient;
 use crate::upstream::{ServiceAccount, Upstream};
 use crate::vault::{Code, Registration, Result, Vault, VaultSettings};
 
 pub const NODES: usize = 4;
 pub const REGIONS: usize = 3;
+/// The logins of the clients. A user is known by their index here.
 pub const USERS: [&str; 3] = ["admin", "ann", "bob"];
 pub const ADMIN: usize = 0;
 pub const TRANSACTION_TTL: Duration = Duration::from_secs(300);
 pub const TRASH_TTL: Duration = Duration::from_secs(400);
+/// When each run starts, since 1970.
 const BEGINNING: Duration = Duration::from_secs(1_800_000_000);
+/// The item server's place among the machines, which is after the nodes.
+const ITEM_SERVER_MACHINE: usize = NODES;
+/// The `initiator_type` and `replication_type` that a rule may have. A Move is listed twice, to be drawn more often.
+const RULE_KINDS: [(&str, &str); 4] =
+    [("onChange", "Copy"), ("onChange", "Move"), ("onChange", "Move"), ("onDemand", "Copy")];
 
-/// Nodes 0 and 1 share the first region.
+/// Returns a node's region. Nodes 0 and 1 share the first region.
 pub fn region_of(node: usize) -> usize {
     node.saturating_sub(1)
 }
 
+/// Returns the id of a region's vault.
 pub fn vault_of(region: usize) -> VaultId {
     VaultId(region as u128 + 1)
 }
 
-/// What every run starts from. It is made once, because hashing the passwords takes longer than a run.
-pub struct Template {
-    settings: Settings,
-    http: HttpClient,
-    item_database: Vec<u8>,
-    credentials: Vec<Credentials>,
-}
-
-/// In memory where that is possible, since a run syncs thousands of times.
+/// Makes a folder, in memory where that is possible, since a run syncs thousands of times.
 fn scratch_folder() -> tempfile::TempDir {
     tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
 }
 
-fn item_database_in(data: &Path) -> PathBuf {
-    data.join("items/items.sqlite")
-}
-
-/// A copy of a database that is in use.
-fn copy_of_item_database(data: &Path) -> Vec<u8> {
-    let copy = data.join("copy.sqlite");
-    let database = rusqlite::Connection::open(item_database_in(data)).unwrap();
-    database.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
-    let bytes = std::fs::read(&copy).unwrap();
-    std::fs::remove_file(copy).unwrap();
-    bytes
+/// Returns a source of random numbers that the seed fixes.
+fn seeded(seed: u64) -> Arc<dyn Fn() -> u128 + Send + Sync> {
+    let random = Mutex::new(StdRng::seed_from_u64(seed));
+    Arc::new(move || random.lock().random())
 }
 
 /// A real kill frees every lock. After a simulated one, sled's own threads may hold its lock for a moment of real
@@ -83,52 +75,6 @@ fn wait_for_sled_to_close(journal: &Path) {
     }
 }
 
-fn seeded(seed: u64) -> Arc<dyn Fn() -> u128 + Send + Sync> {
-    let random = Mutex::new(StdRng::seed_from_u64(seed));
-    Arc::new(move || random.lock().random())
-}
-
-async fn call_items(items: &Items, who: &Credentials, method: Method, path: &str, body: Option<Value>) -> Value {
-    let body = body.map(|body| body.to_string()).unwrap_or_default();
-    let mut request = Request::builder().method(method).uri(path).body(Bytes::from(body)).unwrap();
-    who.apply(request.headers_mut());
-    serde_json::from_slice(items.serve(request).await.body()).unwrap_or_default()
-}
-
-/// A job that ran again because this machine was slow would change what a seed does.
-fn items_settings(settings: &Settings) -> ItemsSettings {
-    ItemsSettings { time_limits: TimeLimits::all(Duration::from_secs(3600)), ..settings.into() }
-}
-
-async fn make_template() -> Template {
-    let folder = scratch_folder();
-    let flags = ["--data".into(), folder.path().into(), format!("--vault-id={}", vault_of(0)).into()];
-    let settings = crate::cli::settings(flags).unwrap();
-    let items_settings = ItemsSettings { admin_password: Some("secret".into()), ..items_settings(&settings) };
-    let environment = Environment { clock: Arc::new(|| BEGINNING), randomness: seeded(0), ..Environment::system() };
-    let http = HttpClient::new(None).unwrap();
-    let items = Items::open(&items_settings, Arc::new(http.clone()), environment).await.unwrap();
-    items.set_up(&items_settings).await.unwrap();
-    let password_of =
-        |user: &str| Credentials::Password { user: user.into(), password: "secret".into(), database: None };
-    let post = async |user, path, body| call_items(&items, &password_of(user), Method::POST, path, Some(body)).await;
-    for region in 1..REGIONS {
-        post("admin", "/odata/Vault", json!({ "id": vault_of(region), "name": region, "vault_url": "/" })).await;
-    }
-    let mut credentials = Vec::new();
-    for user in USERS {
-        post("admin", "/odata/User", json!({ "login_name": user, "password": "secret" })).await;
-        let key = post(user, "/ApiKeys", json!({ "name": "run" })).await;
-        credentials.push(Credentials::ApiKey(key["key"].as_str().unwrap().into()));
-    }
-    Template { item_database: copy_of_item_database(folder.path()), settings, http, credentials }
-}
-
-pub fn template() -> &'static Template {
-    static TEMPLATE: OnceLock<Template> = OnceLock::new();
-    TEMPLATE.get_or_init(|| super::on_a_virtual_clock(make_template()))
-}
-
 /// A running node. Cancelling `power` ends its tasks wherever they are.
 #[derive(Clone)]
 struct Process {
@@ -136,6 +82,7 @@ struct Process {
     power: CancellationToken,
 }
 
+/// Everything that one run consists of.
 pub struct World {
     pub seed: u64,
     pub prints_trace: bool,
@@ -145,7 +92,7 @@ pub struct World {
     pub outages: Mutex<BTreeSet<Service>>,
     /// Whether the network stalls and loses calls.
     pub has_faults: AtomicBool,
-    /// Each call holds a clone.
+    /// Each call holds a clone, so that the count of clones tells how many are under way.
     pub calls_under_way: Arc<()>,
     /// How wrong each node's clock is, in seconds. The last is the item server's.
     pub clock_errors: [AtomicI64; NODES + 1],
@@ -157,6 +104,7 @@ pub struct World {
 }
 
 impl World {
+    /// Starts the item server and all nodes, with replication rules that are drawn at random.
     pub async fn start(seed: u64, template: &'static Template, random: &mut StdRng) -> Arc<Self> {
         let world = Arc::new(Self {
             seed,
@@ -183,11 +131,11 @@ impl World {
         world
     }
 
+    /// Gives some pairs of regions a rule.
     async fn add_rules(&self, random: &mut StdRng) {
         for source in 0..REGIONS {
             for target in (0..REGIONS).filter(|target| *target != source) {
-                let kinds = [("onChange", "Copy"), ("onChange", "Move"), ("onChange", "Move"), ("onDemand", "Copy")];
-                let (initiator, kind) = kinds.choose(random).unwrap();
+                let (initiator, kind) = RULE_KINDS.choose(random).unwrap();
                 let rule = json!({
                     "source_id": vault_of(source),
                     "initiator_type": initiator,
@@ -203,14 +151,17 @@ impl World {
         }
     }
 
+    /// Returns how long the run has lasted on its virtual clock.
     pub fn elapsed(&self) -> Duration {
         self.began.elapsed()
     }
 
+    /// Returns the time since 1970, without any machine's error.
     pub fn true_time(&self) -> Duration {
         BEGINNING + self.elapsed()
     }
 
+    /// Returns the clock, randomness and tasks of one start of a machine. Cancelling `power` ends the tasks.
     fn environment(self: &Arc<Self>, machine: usize, power: CancellationToken) -> Environment {
         let world = self.clone();
         let clock = move || {
@@ -218,17 +169,22 @@ impl World {
             let error = world.clock_errors[machine].load(Ordering::SeqCst);
             Duration::new(time.as_secs().saturating_add_signed(error), time.subsec_nanos())
         };
+        // Each machine, and each start of it, draws other numbers.
+        let started_millis = self.elapsed().as_millis() as u64;
+        let seed = (self.seed << 40) ^ (started_millis << 3) ^ machine as u64;
         Environment {
             clock: Arc::new(clock),
-            randomness: seeded(self.seed << 40 ^ (self.elapsed().as_millis() as u64) << 3 ^ machine as u64),
+            randomness: seeded(seed),
             spawner: Arc::new(move |task| drop(tokio::spawn(power.clone().run_until_cancelled_owned(task)))),
         }
     }
 
+    /// Returns a user's API key.
     pub fn credentials(&self, user: usize) -> Credentials {
         self.template.credentials[user].clone()
     }
 
+    /// Returns the item server that is running.
     pub fn items(&self) -> Arc<Items> {
         self.items.lock().clone().unwrap()
     }
@@ -238,31 +194,46 @@ impl World {
         self.ask_items_as(ADMIN, method, path, body).await
     }
 
+    /// Calls the item server as a user, with no network between.
     pub async fn ask_items_as(&self, user: usize, method: Method, path: &str, body: Option<Value>) -> Value {
         call_items(&self.items(), &self.credentials(user), method, path, body).await
     }
 
+    /// Returns a copy of the item server's database.
     pub fn back_up_items(&self) -> Vec<u8> {
         copy_of_item_database(self.folder.path())
     }
 
+    /// Replaces the item server with one whose database is `backup`.
     pub async fn start_items_from(self: &Arc<Self>, backup: &[u8]) {
         let data = self.folder.path();
         *self.items.lock() = None;
         _ = std::fs::remove_dir_all(data.join("items"));
         std::fs::create_dir(data.join("items")).unwrap();
-        std::fs::write(item_database_in(data), backup).unwrap();
+        std::fs::write(Items::path_in(data), backup).unwrap();
+
         let settings = ItemsSettings { data: data.into(), ..items_settings(&self.template.settings) };
-        let environment = self.environment(NODES, CancellationToken::new());
+        let environment = self.environment(ITEM_SERVER_MACHINE, CancellationToken::new());
         let items = Items::open(&settings, Arc::new(self.template.http.clone()), environment).await.unwrap();
         *self.items.lock() = Some(Arc::new(items));
     }
 
-    /// A start may fail while the bucket misbehaves, and the node is then still down.
+    /// Starts a node that is down. That may fail while the bucket misbehaves, and the node is then still down.
     pub async fn start_node(self: &Arc<Self>, node: usize) {
         if self.is_up(node) {
             return;
         }
+        let power = CancellationToken::new();
+        match self.open_vault(node, power.clone()).await {
+            Ok(vault) => *self.nodes[node].lock() = Some(Process { vault, power }),
+            Err(error) if self.has_faults.load(Ordering::SeqCst) || !self.outages.lock().is_empty() => {
+                self.log(format!("node {node} does not start: {error}"));
+            }
+            Err(error) => self.fault("a node does not start", format!("node {node}: {error:#}")),
+        }
+    }
+
+    async fn open_vault(self: &Arc<Self>, node: usize, power: CancellationToken) -> anyhow::Result<Arc<Vault>> {
         let data = self.folder.path().join(node.to_string());
         wait_for_sled_to_close(&data.join("journal"));
         let settings = VaultSettings {
@@ -273,8 +244,8 @@ impl World {
             min_free_bytes: 0,
             ..VaultSettings::from(&self.template.settings)
         };
-        let power = CancellationToken::new();
-        let environment = self.environment(node, power.clone());
+
+        let environment = self.environment(node, power);
         let network = Arc::new(Network { world: self.clone(), node });
         let metrics = Arc::new(crate::metrics::Metrics::default());
         let upstream = Arc::new(Upstream::new(
@@ -286,29 +257,23 @@ impl World {
             metrics.clone(),
         ));
         let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), cloud: None };
-        let start = async {
-            let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
-            let url = format!("node {node}");
-            let registration =
-                Registration { url: &url, item_server: "items", hosts_item_server: false, is_switching: false };
-            vault.nodes.register(registration).await?;
-            anyhow::Ok(vault)
-        };
-        match start.await {
-            Ok(vault) => *self.nodes[node].lock() = Some(Process { vault, power }),
-            Err(error) if self.has_faults.load(Ordering::SeqCst) || !self.outages.lock().is_empty() => {
-                self.log(format!("node {node} does not start: {error}"));
-            }
-            Err(error) => self.fault("a node does not start", format!("node {node}: {error:#}")),
-        }
+
+        let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
+        let url = format!("node {node}");
+        let registration =
+            Registration { url: &url, item_server: "items", hosts_item_server: false, is_switching: false };
+        vault.nodes.register(registration).await?;
+        Ok(vault)
     }
 
+    /// Ends a node's tasks wherever they are, as a kill would.
     pub fn kill_node(&self, node: usize) {
         if let Some(process) = self.nodes[node].lock().take() {
             process.power.cancel();
         }
     }
 
+    /// Tells whether a node is running.
     pub fn is_up(&self, node: usize) -> bool {
         self.nodes[node].lock().is_some()
     }
@@ -321,7 +286,7 @@ impl World {
     ) -> Result<T> {
         let down = || Code::NodeUnavailable.because("the node is down");
         let Process { vault, power } = self.nodes[node].lock().clone().ok_or_else(down)?;
-        power.run_until_cancelled(work(vault)).map(|outcome| outcome.ok_or_else(down)?).await
+        power.run_until_cancelled(work(vault)).await.ok_or_else(down)?
     }
 
     /// Waits until no call is under way.
@@ -334,8 +299,11 @@ impl World {
         }
     }
 
+    /// Stops every machine, and returns what the model has found.
     pub fn shut_down(&self) -> Verdict {
-        (0..NODES).for_each(|node| self.kill_node(node));
+        for node in 0..NODES {
+            self.kill_node(node);
+        }
         *self.items.lock() = None;
         std::mem::take(&mut self.model.lock().verdict)
     }
