@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::source::{ItemsAt, Source};
 use crate::server::node::{backup_marker_path, last_run_path};
-use crate::vault::Vault;
+use crate::vault::pairing;
 
 const STORE_DIR: &str = "store";
 const INCOMING_DIR: &str = "incoming";
@@ -48,7 +48,7 @@ impl Folder {
             let database = Some(Database::named(&source.database));
             store.replace_identity(&Identity { store: server_store.id, vault: source.vault, database }).await?;
         }
-        let own_node = Vault::node_of(path).await?;
+        let own_node = pairing::read(path).await?.map(|paired| paired.node);
         Ok(Self { path: path.into(), store, own_node, _locks: locks })
     }
 
@@ -73,7 +73,7 @@ impl Folder {
         let remove_files = move || {
             durable::remove_tree(&incoming)?;
             durable::remove(&admin_password_path(&path))?;
-            Vault::forget_node_in(&path)
+            pairing::forget(&path)
         };
         let removed = blocking(move || Ok(remove_files())).await?;
         removed.with_context(|| format!("cannot tidy {}", self.path.display()))

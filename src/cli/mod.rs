@@ -39,7 +39,7 @@ use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::runtime::{self, Runtime};
 
-use crate::server::node::{LAST_RUN_FOR_DOCTOR, last_run_path};
+use crate::server::node::{SERVER_ONLY_KEYS, last_run_path};
 use crate::settings::{self, ConfigFile, Settings, with_variables};
 
 const EXAMPLES: &str = "\
@@ -211,7 +211,7 @@ fn settings_file(command_name: &str, matches: &ArgMatches) -> Result<Option<Conf
     if command_name == "serve" || !last_run.exists() {
         return Ok(None);
     }
-    let ignored_keys: &[&str] = if command_name == "doctor" { &[] } else { &LAST_RUN_FOR_DOCTOR };
+    let ignored_keys: &[&str] = if command_name == "doctor" { &[] } else { &SERVER_ONLY_KEYS };
     ConfigFile::read(&last_run, &settings::flags(), ignored_keys).map(Some)
 }
 

@@ -17,7 +17,7 @@ use super::report::Report;
 use crate::server::node::refuse_lost_items;
 use crate::server::url_of;
 use crate::settings::Settings;
-use crate::vault::{ExistingVault, Vault};
+use crate::vault::{ExistingVault, pairing, require_same_item_server};
 
 /// The subject of the findings about a start.
 pub const SUBJECT: &str = "start";
@@ -116,7 +116,7 @@ pub async fn connect(location: Location) -> Result<Option<Store>> {
 
 /// Holds the store against the data folder and the settings, as a start does. `store` is none if it is empty.
 pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result<()> {
-    let paired = Vault::store_of(&settings.data).await?;
+    let paired = pairing::read(&settings.data).await?;
     let identity = match store {
         Some(store) => store.identity().await?.map(|identity| (store, identity)),
         None => None,
@@ -127,7 +127,7 @@ pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result
             None => return Ok(()),
         }
     };
-    if paired.is_some_and(|paired| paired != identity.store) {
+    if paired.as_ref().is_some_and(|paired| paired.store != identity.store) {
         bail!("the data folder belongs to another store; check --store and --data");
     }
     if identity.vault != settings.vault_id {
@@ -146,10 +146,10 @@ pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result
     let url = url_of(settings.listen, settings.tls_cert.is_some());
     let built_in = format!("{}/Server", settings.public_url.as_ref().unwrap_or(&url));
     let this = NodeRecord {
-        id: Vault::node_of(&settings.data).await?.unwrap_or(NodeId(0)),
+        id: paired.map_or(NodeId(0), |paired| paired.node),
         url: settings.node_url.clone().unwrap_or(url),
         item_server: settings.item_server.clone().unwrap_or(built_in),
         hosts_item_server: settings.item_server.is_none(),
     };
-    Vault::require_same_item_server(&this, &store.nodes().await?)
+    require_same_item_server(&this, &store.nodes().await?)
 }

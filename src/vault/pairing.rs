@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{BlobId, Database, NodeId};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
-use chunkvault_storage::store::{Identity, NodeRecord, Store};
+use chunkvault_storage::store::{Identity, Store};
 use chunkvault_storage::{Error as StorageError, FORMAT, blocking, durable};
 use serde_json::Value;
 
@@ -167,23 +167,5 @@ impl StoreDatabases {
             self.store.replace_identity(&Identity { database, ..identity }).await?;
         }
         Ok(())
-    }
-}
-
-impl super::Vault {
-    pub async fn node_of(data: &Path) -> anyhow::Result<Option<NodeId>> {
-        Ok(read(data).await?.map(|pairing| pairing.node))
-    }
-
-    pub async fn store_of(data: &Path) -> anyhow::Result<Option<BlobId>> {
-        Ok(read(data).await?.map(|pairing| pairing.store))
-    }
-
-    pub fn forget_node_in(data: &Path) -> anyhow::Result<()> {
-        forget(data)
-    }
-
-    pub fn require_same_item_server(this: &NodeRecord, nodes: &[NodeRecord]) -> anyhow::Result<()> {
-        super::require_same_item_server(this, nodes)
     }
 }

@@ -10,7 +10,7 @@ use humantime::format_duration;
 use crate::settings::Settings;
 
 /// The keys of the file that describe a server. `doctor` reads them, and they do not apply to the offline commands.
-pub const LAST_RUN_FOR_DOCTOR: [&str; 8] =
+pub const SERVER_ONLY_KEYS: [&str; 8] =
     ["items-only", "listen", "min-free-disk", "node-url", "public-url", "tls-cert", "tls-key", "trusted-proxies"];
 
 const HEADING: &str =

@@ -15,7 +15,7 @@ use chunkvault_storage::store::Location;
 use object_store::ObjectStore;
 
 pub use self::conversions::location;
-pub use self::last_run::{LAST_RUN_FOR_DOCTOR, backup_marker_path, last_run_path, refuse_lost_items};
+pub use self::last_run::{SERVER_ONLY_KEYS, backup_marker_path, last_run_path, refuse_lost_items};
 use crate::client::peers::HttpPeers;
 use crate::metrics::Metrics;
 use crate::settings::{Settings, UnattachedFiles, secret};
