@@ -136,7 +136,10 @@ impl CopyQueue {
                 copy.on_demand = None;
             }
         }
-        self.enqueue(&[copy], Batch::default()).await
+        self.enqueue(&[copy], Batch::default()).await?;
+        // The job starts the target's worker. It queues new files itself, and so needs no waking for those.
+        self.new_files.work_queued.notify_one();
+        Ok(())
     }
 
     async fn apply_rules_to_new_files(&self) -> Result<()> {
