@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::{FileId, Region};
+use chunkvault_base::{FileId, Region, VaultId};
 use chunkvault_storage::Error as StorageError;
 use chunkvault_wire::text::url_escape;
 use futures_util::{StreamExt, TryStreamExt};
@@ -53,6 +53,11 @@ impl HttpPeers {
             Task::Prove => "&verify=1&task=prove",
             Task::Rescue => "&verify=1&task=rescue",
         };
+        self.post_replica(region, id, access, options).await
+    }
+
+    /// `options` is the rest of the query, from its `&` on.
+    async fn post_replica(&self, region: &Region, id: FileId, access: &Access, options: &str) -> Result<CopyState> {
         let url = format!("{}/vault/replica?fileId={id}{options}", region.base_url());
         let request = peer_request(Method::POST, region, url, access, 0)?;
         let uri = request.uri().clone();
@@ -81,6 +86,15 @@ impl Peers for HttpPeers {
             return Ok(CopyState::Failed(error.to_string()));
         }
         Err(error.to_string())
+    }
+
+    async fn report_demand(&self, region: &Region, id: FileId, access: &Access, target: VaultId) -> Result<(), String> {
+        // A vault that does not know this task takes it for a copy, which it holds already, and keeps its file.
+        let options = format!("&task=demand&target={target}");
+        match self.post_replica(region, id, access, &options).await {
+            Ok(_) => Ok(()),
+            Err(error) => Err(error.to_string()),
+        }
     }
 }
 

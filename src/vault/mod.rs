@@ -77,6 +77,7 @@ pub struct Vault {
     pub trash: custody::TrashListing,
     pub restores: custody::Restores,
     pub peer_tasks: Arc<regions::PeerTasks>,
+    pub on_demand: Arc<regions::OnDemand>,
     pub copy_queue: Arc<regions::CopyQueue>,
     pub checker: Arc<checking::Checker>,
     pub backups: backup::BackupSource,

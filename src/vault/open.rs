@@ -190,7 +190,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>) -> Assembled {
     let healing = Healing::new(resources, &damaged, &peer_tasks, &evidence);
     let copy_queue = CopyQueue::new(resources, &new_files, &topology, &other_regions, &evidence);
     let moves = Moves::new(resources, &topology, &other_regions, &doubts, &evidence, &trash);
-    let on_demand = OnDemand::new(resources, &copy_queue, &peer_tasks, &topology);
+    let on_demand = OnDemand::new(resources, &copy_queue, &peer_tasks, &topology, &other_regions);
 
     // Checking.
     let repairs = Repairs::new(
@@ -254,6 +254,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>) -> Assembled {
         commits,
         restores,
         peer_tasks,
+        on_demand,
         copy_queue,
         checker,
         nodes,

@@ -33,6 +33,32 @@ fn an_on_demand_rule_keeps_to_its_file_types_too() {
 }
 
 #[test]
+fn an_on_demand_move_takes_the_file_from_its_source_wherever_it_is_read() {
+    let world = world(2, &[]);
+    world.configure("priority admin munich");
+    world.configure("rule boston --on-demand --move --types pdf");
+    let unread = world.at(0).upload_named("unread.pdf", b"bytes");
+    let other_type = world.at(0).upload_named("a.docx", b"bytes");
+    for region in [0, 1] {
+        let id = world.at(0).upload_named("a.pdf", b"bytes");
+        eventually("a read brings the file", || {
+            world.at(region).reads(&id, b"bytes");
+            world.holders(&id).contains(&1)
+        });
+        world.await_holders(&id, &[1]);
+        world.regions[0].server.await_trashed(&id);
+        world.at(0).reads(&id, b"bytes");
+    }
+
+    let demand = |target: &str| format!("/vault/replica?fileId={other_type}&task=demand&target={target}");
+    world.at(0).request("POST", &demand("munich")).send().is(400).says("32-hex id");
+    world.at(0).request("POST", &demand(&world.regions[1].id)).send().is(200);
+    assert!(world.regions[0].server.run(&["status"]).ok().contains("munich: backlog 0"));
+    assert_eq!([world.holders(&unread), world.holders(&other_type)], [[0], [0]]);
+    world.await_clean();
+}
+
+#[test]
 fn copies_wait_for_their_rules_window() {
     let world = world(2, &[]);
     let hour = world.regions[0].server.status()["now_millis"].as_u64().unwrap() / 3_600_000;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_base::environment::Environment;
-use chunkvault_base::{FileKey, FileRecord, VaultId};
+use chunkvault_base::{FileId, FileKey, FileRecord, VaultId};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
@@ -12,11 +12,11 @@ use tokio::sync::Semaphore;
 use super::peer_tasks::PeerTasks;
 use super::queue::CopyQueue;
 use crate::upstream::Upstream;
-use crate::vault::access::{Grant, Reader};
+use crate::vault::access::{Access, Grant, Reader, authorise};
 use crate::vault::background::Tasks;
-use crate::vault::error::Result;
+use crate::vault::error::{Result, file_not_found};
 use crate::vault::resources::Resources;
-use crate::vault::topology::{Task, TopologyCache};
+use crate::vault::topology::{OtherRegions, Task, TopologyCache};
 
 /// A read happens once, so it should not miss a rule that was made a moment ago.
 const RULES_MAX_AGE: Duration = Duration::from_millis(250);
@@ -30,6 +30,7 @@ pub struct OnDemand {
     queue: Arc<CopyQueue>,
     peer_tasks: Arc<PeerTasks>,
     topology: Arc<TopologyCache>,
+    other_regions: Arc<OtherRegions>,
     upstream: Arc<Upstream>,
     environment: Environment,
     tasks: Tasks,
@@ -41,6 +42,7 @@ impl OnDemand {
         queue: &Arc<CopyQueue>,
         peer_tasks: &Arc<PeerTasks>,
         topology: &Arc<TopologyCache>,
+        other_regions: &Arc<OtherRegions>,
     ) -> Arc<Self> {
         Arc::new(Self {
             slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
@@ -48,6 +50,7 @@ impl OnDemand {
             queue: queue.clone(),
             peer_tasks: peer_tasks.clone(),
             topology: topology.clone(),
+            other_regions: other_regions.clone(),
             upstream: resources.upstream.clone(),
             environment: resources.environment.clone(),
             tasks: resources.tasks.clone(),
@@ -100,8 +103,27 @@ impl OnDemand {
         if rules.is_empty() || self.preferred_by(&reader).await? != Some(self.vault) {
             return Ok(());
         }
+        // Only the source can give up its copy. It is told first: once this vault has the file, no read comes this
+        // way again, so nothing would make up for a report that was lost.
+        for rule in rules.iter().filter(|rule| rule.moves) {
+            if let Some(source) = topology.region(rule.source) {
+                self.other_regions.report_demand(source, key.id, self.vault).await?;
+            }
+        }
         self.peer_tasks.join_or_start(key, Task::Copy)?;
         Ok(())
+    }
+
+    /// Takes another region's word that a file of this vault has been read there, and queues what the on-demand rules
+    /// call for. Anyone who may read the file may say so, since the rules alone decide what follows.
+    pub async fn take_report(&self, access: Access, id: FileId, target: VaultId) -> Result<()> {
+        let grant = authorise(&self.upstream, access, id).await?;
+        if !self.upstream.can_ask_about(&grant.key.database) || grant.record.at(self.vault).is_none() {
+            return file_not_found(id);
+        }
+        // The other region may know of a rule that this one has not read yet.
+        let topology = self.topology.get(Duration::ZERO).await?;
+        self.queue.add_on_demand(id, target, &topology).await
     }
 
     async fn preferred_by(&self, reader: &Reader) -> Result<Option<VaultId>> {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::{FileId, Region};
+use chunkvault_base::{FileId, Region, VaultId};
 use chunkvault_storage::Error as StorageError;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -155,5 +155,10 @@ impl Peers for Network {
     async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String> {
         let ask = |vault: Arc<Vault>| async move { vault.peer_tasks.serve(access.clone(), id, task).await };
         self.call(region, format!("{task:?} {id}"), ask).await
+    }
+
+    async fn report_demand(&self, region: &Region, id: FileId, access: &Access, target: VaultId) -> Result<(), String> {
+        let report = |vault: Arc<Vault>| async move { vault.on_demand.take_report(access.clone(), id, target).await };
+        self.call(region, format!("demand {id}"), report).await
     }
 }

@@ -42,8 +42,8 @@ const BEGINNING: Duration = Duration::from_secs(1_800_000_000);
 /// The item server's place among the machines, which is after the nodes.
 const ITEM_SERVER_MACHINE: usize = NODES;
 /// The `initiator_type` and `replication_type` that a rule may have. A Move is listed twice, to be drawn more often.
-const RULE_KINDS: [(&str, &str); 4] =
-    [("onChange", "Copy"), ("onChange", "Move"), ("onChange", "Move"), ("onDemand", "Copy")];
+const RULE_KINDS: [(&str, &str); 5] =
+    [("onChange", "Copy"), ("onChange", "Move"), ("onChange", "Move"), ("onDemand", "Copy"), ("onDemand", "Move")];
 
 /// Returns a node's region. Nodes 0 and 1 share the first region.
 pub fn region_of(node: usize) -> usize {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::cache::{TopologyCache, USUAL_MAX_AGE};
 use crate::upstream::Upstream;
 use crate::vault::access::Access;
-use crate::vault::error::{Code, Result};
+use crate::vault::error::{Code, Error, Result};
 use crate::vault::resources::Resources;
 
 /// The pause before a region that is still at work is asked again.
@@ -24,6 +24,9 @@ pub trait Peers: Send + Sync {
 
     /// Starts a task at the region, or asks how it stands.
     async fn ask(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState, String>;
+
+    /// Tells the region that its file has been read at `target`, so that it applies its on-demand rules.
+    async fn report_demand(&self, region: &Region, id: FileId, access: &Access, target: VaultId) -> Result<(), String>;
 }
 
 /// What one region asks of another about a file.
@@ -96,8 +99,15 @@ impl OtherRegions {
         };
         match self.peers.ask(region, id, &access, task).await {
             Ok(state) => Ok(Some(state)),
-            Err(cause) => Code::RegionUnavailable.fail(format!("region {:?}: {cause}", region.name)),
+            Err(cause) => Err(unavailable(region, &cause)),
         }
+    }
+
+    /// Tells the region that its file has been read at `target`. It returns once the region has noted that.
+    pub async fn report_demand(&self, region: &Region, id: FileId, target: VaultId) -> Result<()> {
+        let access = self.access_to(id).await?;
+        let reported = self.peers.report_demand(region, id, &access, target).await;
+        reported.map_err(|cause| unavailable(region, &cause))
     }
 
     /// Asks a vault to do a task, and waits for as long as it is at work.
@@ -114,4 +124,8 @@ impl OtherRegions {
             }
         }
     }
+}
+
+fn unavailable(region: &Region, cause: &str) -> Error {
+    Code::RegionUnavailable.because(format!("region {:?}: {cause}", region.name))
 }
