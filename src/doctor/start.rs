@@ -118,15 +118,16 @@ pub async fn connect(location: Location) -> Result<Option<Store>> {
 pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result<()> {
     let paired = pairing::read(&settings.data).await?;
     let identity = match store {
-        Some(store) => store.identity().await?.map(|identity| (store, identity)),
+        Some(store) => store.identity().await?,
         None => None,
     };
-    let Some((store, identity)) = identity else {
-        match paired {
-            Some(_) => bail!("it is empty, but the data folder belongs to a store in use. Is a mount missing?"),
-            None => return Ok(()),
+    let (Some(store), Some(identity)) = (store, identity) else {
+        if paired.is_some() {
+            bail!("it is empty, but the data folder belongs to a store in use. Is a mount missing?");
         }
+        return Ok(());
     };
+
     if paired.as_ref().is_some_and(|paired| paired.store != identity.store) {
         bail!("the data folder belongs to another store; check --store and --data");
     }
@@ -134,22 +135,29 @@ pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result
         bail!("it belongs to vault {}, not {}; check --vault-id and --store", identity.vault, settings.vault_id);
     }
     let is_switching = settings.switch_item_server && settings.item_server.is_some();
-    if let Some(earlier) = identity.database.filter(|earlier| *earlier != Database::named(&settings.database))
+    if let Some(earlier) = identity.database
+        && earlier != Database::named(&settings.database)
         && !is_switching
         && store.databases().await?.contains(&earlier)
     {
         bail!("its files belong to database {}, not {}; check --database", earlier.name(), settings.database);
     }
+
     if settings.switch_item_server {
         return Ok(());
     }
+    let id = paired.map_or(NodeId(0), |paired| paired.node);
+    require_same_item_server(&node_record(settings, id), &store.nodes().await?)
+}
+
+/// What a server with these settings would tell the other nodes of itself.
+fn node_record(settings: &Settings, id: NodeId) -> NodeRecord {
     let url = url_of(settings.listen, settings.tls_cert.is_some());
     let built_in = format!("{}/Server", settings.public_url.as_ref().unwrap_or(&url));
-    let this = NodeRecord {
-        id: paired.map_or(NodeId(0), |paired| paired.node),
+    NodeRecord {
+        id,
         url: settings.node_url.clone().unwrap_or(url),
         item_server: settings.item_server.clone().unwrap_or(built_in),
         hosts_item_server: settings.item_server.is_none(),
-    };
-    require_same_item_server(&this, &store.nodes().await?)
+    }
 }
