@@ -37,7 +37,7 @@ pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 
 
 /// Runs `work`, whose input has this many `bytes`. It goes to a low-priority thread if the input is large enough to
 /// hold up other connections, and otherwise runs at once on the caller's.
-pub async fn sized<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
+pub async fn run_by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
     if bytes <= MAX_INLINE_BYTES {
         return Ok(work());
     }

@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use super::event::Event;
 use super::folder::Folder;
 use super::inventory::Inventory;
-use crate::client::download::Described;
+use crate::client::download::FileInfo;
 use crate::client::{Client, ClientError};
 
 /// What a backup does about the blobs that earlier runs have left in the folder.
@@ -70,7 +70,7 @@ impl BlobFetcher<'_> {
         let Manifest { database, id, blob, size, .. } = manifest;
         let server = &self.client.url;
         let url = format!("{server}/admin/backup/blob?database={database}&fileId={id}&blob={blob}&size={size}");
-        let expected = Described { name: String::new(), size: *size, xxh3: Some(manifest.xxh3) };
+        let expected = FileInfo { name: String::new(), size: *size, xxh3: Some(manifest.xxh3) };
         let partial = self.folder.incoming().join(format!("{id}.{blob}"));
         let path = self.folder.blob_path(manifest);
 

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::Credentials;
-use chunkvault_wire::text::url_mend;
+use chunkvault_wire::text::escape_for_request_line;
 use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
@@ -115,7 +115,7 @@ impl Client {
         let body = body.map(Value::to_string).unwrap_or_default();
         let request = Request::builder()
             .method(method)
-            .uri(url_mend(&absolute_url))
+            .uri(escape_for_request_line(&absolute_url))
             .header("content-type", "application/json")
             .body(body.into())?;
         Ok(request)

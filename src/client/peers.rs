@@ -9,7 +9,7 @@ use chunkvault_wire::text::url_escape;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{Method, Request};
 
-use super::download::{Described, Remote};
+use super::download::{FileInfo, IncomingFile};
 use super::{ClientError, Result, download, open, parse_json, read};
 use crate::upstream::http_client::HttpClient;
 use crate::vault::{Access, CopyState, Fetched, Peers, Task};
@@ -37,8 +37,8 @@ impl HttpPeers {
         let uri = request.uri().clone();
         let response = open(&self.http, request, self.max_silence).await?;
 
-        let Remote { file, bytes } = Remote::new(uri, response, offset, self.max_silence)?;
-        let Described { name, size, xxh3: Some(xxh3) } = file else {
+        let IncomingFile { file, bytes } = IncomingFile::new(uri, response, offset, self.max_silence)?;
+        let FileInfo { name, size, xxh3: Some(xxh3) } = file else {
             return Err(ClientError::Other("its ETag is no digest, so a copy could not be verified".into()));
         };
         let bytes = bytes.map_err(|error| StorageError::Damaged(error.to_string())).boxed();

@@ -52,7 +52,7 @@ pub async fn try_store(settings: &Settings, scratch: &Scratch, report: &mut Repo
     let small_file = try_file(&trial, SMALL_FILE_BYTES, advice, report).await?;
     let large_file = try_file(&trial, LARGE_FILE_BYTES, large_file_advice, report).await?;
     if is_bucket {
-        report.require(SUBJECT, trial.store.try_abort().await, ABORT_ADVICE);
+        report.require(SUBJECT, trial.store.probe_abort().await, ABORT_ADVICE);
         tokio::time::sleep(PAUSE_BEFORE_DELETING).await;
     }
 
@@ -178,7 +178,7 @@ impl TrialStore {
     async fn publish(&self, file: &NewFile) -> Result<()> {
         let files = std::slice::from_ref(file);
         if let Err(error) = self.store.place(files).await {
-            self.store.forget(file.manifest.blob);
+            self.store.forget_progress(file.manifest.blob);
             _ = self.store.abort_abandoned().await;
             return Err(error.into());
         }

@@ -83,7 +83,7 @@ impl HourlyLog {
     }
 
     /// Appends an entry to the segment of the hour that `now_seconds` is in, and returns where it is.
-    pub async fn add(&self, entry: Bytes, now_seconds: u64) -> Result<LogPosition> {
+    pub async fn append(&self, entry: Bytes, now_seconds: u64) -> Result<LogPosition> {
         let hour = now_seconds / SECONDS_IN_AN_HOUR;
         let path = self.segment_path(hour);
         let open_segment = self.open_segment.clone();

@@ -14,7 +14,7 @@ use super::commit::{CommitBody, DeclaredFile, Forward, MeasuredBatch, Measuremen
 use super::json::Checked;
 use super::odata::path;
 use super::odata::path::Segment;
-use super::text::{excerpt, url_mend};
+use super::text::{excerpt, escape_for_request_line};
 use super::{Result, WireError, batch, malformed};
 
 /// Every other inner header is dropped, so that none can carry credentials or another method.
@@ -97,7 +97,7 @@ impl BatchReader {
         }
         let file_count = self.files.len() - files_before;
 
-        message.first_line = format!("{method} {} HTTP/1.1", url_mend(url));
+        message.first_line = format!("{method} {} HTTP/1.1", escape_for_request_line(url));
         message.headers.retain(|(name, _)| KEPT_HEADERS.iter().any(|kept| kept.eq_ignore_ascii_case(name)));
         if has_json {
             replace_header(&mut message, "Content-Type", "application/json");

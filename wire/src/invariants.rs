@@ -13,7 +13,7 @@ use crate::commit_batch::BatchCommit;
 use crate::json::Json;
 use crate::odata::options::Options;
 use crate::odata::{filter, path};
-use crate::range::{ContentRange, Wanted, wanted};
+use crate::range::{ContentRange, RequestedRange, requested};
 use crate::{batch, disposition, odata, text, xml};
 
 /// The vault that the seeds name.
@@ -33,7 +33,7 @@ pub fn headers(input: &[u8]) {
     }
 
     for size in [0, 1, 1000, u64::MAX] {
-        if let Wanted::Part(range) = wanted(&header, size) {
+        if let RequestedRange::Part(range) = requested(&header, size) {
             assert!(range.start < range.end);
             assert!(range.end <= size);
         }

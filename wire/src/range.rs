@@ -5,7 +5,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::text::{excerpt, strip_prefix_any_case, unsigned};
+use crate::text::{excerpt, strip_prefix_any_case, parse_unsigned};
 use crate::{Result, malformed};
 
 /// The place of a chunk in its file.
@@ -51,12 +51,12 @@ impl ContentRange {
 fn split_off_file_size(header: &str) -> Option<(&str, u64)> {
     let after_unit = strip_prefix_any_case(header.trim(), "bytes")?;
     let (span, file_size) = after_unit.trim_start_matches([' ', '=']).split_once('/')?;
-    Some((span, unsigned(file_size)?))
+    Some((span, parse_unsigned(file_size)?))
 }
 
 fn first_and_last(span: &str) -> Option<(u64, u64)> {
     let (first, last) = span.split_once('-')?;
-    Some((unsigned(first)?, unsigned(last)?))
+    Some((parse_unsigned(first)?, parse_unsigned(last)?))
 }
 
 /// Writes the value of a Content-Range header.
@@ -72,7 +72,7 @@ impl fmt::Display for ContentRange {
 
 /// The bytes that a download asks for.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Wanted {
+pub enum RequestedRange {
     Whole,
     /// A range that lies within the file and is not empty.
     Part(Range<u64>),
@@ -83,22 +83,22 @@ pub enum Wanted {
 /// Applies a Range header to a file of `size` bytes.
 ///
 /// A malformed header, or one with several ranges, asks for the whole file, as HTTP allows.
-pub fn wanted(header: &str, size: u64) -> Wanted {
+pub fn requested(header: &str, size: u64) -> RequestedRange {
     let Some(span) = strip_prefix_any_case(header.trim(), "bytes=") else {
-        return Wanted::Whole;
+        return RequestedRange::Whole;
     };
     let Some((first, last)) = span.split_once('-') else {
-        return Wanted::Whole;
+        return RequestedRange::Whole;
     };
 
-    let range = match (unsigned(first), unsigned(last)) {
+    let range = match (parse_unsigned(first), parse_unsigned(last)) {
         // `100-199` may reach past the end of the file.
         (Some(first), Some(last)) if first <= last => first..last.saturating_add(1).min(size),
         // `100-` is everything from that byte on.
         (Some(first), None) if last.trim().is_empty() => first..size,
         // `-100` is the last 100 bytes.
         (None, Some(count)) if first.trim().is_empty() => size.saturating_sub(count)..size,
-        _ => return Wanted::Whole,
+        _ => return RequestedRange::Whole,
     };
-    if range.is_empty() { Wanted::Unsatisfiable } else { Wanted::Part(range) }
+    if range.is_empty() { RequestedRange::Unsatisfiable } else { RequestedRange::Part(range) }
 }

@@ -40,7 +40,7 @@ pub(crate) fn without_utf8_bom(bytes: &[u8]) -> &[u8] {
 }
 
 /// Parses a whole number that consists only of digits. [`str::parse`] alone would also take a sign.
-pub fn unsigned(text: &str) -> Option<u64> {
+pub fn parse_unsigned(text: &str) -> Option<u64> {
     let digits = text.trim();
     if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
@@ -93,7 +93,7 @@ pub fn url_escape(text: &str) -> String {
 }
 
 /// Escapes only those characters of a whole URL that cannot stand in a request line. Its own escapes stay as they are.
-pub fn url_mend(url: &str) -> String {
+pub fn escape_for_request_line(url: &str) -> String {
     const FORBIDDEN: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'#').add(b'`').add(b'\\');
     utf8_percent_encode(url, FORBIDDEN).to_string()
 }
@@ -101,8 +101,8 @@ pub fn url_mend(url: &str) -> String {
 /// Parses a time of day, written as `H:MM` or `HH:MM` and up to `24:00`, into minutes since midnight.
 pub fn minute_of_day(text: &str) -> Option<u32> {
     let (hour_digits, minute_digits) = text.trim().split_once(':')?;
-    let hours = unsigned(hour_digits)?;
-    let minutes = unsigned(minute_digits)?;
+    let hours = parse_unsigned(hour_digits)?;
+    let minutes = parse_unsigned(minute_digits)?;
     if minute_digits.len() != 2 || minutes >= MINUTES_PER_HOUR {
         return None;
     }

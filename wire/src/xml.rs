@@ -38,7 +38,7 @@ impl Element {
     }
 
     /// Returns all the children of this name.
-    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
+    pub fn children_named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Self> {
         self.children.iter().filter(move |child| child.name == name)
     }
 
@@ -57,11 +57,11 @@ pub struct Document {
 
 /// Parses a whole document. One with a DTD is refused.
 pub fn parse(bytes: &[u8], max_nesting: usize) -> Result<Document> {
-    parse_top(bytes, max_nesting, max_nesting)
+    parse_top_levels(bytes, max_nesting, max_nesting)
 }
 
 /// Checks the whole document, but keeps only the elements of its first `kept_levels` levels, to save memory.
-pub fn parse_top(bytes: &[u8], max_nesting: usize, kept_levels: usize) -> Result<Document> {
+pub fn parse_top_levels(bytes: &[u8], max_nesting: usize, kept_levels: usize) -> Result<Document> {
     // A second byte order mark would be skipped by the reader, and that would shift every position.
     let text = decode(bytes)?.trim_start_matches(BYTE_ORDER_MARK).to_string();
     let mut reader = quick_xml::Reader::from_str(&text);

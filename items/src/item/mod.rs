@@ -64,7 +64,7 @@ impl Item {
 
     /// Returns the targets of the links that are loaded with the item: `created_by_id`, `modified_by_id`, `source_id`,
     /// `related_id` and `permission_id`, in that order.
-    pub fn columns(&self) -> [Option<Seq>; 5] {
+    pub fn loaded_links(&self) -> [Option<Seq>; 5] {
         [self.created_by, self.modified_by, self.source, self.related, self.permission]
     }
 

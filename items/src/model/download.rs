@@ -14,7 +14,7 @@ use crate::item::names::{DEFAULT_VAULT, READ_PRIORITY};
 const TOKEN_LIFETIME_SECONDS: u64 = 300;
 
 /// A File that the caller may download, with all that a redirect to a vault needs.
-pub struct Readable {
+pub struct Download {
     /// The File's `filename`.
     pub name: String,
     pub claims: DownloadClaims,
@@ -24,7 +24,7 @@ pub struct Readable {
 
 impl Session<'_> {
     /// Prepares the download of a File, which must be one that the caller may read.
-    pub fn download_of(&self, file: &Item) -> Result<Readable> {
+    pub fn download_of(&self, file: &Item) -> Result<Download> {
         let record = self.record(file)?;
         let preferred = self.preferred_vaults()?;
         let mut holders = self.vaults_holding(&record)?;
@@ -42,7 +42,7 @@ impl Session<'_> {
             record,
             prefers: preferred.first().copied(),
         };
-        Ok(Readable { name: file.text("filename").unwrap_or_default(), claims, holders })
+        Ok(Download { name: file.text("filename").unwrap_or_default(), claims, holders })
     }
 
     /// Returns the vaults that hold a file's newest version and have a URL.

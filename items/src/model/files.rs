@@ -2,7 +2,7 @@
 
 use chunkvault_base::extension::{LOCATED_TRANSACTION, MeasuredFile, NewFile, Origin, digest_of_new_files};
 use chunkvault_base::{FileId, FileRecord, Located, VaultId};
-use chunkvault_wire::text::unsigned;
+use chunkvault_wire::text::parse_unsigned;
 
 use super::draft::Draft;
 use super::session::Session;
@@ -16,7 +16,7 @@ pub const FIRST_VERSION: u64 = 1;
 
 /// Returns a plain property that is a whole number, whether it is stored as one or as text.
 pub fn number(item: &Item, name: &str) -> Option<u64> {
-    unsigned(&item.text(name)?)
+    parse_unsigned(&item.text(name)?)
 }
 
 fn version_of(located: &Item) -> u64 {

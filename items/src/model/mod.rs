@@ -39,7 +39,7 @@ pub use self::api_keys::{IssuedApiKey, check_key_name};
 pub use self::authority::{Actor, Authority, VaultEndorsement};
 pub use self::change::Parent;
 pub use self::context::Context;
-pub use self::download::Readable;
+pub use self::download::Download;
 pub use self::draft::{Action, Draft, Field};
 pub use self::lookup::Link;
 pub use self::paging::Bookmark;

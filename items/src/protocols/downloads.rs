@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use chunkvault_base::Region;
 use chunkvault_wire::json::Json;
-use chunkvault_wire::text::{url_escape, url_mend};
+use chunkvault_wire::text::{url_escape, escape_for_request_line};
 use serde_json::json;
 
 use super::reply::Reply;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Authority, FILE, Readable};
+use crate::model::{Authority, FILE, Download};
 
 const PROBE_STANDS_FOR: Duration = Duration::from_secs(3);
 /// The name in a redirect is a courtesy. A longer one would make a URL that servers refuse.
@@ -40,14 +40,14 @@ impl Items {
     }
 
     /// Sends the reader to a vault that holds the file, with a token for it.
-    pub(super) async fn redirect(&self, who: &Authority, file: Readable) -> Result<Reply> {
+    pub(super) async fn redirect(&self, who: &Authority, file: Download) -> Result<Reply> {
         let Some(vault) = self.best_holder(&file.holders).await else {
             return Err(ItemError::NotFound("no vault that holds the File has a vault_url".into()));
         };
         let name: String = file.name.chars().take(MAX_NAME_CHARS).collect();
         let location = format!(
             "{url}?dbName={database}&fileId={id}&fileName={name}&vaultId={vault}&token={token}",
-            url = url_mend(&self.context.url_for(who, &vault.url)),
+            url = escape_for_request_line(&self.context.url_for(who, &vault.url)),
             database = url_escape(&self.context.database),
             id = file.claims.file,
             name = url_escape(&name),

@@ -1,6 +1,6 @@
 //! Downloading a file: from the nearest vault, resumed by range, and verified against its digest.
 
-mod remote;
+mod incoming;
 mod sink;
 mod sources;
 
@@ -14,7 +14,7 @@ use futures_util::TryStreamExt;
 use http::Method;
 use tokio::sync::Mutex;
 
-pub use self::remote::{Described, Remote, request};
+pub use self::incoming::{FileInfo, IncomingFile, request};
 use self::sink::Sink;
 use super::{Client, ClientError, Result};
 
@@ -54,7 +54,7 @@ impl Client {
     pub async fn download_resuming(
         &self,
         url: &str,
-        file: &Described,
+        file: &FileInfo,
         partial: &Path,
         path: &Path,
         progress: OnProgress<'_>,
@@ -96,7 +96,7 @@ impl Client {
     }
 
     /// Makes one request for the bytes of a file from `offset` on, and leaves it to the caller to read and verify them.
-    pub async fn fetch(&self, method: Method, url: &str, offset: u64) -> Result<Remote> {
+    pub async fn fetch(&self, method: Method, url: &str, offset: u64) -> Result<IncomingFile> {
         self.fetch_with_timeout(method, url, offset, SILENCE).await
     }
 
@@ -106,10 +106,10 @@ impl Client {
         url: &str,
         offset: u64,
         head_timeout: Duration,
-    ) -> Result<Remote> {
+    ) -> Result<IncomingFile> {
         let request = request(method, url, offset).body(Bytes::new())?;
         let response = self.open(&request, head_timeout).await?;
-        Remote::new(request.uri().clone(), response, offset, SILENCE)
+        IncomingFile::new(request.uri().clone(), response, offset, SILENCE)
     }
 
     /// Tries each source once. If all of them fail, it returns the failure that says most.
@@ -176,7 +176,7 @@ impl Client {
     }
 
     /// Asks for the name, size and digest of the file at `url`.
-    async fn describe(&self, url: &str) -> Result<Described> {
+    async fn describe(&self, url: &str) -> Result<FileInfo> {
         let remote = match self.fetch(Method::HEAD, url, 0).await {
             // The reply to a HEAD has no body to say why it is refused.
             Err(ClientError::Refused { .. }) => self.fetch(Method::GET, url, 0).await?,
@@ -187,7 +187,7 @@ impl Client {
 
     /// Writes the rest of the file to `sink`, and verifies the whole. It goes on at once after each break that has
     /// brought some bytes.
-    async fn fill(&self, url: &str, file: &Described, sink: &mut Sink, progress: OnProgress<'_>) -> Result<()> {
+    async fn fill(&self, url: &str, file: &FileInfo, sink: &mut Sink, progress: OnProgress<'_>) -> Result<()> {
         while sink.length_bytes() < file.size {
             let offset = sink.length_bytes();
             let mut remote = self.fetch(Method::GET, url, offset).await?;

@@ -9,7 +9,7 @@ use futures_util::TryStreamExt;
 use tokio::fs::File;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::remote::Described;
+use super::incoming::FileInfo;
 use crate::client::{ClientError, Result};
 
 /// Takes the bytes of one file in order, and keeps their count and their running digest.
@@ -80,7 +80,7 @@ impl Sink {
     }
 
     /// Fails unless the bytes so far have the file's size and, if the vault has told one, its digest.
-    pub fn verify(&self, file: &Described) -> Result<()> {
+    pub fn verify(&self, file: &FileInfo) -> Result<()> {
         let has_size = self.length_bytes == file.size;
         let has_digest = file.xxh3.is_none_or(|xxh3| xxh3.0 == self.hasher.digest128());
         if has_size && has_digest { Ok(()) } else { Err(ClientError::Damaged) }

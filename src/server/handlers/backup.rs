@@ -3,7 +3,7 @@
 use chunkvault_base::{Database, FileKey};
 use chunkvault_storage::store::Claim;
 use chunkvault_storage::{BufferPool, Error as StorageError, FileReader, digests_of};
-use chunkvault_wire::text::unsigned;
+use chunkvault_wire::text::parse_unsigned;
 
 use super::ranges::Selection;
 use crate::backup::{ItemsAt, Source};
@@ -137,7 +137,7 @@ async fn blob(app: &App, call: &mut Call) -> Result<Response> {
 }
 
 fn query_number(call: &Call, name: &str) -> Result<u64> {
-    let number = call.query(name).and_then(|text| unsigned(&text));
+    let number = call.query(name).and_then(|text| parse_unsigned(&text));
     number.ok_or_else(|| Code::BadRequest.because(format!("the query needs {name}, as a whole number")))
 }
 

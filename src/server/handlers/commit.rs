@@ -33,7 +33,7 @@ pub async fn parse_within_budget<Commit: CommitBody + 'static>(
         let charge = memory.charge(commit.weight() + bytes_for_files(commit.files()))?;
         Ok(Arc::new(ChargedCommit { commit, _charge: charge }))
     };
-    cpu::sized(body_bytes, work).await?
+    cpu::run_by_size(body_bytes, work).await?
 }
 
 fn bytes_for_files(files: &[DeclaredFile]) -> usize {

@@ -82,7 +82,7 @@ async fn progress(app: &App, caller: &Caller, id: TransactionId, call: &mut Call
 
     let memory = call.memory.clone();
     let write_report = move || reply::charged_json(&memory, &progress);
-    let response = cpu::sized(charge.bytes(), write_report).await??;
+    let response = cpu::run_by_size(charge.bytes(), write_report).await??;
     Ok(response.with("cache-control", "no-store"))
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use chunkvault_wire::range::{ContentRange, Wanted, wanted};
+use chunkvault_wire::range::{ContentRange, RequestedRange, requested};
 
 use crate::server::reply::{self, Response, WithHeader};
 use crate::upstream::http_client::Body;
@@ -18,14 +18,14 @@ pub struct Selection {
 impl Selection {
     /// Selects what a `Range` header names, or all without one. Returns `None` if the range lies outside the file.
     pub fn of(range_header: Option<String>, file_size: u64) -> Option<Self> {
-        let wanted = match range_header {
-            Some(header) => wanted(&header, file_size),
-            None => Wanted::Whole,
+        let requested_range = match range_header {
+            Some(header) => requested(&header, file_size),
+            None => RequestedRange::Whole,
         };
-        match wanted {
-            Wanted::Whole => Some(Self { range: 0..file_size, file_size, is_partial: false }),
-            Wanted::Part(range) => Some(Self { range, file_size, is_partial: true }),
-            Wanted::Unsatisfiable => None,
+        match requested_range {
+            RequestedRange::Whole => Some(Self { range: 0..file_size, file_size, is_partial: false }),
+            RequestedRange::Part(range) => Some(Self { range, file_size, is_partial: true }),
+            RequestedRange::Unsatisfiable => None,
         }
     }
 

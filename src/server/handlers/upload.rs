@@ -1,7 +1,7 @@
 //! Serves `UploadFile`, which brings one chunk of a file and is the same for OData and SOAP.
 
 use chunkvault_wire::range::ContentRange;
-use chunkvault_wire::text::{excerpt, unsigned};
+use chunkvault_wire::text::{excerpt, parse_unsigned};
 
 use crate::server::app::App;
 use crate::server::request::Call;
@@ -78,7 +78,7 @@ fn declared_checksum(call: &Call) -> Result<Option<u32>> {
     }
 
     let Some(text) = call.header("aras-content-range-checksum") else { return Ok(None) };
-    let Some(checksum) = unsigned(&text).and_then(|number| u32::try_from(number).ok()) else {
+    let Some(checksum) = parse_unsigned(&text).and_then(|number| u32::try_from(number).ok()) else {
         let message = format!("the checksum {} must be the body's xxHash32, in unsigned decimal", excerpt(&text));
         return Code::BadRequest.fail(message);
     };

@@ -159,7 +159,7 @@ impl ItemServer for RemoteItemServer {
 
     async fn commit(&self, proof: Proof<'_>, commit: CommitCall<'_>) -> CommitAnswer {
         let body = commit.body.clone();
-        let request = match cpu::sized(body.length(), move || body.write()).await {
+        let request = match cpu::run_by_size(body.length(), move || body.write()).await {
             Ok(written) => requests::commit(&proof, commit, written),
             Err(stopped) => Err(stopped.to_string()),
         };
@@ -174,7 +174,7 @@ impl ItemServer for RemoteItemServer {
 
         let rejected = rejected_by(&response);
         let body = commit.body.clone();
-        let judged = cpu::sized(response.body().len(), move || verdict::judge(&body, &response)).await;
+        let judged = cpu::run_by_size(response.body().len(), move || verdict::judge(&body, &response)).await;
         let verdict = judged.unwrap_or_else(|stopped| Verdict::unknown(stopped.to_string()));
         CommitAnswer { verdict, rejected }
     }

@@ -62,7 +62,7 @@ fn judge_batch(commit: &MeasuredBatch, reply: Reply) -> Verdict {
 }
 
 fn judge_envelope(reply: Reply) -> Verdict {
-    let document = xml::parse_top(&reply.body, MAX_REPLY_NESTING, VERDICT_LEVELS).ok();
+    let document = xml::parse_top_levels(&reply.body, MAX_REPLY_NESTING, VERDICT_LEVELS).ok();
     let body = document.as_ref().and_then(|document| soap::body(&document.root));
     let holds = |name| body.is_some_and(|body| body.child(name).is_some());
     match reply.status {

@@ -183,7 +183,7 @@ impl Endings {
             return Ok(());
         }
         for upload in &uploads {
-            self.store.forget(upload.blob);
+            self.store.forget_progress(upload.blob);
         }
         Ok(blocking(move || uploads.iter().try_for_each(|upload| upload.staged.discard())).await?)
     }
@@ -192,7 +192,7 @@ impl Endings {
         let if_short = |header: &Option<String>| header.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
         let mut body = None;
         if !reply.body.is_empty() {
-            body = Some(self.replies.add(reply.body.clone(), self.clock.seconds()).await?);
+            body = Some(self.replies.append(reply.body.clone(), self.clock.seconds()).await?);
         }
         Ok(StoredReply {
             status: reply.status,

@@ -20,9 +20,9 @@ impl Store {
     }
 
     /// Forgets what a bucket has taken of a file that is published or discarded. It deletes nothing.
-    pub fn forget(&self, blob: BlobId) {
+    pub fn forget_progress(&self, blob: BlobId) {
         if let Publisher::Bucket(bucket) = &self.publisher {
-            bucket.forget(blob);
+            bucket.forget_progress(blob);
         }
     }
 
@@ -33,14 +33,14 @@ impl Store {
     }
 
     /// Fails if a bucket does not allow the aborts that [`Self::abort_abandoned`] needs.
-    pub async fn try_abort(&self) -> Result<()> {
+    pub async fn probe_abort(&self) -> Result<()> {
         let Publisher::Bucket(bucket) = &self.publisher else { return Ok(()) };
-        bucket.try_abort(&keys::probe()).await
+        bucket.probe_abort(&keys::probe()).await
     }
 
     /// Gets the files' bytes to where the store is. No file id is taken yet.
     ///
-    /// What a bucket has taken is not sent again until [`Self::forget`], so a repeat goes on from there.
+    /// What a bucket has taken is not sent again until [`Self::forget_progress`], so a repeat goes on from there.
     pub async fn place(&self, files: &[NewFile]) -> Result<()> {
         match &self.publisher {
             Publisher::Folder(folder) => {

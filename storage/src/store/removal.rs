@@ -28,7 +28,7 @@ impl Store {
         failpoint("store.unclaimed").map_err(|_| Error::Stopped)?;
 
         for claim in claims {
-            self.forget(claim.blob);
+            self.forget_progress(claim.blob);
         }
         let blobs: Vec<_> = claims.iter().map(Claim::blob_path).collect();
         let deletions = blobs.iter().map(|blob| self.objects.delete(blob)).collect();
@@ -50,9 +50,9 @@ impl Store {
 
     /// Sends a blob to the bucket from its first byte, and reads it back.
     async fn send_again(&self, file: &NewFile) -> Result<()> {
-        self.forget(file.manifest.blob);
+        self.forget_progress(file.manifest.blob);
         let placed = self.place(std::slice::from_ref(file)).await;
-        self.forget(file.manifest.blob);
+        self.forget_progress(file.manifest.blob);
         placed?;
 
         // The damaged blob may have had the right size too, so only its bytes show that it was replaced.

@@ -33,7 +33,7 @@ pub(super) fn is_new_file(element: &Element) -> bool {
 }
 
 pub(super) fn located_rows(file: &Element) -> impl Iterator<Item = &Element> {
-    file.all("Relationships").flat_map(|rows| &rows.children).filter(|row| is_item(row, "Located"))
+    file.children_named("Relationships").flat_map(|rows| &rows.children).filter(|row| is_item(row, "Located"))
 }
 
 /// Returns the new Files anywhere under `root`.

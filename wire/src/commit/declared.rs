@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use chunkvault_base::{FileId, Md5, VaultId};
 
-use crate::text::{excerpt, unsigned};
+use crate::text::{excerpt, parse_unsigned};
 use crate::{Result, WireError, malformed};
 
 const MAX_NAME_BYTES: usize = 4096;
@@ -49,7 +49,7 @@ impl DeclaredFile {
 
         let mut file = Self { id, name, size: None, md5: None };
         if let Some(text) = unless_blank(properties.file_size) {
-            let size = unsigned(&text).ok_or_else(|| refusal("file_size must be a whole number of bytes"))?;
+            let size = parse_unsigned(&text).ok_or_else(|| refusal("file_size must be a whole number of bytes"))?;
             file.size = Some(size);
         }
         if let Some(text) = unless_blank(properties.checksum) {

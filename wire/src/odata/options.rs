@@ -2,7 +2,7 @@
 
 use super::filter;
 use super::filter::Filter;
-use crate::text::{excerpt, unsigned};
+use crate::text::{excerpt, parse_unsigned};
 use crate::{Result, WireError, malformed, too_complex, too_deep};
 
 /// The most entries in one list, such as that of `$select`.
@@ -138,7 +138,7 @@ impl Order {
 }
 
 fn parse_number(option: &str, value: &str) -> Result<u64> {
-    match unsigned(value) {
+    match parse_unsigned(value) {
         Some(number) if number <= u64::from(u32::MAX) => Ok(number),
         _ => malformed(format!("{option} must be a whole number from 0 to {}, not {}", u32::MAX, excerpt(value))),
     }

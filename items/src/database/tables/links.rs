@@ -61,7 +61,7 @@ impl Transaction<'_> {
     /// Returns the target of any item property of a loaded item.
     pub fn link_target(&self, owner: &Item, name: &str) -> Result<Option<Seq>> {
         if let Some(index) = LINKS_WITH_A_COLUMN.iter().position(|known| *known == name) {
-            return Ok(owner.columns()[index]);
+            return Ok(owner.loaded_links()[index]);
         }
         let link = self.stored_link(owner.seq, name)?;
         Ok(link.map(|link| link.target))
@@ -70,7 +70,7 @@ impl Transaction<'_> {
     /// Returns the names of all item properties that are set on an item.
     pub fn link_names(&self, owner: &Item) -> Result<Vec<String>> {
         let mut names = Vec::new();
-        for (name, target) in LINKS_WITH_A_COLUMN.into_iter().zip(owner.columns()) {
+        for (name, target) in LINKS_WITH_A_COLUMN.into_iter().zip(owner.loaded_links()) {
             if target.is_some() {
                 names.push(name.to_string());
             }

@@ -65,14 +65,14 @@ impl Items {
         let commit = commit.clone();
         let max_nesting = self.context.max_nesting;
         let memory = who.memory.clone();
-        let script = cpu::sized(who.body_bytes, move || Script::from_commit(&commit, max_nesting, &memory)).await??;
+        let script = cpu::run_by_size(who.body_bytes, move || Script::from_commit(&commit, max_nesting, &memory)).await??;
         self.run_script(who, script).await
     }
 
     async fn apply_aml(&self, who: &Authority, body: Bytes) -> Result<Reply> {
         let max_nesting = self.context.max_nesting;
         let memory = who.memory.clone();
-        let script = cpu::sized(body.len(), move || Script::parse(&body, max_nesting, &memory)).await??;
+        let script = cpu::run_by_size(body.len(), move || Script::parse(&body, max_nesting, &memory)).await??;
         self.run_script(who, script).await
     }
 

@@ -2,7 +2,7 @@
 
 use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Test};
 use chunkvault_wire::odata::options::{Options, Order};
-use chunkvault_wire::text::{excerpt, unsigned};
+use chunkvault_wire::text::{excerpt, parse_unsigned};
 use chunkvault_wire::xml::Element;
 
 use super::elements::{kind_of, nested_item, require_known_attributes};
@@ -143,7 +143,7 @@ impl Query {
         if let Some(most) = given("maxRecords")
             && most != "-1"
         {
-            let Some(most) = unsigned(most) else { return bad_request("maxRecords must be a whole number") };
+            let Some(most) = parse_unsigned(most) else { return bad_request("maxRecords must be a whole number") };
             query.options.top = Some(most);
         }
         Ok(query)

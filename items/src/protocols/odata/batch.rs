@@ -132,7 +132,7 @@ impl Items {
     /// same requests.
     pub(crate) async fn commit_batch(&self, who: &Authority, commit: &MeasuredBatch) -> Result<Replies> {
         let shared = commit.clone();
-        let requests = cpu::sized(commit.length(), move || requests_of(&shared)).await??;
+        let requests = cpu::run_by_size(commit.length(), move || requests_of(&shared)).await??;
 
         let mut replies = Replies::new(&who.memory);
         replies.require_room()?;
@@ -149,7 +149,7 @@ impl Items {
         let body = request.body().clone();
         let max_nesting = self.context.max_nesting;
         let memory = who.memory.clone();
-        cpu::sized(body.len(), move || Plan::parse(&content_type, &body, max_nesting, &memory)).await?
+        cpu::run_by_size(body.len(), move || Plan::parse(&content_type, &body, max_nesting, &memory)).await?
     }
 
     /// Adds the step's replies if it succeeds.

@@ -89,7 +89,7 @@ impl Session<'_> {
     /// their own.
     fn tag_of(&self, item: &Item) -> Result<String> {
         let links = self.links_as_text(item)?;
-        let state = (item.seq, item.created_on, item.modified_on, item.columns(), &item.props, links);
+        let state = (item.seq, item.created_on, item.modified_on, item.loaded_links(), &item.props, links);
         let bytes = serde_json::to_vec(&state).unwrap_or_default();
         Ok(format!("{:016x}", xxh3_64(&bytes)))
     }

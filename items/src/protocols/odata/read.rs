@@ -2,14 +2,14 @@
 
 use chunkvault_wire::odata::options::{BOOKMARK_PREFIX, Options};
 use chunkvault_wire::odata::{path, preference};
-use chunkvault_wire::text::{query_value, unsigned, url_mend};
+use chunkvault_wire::text::{query_value, parse_unsigned, escape_for_request_line};
 use serde_json::json;
 
 use super::entity::{Entity, List};
 use super::operation::Operation;
 use super::resource::{References, Resource, Suffix, scope};
 use crate::error::{Result, bad_request};
-use crate::model::{Bookmark, FILE, Item, Link, Readable, Scope, Session, text_of};
+use crate::model::{Bookmark, FILE, Item, Link, Download, Scope, Session, text_of};
 use crate::protocols::reply::Reply;
 
 const MAX_PAGE_ITEMS: u64 = 1000;
@@ -19,7 +19,7 @@ const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 pub enum Got {
     Reply(Reply),
     /// A File's bytes. The redirect to them is made outside the transaction, since it may probe the vaults.
-    Download(Box<Readable>),
+    Download(Box<Download>),
 }
 
 impl Session<'_> {
@@ -94,7 +94,7 @@ impl Session<'_> {
     fn page(&self, scope: &Scope, operation: &Operation, suffix: Suffix) -> Result<Reply> {
         let options = &operation.options;
         let wished_items =
-            preference(&operation.prefer, "odata.maxpagesize").and_then(unsigned).filter(|size| *size > 0);
+            preference(&operation.prefer, "odata.maxpagesize").and_then(parse_unsigned).filter(|size| *size > 0);
         let page_items = wished_items.unwrap_or(MAX_PAGE_ITEMS).min(MAX_PAGE_ITEMS);
         let mut bookmark = Bookmark::of(options)?;
         let items_left = options.top.map_or(u64::MAX, |top| top.saturating_sub(bookmark.shown.into()));
@@ -152,6 +152,6 @@ impl Session<'_> {
                 link.push('&');
             }
         }
-        url_mend(&format!("{link}$skiptoken={BOOKMARK_PREFIX}{}", next.to_text()))
+        escape_for_request_line(&format!("{link}$skiptoken={BOOKMARK_PREFIX}{}", next.to_text()))
     }
 }

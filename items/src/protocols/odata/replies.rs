@@ -69,7 +69,7 @@ impl Replies {
     /// Writes the replies as the body of the batch's own reply.
     pub async fn write(self) -> Result<Reply> {
         let length = self.charge.bytes() / CHARGED_COPIES;
-        Ok(cpu::sized(length, move || self.into_reply()).await?)
+        Ok(cpu::run_by_size(length, move || self.into_reply()).await?)
     }
 
     fn into_reply(self) -> Reply {

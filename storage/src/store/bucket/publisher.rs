@@ -109,7 +109,7 @@ impl BucketPublisher {
     }
 
     /// Forgets a blob's progress. Whatever upload it still has open is left to [`Self::abort_abandoned`].
-    pub fn forget(&self, blob: BlobId) {
+    pub fn forget_progress(&self, blob: BlobId) {
         self.progress_by_blob.lock().remove(&blob);
     }
 
@@ -136,7 +136,7 @@ impl BucketPublisher {
     }
 
     /// Begins a multipart upload and aborts it, to see whether the bucket allows that.
-    pub async fn try_abort(&self, path: &Path) -> Result<()> {
+    pub async fn probe_abort(&self, path: &Path) -> Result<()> {
         let Some(uploader) = &self.uploader else { return Ok(()) };
         let upload = uploader.create_multipart(path).await?;
         Ok(uploader.abort_multipart(path, &upload).await?)

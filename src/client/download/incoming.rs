@@ -7,7 +7,7 @@ use chunkvault_base::Xxh3;
 use chunkvault_base::credentials::header_text;
 use chunkvault_wire::disposition;
 use chunkvault_wire::range::ContentRange;
-use chunkvault_wire::text::unsigned;
+use chunkvault_wire::text::parse_unsigned;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Method, Request, Response, Uri};
@@ -20,7 +20,7 @@ use crate::upstream::http_client::with_causes;
 
 /// A file as the headers of a download describe it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Described {
+pub struct FileInfo {
     pub name: String,
     /// The size of the whole file, also when only its end was asked for.
     pub size: u64,
@@ -29,8 +29,8 @@ pub struct Described {
 }
 
 /// A download that has begun. Its bytes have not been verified.
-pub struct Remote {
-    pub file: Described,
+pub struct IncomingFile {
+    pub file: FileInfo,
     pub bytes: BoxStream<'static, Result<Bytes>>,
 }
 
@@ -40,7 +40,7 @@ pub fn request(method: Method, url: &str, offset: u64) -> http::request::Builder
     if offset > 0 { request.header("range", format!("bytes={offset}-")) } else { request }
 }
 
-impl Remote {
+impl IncomingFile {
     /// Reads the reply to a [`request`] for the bytes from `offset` on. The stream fails once the vault has sent
     /// nothing for as long as `silence`.
     pub fn new(url: Uri, response: Response<Incoming>, offset: u64, silence: Duration) -> Result<Self> {
@@ -52,7 +52,7 @@ impl Remote {
         let headers = response.headers();
         let name = header_text(headers, "content-disposition").and_then(|header| disposition::file_name(&header));
         let xxh3 = header_text(headers, "etag").and_then(|etag| etag.trim_matches('"').parse().ok());
-        let file = Described { name: name.unwrap_or_default(), size, xxh3 };
+        let file = FileInfo { name: name.unwrap_or_default(), size, xxh3 };
 
         let body = WatchedBody { pieces: response.into_body().into_data_stream(), url, silence };
         let bytes = stream::try_unfold(body, WatchedBody::next_piece).boxed();
@@ -64,7 +64,7 @@ impl Remote {
 fn file_size(response: &Response<Incoming>, offset: u64) -> Option<u64> {
     let headers = response.headers();
     match response.status().as_u16() {
-        200 if offset == 0 => unsigned(&header_text(headers, "content-length")?),
+        200 if offset == 0 => parse_unsigned(&header_text(headers, "content-length")?),
         206 => {
             let part = ContentRange::parse(&header_text(headers, "content-range")?).ok()?;
             let is_the_rest = part.range == (offset..part.file_size);
