@@ -11,6 +11,7 @@
 mod allowance;
 mod app;
 mod audit;
+pub mod backup_source;
 mod body;
 mod cors;
 mod encoding;

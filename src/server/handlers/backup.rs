@@ -6,8 +6,8 @@ use chunkvault_storage::{BufferPool, Error as StorageError, FileReader, digests_
 use chunkvault_wire::text::parse_unsigned;
 
 use super::ranges::Selection;
-use crate::backup::{ItemsAt, Source};
 use crate::server::app::App;
+use crate::server::backup_source::{ItemsAt, Source};
 use crate::server::forward;
 use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::{Call, parse_id, parse_optional_id};
