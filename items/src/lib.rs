@@ -9,7 +9,7 @@
 //! | `protocols` | OData, AML, OAuth and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
 //! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
-//! | `item`, `error`, `turns` | What all of them share |
+//! | `item`, `error`, `turns`, `vault_health` | What all of them share |
 
 mod database;
 mod direct;
@@ -19,6 +19,7 @@ mod model;
 mod protocols;
 mod settings;
 mod turns;
+mod vault_health;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,9 +27,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::environment::Environment;
-use chunkvault_base::expiring::Expiring;
 use chunkvault_base::memory::MemoryPool;
-use chunkvault_base::{Credentials, FileId, VaultId};
+use chunkvault_base::{Credentials, FileId};
 use chunkvault_storage::blocking;
 use http::{Request, Response};
 use tokio::sync::Notify;
@@ -41,8 +41,10 @@ pub use self::model::backup::Descent;
 use self::model::backup::{self, Copier};
 pub use self::model::setup::admin_password_path;
 use self::model::{Actor, Authenticator, Authority, Context, Session, SessionRunner, Tokens, setup};
-pub use self::protocols::{API_KEYS_PATH, VaultProbe};
+pub use self::protocols::API_KEYS_PATH;
 pub use self::settings::ItemsSettings;
+use self::vault_health::VaultHealth;
+pub use self::vault_health::VaultProbe;
 
 /// A running item server.
 pub struct Items {
@@ -55,9 +57,7 @@ pub struct Items {
     memory: MemoryPool,
     /// The time that each request may spend.
     request_time: Duration,
-    /// Whether each vault was up when it was last probed.
-    vault_health: Expiring<VaultId, bool>,
-    probe: Arc<dyn VaultProbe>,
+    vault_health: VaultHealth,
     /// Is signalled when a vault has bytes to put in its trash.
     pub files_removed: Arc<Notify>,
 }
@@ -96,8 +96,7 @@ impl Items {
             tokens,
             memory: settings.memory.clone(),
             request_time: limits.request,
-            vault_health: Expiring::default(),
-            probe,
+            vault_health: VaultHealth::new(probe),
         })
     }
 

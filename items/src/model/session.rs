@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 
 use chunkvault_base::extension::NewFile;
-use chunkvault_base::memory::Charge;
 
 use super::authority::Authority;
 use super::context::Context;
@@ -17,11 +16,10 @@ pub type PasswordHashes = HashMap<String, String>;
 
 /// One caller's view of the items, inside one database transaction.
 pub struct Session<'a> {
-    pub db: &'a Transaction<'a>,
+    /// Only the model reaches the database, so that no protocol can get round its rules.
+    pub(super) db: &'a Transaction<'a>,
     pub who: &'a Authority,
     pub context: &'a Context,
-    /// The memory of the operation that is under way, such as the tree of its reply.
-    pub scratch: &'a RefCell<Charge>,
     /// The hashes that were made for this run. Argon2 is too slow for the writer's thread, so a change that sets
     /// passwords first runs without them, to find out which they are.
     pub(super) password_hashes: &'a PasswordHashes,
@@ -44,7 +42,6 @@ impl<'a> Session<'a> {
             db,
             who,
             context,
-            scratch: db.scratch(),
             password_hashes,
             unhashed_passwords: RefCell::default(),
             created_files: RefCell::default(),
@@ -56,5 +53,20 @@ impl<'a> Session<'a> {
     /// Charges the request for memory that the current operation needs, and stops it if its time is up.
     pub fn reserve(&self, bytes: usize) -> Result<()> {
         self.db.reserve(bytes)
+    }
+
+    /// Returns how much the current operation has reserved.
+    pub fn reserved_bytes(&self) -> usize {
+        self.db.scratch().borrow().bytes()
+    }
+
+    /// Gives back what was reserved beyond `bytes`, once the memory that it stood for has been freed.
+    pub fn release_down_to(&self, bytes: usize) {
+        self.db.scratch().borrow_mut().set(bytes);
+    }
+
+    /// Fails once the request has to stop. Every loop over a caller's input must come by here.
+    pub fn check_time(&self) -> Result<()> {
+        self.db.check()
     }
 }

@@ -1,8 +1,5 @@
 //! Letting a reader fetch a File's bytes: download tokens, and the redirect to the best vault that is up.
 
-use std::time::Duration;
-
-use chunkvault_base::Region;
 use chunkvault_wire::json::Json;
 use chunkvault_wire::text::{url_escape, escape_for_request_line};
 use serde_json::json;
@@ -12,15 +9,8 @@ use crate::Items;
 use crate::error::{ItemError, Result, bad_request};
 use crate::model::{Authority, FILE, Download};
 
-const PROBE_STANDS_FOR: Duration = Duration::from_secs(3);
 /// The name in a redirect is a courtesy. A longer one would make a URL that servers refuse.
 const MAX_NAME_CHARS: usize = 255;
-
-/// Tells whether a vault answers. It is passed in, so that the item server needs no HTTP client of its own.
-#[async_trait::async_trait]
-pub trait VaultProbe: Send + Sync {
-    async fn is_up(&self, vault: &Region) -> bool;
-}
 
 impl Items {
     /// Returns a download token for a File that the caller may read.
@@ -41,7 +31,7 @@ impl Items {
 
     /// Sends the reader to a vault that holds the file, with a token for it.
     pub(super) async fn redirect(&self, who: &Authority, file: Download) -> Result<Reply> {
-        let Some(vault) = self.best_holder(&file.holders).await else {
+        let Some(vault) = self.vault_health.best_holder(&file.holders).await else {
             return Err(ItemError::NotFound("no vault that holds the File has a vault_url".into()));
         };
         let name: String = file.name.chars().take(MAX_NAME_CHARS).collect();
@@ -55,27 +45,5 @@ impl Items {
             token = self.tokens.download_token(&file.claims)?,
         );
         Ok(Reply::empty(302).with("Location", location).with("Cache-Control", "no-store"))
-    }
-
-    /// Returns the first holder that is up, or else the first of all.
-    async fn best_holder<'a>(&self, holders: &'a [Region]) -> Option<&'a Region> {
-        // With one holder there is nothing to choose, and nothing is probed.
-        if holders.len() > 1 {
-            for holder in holders {
-                if self.is_up(holder).await {
-                    return Some(holder);
-                }
-            }
-        }
-        holders.first()
-    }
-
-    async fn is_up(&self, vault: &Region) -> bool {
-        if let Some(known) = self.vault_health.get(&vault.id) {
-            return known;
-        }
-        let is_up = self.probe.is_up(vault).await;
-        self.vault_health.insert(vault.id, is_up, PROBE_STANDS_FOR);
-        is_up
     }
 }

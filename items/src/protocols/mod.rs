@@ -16,5 +16,4 @@ mod vault_calls;
 
 pub use self::api_keys::API_KEYS_PATH;
 pub use self::credentials::{Admitted, calling_vault, not_signed_in};
-pub use self::downloads::VaultProbe;
 pub use self::reply::{Reply, log_if_internal};

@@ -12,7 +12,7 @@ impl Session<'_> {
     pub(super) fn selected_names(&self, item: &Item, selection: &[String]) -> Result<Vec<String>> {
         let mut names = Vec::new();
         for selected in selection {
-            self.db.check()?;
+            self.check_time()?;
             let Some(prefix) = selected.strip_suffix('*') else {
                 check_name(selected)?;
                 self.add_selected(&mut names, selected)?;

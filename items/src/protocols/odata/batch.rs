@@ -194,7 +194,7 @@ impl Session<'_> {
         for member in members {
             let changed = self.change(&member.parse(self)?, &references)?;
             // The member's trees are gone, and only its reply is left.
-            self.scratch.borrow_mut().set(0);
+            self.release_down_to(0);
 
             let content_id = member.content_id().map(str::to_string);
             if let Some(id) = &content_id

@@ -35,9 +35,9 @@ impl Session<'_> {
     /// Returns the item's JSON, whose first members are those of `start`. The session stays charged for that text and
     /// for its copy in whatever holds it, but not for the tree that it was written from.
     pub(super) fn render(&self, item: &Item, options: &Options, start: Entity) -> Result<String> {
-        let charged_before = self.scratch.borrow().bytes();
+        let reserved_before = self.reserved_bytes();
         let json = self.fill(item, options, start)?.into_json();
-        self.scratch.borrow_mut().set(charged_before);
+        self.release_down_to(reserved_before);
         self.reserve(2 * json.len())?;
         Ok(json)
     }
@@ -119,7 +119,7 @@ impl Session<'_> {
 
     /// Sets a member, and charges for it unless it replaces one.
     fn put(&self, entity: &mut Entity, name: String, value: Value) -> Result<()> {
-        self.db.check()?;
+        self.check_time()?;
         if !entity.plain.contains_key(&name) {
             self.reserve(weight::of_property(&name, &value))?;
         }
