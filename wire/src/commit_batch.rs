@@ -14,7 +14,7 @@ use super::commit::{CommitBody, DeclaredFile, Forward, MeasuredBatch, Measuremen
 use super::json::Checked;
 use super::odata::path;
 use super::odata::path::Segment;
-use super::text::{excerpt, escape_for_request_line};
+use super::text::{escape_for_request_line, excerpt};
 use super::{Result, WireError, batch, malformed};
 
 /// Every other inner header is dropped, so that none can carry credentials or another method.

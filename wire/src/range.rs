@@ -5,7 +5,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::text::{excerpt, strip_prefix_any_case, parse_unsigned};
+use crate::text::{excerpt, parse_unsigned, strip_prefix_any_case};
 use crate::{Result, malformed};
 
 /// The place of a chunk in its file.

@@ -1,13 +1,13 @@
 //! Letting a reader fetch a File's bytes: download tokens, and the redirect to the best vault that is up.
 
 use chunkvault_wire::json::Json;
-use chunkvault_wire::text::{url_escape, escape_for_request_line};
+use chunkvault_wire::text::{escape_for_request_line, url_escape};
 use serde_json::json;
 
 use super::reply::Reply;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Authority, FILE, Download};
+use crate::model::{Authority, Download, FILE};
 
 /// The name in a redirect is a courtesy. A longer one would make a URL that servers refuse.
 const MAX_NAME_CHARS: usize = 255;

@@ -65,7 +65,8 @@ impl Items {
         let commit = commit.clone();
         let max_nesting = self.context.max_nesting;
         let memory = who.memory.clone();
-        let script = cpu::run_by_size(who.body_bytes, move || Script::from_commit(&commit, max_nesting, &memory)).await??;
+        let script =
+            cpu::run_by_size(who.body_bytes, move || Script::from_commit(&commit, max_nesting, &memory)).await??;
         self.run_script(who, script).await
     }
 

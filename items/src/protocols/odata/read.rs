@@ -2,14 +2,14 @@
 
 use chunkvault_wire::odata::options::{BOOKMARK_PREFIX, Options};
 use chunkvault_wire::odata::{path, preference};
-use chunkvault_wire::text::{query_value, parse_unsigned, escape_for_request_line};
+use chunkvault_wire::text::{escape_for_request_line, parse_unsigned, query_value};
 use serde_json::json;
 
 use super::entity::{Entity, List};
 use super::operation::Operation;
 use super::resource::{References, Resource, Suffix, scope};
 use crate::error::{Result, bad_request};
-use crate::model::{Bookmark, FILE, Item, Link, Download, Scope, Session, text_of};
+use crate::model::{Bookmark, Download, FILE, Item, Link, Scope, Session, text_of};
 use crate::protocols::reply::Reply;
 
 const MAX_PAGE_ITEMS: u64 = 1000;
