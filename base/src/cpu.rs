@@ -30,6 +30,11 @@ pub fn lower_priority() {
     let _ = rustix::process::nice(5);
 }
 
+/// Runs `work`, which blocks, off the async threads. Once it has begun, it goes on even if the caller stops waiting.
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
+    BlockingTask::start(&Handle::current(), work).outcome().await
+}
+
 /// Runs `work` on a low-priority thread. The caller must bound how many of these run at once.
 pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
     BlockingTask::start(background_runtime()?, work).outcome().await
@@ -37,7 +42,10 @@ pub async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 
 
 /// Runs `work`, whose input has this many `bytes`. It goes to a low-priority thread if the input is large enough to
 /// hold up other connections, and otherwise runs at once on the caller's.
-pub async fn run_by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
+pub async fn run_by_size<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Stopped> {
     if bytes <= MAX_INLINE_BYTES {
         return Ok(work());
     }
@@ -61,20 +69,20 @@ type BoxedOutcome = Box<dyn Any + Send>;
 /// tokio's `spawn_blocking` does the same, but compiles all of its task machinery again for each closure. Here the
 /// closure and its outcome are boxed, so that one copy serves every caller. Two small allocations cost far less than
 /// the hand-over to another thread.
-pub struct BlockingTask<T> {
+struct BlockingTask<T> {
     task: JoinHandle<BoxedOutcome>,
     outcome_type: PhantomData<fn() -> T>,
 }
 
 impl<T: Send + 'static> BlockingTask<T> {
     /// Hands `work` to the runtime's pool.
-    pub fn start(runtime: &Handle, work: impl FnOnce() -> T + Send + 'static) -> Self {
+    fn start(runtime: &Handle, work: impl FnOnce() -> T + Send + 'static) -> Self {
         let task = spawn_boxed(runtime, Box::new(move || Box::new(work())));
         Self { task, outcome_type: PhantomData }
     }
 
     /// Waits for the work to end, and returns what it has returned.
-    pub async fn outcome(self) -> Result<T, Stopped> {
+    async fn outcome(self) -> Result<T, Stopped> {
         let boxed = self.task.await.map_err(|_| Stopped)?;
         // The cast cannot fail, since `start` has boxed a `T`.
         let outcome = boxed.downcast::<T>().map_err(|_| Stopped)?;

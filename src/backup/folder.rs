@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use chunkvault_base::{Database, NodeId};
+use chunkvault_base::{Database, NodeId, cpu};
 use chunkvault_items::admin_password_path;
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Identity, Location, Manifest, Store};
@@ -40,7 +40,7 @@ impl Folder {
         let locks = {
             let path = path.to_owned();
             let source = source.clone();
-            tokio::task::spawn_blocking(move || prepare(&path, &source)).await??
+            cpu::off_thread(move || prepare(&path, &source)).await??
         };
 
         let store = Store::connect(Location::Folder(path.join(STORE_DIR)), BufferPool::default()).await?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use chunkvault_base::cpu;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
 use chunkvault_items::{Descent, Items, ItemsSettings, TimeLimits};
@@ -61,7 +62,7 @@ impl Snapshot {
             durable::replace(&file, &new, &old)?;
             Ok(())
         };
-        tokio::task::spawn_blocking(replace).await?
+        cpu::off_thread(replace).await?
     }
 }
 

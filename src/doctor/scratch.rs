@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use anyhow::Result;
+use chunkvault_base::cpu;
 use chunkvault_storage::store::Location;
 use chunkvault_storage::{blocking, durable};
 use futures_util::TryStreamExt;
@@ -26,7 +27,7 @@ impl Scratch {
     /// Chooses scratch places beside the real ones. It creates nothing yet.
     pub async fn beside(real: &Settings) -> Result<Self> {
         let real = real.clone();
-        let settings = tokio::task::spawn_blocking(move || scratch_settings(real)).await??;
+        let settings = cpu::off_thread(move || scratch_settings(real)).await??;
         Ok(Self { settings, used_store: OnceLock::new() })
     }
 

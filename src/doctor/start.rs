@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use chunkvault_base::{Database, NodeId};
+use chunkvault_base::{Database, NodeId, cpu};
 use chunkvault_storage::BufferPool;
 use chunkvault_storage::litter::is_litter;
 use chunkvault_storage::store::{Location, NodeRecord, Store};
@@ -40,7 +40,7 @@ async fn require_folders_and_address(settings: Settings) -> Result<()> {
         require_writable_folders(&settings)?;
         require_free_address(&settings)
     };
-    tokio::task::spawn_blocking(check).await?
+    cpu::off_thread(check).await?
 }
 
 /// Fails if this user may not write in the data folder, or in a store that is a folder. This blocks the thread.

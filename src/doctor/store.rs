@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId};
+use chunkvault_base::{BlobId, Database, FileId, NodeId, TransactionId, cpu};
 use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Identity, Location, Manifest, NewFile, Store};
@@ -63,7 +63,7 @@ pub async fn try_store(settings: &Settings, scratch: &Scratch, report: &mut Repo
 
 async fn location_of(settings: &Settings) -> Result<Location> {
     let settings = settings.clone();
-    tokio::task::spawn_blocking(move || location(&settings)).await?
+    cpu::off_thread(move || location(&settings)).await?
 }
 
 /// Reports whether a start would accept the real store, which is none if it is empty.

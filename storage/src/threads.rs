@@ -2,8 +2,7 @@
 
 use std::cell::Cell;
 
-use chunkvault_base::cpu::BlockingTask;
-use tokio::runtime::Handle;
+use chunkvault_base::cpu;
 
 use crate::Result;
 
@@ -27,8 +26,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
     if runs_inline() {
         return work();
     }
-    let task = BlockingTask::start(&Handle::current(), work);
-    task.outcome().await?
+    cpu::off_thread(work).await?
 }
 
 /// Starts disk work that nobody waits for.

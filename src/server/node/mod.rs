@@ -7,9 +7,9 @@ mod last_run;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use chunkvault_base::Database;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
+use chunkvault_base::{Database, cpu};
 use chunkvault_items::{Items, ItemsSettings};
 use chunkvault_storage::store::Location;
 use object_store::ObjectStore;
@@ -194,7 +194,7 @@ struct Inputs {
 impl Inputs {
     async fn gather(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
         let settings = settings.clone();
-        tokio::task::spawn_blocking(move || Self::read(&settings, store)).await?
+        cpu::off_thread(move || Self::read(&settings, store)).await?
     }
 
     fn read(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use chunkvault_base::cpu;
 use parking_lot::RwLock;
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
@@ -29,7 +30,7 @@ struct PemFiles {
 impl PemFiles {
     async fn load(&self) -> Result<CertifiedKey> {
         let files = self.clone();
-        tokio::task::spawn_blocking(move || files.read()).await?
+        cpu::off_thread(move || files.read()).await?
     }
 
     /// Reads both files, and checks that they belong together. This blocks.
