@@ -27,11 +27,11 @@ mod upload;
 mod user;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
@@ -113,6 +113,8 @@ enum Command {
     Replicate(replicate::Replicate),
     /// Print the completion script for a shell
     Completions { shell: Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
 /// Runs the command line, prints any error, and returns the exit code. The first argument is the program's name.
@@ -138,7 +140,8 @@ pub fn settings(flags: impl IntoIterator<Item = OsString>) -> Result<Settings> {
     }
 }
 
-/// Returns the definition of the whole command line, from which the parser, the help and the completions are made.
+/// Returns the definition of the whole command line, from which the parser, the help, the completions and the man
+/// pages are made.
 fn definition() -> clap::Command {
     let mut definition = Cli::command();
     for name in COMMANDS_WITH_SETTINGS {
@@ -166,6 +169,13 @@ fn print_completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut definition(), "chunkvault", &mut script);
     output::line(String::from_utf8_lossy(&script))
+}
+
+/// Writes a man page for the program and one for each command: `chunkvault man`.
+fn write_man_pages(folder: &Path) -> Result<()> {
+    let cannot_write = || format!("cannot write the man pages to {}", folder.display());
+    std::fs::create_dir_all(folder).with_context(cannot_write)?;
+    clap_mangen::generate_to(definition(), folder).with_context(cannot_write)
 }
 
 /// Parses the arguments, with the variables and any file of settings.
@@ -257,6 +267,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Region(region) => region.run().boxed_local(),
         Command::Replicate(replicate) => replicate.run().boxed_local(),
         Command::Completions { shell } => std::future::ready(print_completions(shell)).boxed_local(),
+        Command::Man { folder } => std::future::ready(write_man_pages(&folder)).boxed_local(),
     };
     work.map_ok(|()| ExitCode::SUCCESS).boxed_local()
 }

@@ -1,6 +1,7 @@
 //! The files in `deploy/`, run with their own commands and variables. These need root, bubblewrap and nginx.
 
 mod hosts;
+mod package;
 
 use std::collections::BTreeMap;
 use std::net::TcpListener;

@@ -20,6 +20,8 @@ pub struct Server {
     pub flags: Vec<String>,
     pub variables: BTreeMap<String, String>,
     pub url: String,
+    /// The one that cargo has built, unless a test has its own.
+    pub program: PathBuf,
     /// A command that runs the server, such as `prlimit` with its options.
     pub wrapper: Vec<&'static str>,
     /// What the last start printed.
@@ -66,6 +68,7 @@ impl Server {
             flags: flags.iter().map(ToString::to_string).collect(),
             variables: secrets.map(|(name, value)| (format!("CHUNKVAULT_{name}"), value.into())).into(),
             url: String::new(),
+            program: env!("CARGO_BIN_EXE_chunkvault").into(),
             wrapper: Vec::new(),
             greeting: String::new(),
             skips_final_check: false,
@@ -103,7 +106,7 @@ impl Server {
 
     /// The binary, with nothing from the test's own environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let line = [&self.wrapper[..], &[env!("CARGO_BIN_EXE_chunkvault")], arguments].concat();
+        let line = [&self.wrapper[..], &[self.program.to_str().unwrap()], arguments].concat();
         let mut command = Command::new(line[0]);
         command
             .args(&line[1..])
