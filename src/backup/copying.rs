@@ -1,6 +1,6 @@
 //! Deciding how each file id should stand in the backup, and fetching the bytes for that.
 //!
-//! This step only adds to the folder. What would replace or remove something goes into the [`Plan`], for later.
+//! This step only adds to the folder, and mends damaged blobs. Any other change goes into the [`Plan`], for later.
 
 use std::collections::BTreeSet;
 

@@ -4,7 +4,7 @@
 //!
 //! 1. A copy of the item database is fetched and set aside ([`snapshot`]). Every File in it was committed before the
 //!    next step.
-//! 2. New bytes are fetched and verified ([`copying`]). Nothing in the folder is replaced or removed.
+//! 2. New bytes are fetched and verified ([`copying`]). Nothing is removed, and only a damaged blob is replaced.
 //! 3. The new item database takes the old one's place, in one rename.
 //! 4. Manifests are brought into line with it, and bytes that nothing needs are removed ([`tidying`]).
 

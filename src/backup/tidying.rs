@@ -38,7 +38,7 @@ impl Arrangement {
         self.replace_manifest(store).await?;
 
         for &blob in &self.unneeded {
-            // This is the backup's own store, and its own item database has been asked.
+            // This is the backup's own store, and `retention.rs` has found that no File needs the blob.
             #[allow(clippy::disallowed_methods)]
             store.destroy_blob(&Claim { key: self.key.clone(), blob }).await?;
         }
@@ -77,7 +77,7 @@ pub fn unconfirmed_entry(manifest: &Manifest) -> Trashed {
         trashed_millis: manifest.created_unix.saturating_mul(1000),
         since: None,
         owners: Vec::new(),
-        is_named: false,
+        is_given_up: false,
     }
 }
 

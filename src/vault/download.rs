@@ -55,7 +55,7 @@ enum Source {
 impl Download {
     fn of(grant: &Grant, copy: FileCopy) -> Self {
         Self {
-            // The File may have been renamed since its upload.
+            // A foreign item server may have renamed the File since its upload.
             name: grant.name.clone().unwrap_or(copy.name),
             size: copy.size,
             xxh3: copy.xxh3,
@@ -163,8 +163,10 @@ impl Downloads {
         Ok(with_first_piece(watched.boxed()).await?)
     }
 
-    /// The granted File as it is now, or None if that cannot be learnt. It fails if that File is gone. A caller is not
-    /// told enough to know a later File of the same id and size, so the grant takes the present name.
+    /// The granted File as it is now, or None if that cannot be learnt. It fails if that File is gone.
+    ///
+    /// It also updates the grant's name. What an ordinary caller may see of a File cannot always tell it from a later
+    /// File of the same id and size, and the later one's bytes must not be served under the earlier one's name.
     async fn record_now(&self, grant: &mut Grant) -> Result<Option<FileRecord>> {
         let id = grant.key.id;
         let lookup = match &grant.reader {

@@ -93,7 +93,7 @@ async fn conforms(location: Location) {
             trashed_millis: 2,
             since: None,
             owners: vec!["ann".into()],
-            is_named: false,
+            is_given_up: false,
         };
         store.trash(&entry).await.unwrap();
         assert_eq!(store.manifest(&key).await.unwrap(), None);

@@ -12,7 +12,7 @@ CREATE TABLE items (
     permission INTEGER,
     -- For a relationship row: the item at the top of its chain of sources, whose access it shares.
     root INTEGER,
-    -- For a File: whether any item has ever held it.
+    -- For a File: whether it was ever attached to an item, or was uploaded as private.
     held INTEGER NOT NULL DEFAULT 0,
     props TEXT NOT NULL,
     item_number TEXT AS (props ->> '$.item_number'),

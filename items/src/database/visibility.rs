@@ -4,7 +4,8 @@
 //! - An item that has a Permission is read only by those to whom that gives `can_get`.
 //! - A relationship row is read only by those who may also read every source above it.
 //! - A File is read by its creator, and by whoever may read an item that it is attached to. A File that was never
-//!   attached is read by everyone, unless such Files are private. Its own Permission, if it has one, applies on top.
+//!   attached is read by everyone, unless it was uploaded as private or the server makes all such Files private. Its
+//!   own Permission, if it has one, applies on top.
 //! - A Located row is read with its File. A vault reads every File.
 //!
 //! Each function returns a condition on the row with the given alias. The reader's row number is `?1`.

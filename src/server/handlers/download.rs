@@ -1,4 +1,4 @@
-//! Serves downloads, with ranges and conditional requests. The vault decides who may read a file.
+//! Serves downloads, with ranges and conditional requests. `vault::access` asks the item server who may read a file.
 
 use chunkvault_wire::disposition;
 use chunkvault_wire::etag::{self, Comparison};

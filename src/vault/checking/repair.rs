@@ -16,7 +16,7 @@ use crate::vault::nodes::Nodes;
 use crate::vault::resources::Resources;
 use crate::vault::stored::{Evidence, Match, Reason, Trash};
 
-/// Decides what becomes of the things that a check has found. It never gives up bytes but to the trash.
+/// Decides what becomes of the things that a check has found. Bytes that no File wants go to the trash, and no further.
 pub struct Repairs {
     recovery: Arc<Recovery>,
     removals: Arc<Removals>,
@@ -103,7 +103,7 @@ impl Repairs {
 
         if self.may_trash(walk, manifest, doubt) {
             let entry = self.trash.new_entry(manifest.clone(), Reason::Unconfirmed);
-            self.doubts.withdraw(Trashed { is_named: walk.names(&key), ..entry }).await?;
+            self.doubts.withdraw(Trashed { is_given_up: walk.names(&key), ..entry }).await?;
             return Ok(Some(Kind::Trashed.of(&key, format!("{:?} is in the trash", manifest.name))));
         }
         self.describe_unconfirmed(walk, manifest, doubt).await
@@ -195,7 +195,7 @@ impl Repairs {
         let may_trash = walk.names(key) || (is_unwanted && is_old && walk.repairs_all());
         if may_trash && let Some(manifest) = self.evidence.measure(key, blob).await? {
             let entry = self.trash.new_entry(manifest, Reason::Stray);
-            self.trash.add(&Trashed { is_named: walk.names(key), ..entry }).await?;
+            self.trash.add(&Trashed { is_given_up: walk.names(key), ..entry }).await?;
             return Ok(Some(Kind::Trashed.of(key, format!("the blob {} is in the trash", blob.blob))));
         }
         Ok(Some(Kind::Orphaned.of(key, format!("the blob {} has no manifest", blob.blob))))
@@ -219,10 +219,10 @@ impl Repairs {
                 Some(record) => !self.evidence.is_sound_copy_of(record, &entry.manifest).await?,
                 None => matches!(lookup, Lookup::NotShown),
             };
-            if needs_the_word && !entry.is_named {
+            if needs_the_word && !entry.is_given_up {
                 finding = Some(Kind::Trashed.of(key, format!("{:?} may leave the trash", entry.manifest.name)));
                 let blob = entry.manifest.claim();
-                self.store.put_trash_record(&Trashed { is_named: true, ..entry }).await?;
+                self.store.put_trash_record(&Trashed { is_given_up: true, ..entry }).await?;
                 self.purge.retry_at_once(&blob);
             }
         }

@@ -31,7 +31,7 @@ pub enum Fate {
     Unproved(String),
 }
 
-/// Removes blobs from the trash for good, and asks the item server about each one first.
+/// Removes committed blobs for good, and asks the item server about each one first.
 pub struct Destroyer {
     evidence: Arc<Evidence>,
     good_copies: Arc<GoodCopies>,
@@ -49,7 +49,7 @@ impl Destroyer {
         })
     }
 
-    /// Removes a blob of the trash for good, unless it may be the last good copy of an existing File.
+    /// Removes the entry's blob for good, unless it may be the last good copy of an existing File.
     pub(super) async fn destroy(&self, entry: &Trashed) -> Result<Fate> {
         let manifest = &entry.manifest;
         // Only the transaction that made a blob ever claims it, so a no here stays a no.
@@ -88,7 +88,7 @@ impl Destroyer {
             }
         };
         // An operator's word removes bytes that are damaged or not the File's, and never a sound last copy.
-        if entry.is_named && !self.evidence.is_sound_copy_of(record, &entry.manifest).await? {
+        if entry.is_given_up && !self.evidence.is_sound_copy_of(record, &entry.manifest).await? {
             return Ok(None);
         }
         Ok(Some(without_a_good_copy))
@@ -113,5 +113,5 @@ impl Destroyer {
 fn is_given_up_by_an_operator(entry: &Trashed) -> bool {
     // Format 1 has no such mark. There, only an operator or a Move put files in the trash beside a foreign item server.
     let is_of_format_1 = entry.since.is_none();
-    entry.is_named || (is_of_format_1 && !Reason::Moved.is_that_of(entry))
+    entry.is_given_up || (is_of_format_1 && !Reason::Moved.is_that_of(entry))
 }

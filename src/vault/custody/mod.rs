@@ -2,8 +2,9 @@
 //!
 //! It keeps the promise that the last good copy of an existing File is never destroyed, by two rules:
 //!
-//! 1. Committed bytes are removed for good only in `destroy.rs`, only from the trash, and only on the item server's
-//!    word at that moment. Everything else that gives bytes up moves them to the trash.
+//! 1. Committed bytes are removed for good only in `destroy.rs`, which asks the item server at that moment. It is
+//!    given a blob whose time in the trash is over, or one whose bytes are served from a new blob. Everything else
+//!    that gives bytes up moves them to the trash.
 //! 2. A blob never leaves the trash. Bringing a file back publishes its bytes as a new blob, as a commit would.
 //!    So one node's purge and another's restore need no lock: they never want the same blob.
 //!

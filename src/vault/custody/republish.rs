@@ -244,8 +244,9 @@ impl Republisher {
             if self.is_of_a_deleted_file(&entry).await? {
                 continue;
             }
-            // It counts as named: if the File is hidden, it was an operator who brought these very bytes back.
-            self.destroyer.destroy(&Trashed { is_named: true, ..entry }).await?;
+            // A foreign item server may hide the File, which would keep this blob for ever. It counts as given up,
+            // because the same bytes have just been verified and published.
+            self.destroyer.destroy(&Trashed { is_given_up: true, ..entry }).await?;
         }
         Ok(())
     }

@@ -76,7 +76,7 @@ impl Trash {
             trashed_millis: self.environment.now().as_millis() as u64,
             since: Some(self.clock.stamp()),
             owners: Vec::new(),
-            is_named: false,
+            is_given_up: false,
         }
     }
 

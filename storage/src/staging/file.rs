@@ -189,8 +189,8 @@ impl StagedFile {
         .await
     }
 
-    /// Freezes and empties the file, and removes its name from the staging folder. A blob that shares the bytes keeps
-    /// them. This function blocks.
+    /// Freezes the file, forgets its accepted ranges, and removes its name from the staging folder. It never truncates
+    /// the file, since a blob may be a hard link to it. This function blocks.
     pub fn discard(&self) -> Result<()> {
         // Held to the end, so that no write in progress can create the file again.
         let mut writes = self.writes.lock();

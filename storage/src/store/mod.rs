@@ -17,12 +17,14 @@
 //!
 //! | Function | What it does | Who may call it |
 //! |---|---|---|
-//! | [`Store::destroy_blob`] | Deletes a committed blob | The vault's purge, for a blob in the trash, once it has asked the item server. A backup, in its own store, once it has asked its own item database. `clippy.toml` forbids every other call |
+//! | [`Store::destroy_blob`] | Deletes a committed blob | The vault's `Destroyer`, for the purge or after a restore, once it has asked the item server. A backup, in its own store, once its `retention.rs` has found that no File needs the blob. `clippy.toml` forbids every other call |
 //! | [`Store::release`] | Deletes the manifests and blobs of a commit | The vault, for a commit that no item server can have accepted. The doctor, for its own trial files |
 //! | [`Store::repair`] | Overwrites a blob | The vault, for a blob that is damaged or missing, with bytes that match its manifest |
 //!
 //! [`Store::trash`], [`Store::unclaim`], [`Store::release_ids`], [`Store::remove_unreadable_manifest`] and
 //! [`Store::forget_trashed`] remove only records. The blobs stay.
+//!
+//! A backup fills its own folder without these functions, and there it also replaces a damaged blob with verified bytes.
 //!
 //! # Folders and buckets
 //!

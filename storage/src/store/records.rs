@@ -72,8 +72,9 @@ pub struct Trashed {
     pub since: Option<Stamp>,
     /// The users who may see and restore it.
     pub owners: Vec<String>,
-    /// Whether an operator has said that no File needs it.
-    pub is_named: bool,
+    /// Whether an operator has said that no File needs it, by naming the file to `check --repair`.
+    #[serde(rename = "is_named")]
+    pub is_given_up: bool,
 }
 
 impl Trashed {

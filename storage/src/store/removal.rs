@@ -13,8 +13,8 @@ use crate::{Error, Result, failpoint};
 
 /// The functions that remove bytes for good.
 impl Store {
-    /// Deletes a committed blob for good. It asks nothing, so `clippy.toml` lets only those call it who have asked the
-    /// item server.
+    /// Deletes a committed blob for good. It asks nothing, so `clippy.toml` lets only two callers use it, who have both
+    /// made sure that no File needs the blob.
     pub async fn destroy_blob(&self, claim: &Claim) -> Result<()> {
         self.objects.delete(&claim.blob_path()).await
     }

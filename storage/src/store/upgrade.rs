@@ -29,7 +29,7 @@ impl From<FormerTrashed> for Trashed {
             trashed_millis: former.trashed_unix.saturating_mul(MILLIS_IN_A_SECOND),
             since: None,
             owners: Vec::new(),
-            is_named: false,
+            is_given_up: false,
         }
     }
 }
