@@ -52,9 +52,40 @@ fn an_on_demand_move_takes_the_file_from_its_source_wherever_it_is_read() {
 
     let demand = |target: &str| format!("/vault/replica?fileId={other_type}&task=demand&target={target}");
     world.at(0).request("POST", &demand("munich")).send().is(400).says("32-hex id");
+    world.at(0).request("POST", &demand(&"A".repeat(32))).send().is(400).says("lists no region");
     world.at(0).request("POST", &demand(&world.regions[1].id)).send().is(200);
     assert!(world.regions[0].server.run(&["status"]).ok().contains("munich: backlog 0"));
     assert_eq!([world.holders(&unread), world.holders(&other_type)], [[0], [0]]);
+    world.await_clean();
+}
+
+#[test]
+fn an_on_demand_move_waits_for_a_source_that_is_down_and_holds_up_no_other_rule() {
+    let mut world = world(3, &[]);
+    world.configure("rule boston --to munich");
+    let [moved, copied] = ["a.pdf", "a.stp"].map(|name| world.at(0).upload_named(name, b"bytes"));
+    world.await_holders(&moved, &[0, 1]);
+    world.await_holders(&copied, &[0, 1]);
+    world.configure("priority admin shanghai");
+    world.configure("rule boston --on-demand --move");
+    world.configure("rule munich --on-demand --types stp");
+
+    world.regions[0].server.kill();
+    eventually("the wait is logged", || {
+        world.at(2).reads(&moved, b"bytes");
+        world.regions[2].server.log().contains("an on-demand Move did not start")
+    });
+    eventually("the other rule brings its file", || {
+        world.at(2).reads(&copied, b"bytes");
+        world.holders(&copied) == [0, 1, 2]
+    });
+    assert_eq!(world.holders(&moved), [0, 1]);
+
+    world.regions[0].server.restart();
+    eventually("a later read moves the file", || {
+        world.at(2).reads(&moved, b"bytes");
+        world.holders(&moved) == [1, 2]
+    });
     world.await_clean();
 }
 

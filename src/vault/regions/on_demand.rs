@@ -14,9 +14,9 @@ use super::queue::CopyQueue;
 use crate::upstream::Upstream;
 use crate::vault::access::{Access, Grant, Reader, authorise};
 use crate::vault::background::Tasks;
-use crate::vault::error::{Result, file_not_found};
+use crate::vault::error::{Code, Result, file_not_found};
 use crate::vault::resources::Resources;
-use crate::vault::topology::{OtherRegions, Task, TopologyCache};
+use crate::vault::topology::{OtherRegions, Task, Topology, TopologyCache};
 
 /// A read happens once, so it should not miss a rule that was made a moment ago.
 const RULES_MAX_AGE: Duration = Duration::from_millis(250);
@@ -78,6 +78,7 @@ impl OnDemand {
         }
         if let Some(target) = self.preferred_by(&reader).await?
             && record.at(target).is_none()
+            && topology.region(target).is_some()
         {
             self.queue.add_on_demand(key.id, target, &topology).await?;
         }
@@ -105,13 +106,26 @@ impl OnDemand {
         }
         // Only the source can give up its copy. It is told first: once this vault has the file, no read comes this
         // way again, so nothing would make up for a report that was lost.
-        for rule in rules.iter().filter(|rule| rule.moves) {
-            if let Some(source) = topology.region(rule.source) {
-                self.other_regions.report_demand(source, key.id, self.vault).await?;
+        let mut may_copy = false;
+        for rule in rules {
+            if !rule.moves || self.tell_source(rule.source, key.id, &topology).await {
+                may_copy = true;
             }
         }
-        self.peer_tasks.join_or_start(key, Task::Copy)?;
+        if may_copy {
+            self.peer_tasks.join_or_start(key, Task::Copy)?;
+        }
         Ok(())
+    }
+
+    /// Tells the source of a Move that its file has been read here. Returns whether it has heard.
+    async fn tell_source(&self, source: VaultId, id: FileId, topology: &Topology) -> bool {
+        let Some(region) = topology.region(source) else { return false };
+        let reported = self.other_regions.report_demand(region, id, self.vault).await;
+        if let Err(error) = &reported {
+            tracing::warn!(%error, file = %id, "an on-demand Move did not start, because its source was not reached");
+        }
+        reported.is_ok()
     }
 
     /// Takes another region's word that a file of this vault has been read there, and queues what the on-demand rules
@@ -123,6 +137,9 @@ impl OnDemand {
         }
         // The other region may know of a rule that this one has not read yet.
         let topology = self.topology.get(Duration::ZERO).await?;
+        if topology.region(target).is_none() {
+            return Code::BadRequest.fail(format!("the item server lists no region with the vault id {target}"));
+        }
         self.queue.add_on_demand(id, target, &topology).await
     }
 

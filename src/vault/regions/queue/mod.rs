@@ -116,7 +116,8 @@ impl CopyQueue {
         Ok(count)
     }
 
-    /// Queues a copy that a read calls for, if an on-demand rule sends the file to `target`.
+    /// Queues a copy that a read calls for, if an on-demand rule sends the file to `target`. That must be a listed
+    /// region, since no worker would ever empty another's queue.
     pub(super) async fn add_on_demand(&self, file: FileId, target: VaultId, topology: &Topology) -> Result<()> {
         let name = self.name_for_rules(file, topology).await?;
         let mut rules = topology.rules_for(&name, self.vault, target);
