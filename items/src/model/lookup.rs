@@ -21,7 +21,7 @@ pub enum Link {
 }
 
 impl Session<'_> {
-    /// Loads an item that this session has seen, whether or not the caller may read it.
+    /// Loads an item by a row number that was found earlier, whether or not the caller may read it.
     pub fn load(&self, seq: Seq) -> Result<Item> {
         self.db.item(seq)?.ok_or_else(deleted_meanwhile)
     }
