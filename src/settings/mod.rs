@@ -117,6 +117,10 @@ pub struct Settings {
     /// When to compute a file's MD5
     #[arg(long, value_name = "WHEN", default_value = "auto", ignore_case = true)]
     pub md5: Md5Mode,
+    /// Make a small commit durable in a log, and sync the store a few seconds later. Without it, each takes 7 syncs
+    #[arg(long, value_name = "BOOL", default_value = "true", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub commit_log: bool,
     /// The form of log lines. RUST_LOG sets their level
     #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     pub log_format: LogFormat,

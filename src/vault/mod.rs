@@ -52,6 +52,7 @@ pub use checking::{CheckOptions, Report};
 use chunkvault_base::VaultId;
 use chunkvault_base::environment::Environment;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
+use chunkvault_storage::store::Store;
 pub use commits::Outcome;
 pub use custody::{Requester, TrashEntry, TrashQuery};
 pub use download::{Download, Recipient};
@@ -92,6 +93,7 @@ pub struct Vault {
     tasks: background::Tasks,
     clock: Arc<running_clock::RunningClock>,
     journal: Journal,
+    store: Arc<Store>,
 }
 
 impl Vault {
@@ -117,8 +119,11 @@ impl Vault {
         self.tasks.wait_for_all().await;
     }
 
-    /// The last step of a stop. It makes the journal durable.
+    /// The last step of a stop. It makes the store and the journal durable.
     pub async fn close(&self) {
+        if let Err(error) = self.store.settle_log().await {
+            tracing::warn!(%error, "the commit log is left for the next start to settle");
+        }
         self.clock.save().await;
         if let Err(error) = self.journal.write(Batch::default(), Survives::PowerCut).await {
             tracing::warn!(%error, "the journal did not close cleanly");

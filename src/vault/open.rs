@@ -9,13 +9,14 @@ use chunkvault_storage::journal::Journal;
 use chunkvault_storage::staging::{Staging, StagingOptions};
 use chunkvault_storage::store::{Location, Store};
 use chunkvault_storage::{BufferPool, HourlyLog, blocking};
+use tokio::sync::Notify;
 
 use super::Vault;
 use super::aras_layout::{Exporter, Importer};
 use super::background::{Job, Jobs, Tasks, Wake};
 use super::backup::BackupSource;
 use super::checking::{Checker, Examiner, Repairs, Scrub};
-use super::commits::{Claims, Commits, DeclaredFiles, Doubts, Endings};
+use super::commits::{Claims, Commits, DeclaredFiles, Doubts, Endings, commit_log};
 use super::custody::{
     Destroyer, GoodCopies, Installer, Purge, Recovery, Removals, Republisher, Restores, TrashListing,
 };
@@ -57,6 +58,7 @@ impl Vault {
         let paired = pairing::pair(&settings, in_folder, &journal, &store, &environment).await?;
         store.upgrade().await.context("cannot upgrade the store")?;
         store.attach(staging.clone(), paired.node, journal.clone()).await?;
+        let log_filling = commit_log::open(&mut store, &settings, &paired, &journal).await?;
 
         let clock = RunningClock::load(&journal, &environment).await?;
         let existing = match &settings.existing_vault {
@@ -86,7 +88,7 @@ impl Vault {
             existing,
             buffers,
         };
-        let Assembled { vault, claims, scrub } = assemble(&resources, peers);
+        let Assembled { vault, claims, scrub } = assemble(&resources, peers, log_filling);
 
         // The scrub is what gives the Files of format 1 their digests. A store has no recorded database until a
         // server of format 2 has got past this point, so a kill cannot make it skip the scrub.
@@ -138,7 +140,7 @@ struct Assembled {
 }
 
 /// Builds every component. Each gets only those that stand above it here, so no two depend on each other.
-fn assemble(resources: &Resources, peers: Arc<dyn Peers>) -> Assembled {
+fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notify>) -> Assembled {
     // What is known: of nodes, of stored files, and of regions.
     let nodes = Nodes::new(resources);
     let evidence = Evidence::new(resources);
@@ -225,6 +227,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>) -> Assembled {
         Job::new("moves", &moves, Moves::complete_all, SECOND, Wake::Never),
         Job::new("healing", &healing, Healing::heal_all, 5 * SECOND, Wake::By(damaged.added.clone())),
         Job::new("scrub", &scrub, Scrub::run_if_due, scrub_pause, Wake::Never),
+        Job::new("commit-log", &resources.store, commit_log::settle, commit_log::SETTLING_PAUSE, Wake::By(log_filling)),
     ];
     let jobs = Jobs::new(list, &resources.tasks, &resources.environment);
 
@@ -264,6 +267,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>) -> Assembled {
         tasks: resources.tasks.clone(),
         clock: resources.clock.clone(),
         journal: resources.journal.clone(),
+        store: resources.store.clone(),
     };
     Assembled { vault, claims, scrub }
 }

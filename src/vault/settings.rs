@@ -15,6 +15,7 @@ pub struct VaultSettings {
     pub first_database: Option<Database>,
     pub existing_vault: Option<PathBuf>,
     pub always_md5: bool,
+    pub uses_commit_log: bool,
     pub transaction_ttl: Duration,
     pub trash_ttl: Duration,
     pub scrub_interval: Duration,

@@ -45,17 +45,21 @@ pub fn sync_file(file: &File, path: &Path) -> Result<()> {
 /// Puts the folder's names on disk, so that new ones stay and removed ones stay removed.
 pub fn sync_dir(path: &Path) -> Result<()> {
     let dir = File::open(path).doing("open", path)?;
-    sync(path, || match dir.sync_all() {
+    sync(path, || sync_open_dir(&dir))
+}
+
+fn sync_open_dir(dir: &File) -> io::Result<()> {
+    match dir.sync_all() {
         // Some network file systems have no such call, because their server makes each change of a name at once.
         Err(error) if is_one_of(&error, &[Errno::INVAL, Errno::NOTSUP]) => Ok(()),
         other => other,
-    })
+    }
 }
 
 /// Runs `sync_one` for each target, several at a time, and returns the outcomes in the targets' order.
 ///
-/// One `syncfs` would be fewer calls. But it never reaches a FUSE daemon, waits for every other program's
-/// writes, and reports their errors as ours.
+/// [`sync_file_system`] would be fewer calls. But it never reaches a FUSE daemon, waits for every other program's
+/// writes, and reports their errors as ours. So no commit waits for that.
 pub fn sync_each<T: Sync>(targets: &[T], sync_one: impl Fn(&T) -> Result<()> + Sync) -> Vec<Result<()>> {
     sync_each_index(targets.len(), &|index| sync_one(&targets[index]))
 }
@@ -86,6 +90,41 @@ fn sync_each_index(count: usize, sync_one: &(dyn Fn(usize) -> Result<()> + Sync)
     outcomes.into_inner()
 }
 
+/// Returns whether [`sync_file_system`] can be trusted for the file system that holds this file.
+pub fn can_sync_file_system(file: &File) -> bool {
+    is_on_local_disk(file) && syncfs_reports_errors()
+}
+
+/// Returns whether this is Linux 5.8 or later. An earlier `syncfs` succeeds even if writes have failed.
+fn syncfs_reports_errors() -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let version: Vec<u32> = release.split(['.', '-']).take(2).map_while(|number| number.parse().ok()).collect();
+    version >= vec![5, 8]
+}
+
+/// Returns whether the file is on ext4, XFS or tmpfs, under Linux. Behind FUSE, NFS or an overlay, only a sync of the
+/// file itself reports its write errors, and any call may wait for a server.
+pub(crate) fn is_on_local_disk(file: &File) -> bool {
+    #[cfg(target_os = "linux")]
+    if let Ok(stats) = rustix::fs::fstatfs(file) {
+        let local_types = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
+        // The two numbers have different types on some platforms.
+        return local_types.iter().any(|magic| i128::from(*magic) == i128::from(stats.f_type));
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = file;
+    false
+}
+
+/// Puts all files and names on disk that are on the same file system as the open folder `dir`. It fails, once, if any
+/// write there has failed since the folder was opened.
+pub fn sync_file_system(dir: &File, path: &Path) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    sync(path, || Ok(rustix::fs::syncfs(dir)?))?;
+    // ext4 without a journal writes its last blocks after it has flushed the disk's cache. This flushes it again.
+    sync(path, || sync_open_dir(dir))
+}
+
 /// Has the disk start on these bytes now, so that a later sync has little left to do. It guarantees nothing.
 pub fn start_writeback(file: &File, range: Range<u64>) {
     // A failure here shows again in the sync.
@@ -98,7 +137,7 @@ pub fn start_writeback(file: &File, range: Range<u64>) {
 /// Fails if a write of the file has failed so far. The write of bytes that still wait in the cache may yet fail.
 pub fn check_writes(file: &File, path: &Path) -> Result<()> {
     #[cfg(target_os = "linux")]
-    if linux::is_on_local_disk(file) {
+    if is_on_local_disk(file) {
         return sync(path, || linux::sync_file_range(file, WHOLE_FILE, libc::SYNC_FILE_RANGE_WAIT_BEFORE));
     }
     sync_file(file, path)
@@ -108,7 +147,7 @@ pub fn check_writes(file: &File, path: &Path) -> Result<()> {
 /// them from the disk's own cache.
 pub fn finish_writes(file: &File, path: &Path) -> Result<()> {
     #[cfg(target_os = "linux")]
-    if linux::is_on_local_disk(file) {
+    if is_on_local_disk(file) {
         let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
         return sync(path, || linux::sync_file_range(file, WHOLE_FILE, flags));
     }
@@ -130,15 +169,6 @@ mod linux {
     use std::io;
     use std::ops::Range;
     use std::os::fd::AsRawFd;
-
-    /// Returns whether `sync_file_range` reports the file's write errors. Behind FUSE, NFS or an overlay only a sync
-    /// does.
-    pub fn is_on_local_disk(file: &File) -> bool {
-        let local_types = [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
-        let Ok(stats) = rustix::fs::fstatfs(file) else { return false };
-        // The two numbers have different types on some platforms.
-        local_types.iter().any(|magic| i128::from(*magic) == i128::from(stats.f_type))
-    }
 
     /// Starts or awaits the writeback of a range, as `flags` say. A length of 0 reaches to the end of the file.
     #[allow(unsafe_code)]

@@ -82,21 +82,18 @@ impl HourlyLog {
         Ok(Self { dir: dir.into(), open_segment: Arc::default() })
     }
 
-    /// Appends an entry to the segment of the hour that `now_seconds` is in, and returns where it is.
-    pub async fn append(&self, entry: Bytes, now_seconds: u64) -> Result<LogPosition> {
+    /// Appends an entry to the segment of the hour that `now_seconds` is in, and returns where it is. This
+    /// function blocks.
+    pub fn append(&self, entry: &[u8], now_seconds: u64) -> Result<LogPosition> {
         let hour = now_seconds / SECONDS_IN_AN_HOUR;
         let path = self.segment_path(hour);
-        let open_segment = self.open_segment.clone();
-        blocking(move || {
-            let mut open_segment = open_segment.lock();
-            let of_this_hour = open_segment.take().filter(|segment| segment.hour == hour);
-            let segment = match of_this_hour {
-                Some(segment) => segment,
-                None => Segment::open(&path, hour)?,
-            };
-            open_segment.insert(segment).append(&entry).doing("write", &path)
-        })
-        .await
+        let mut open_segment = self.open_segment.lock();
+        let of_this_hour = open_segment.take().filter(|segment| segment.hour == hour);
+        let segment = match of_this_hour {
+            Some(segment) => segment,
+            None => Segment::open(&path, hour)?,
+        };
+        open_segment.insert(segment).append(entry).doing("write", &path)
     }
 
     /// Returns the entry at this position, or `None` if it is gone, unreadable or damaged.

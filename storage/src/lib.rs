@@ -9,6 +9,7 @@ mod digest;
 pub mod durable;
 mod error;
 mod failpoint;
+mod frame;
 mod group_commit;
 mod hourly_log;
 pub mod journal;

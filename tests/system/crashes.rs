@@ -3,6 +3,9 @@
 
 use crate::harness::*;
 
+/// Has small commits take the steps of any other. `commit_log.rs` tests their own.
+const WITHOUT_LOG: &[&str] = &["--commit-log=false"];
+
 fn kill_at(point: &str) -> String {
     format!("{point}=return(kill)")
 }
@@ -11,7 +14,7 @@ fn kill_at(point: &str) -> String {
 fn a_kill_at_any_step_of_a_commit_loses_nothing() {
     let before_forwarding = ["commit.placed", "store.linked", "commit.claimed", "commit.intended"];
     let after_forwarding = ["commit.forwarded", "transaction.ended", "commit.recorded"];
-    let mut server = Server::start(&[]);
+    let mut server = Server::start(WITHOUT_LOG);
     for api in ROUTES.map(|route| server.admin().on(route)) {
         for point in before_forwarding.into_iter().chain(after_forwarding) {
             let ((transaction, first), second) = (api.stage(b"first"), new_id());
@@ -38,7 +41,7 @@ fn a_kill_at_any_step_of_a_commit_loses_nothing() {
 
 #[test]
 fn a_kill_before_the_intent_frees_the_id_again() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::start(WITHOUT_LOG);
     let api = server.admin();
     for point in ["commit.placed", "store.linked", "commit.claimed"] {
         let (transaction, id) = api.stage(b"abandoned");
@@ -148,7 +151,7 @@ fn a_kill_on_the_way_into_or_out_of_the_trash_loses_nothing() {
 
 #[test]
 fn a_failed_sync_is_never_retried_and_called_success() {
-    let mut server = Server::new(&[]);
+    let mut server = Server::new(WITHOUT_LOG);
     server.restart_with("sync.store=1*return(eio)");
     let api = server.admin();
     let (transaction, id) = api.stage(b"solid");
@@ -163,7 +166,7 @@ fn a_failed_sync_is_never_retried_and_called_success() {
 
 #[test]
 fn a_journal_that_failed_to_sync_takes_no_more_commits_but_downloads_go_on() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::start(WITHOUT_LOG);
     let api = server.admin();
     let (stored, (transaction, id)) = (api.upload(b"stored"), api.stage(b"solid"));
     server.restart_with("sync.journal=1*return(eio)");
@@ -179,7 +182,7 @@ fn a_journal_that_failed_to_sync_takes_no_more_commits_but_downloads_go_on() {
 
 #[test]
 fn a_write_that_meets_a_full_disk_gives_507_and_can_be_repeated() {
-    let mut server = Server::new(&[]);
+    let mut server = Server::new(WITHOUT_LOG);
     server.restart_with("chunk.write=1*return(enospc);store.linked=1*return(enospc)");
     let api = server.admin();
     let (transaction, id) = (api.begin(), new_id());

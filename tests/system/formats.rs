@@ -60,6 +60,17 @@ fn a_data_folder_of_format_2_opens_whole() {
 }
 
 #[test]
+fn a_commit_that_a_power_cut_left_only_in_a_log_of_format_2_comes_back() {
+    let server = server_on(2);
+    copy_tree(&fixture(2).join("commit-log"), &server.data.join("commit-log"));
+    let server = server.started();
+    let api = server.admin();
+    assert_eq!(api.progress(&id(2, "logged_transaction")).json()["state"], "in_doubt");
+    api.commit(&id(2, "logged_transaction"), &[&id(2, "logged")]).send().is(200);
+    api.reads(&id(2, "logged"), b"logged bytes");
+}
+
+#[test]
 #[cfg(debug_assertions)]
 fn the_upgrade_from_format_1_survives_a_kill_at_each_step() {
     for step in ["upgrade.items", "upgrade.paired", "upgrade.identity", "upgrade.trash"] {

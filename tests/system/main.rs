@@ -7,6 +7,7 @@ mod check;
 mod clock;
 mod commands;
 mod commit;
+mod commit_log;
 mod crashes;
 mod deploy;
 mod doctor;

@@ -43,6 +43,7 @@ impl From<&Settings> for VaultSettings {
             first_database: None,
             existing_vault: settings.existing_vault.clone(),
             always_md5: settings.md5 == Md5Mode::Always,
+            uses_commit_log: settings.commit_log,
             transaction_ttl: settings.transaction_ttl,
             trash_ttl: settings.trash_ttl,
             scrub_interval: settings.scrub_interval,

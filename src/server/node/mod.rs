@@ -137,6 +137,8 @@ impl Node {
 
     async fn open_vault(&self, settings: &Settings, purpose: Purpose<'_>, location: Location) -> Result<Arc<Vault>> {
         let mut vault_settings = VaultSettings::from(settings);
+        // An offline command runs no job that would settle the log.
+        vault_settings.uses_commit_log &= purpose.is_serving();
         if purpose.is_serving() {
             vault_settings.first_database = Some(Database::named(&settings.database));
         }

@@ -12,10 +12,11 @@ use chunkvault_base::environment::Environment;
 use chunkvault_base::{BlobId, FileKey};
 use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
-use chunkvault_storage::store::{Claim, NewFile, Store};
+use chunkvault_storage::store::{Claim, Intent, NewFile, Store};
 use parking_lot::Mutex;
 
 use crate::metrics::Metrics;
+use crate::upstream::Upstream;
 use crate::vault::error::{Result, failpoint, id_taken};
 use crate::vault::records::{self, Entry, Phase};
 use crate::vault::resources::Resources;
@@ -33,6 +34,7 @@ pub struct Claims {
     transactions: Arc<Transactions>,
     store: Arc<Store>,
     journal: Journal,
+    upstream: Arc<Upstream>,
     clock: Arc<RunningClock>,
     environment: Environment,
     metrics: Arc<Metrics>,
@@ -48,6 +50,7 @@ impl Claims {
             transactions: transactions.clone(),
             store: resources.store.clone(),
             journal: resources.journal.clone(),
+            upstream: resources.upstream.clone(),
             clock: resources.clock.clone(),
             environment: resources.environment.clone(),
             metrics: resources.metrics.clone(),
@@ -92,7 +95,11 @@ impl Claims {
         let claims: Vec<_> = files.iter().map(|file| file.manifest.claim()).collect();
         self.reserve(transaction, &claims)?;
 
-        let published = self.place_and_claim(transaction, files, claims).await;
+        let published = match self.publish_through_log(transaction, files, &claims).await {
+            Ok(true) => Ok(()),
+            Ok(false) => self.place_and_claim(transaction, files, &claims).await,
+            Err(error) => Err(error),
+        };
         if self.waits_for_a_repeat(transaction) {
             // If this fails, the background job tries again.
             _ = self.release_ids(transaction).await;
@@ -125,8 +132,37 @@ impl Claims {
         }
     }
 
-    async fn place_and_claim(&self, transaction: &Exclusive<'_>, files: &[NewFile], claims: Vec<Claim>) -> Result<()> {
-        let batch = begin_preparing(transaction, claims);
+    /// Makes steps 2 and 3 of a small commit with one sync. Returns false if they have to be made one by one.
+    async fn publish_through_log(
+        &self,
+        transaction: &Exclusive<'_>,
+        files: &[NewFile],
+        claims: &[Claim],
+    ) -> Result<bool> {
+        // A start takes a logged commit for a doubt only if the journal does not say that it was preparing.
+        if transaction.phase() != Some(Phase::Open) || !self.store.suits_log(files) {
+            return Ok(false);
+        }
+        // A power cut leaves seconds of logged commits in doubt, so the vault must be able to settle them by itself.
+        if !self.upstream.can_ask_about(&transaction.database) {
+            return Ok(false);
+        }
+        transaction.state.lock().active_at = self.clock.seconds();
+        let batch = transaction.record(begin_preparing(transaction, claims), Phase::InDoubt);
+        let intent = Intent { transaction: transaction.id, batch };
+        failpoint("commit.placed")?;
+
+        let Some(taken_ids) = self.store.publish_through_log(files, intent).await? else { return Ok(false) };
+        if let Some(taken) = taken_ids.first() {
+            return id_taken(taken.id);
+        }
+        failpoint("commit.claimed")?;
+        transaction.state.lock().phase = Some(Phase::InDoubt);
+        Ok(true)
+    }
+
+    async fn place_and_claim(&self, transaction: &Exclusive<'_>, files: &[NewFile], claims: &[Claim]) -> Result<()> {
+        let batch = transaction.record(begin_preparing(transaction, claims), Phase::Preparing);
         // The record must be durable before the first manifest is, or a crash would leave a claim that nobody owns.
         let (recorded, placed) = tokio::join!(self.journal.write(batch, Survives::PowerCut), self.store.place(files));
         let placed = placed.and(recorded);
@@ -268,17 +304,16 @@ impl Claims {
     }
 }
 
-/// Moves the transaction to the phase of preparing with these claims, and returns the journal's records of that.
-fn begin_preparing(transaction: &Exclusive<'_>, claims: Vec<Claim>) -> Batch {
+/// Moves the transaction to the phase of preparing with these claims, and returns the journal's entries for them.
+fn begin_preparing(transaction: &Exclusive<'_>, claims: &[Claim]) -> Batch {
     let mut batch = Batch::default();
-    for claim in &claims {
+    for claim in claims {
         batch = batch.put(records::claim(transaction.id, claim.key.id), &Entry::Claim(claim.clone()));
     }
-    let batch = transaction.record(batch, Phase::Preparing);
 
     let mut state = transaction.state.lock();
     state.phase = Some(Phase::Preparing);
-    state.claims = claims;
+    state.claims = claims.to_vec();
     state.stopped = None;
     batch
 }

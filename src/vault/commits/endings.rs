@@ -1,6 +1,7 @@
 //! Recording how transactions end, by commit, rollback or expiry, and clearing up after them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -41,10 +42,26 @@ pub fn id_set_digest(ids: impl Iterator<Item = FileId>) -> Xxh3 {
     Xxh3(sum)
 }
 
+/// Writes a reply's body to the log of replies, and returns what the journal keeps of it. This function blocks.
+fn store_reply(replies: &HourlyLog, reply: &Reply, now_seconds: u64) -> chunkvault_storage::Result<StoredReply> {
+    let if_short = |header: &Option<String>| header.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
+    let mut body = None;
+    if !reply.body.is_empty() {
+        body = Some(replies.append(&reply.body, now_seconds)?);
+    }
+    Ok(StoredReply {
+        status: reply.status,
+        content_type: if_short(&reply.content_type),
+        location: if_short(&reply.location),
+        body,
+    })
+}
+
 /// Ends transactions, and remembers each ending for a day.
 pub struct Endings {
     /// The ended transactions whose staging files and journal entries are still to be cleared away.
     uncleared: Mutex<Vec<Arc<Transaction>>>,
+    is_clearing_planned: AtomicBool,
     /// The bodies of the remembered replies.
     replies: HourlyLog,
     transactions: Arc<Transactions>,
@@ -66,6 +83,7 @@ impl Endings {
     ) -> Arc<Self> {
         Arc::new(Self {
             uncleared: Mutex::default(),
+            is_clearing_planned: AtomicBool::new(false),
             replies: resources.replies.clone(),
             transactions: transactions.clone(),
             claims: claims.clone(),
@@ -81,16 +99,20 @@ impl Endings {
     /// Step 4a: ends the transaction as committed. There is no reply when the commit was settled by asking.
     pub async fn record_commit(self: &Arc<Self>, transaction: &Exclusive<'_>, reply: Option<&Reply>) -> Result<()> {
         let ids: Vec<_> = transaction.claims().iter().map(|claim| claim.key.id).collect();
-        let reply = match reply {
-            Some(reply) => Some(self.store_reply(reply).await?),
-            None => None,
+        let files = id_set_digest(ids.iter().copied());
+        let reply = reply.cloned();
+        let replies = self.replies.clone();
+        let now = self.clock.seconds();
+        let how = move || {
+            let reply = reply.map(|reply| store_reply(&replies, &reply, now)).transpose()?;
+            Ok(Ended::Committed { files, reply })
         };
-        let how = Ended::Committed { files: id_set_digest(ids.iter().copied()), reply };
 
         // The files go to replication in the same batch, so that no crash can leave a committed one out.
         let replicates = self.upstream.can_ask_about(&transaction.database) && !transaction.is_transfer();
         let batch = if replicates { self.new_files.batch_of(&ids) } else { Batch::default() };
         self.end_with(transaction, how, batch).await?;
+        self.clear_soon().await;
         self.new_files.wake_replication();
 
         let files = &ids[..ids.len().min(FILES_IN_AN_AUDIT_LINE)];
@@ -117,45 +139,48 @@ impl Endings {
 
     /// Ends a transaction and clears its staging. Whatever it has published stays in the store.
     pub async fn end(self: &Arc<Self>, transaction: &Exclusive<'_>, how: Ended) -> Result<()> {
-        self.end_with(transaction, how, Batch::default()).await
+        self.end_with(transaction, move || Ok(how), Batch::default()).await?;
+        self.clear().await;
+        Ok(())
     }
 
-    /// As [`Self::end`], and writes `batch` together with the ending.
-    async fn end_with(self: &Arc<Self>, transaction: &Exclusive<'_>, how: Ended, batch: Batch) -> Result<()> {
-        let is_commit = matches!(how, Ended::Committed { .. });
-        let ending = Ending {
-            user: transaction.user.clone(),
-            database: transaction.database.clone(),
-            ended_at: self.clock.seconds(),
-            how,
+    /// Records the ending that `how` makes, together with `batch`. The transaction is left to be cleared away.
+    async fn end_with(
+        &self,
+        transaction: &Exclusive<'_>,
+        how: impl FnOnce() -> chunkvault_storage::Result<Ended> + Send + 'static,
+        batch: Batch,
+    ) -> Result<()> {
+        let ended = Arc::clone(transaction);
+        let ended_at = self.clock.seconds();
+        let make_batch = move || {
+            let ending = Ending { user: ended.user.clone(), database: ended.database.clone(), ended_at, how: how()? };
+            Ok(batch.delete(records::transaction(ended.id)).put(records::ending(ended.id), &ending))
         };
-        let batch = batch.delete(records::transaction(transaction.id)).put(records::ending(transaction.id), &ending);
         // If a power cut takes this, the doubt comes back and is settled by asking.
-        self.journal.write(batch, Survives::Kill).await?;
+        self.journal.make_and_write(make_batch, Survives::Kill).await?;
         failpoint("transaction.ended")?;
 
         transaction.state.lock().phase = None;
         self.claims.unreserve(transaction, &transaction.claims());
         self.transactions.remove(transaction);
-
-        let waiting = self.add_uncleared(transaction);
-        if !is_commit || waiting >= MAX_UNCLEARED {
-            self.clear().await;
-        } else if waiting == 1 {
-            let endings = self.clone();
-            self.tasks.spawn(Box::pin(async move {
-                tokio::time::sleep(CLEARING_DELAY).await;
-                endings.clear().await;
-            }));
-        }
+        self.uncleared.lock().push(Arc::clone(transaction));
         Ok(())
     }
 
-    /// Returns how many wait to be cleared away now.
-    fn add_uncleared(&self, transaction: &Arc<Transaction>) -> usize {
-        let mut uncleared = self.uncleared.lock();
-        uncleared.push(transaction.clone());
-        uncleared.len()
+    /// Has the ended transactions cleared away in a moment, together with those that end until then.
+    async fn clear_soon(self: &Arc<Self>) {
+        let is_overdue = self.uncleared.lock().len() >= MAX_UNCLEARED;
+        if is_overdue {
+            self.clear().await;
+        } else if !self.is_clearing_planned.swap(true, Ordering::SeqCst) {
+            let endings = self.clone();
+            self.tasks.spawn(Box::pin(async move {
+                tokio::time::sleep(CLEARING_DELAY).await;
+                endings.is_clearing_planned.store(false, Ordering::SeqCst);
+                endings.clear().await;
+            }));
+        }
     }
 
     /// Deletes the staging files and journal entries of the transactions that have ended. Whatever a failure leaves
@@ -186,20 +211,6 @@ impl Endings {
             self.store.forget_progress(upload.blob);
         }
         Ok(blocking(move || uploads.iter().try_for_each(|upload| upload.staged.discard())).await?)
-    }
-
-    async fn store_reply(&self, reply: &Reply) -> Result<StoredReply> {
-        let if_short = |header: &Option<String>| header.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
-        let mut body = None;
-        if !reply.body.is_empty() {
-            body = Some(self.replies.append(reply.body.clone(), self.clock.seconds()).await?);
-        }
-        Ok(StoredReply {
-            status: reply.status,
-            content_type: if_short(&reply.content_type),
-            location: if_short(&reply.location),
-            body,
-        })
     }
 
     /// The reply that a commit got, for its repeat. None if there was none, or if a power cut has taken its body.

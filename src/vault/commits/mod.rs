@@ -6,6 +6,7 @@
 
 mod claims;
 mod commit;
+pub mod commit_log;
 mod declared;
 mod doubts;
 mod endings;

@@ -17,6 +17,27 @@ pub(super) struct Change {
     pub value: Option<Vec<u8>>,
 }
 
+impl Change {
+    /// Appends the change as a log holds it: the key, then a tab and the value unless it is a deletion, and a line
+    /// break.
+    pub fn write_line(&self, lines: &mut Vec<u8>) {
+        lines.extend_from_slice(self.key.as_bytes());
+        if let Some(value) = &self.value {
+            lines.push(b'\t');
+            lines.extend_from_slice(value);
+        }
+        lines.push(b'\n');
+    }
+
+    /// Reads such a line, without its line break.
+    pub fn from_line(line: &str) -> Self {
+        match line.split_once('\t') {
+            Some((key, value)) => Self { key: key.into(), value: Some(value.into()) },
+            None => Self { key: line.into(), value: None },
+        }
+    }
+}
+
 /// The latest change to each of a number of keys. As in a [`Change`], `None` is a deletion.
 pub(super) type Changes = BTreeMap<String, Option<Vec<u8>>>;
 
@@ -53,8 +74,21 @@ impl Batch {
         self
     }
 
+    /// Appends a line for each change, as a log holds it.
+    pub(crate) fn write_lines(&self, lines: &mut Vec<u8>) {
+        for change in &self.changes {
+            change.write_line(lines);
+        }
+    }
+
+    /// Adds the change that one such line stands for.
+    pub(crate) fn with_line(mut self, line: &str) -> Self {
+        self.changes.push(Change::from_line(line));
+        self
+    }
+
     /// Fails if one of the batch's records could not be added.
-    pub(super) fn require_valid(&self) -> Result<()> {
+    pub(crate) fn require_valid(&self) -> Result<()> {
         match &self.fault {
             Some(fault) => Err(fault.clone()),
             None => Ok(()),

@@ -18,6 +18,7 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use self::ballast::Ballast;
@@ -39,13 +40,17 @@ pub enum Survives {
     PowerCut,
 }
 
+/// What makes a batch, on the journal's thread.
+type MakeBatch = Box<dyn FnOnce() -> Result<Batch> + Send>;
+
 /// An open journal. Its clones are the same journal, and its folder is locked until the last of them is dropped.
 #[derive(Clone)]
 pub struct Journal {
     /// Appends each batch, and returns the log that holds it.
-    appender: Arc<GroupCommit<Batch, Result<Arc<File>>>>,
+    appender: Arc<GroupCommit<MakeBatch, Result<Arc<File>>>>,
     /// Syncs a log. It is a thread of its own, so that a chunk never waits behind a commit's sync.
     syncer: Arc<GroupCommit<Arc<File>, Result<()>>>,
+    writer: Arc<Mutex<Writer>>,
     state: Arc<State>,
 }
 
@@ -62,21 +67,45 @@ impl Journal {
         let log = Log::replay_all(dir, &mut replayed)?;
         let state = Arc::new(State::new(dir, lock, table, replayed));
 
-        let mut writer = Writer::new(state.clone(), log, ballast);
-        let appender = GroupCommit::spawn("journal", move |batches| append_group(&mut writer, batches))?;
+        let writer = Arc::new(Mutex::new(Writer::new(state.clone(), log, ballast)));
+        let appenders_writer = writer.clone();
+        let appender = GroupCommit::spawn("journal", move |batches| append_group(&appenders_writer, batches))?;
         let syncers_state = state.clone();
         let syncer = GroupCommit::spawn("journal-sync", move |logs| sync_group(&syncers_state, logs))?;
-        Ok(Self { appender: Arc::new(appender), syncer: Arc::new(syncer), state })
+        Ok(Self { appender: Arc::new(appender), syncer: Arc::new(syncer), writer, state })
     }
 
     /// Applies all of the batch or none of it.
     pub async fn write(&self, batch: Batch, survives: Survives) -> Result<()> {
-        batch.require_valid()?;
-        let log = self.appender.submit(batch).await??;
+        self.make_and_write(move || Ok(batch), survives).await
+    }
+
+    /// Does the same for a batch that depends on a short write to another file. `make` runs on the journal's thread,
+    /// which saves a visit to a second one.
+    pub async fn make_and_write(
+        &self,
+        make: impl FnOnce() -> Result<Batch> + Send + 'static,
+        survives: Survives,
+    ) -> Result<()> {
+        let log = self.appender.submit(Box::new(make)).await??;
         match survives {
             Survives::Kill => Ok(()),
             Survives::PowerCut => self.syncer.submit(log).await?,
         }
+    }
+
+    /// Applies the batch so that it survives a kill, for a caller that may block and would only wait for the journal's
+    /// own thread. This function blocks.
+    pub fn write_on_this_thread(&self, batch: Batch) -> Result<()> {
+        batch.require_valid()?;
+        self.writer.lock().write(batch.into_changes())?;
+        Ok(())
+    }
+
+    /// Makes all writes so far survive a power cut. This function blocks.
+    pub(crate) fn sync_on_this_thread(&self) -> Result<()> {
+        let log = self.writer.lock().write(Vec::new())?;
+        self.state.sync_log(&log)
     }
 
     /// Returns the first failed write or sync, if there has been one. Every later write is refused.
@@ -113,11 +142,19 @@ impl Journal {
     }
 }
 
-/// Appends a group of batches as one frame. They share its outcome.
-fn append_group(writer: &mut Writer, batches: Vec<Batch>) -> Vec<Result<Arc<File>>> {
-    let batch_count = batches.len();
-    let changes = batches.into_iter().flat_map(Batch::into_changes).collect();
-    vec![writer.write(changes); batch_count]
+/// Makes a group of batches, and appends the valid ones as one frame. Those share its outcome.
+fn append_group(writer: &Mutex<Writer>, makers: Vec<MakeBatch>) -> Vec<Result<Arc<File>>> {
+    let mut changes = Vec::new();
+    let mut add_batch = |make: MakeBatch| {
+        let batch = make()?;
+        batch.require_valid()?;
+        changes.extend(batch.into_changes());
+        Ok(())
+    };
+    let added: Vec<Result<()>> = makers.into_iter().map(&mut add_batch).collect();
+
+    let written = writer.lock().write(changes);
+    added.into_iter().map(|added| added.and_then(|()| written.clone())).collect()
 }
 
 /// Syncs the logs that a group of writers wait for, which are nearly always one and the same. They share the outcome.

@@ -18,7 +18,7 @@ const FULL_LOG_BYTES: u64 = if cfg!(debug_assertions) { 32 << 10 } else { 2 << 2
 /// With a log this long, writes wait for the running checkpoint, or are refused if the disk has no room for one.
 const MAX_LOG_BYTES: u64 = 16 << 20;
 
-/// The owner of the current log. There is one, on the journal's appending thread.
+/// The owner of the current log. A journal has one.
 pub struct Writer {
     state: Arc<State>,
     log: Log,

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 
 use super::{StagedFile, Staging};
@@ -127,6 +128,16 @@ impl StagedFile {
             None => Ok(()),
         };
         writes.first_failure(outcome)
+    }
+
+    /// Fills `bytes` from the start of the file, and fails if a write of the file has ever failed.
+    pub(crate) fn read_checked(&self, bytes: &mut [u8]) -> Result<()> {
+        let read = match &self.writes.lock().descriptor {
+            Some(descriptor) => descriptor.file.read_exact_at(bytes, 0),
+            None => File::open(self.path()).and_then(|file| file.read_exact_at(bytes, 0)),
+        };
+        self.check_writes()?;
+        read.doing("read", self.path())
     }
 
     /// Starts the disk on the bytes that [`Self::sync`] will wait for.

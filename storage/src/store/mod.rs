@@ -8,7 +8,7 @@
 //! - The **identity** tells this store from any other, and each node has a **node record**.
 //!
 //! A commit first calls [`Store::place`], which gets the bytes there, and then [`Store::claim`], which creates the
-//! manifests and makes everything durable.
+//! manifests and makes everything durable. A small one tries [`Store::publish_through_log`] in place of both.
 //!
 //! # Where bytes are removed for good
 //!
@@ -38,6 +38,7 @@ mod folder;
 mod keys;
 mod listing;
 mod location;
+mod logged;
 mod nodes;
 mod objects;
 mod probe;
@@ -54,7 +55,8 @@ use std::sync::Arc;
 use bucket::{BucketObjects, BucketPublisher};
 pub use bucket::{CloudClients, CloudSettings, Uploader};
 use chunkvault_base::NodeId;
-use folder::{FolderObjects, FolderPublisher};
+use folder::{CommitLog, FolderObjects, FolderPublisher};
+pub use folder::{CommitLogOptions, Intent};
 pub use location::Location;
 pub use objects::ListedBlob;
 use objects::Objects;
@@ -88,6 +90,8 @@ pub struct Store {
     location: Location,
     objects: Box<dyn Objects>,
     publisher: Publisher,
+    /// Only a vault's folder has one.
+    log: Option<CommitLog>,
     buffers: BufferPool,
     removal_locks: [tokio::sync::Mutex<()>; REMOVAL_LOCK_COUNT],
 }
@@ -99,7 +103,14 @@ impl Store {
             Location::Folder(root) => Box::new(blocking(move || FolderObjects::open(root)).await?),
             Location::Bucket { objects, cloud } => Box::new(BucketObjects::new(objects, cloud)),
         };
-        Ok(Self { location, objects, publisher: Publisher::Unattached, buffers, removal_locks: Default::default() })
+        Ok(Self {
+            location,
+            objects,
+            publisher: Publisher::Unattached,
+            log: None,
+            buffers,
+            removal_locks: Default::default(),
+        })
     }
 
     /// Prepares to publish files from the staging area. The store must have its identity by now: from here on, a store

@@ -120,7 +120,7 @@ impl Store {
 
     /// Reports a failure as an outage if the folder has gone. An unmount in the middle of a write shows as some other
     /// error.
-    async fn blame_missing_mount<T>(&self, outcome: Result<T>) -> Result<T> {
+    pub(super) async fn blame_missing_mount<T>(&self, outcome: Result<T>) -> Result<T> {
         if outcome.is_err() {
             self.require_present().await?;
         }

@@ -16,6 +16,7 @@ impl Store {
     /// Deletes a committed blob for good. It asks nothing, so `clippy.toml` lets only two callers use it, who have both
     /// made sure that no File needs the blob.
     pub async fn destroy_blob(&self, claim: &Claim) -> Result<()> {
+        self.take_out_of_log(&claim.key).await?;
         self.objects.delete(&claim.blob_path()).await
     }
 
@@ -121,6 +122,7 @@ impl Store {
     /// A delete that failed may have landed, and another node may have taken the id at once. So the manifest is read
     /// again before each try.
     async fn delete_manifest(&self, key: &FileKey, unwanted: Unwanted<'_>) -> Result<()> {
+        self.take_out_of_log(key).await?;
         let path = keys::manifest(key);
         let first_try = Instant::now();
         while self.has_manifest(key, unwanted).await? {

@@ -6,6 +6,7 @@ mod mock;
 mod regions;
 mod s3;
 mod server;
+mod syncs;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -20,6 +21,7 @@ pub use self::mock::*;
 pub use self::regions::*;
 pub use self::s3::*;
 pub use self::server::*;
+pub use self::syncs::*;
 
 pub const VAULT_ID: &str = "67BBB9204FE84A8981ED8313049BA06C";
 pub const MIB: usize = 1 << 20;

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use chunkvault_base::{BlobId, FileKey, NodeId};
 
+use super::commit_log::{CommitLog, Intent, Logged};
 use super::files::{self, EntryKind};
 use super::rounds::{Entry, Job, JobOutcome, Rounds};
 use crate::durable::{self, parent};
@@ -75,6 +76,12 @@ impl FolderPublisher {
         Ok(files.iter().map(|file| created.contains(&file.manifest.blob)).collect())
     }
 
+    /// Offers the files to the commit log, which does all that [`Self::claim`] does if it takes them.
+    pub async fn publish_through(&self, log: &CommitLog, files: &[NewFile], intent: Intent) -> Result<Logged> {
+        let entries = files.iter().map(|file| self.entry(file)).collect::<Result<Vec<_>>>()?;
+        log.publish(entries, intent).await
+    }
+
     /// Durably puts the staged bytes in the place of the manifest's blob. After a crash the blob is the old or the new.
     pub async fn replace_blob(&self, file: &NewFile) -> Result<()> {
         let staged = file.staged.clone();
@@ -119,6 +126,8 @@ impl FolderPublisher {
         let claim = manifest.claim();
         Ok(Entry {
             id: claim.blob,
+            key: claim.key.clone(),
+            xxh3: manifest.xxh3,
             staged: staged.clone(),
             blob_draft: if self.can_link { None } else { Some(self.blob_draft(claim.blob)) },
             blob: self.blob_path(&claim),

@@ -9,7 +9,7 @@ use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use chunkvault_base::BlobId;
+use chunkvault_base::{BlobId, FileKey, Xxh3};
 
 use super::files::require_mounted;
 use crate::durable::{self, parent};
@@ -23,6 +23,8 @@ const LEVELS_OF_A_NEW_FOLDER: usize = 4;
 /// One file to publish, with all of its paths.
 pub struct Entry {
     pub id: BlobId,
+    pub key: FileKey,
+    pub xxh3: Xxh3,
     pub staged: Arc<StagedFile>,
     /// Where the bytes are copied to first, if they cannot be linked.
     pub blob_draft: Option<PathBuf>,
@@ -157,7 +159,7 @@ impl Rounds {
 }
 
 /// Links the staged bytes to the blob's key.
-fn link_blob(staged: &Path, blob: &Path) -> Result<()> {
+pub fn link_blob(staged: &Path, blob: &Path) -> Result<()> {
     match fs::hard_link(staged, blob) {
         // An earlier attempt of the same commit has made it.
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
@@ -175,7 +177,7 @@ fn size_of_file(path: &Path) -> Result<u64> {
 }
 
 /// Creates the entry's manifest, and returns it open and not yet synced. Returns `None` if the id is taken.
-fn create_manifest(entry: &Entry) -> Result<Option<File>> {
+pub fn create_manifest(entry: &Entry) -> Result<Option<File>> {
     let draft = &entry.manifest_draft;
     let mut file = File::create(draft).doing("create", draft)?;
     file.write_all(&entry.manifest_text).doing("write", draft)?;
