@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 /// The size of one huge page, which a direct write pins and hands to the disk in one piece instead of 512.
 pub(crate) const BUFFER_BYTES: usize = 2 << 20;
 const BUFFER_COUNT: usize = 8;
+/// A transfer that has a buffer already leaves this many to those that have none.
+const RESERVED_BUFFERS: usize = 4;
 
 /// The large buffers of one node. Its clones are the same pool.
 #[derive(Clone)]
@@ -31,6 +33,11 @@ impl BufferPool {
         let memory = slot.or_else(map_memory)?;
         let bytes_to_next_boundary = memory.as_ptr().addr().wrapping_neg() % BUFFER_BYTES;
         Some(Buffer { memory: Some(memory), start: bytes_to_next_boundary, length: 0, pool: self.clone() })
+    }
+
+    /// Returns whether there are so many free buffers that one upload may fill a second while the disk has its first.
+    pub(crate) fn has_plenty(&self) -> bool {
+        self.free.lock().len() > RESERVED_BUFFERS
     }
 }
 
@@ -72,6 +79,13 @@ impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         let memory = self.memory.as_deref().unwrap_or_default();
         &memory[self.start..self.start + self.length]
+    }
+}
+
+impl AsMut<[u8]> for Buffer {
+    fn as_mut(&mut self) -> &mut [u8] {
+        let memory = self.memory.as_deref_mut().unwrap_or_default();
+        &mut memory[self.start..self.start + self.length]
     }
 }
 

@@ -9,6 +9,8 @@ use chunkvault_base::{Md5, Xxh3};
 use md5::Digest;
 use xxhash_rust::xxh32::Xxh32;
 
+use crate::xxh3::{self, BLOCK_BYTES, BlockSum};
+
 /// How much of a file is read at a time.
 const PIECE_BYTES: u64 = 256 << 10;
 
@@ -24,7 +26,7 @@ pub struct Digests {
 #[derive(Clone)]
 pub(crate) struct Hashers {
     pub length: u64,
-    pub xxh3: Box<xxhash_rust::xxh3::Xxh3Default>,
+    pub xxh3: Box<xxh3::Hasher>,
     pub md5: Option<md5::Md5>,
 }
 
@@ -51,10 +53,16 @@ impl Hashers {
         }
     }
 
+    /// Takes in the file's next block by its sum. MD5 has no such thing, so there must be none.
+    pub fn update_by_sum(&mut self, sum: &BlockSum) {
+        self.length += BLOCK_BYTES as u64;
+        self.xxh3.update_by_sum(sum);
+    }
+
     /// Returns the digests of the bytes so far.
     pub fn digests(&self) -> Digests {
         let md5 = self.md5.clone().map(|md5| Md5(u128::from_be_bytes(md5.finalize().into())));
-        Digests { xxh3: Xxh3(self.xxh3.digest128()), md5 }
+        Digests { xxh3: Xxh3(self.xxh3.digest()), md5 }
     }
 }
 

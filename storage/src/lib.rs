@@ -18,6 +18,7 @@ mod read;
 pub mod staging;
 pub mod store;
 mod threads;
+mod xxh3;
 
 pub use buffers::BufferPool;
 pub use error::{Error, IoContext, Result};

@@ -22,6 +22,8 @@ pub struct ReceivedChunk {
     pub(super) hashers: Option<Hashers>,
     /// The accepted ranges that are known to equal this chunk's bytes.
     pub(super) found_equal: RangeSet<u64>,
+    /// The ranges whose sums it has written.
+    pub(super) summed: RangeSet<u64>,
     pub(super) lease: Lease,
 }
 
@@ -74,6 +76,7 @@ impl ReceivedChunk {
         }
 
         state.accept(range.clone());
+        state.add_summed(std::mem::take(&mut self.summed));
         if let Some(hashers) = self.hashers.take() {
             state.advance_hashers(hashers);
         }
@@ -93,6 +96,7 @@ impl ReceivedChunk {
         let range = self.receipt.range.clone();
         // The bytes on disk are what counts now, so the file's digests read them from there.
         self.hashers = None;
+        self.summed.clear();
         // The comparison below covers all that is accepted by now.
         let accepted = self.lease.staged.state.lock().accepted_within(&range);
         self.found_equal = accepted.into_iter().collect();

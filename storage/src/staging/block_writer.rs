@@ -12,6 +12,7 @@ use rangemap::RangeSet;
 use super::StagedFile;
 use super::lease::Lease;
 use super::state::Ticket;
+use super::sums::{PageSums, SumsFile};
 use crate::buffers::BUFFER_BYTES;
 use crate::digest::read_range;
 use crate::{Error, IoContext, Result, durable, failpoint};
@@ -19,7 +20,7 @@ use crate::{Error, IoContext, Result, durable, failpoint};
 /// A shorter write always goes through the page cache.
 const MIN_DIRECT_BYTES: usize = 256 << 10;
 /// What direct I/O asks of addresses, offsets and lengths.
-const DIRECT_ALIGNMENT_BYTES: usize = 4096;
+pub(super) const DIRECT_ALIGNMENT_BYTES: usize = 4096;
 
 /// How a chunk's writes treat the page cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,6 +28,8 @@ pub(super) enum Caching {
     Use,
     /// Large aligned writes go straight to the disk, if the file system allows that.
     Bypass,
+    /// The same for a chunk that is not hashed on its way in. It needs a place for the sums of those bytes.
+    BypassWithSums,
 }
 
 /// Some consecutive bytes of a chunk, and where in the file they belong.
@@ -55,6 +58,8 @@ pub(super) struct BlockWriter {
     direct_file: Option<File>,
     /// The parts of the chunk's range that were found equal to accepted bytes.
     pub found_equal: RangeSet<u64>,
+    /// The ranges whose sums it has written.
+    pub summed: RangeSet<u64>,
     /// The whole file's running MD5. It is updated here, because it is too slow for an async thread.
     pub md5: Option<md5::Md5>,
 }
@@ -69,6 +74,7 @@ impl BlockWriter {
             caching,
             direct_file: None,
             found_equal: RangeSet::new(),
+            summed: RangeSet::new(),
             md5,
         }
     }
@@ -81,6 +87,9 @@ impl BlockWriter {
         if let Some(md5) = &mut self.md5 {
             md5.update(bytes);
         }
+        // Before the lock, so that the disk can work on another chunk's block meanwhile.
+        let wants_sums = self.caching == Caching::BypassWithSums && suits_direct_io(bytes, block.range.start);
+        let sums = if wants_sums { PageSums::of(bytes, block.range.start, self.staged.size()) } else { None };
 
         let staged = self.staged.clone();
         staged.staging.make_room_for_a_descriptor();
@@ -106,14 +115,18 @@ impl BlockWriter {
             staged.staging.require_measured_room()?;
         }
         for range in owned {
-            self.write(file, block.bytes_at(&range), range).doing("write", staged.path())?;
+            let may_bypass_cache = match &sums {
+                Some(sums) => range == block.range && self.keep_sums(sums),
+                None => self.caching == Caching::Bypass,
+            };
+            self.write(file, block.bytes_at(&range), range, may_bypass_cache).doing("write", staged.path())?;
         }
         Ok(())
     }
 
-    fn write(&mut self, file: &File, bytes: &[u8], range: Range<u64>) -> io::Result<()> {
+    fn write(&mut self, file: &File, bytes: &[u8], range: Range<u64>, may_bypass_cache: bool) -> io::Result<()> {
         failpoint("chunk.write")?;
-        if self.caching == Caching::Bypass && suits_direct_io(bytes, range.start) {
+        if may_bypass_cache && suits_direct_io(bytes, range.start) {
             if self.try_write_direct(bytes, range.start)? {
                 return Ok(());
             }
@@ -124,7 +137,30 @@ impl BlockWriter {
         Ok(())
     }
 
-    /// Writes past the page cache. Returns false if the file system does not allow that.
+    /// Writes the sums of bytes that this chunk owns, and returns whether it has.
+    fn keep_sums(&mut self, sums: &PageSums) -> bool {
+        let is_written = self.sums_file().is_some_and(|file| file.write(sums));
+        if is_written {
+            self.summed.insert(sums.range.clone());
+        } else {
+            self.caching = Caching::Use;
+        }
+        is_written
+    }
+
+    /// Returns the file's sums, which are created if need be. The caller holds the file's `writes`.
+    fn sums_file(&self) -> Option<Arc<SumsFile>> {
+        if let Some(sums) = &self.staged.state.lock().sums {
+            return Some(sums.clone());
+        }
+        let staging = &self.staged.staging;
+        let place = staging.places_for_sums.clone().try_acquire_owned().ok()?;
+        let sums = Arc::new(SumsFile::create(&staging.dir, place)?);
+        self.staged.state.lock().sums = Some(sums.clone());
+        Some(sums)
+    }
+
+    /// Returns false if the file system does not allow direct writes.
     fn try_write_direct(&mut self, bytes: &[u8], offset: u64) -> io::Result<bool> {
         if self.direct_file.is_none() {
             self.direct_file = open_direct(&self.staged);

@@ -1,22 +1,24 @@
 //! One request's bytes on their way into a staged file. They are hashed, gathered into blocks, and queued for the disk.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::{Buf, Bytes, BytesMut};
 use xxhash_rust::xxh32::Xxh32;
 
 use super::accept::ReceivedChunk;
-use super::block_writer::{BlockWriter, Caching};
+use super::block_writer::{BlockWriter, Caching, DIRECT_ALIGNMENT_BYTES};
 use super::lease::Lease;
 use super::write_queue::WriteQueue;
 use super::{Receipt, StagedFile};
 use crate::Result;
-use crate::buffers::Buffer;
+use crate::buffers::{BUFFER_BYTES, Buffer};
 use crate::digest::Hashers;
 
-/// With less than this left of a chunk, its bytes go to disk as they come, without a pooled buffer.
+/// With less than this left of a chunk, its bytes go to disk without a pooled buffer.
 const MIN_POOLED_BYTES: u64 = 64 << 10;
+/// A chunk of such a length tends to arrive in several pieces, and is gathered so that it takes only one write.
+const GATHERED_LENGTHS: RangeInclusive<u64> = 4096..=32_768;
 /// How many full buffers may wait for the disk while the next one fills.
 const MAX_BLOCKS_AHEAD: usize = 2;
 
@@ -30,6 +32,8 @@ pub struct Chunk {
     hashers: Option<Hashers>,
     /// The pooled buffer that is partly filled.
     filling: Option<Buffer>,
+    /// The bytes of a small chunk, until it has ended.
+    gathered: BytesMut,
     queue: WriteQueue,
 }
 
@@ -39,13 +43,25 @@ impl StagedFile {
         let lease = Lease::take(self, range.clone());
 
         let mut hashers = self.hashers_at(range.start);
-        let is_in_order = hashers.is_some();
+        let caching = self.caching_of_chunk(hashers.is_some());
         let md5 = hashers.as_mut().and_then(|hashers| hashers.md5.take());
-        // Bytes that come out of order are read again to be hashed, so they had better stay in the cache.
-        let caching = if is_in_order && self.staging.options.direct_io { Caching::Bypass } else { Caching::Use };
 
         let queue = WriteQueue::new(BlockWriter::new(&lease, caching, md5));
-        Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, queue }
+        let gathered = BytesMut::new();
+        Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, gathered, queue }
+    }
+
+    fn caching_of_chunk(&self, is_in_order: bool) -> Caching {
+        if !self.staging.options.direct_io {
+            Caching::Use
+        } else if is_in_order {
+            Caching::Bypass
+        } else if self.state.lock().hashers.md5.is_some() {
+            // These bytes are read again for the MD5, so they had better stay in the cache.
+            Caching::Use
+        } else {
+            Caching::BypassWithSums
+        }
     }
 
     /// Returns a copy of the file's running digests, if they have got exactly to `offset`.
@@ -71,7 +87,18 @@ impl Chunk {
             hashers.update(&bytes);
         }
 
+        if self.is_gathered() {
+            self.gathered.reserve(self.remaining_bytes() as usize);
+            self.gathered.extend_from_slice(&bytes);
+            self.received_bytes += bytes.len() as u64;
+            return Ok(());
+        }
+
         while !bytes.is_empty() {
+            if let Some(count) = self.bytes_before_first_buffer() {
+                self.write_unbuffered(bytes.split_to(count.min(bytes.len()))).await?;
+                continue;
+            }
             let Some(mut buffer) = self.take_buffer() else { return self.write_unbuffered(bytes).await };
             let count = buffer.room_bytes().min(bytes.len());
             bytes.copy_to_slice(buffer.grow(count));
@@ -81,10 +108,33 @@ impl Chunk {
                 self.filling = Some(buffer);
             } else {
                 self.queue.push(Bytes::from_owner(buffer))?;
-                self.queue.drain_to(MAX_BLOCKS_AHEAD).await;
+                self.wait_for_disk().await;
             }
         }
         Ok(())
+    }
+
+    fn is_gathered(&self) -> bool {
+        GATHERED_LENGTHS.contains(&(self.lease.range.end - self.lease.range.start))
+    }
+
+    /// Returns how many bytes have to be written first, if a buffer that began here could not go straight to the disk.
+    fn bytes_before_first_buffer(&self) -> Option<usize> {
+        let offset = self.lease.range.start + self.received_bytes;
+        let count = (offset.next_multiple_of(DIRECT_ALIGNMENT_BYTES as u64) - offset) as usize;
+        let is_worth_a_write = self.filling.is_none() && self.remaining_bytes() >= BUFFER_BYTES as u64;
+        (count > 0 && is_worth_a_write).then_some(count)
+    }
+
+    /// Waits until the chunk may fill another buffer. While buffers are scarce, that is once it has none.
+    async fn wait_for_disk(&self) {
+        let buffers = &self.lease.staged.staging.buffers;
+        for max_blocks in (0..=MAX_BLOCKS_AHEAD).rev() {
+            self.queue.drain_to(max_blocks).await;
+            if buffers.has_plenty() {
+                return;
+            }
+        }
     }
 
     /// Returns the buffer to go on filling, or a new one if that is worth while and the pool has one.
@@ -111,6 +161,9 @@ impl Chunk {
         if let Some(buffer) = self.filling.take() {
             self.queue.push(Bytes::from_owner(buffer))?;
         }
+        if !self.gathered.is_empty() {
+            self.queue.push(self.gathered.freeze())?;
+        }
         let writer = self.queue.into_writer().await?;
         if let Some(hashers) = &mut self.hashers {
             hashers.md5 = writer.md5;
@@ -118,6 +171,12 @@ impl Chunk {
 
         let start = self.lease.range.start;
         let receipt = Receipt { range: start..start + self.received_bytes, xxh32: self.xxh32.digest() };
-        Ok(ReceivedChunk { receipt, hashers: self.hashers, found_equal: writer.found_equal, lease: self.lease })
+        Ok(ReceivedChunk {
+            receipt,
+            hashers: self.hashers,
+            found_equal: writer.found_equal,
+            summed: writer.summed,
+            lease: self.lease,
+        })
     }
 }

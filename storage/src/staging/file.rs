@@ -200,7 +200,9 @@ impl StagedFile {
         state.is_frozen = true;
         state.accepted.clear();
         state.hashers = Hashers::without_md5();
+        let sums = state.take_sums();
         drop(state);
+        drop(sums);
 
         durable::remove(&self.path)
     }

@@ -1,13 +1,14 @@
 //! Keeping a staged file's digests up with its accepted bytes.
 //!
-//! A chunk that arrives in order is hashed on its way in. Other bytes are read back from the disk once the gap before
-//! them has been filled. So a commit usually finds the digests ready, and does not read the file again.
+//! A chunk that arrives in order is hashed on its way in. Other bytes are hashed once the gap before them has been
+//! filled, by their [sums](super::sums) or else by reading them back. So a commit usually finds the digests ready, and does not read the file again.
 
 use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::StagedFile;
+use super::sums::{PAGE_BYTES, SumsFile};
 use crate::digest::{Digests, Hashers, read_range};
 use crate::{Error, IoContext, Result, blocking};
 
@@ -96,18 +97,50 @@ impl StagedFile {
     /// progress. This function blocks.
     fn catch_up(&self) -> Result<Hashers> {
         loop {
-            let state = self.state.lock();
-            let mut hashers = state.hashers.clone();
+            let mut state = self.state.lock();
+            let hashers = state.hashers.clone();
             let end = state.contiguous_bytes();
-            drop(state);
             if hashers.length >= end {
+                let needless_sums = if hashers.length == state.size { state.take_sums() } else { None };
+                drop(state);
+                drop(needless_sums);
                 return Ok(hashers);
             }
 
             let step = hashers.length..end.min(hashers.length + STEP_BYTES);
-            self.hash_range(step, &mut hashers)?;
+            let first_summed = state.summed.overlapping(&step).next().cloned();
+            let sums = state.sums.clone();
+            drop(state);
+
+            let hashers = match (first_summed, sums) {
+                (Some(summed), Some(sums)) if hashers.md5.is_none() => self.hash_step(hashers, step, summed, &sums)?,
+                _ => self.hash_by_reading(hashers, step.end)?,
+            };
             self.state.lock().advance_hashers(hashers);
         }
+    }
+
+    /// Hashes the start of a step, within which the `summed` range is the first that has sums.
+    fn hash_step(&self, hashers: Hashers, step: Range<u64>, summed: Range<u64>, sums: &SumsFile) -> Result<Hashers> {
+        let first_page = step.start.next_multiple_of(PAGE_BYTES).max(summed.start);
+        let end_of_pages = (step.end - step.end % PAGE_BYTES).min(summed.end);
+        if first_page > step.start {
+            return self.hash_by_reading(hashers, first_page.min(step.end));
+        }
+        if end_of_pages > step.start
+            && let Some(extended) = sums.extend(hashers.clone(), end_of_pages)
+        {
+            // First, so that no other caller begins on sums that are going.
+            self.state.lock().advance_hashers(extended.clone());
+            sums.forget(step.start..end_of_pages);
+            return Ok(extended);
+        }
+        self.hash_by_reading(hashers, step.end)
+    }
+
+    fn hash_by_reading(&self, mut hashers: Hashers, end: u64) -> Result<Hashers> {
+        self.hash_range(hashers.length..end, &mut hashers)?;
+        Ok(hashers)
     }
 
     fn hash_range(&self, range: Range<u64>, hashers: &mut Hashers) -> Result<()> {

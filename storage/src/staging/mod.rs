@@ -20,6 +20,7 @@ mod file;
 mod hashing;
 mod lease;
 mod state;
+mod sums;
 mod write_queue;
 
 use std::path::{Path, PathBuf};
@@ -40,6 +41,8 @@ use crate::{BufferPool, Error, IoContext, Result, blocking, durable};
 
 /// How many files have their out-of-order bytes hashed in the background at one time.
 const MAX_BACKGROUND_HASHERS: usize = 4;
+/// How many files keep the sums of such bytes at one time. The bytes of any other go through the page cache.
+const MAX_FILES_WITH_SUMS: usize = 32;
 
 /// The limits of a staging area, and how it writes.
 #[derive(Debug, Clone, Copy)]
@@ -50,7 +53,7 @@ pub struct StagingOptions {
     pub max_ranges: usize,
     /// How many files keep a descriptor open between their chunks.
     pub max_open_files: usize,
-    /// Lets large in-order chunks bypass the page cache. That is pointless when the bytes are soon read again.
+    /// Lets large chunks bypass the page cache. That is pointless when the bytes are soon read again.
     pub direct_io: bool,
 }
 
@@ -62,6 +65,7 @@ pub struct Staging {
     /// The disk's free space when it was last measured, which every write of new bytes does.
     last_free_bytes: AtomicU64,
     hashing_turns: Semaphore,
+    places_for_sums: Arc<Semaphore>,
     open_files: Mutex<OpenFiles>,
 }
 
@@ -76,6 +80,7 @@ impl Staging {
             buffers,
             last_free_bytes: AtomicU64::new(free_bytes),
             hashing_turns: Semaphore::new(MAX_BACKGROUND_HASHERS),
+            places_for_sums: Arc::new(Semaphore::new(MAX_FILES_WITH_SUMS)),
             open_files: Mutex::default(),
         }))
     }

@@ -1,10 +1,15 @@
 //! What is known in memory of one staged file: which ranges are accepted, and who may write the others.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rangemap::{RangeMap, RangeSet};
 
+use super::sums::SumsFile;
 use crate::digest::Hashers;
+
+/// Bounds the memory that says where a file has sums. Beyond it, bytes are read again to be hashed.
+const MAX_SUMMED_RANGES: usize = 256;
 
 /// Tells one lease on a file from all its others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,6 +27,10 @@ pub(super) struct State {
     last_ticket: Ticket,
     /// The digests of a prefix of the accepted bytes.
     pub hashers: Hashers,
+    /// Where the sums of bytes beyond `hashers` are kept. Closing it may block, so it is dropped on a blocking thread.
+    pub sums: Option<Arc<SumsFile>>,
+    /// The accepted ranges beyond `hashers` whose whole pages are in `sums`.
+    pub summed: RangeSet<u64>,
     /// Whether a background task is extending `hashers`.
     pub is_hashing: bool,
     /// Set once the store may share these bytes, or they have been discarded. No new bytes are taken after that.
@@ -38,6 +47,8 @@ impl State {
             owners: RangeMap::new(),
             last_ticket: Ticket(0),
             hashers,
+            sums: None,
+            summed: RangeSet::new(),
             is_hashing: false,
             is_frozen: false,
         }
@@ -83,8 +94,23 @@ impl State {
     /// Keeps these digests if they have got further than the file's own.
     pub fn advance_hashers(&mut self, hashers: Hashers) {
         if hashers.length > self.hashers.length {
+            self.summed.remove(0..hashers.length);
             self.hashers = hashers;
         }
+    }
+
+    /// Notes that `sums` has these ranges, which have just been accepted.
+    pub fn add_summed(&mut self, ranges: RangeSet<u64>) {
+        if self.sums.is_some() && self.summed.len() < MAX_SUMMED_RANGES {
+            self.summed.extend(ranges);
+        }
+    }
+
+    /// Forgets all sums, and returns their file so that the caller can close it outside the lock.
+    #[must_use]
+    pub fn take_sums(&mut self) -> Option<Arc<SumsFile>> {
+        self.summed = RangeSet::new();
+        self.sums.take()
     }
 
     /// Gives the parts of the range that are not accepted to a new ticket, whoever has owned them.
