@@ -35,6 +35,7 @@ use tokio::sync::Notify;
 
 pub use self::database::TimeLimits;
 use self::database::{Database, DatabaseCopy};
+use self::direct::KnownFiles;
 pub use self::direct::{DirectCall, Refusal};
 use self::error::Result;
 pub use self::model::backup::Descent;
@@ -50,6 +51,7 @@ pub use self::vault_health::VaultProbe;
 pub struct Items {
     sessions: Arc<SessionRunner>,
     authenticator: Authenticator,
+    known_files: KnownFiles,
     copier: Copier,
     context: Arc<Context>,
     tokens: Arc<Tokens>,
@@ -91,6 +93,7 @@ impl Items {
             authenticator: Authenticator::new(sessions.clone(), tokens.clone()),
             files_removed: sessions.files_removed(),
             sessions,
+            known_files: KnownFiles::default(),
             copier: Copier::default(),
             context,
             tokens,

@@ -138,17 +138,19 @@ impl Downloads {
     /// if it differs.
     pub async fn read(&self, download: &Download, range: Range<u64>) -> Result<ByteStream> {
         let damaged = self.damaged.clone();
+        let store = self.store.clone();
         let key = download.key.clone();
         let is_stored = matches!(download.source, Source::Store(_));
         let report_damage = move |error: &StorageError| {
             if is_stored && error.is_damage() {
+                store.forget_manifest(&key);
                 damaged.add_failed_read(&key);
             }
         };
 
         let is_whole = range == (0..download.size);
         let mut bytes = match &download.source {
-            Source::Store(manifest) => self.store.read(manifest, range).await.inspect_err(&report_damage)?,
+            Source::Store(manifest) => self.read_stored(manifest, range).await.inspect_err(&report_damage)?,
             Source::InPlace(file) => file.read(range),
             Source::Relay(relay) => relay.read(range),
         };
@@ -161,6 +163,24 @@ impl Downloads {
             sent_bytes.inc_by(piece.len() as u64);
         });
         Ok(with_first_piece(watched.boxed()).await?)
+    }
+
+    /// Reads a range of the manifest's blob. If that is gone, the manifest may have been a remembered one, and the same
+    /// bytes may be in a newer blob.
+    async fn read_stored(&self, manifest: &Manifest, range: Range<u64>) -> Result<ByteStream, StorageError> {
+        let outcome = self.store.read(manifest, range.clone()).await;
+        if !matches!(outcome, Err(StorageError::Missing(_))) {
+            return outcome;
+        }
+        self.store.forget_manifest(&manifest.key());
+        match self.store.manifest(&manifest.key()).await? {
+            Some(newer)
+                if newer.blob != manifest.blob && newer.size == manifest.size && newer.xxh3 == manifest.xxh3 =>
+            {
+                self.store.read(&newer, range).await
+            }
+            _ => outcome,
+        }
     }
 
     /// The granted File as it is now, or None if that cannot be learnt. It fails if that File is gone.
@@ -251,6 +271,32 @@ impl Downloads {
     }
 
     async fn confirmed_manifest(&self, grant: &Grant) -> Result<Option<Manifest>> {
+        let manifest = match self.remembered_manifest(grant).await {
+            Some(remembered) => remembered,
+            None => match self.read_confirmed_manifest(grant).await? {
+                Some(read) => read,
+                None => return Ok(None),
+            },
+        };
+        if grant.record.current().count() > 1 {
+            // A missing blob should send the reader to another region, so it is looked for before the reply begins.
+            self.read_stored(&manifest, 0..0).await.map(drop)?;
+        }
+        Ok(Some(manifest))
+    }
+
+    /// The manifest of an earlier download, if the File proves that it still describes the right bytes. A size alone
+    /// is no proof, since the File may have been deleted on another node and its id used again.
+    async fn remembered_manifest(&self, grant: &Grant) -> Option<Manifest> {
+        let record = &grant.record;
+        let manifest = self.store.remembered_manifest(&grant.key)?;
+        let has_proof = self.evidence.located_upload(record).is_some() || record.md5.is_some();
+        let is_confirmed = has_proof && self.evidence.confirms(record, &manifest).await.unwrap_or(false);
+        // A commit of the id has to be waited for, and a doubt about it ended.
+        (is_confirmed && !self.claims.is_held(&grant.key)).then_some(manifest)
+    }
+
+    async fn read_confirmed_manifest(&self, grant: &Grant) -> Result<Option<Manifest>> {
         let mut manifest = self.store.manifest(&grant.key).await?;
         // A commit that is under way may yet be refused, and its bytes are then nobody's.
         if let Some(transaction) = self.claims.holder_of(&grant.key) {
@@ -264,10 +310,7 @@ impl Downloads {
 
         // The File is readable whatever the journal does.
         _ = self.doubts.settle_as_landed(&manifest).await;
-        if grant.record.current().count() > 1 {
-            // A missing blob should send the reader to another region, so it is looked for before the reply begins.
-            self.evidence.require_blob(&manifest).await?;
-        }
+        self.store.remember_manifest(&manifest);
         Ok(Some(manifest))
     }
 }

@@ -5,6 +5,7 @@
 //! remove stored bytes for good. Every sync and rename that any of them makes is in [`durable`].
 
 mod buffers;
+mod cached;
 mod digest;
 pub mod durable;
 mod error;

@@ -4,27 +4,31 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use chunkvault_base::Xxh3;
+use futures_util::future::{BoxFuture, MaybeDone, maybe_done};
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 
-use crate::buffers::{Buffer, BufferPool};
+use crate::buffers::{BUFFER_BYTES, Buffer, BufferPool};
 use crate::digest::{Digests, Hashers};
-use crate::{Error, IoContext, Result, blocking};
+use crate::{Error, IoContext, Result, blocking, cached};
 
 /// The bytes of a file or of a range of it, in pieces.
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;
 
 /// How much is read into a pooled buffer. object_store's own local stream reads 8 KiB at a time, which is ten times
 /// slower.
-const POOLED_PIECE_BYTES: u64 = 1 << 20;
+const POOLED_PIECE_BYTES: u64 = BUFFER_BYTES as u64;
 /// How much is read at a time while the pool has no buffer to spare.
 const UNPOOLED_PIECE_BYTES: u64 = 32 << 10;
-/// The piece that the consumer waits for, and the one after it.
-const READS_AT_ONCE: usize = 2;
+/// A piece of up to this size is copied from the page cache sooner than another thread could be woken for it.
+const MAX_INLINE_PIECE_BYTES: usize = 128 << 10;
+/// For a range that is longer than this, the kernel is asked to read further ahead.
+const LONG_RANGE_BYTES: u64 = 4 << 20;
 
 /// An open file whose ranges can be streamed. It can still be read after its name is gone.
 #[derive(Clone)]
@@ -56,9 +60,35 @@ impl FileReader {
 
     /// Streams a range of the file, reading one piece ahead of the consumer.
     pub fn read(&self, range: Range<u64>) -> ByteStream {
+        if range.end.saturating_sub(range.start) > LONG_RANGE_BYTES {
+            cached::expect_sequential_reads(&self.source.file);
+        }
         let pieces = Pieces { reader: self.clone(), unread: range };
-        let reads = pieces.map(|piece| blocking(move || piece.read()));
-        stream::iter(reads).buffered(READS_AT_ONCE).boxed()
+        stream::try_unfold(ReadAhead { pieces, started: None }, ReadAhead::next_piece).boxed()
+    }
+}
+
+/// The state of a stream of pieces. Each read starts when the one before it has ended: two at once would look like
+/// random reads to the kernel, and halve the speed of a file that is not cached.
+struct ReadAhead {
+    pieces: Pieces,
+    started: Option<MaybeDone<BoxFuture<'static, Result<Bytes>>>>,
+}
+
+impl ReadAhead {
+    async fn next_piece(mut self) -> Result<Option<(Bytes, Self)>> {
+        let Some(mut read) = self.started.take().or_else(|| self.start_read()) else { return Ok(None) };
+        (&mut read).await;
+        let bytes = Pin::new(&mut read).take_output().ok_or(Error::Stopped)??;
+        self.started = self.start_read();
+        Ok(Some((bytes, self)))
+    }
+
+    fn start_read(&mut self) -> Option<MaybeDone<BoxFuture<'static, Result<Bytes>>>> {
+        let mut read = maybe_done(self.pieces.next()?.read().boxed());
+        // The first poll hands it to a blocking thread.
+        (&mut read).now_or_never();
+        Some(read)
     }
 }
 
@@ -77,12 +107,19 @@ impl Iterator for Pieces {
         }
         let offset = self.unread.start;
         let unread_bytes = self.unread.end - offset;
-        let buffer = if unread_bytes > UNPOOLED_PIECE_BYTES { self.reader.buffers.try_take() } else { None };
-        let max_length = if buffer.is_some() { POOLED_PIECE_BYTES } else { UNPOOLED_PIECE_BYTES };
+        let pooled = if unread_bytes > UNPOOLED_PIECE_BYTES { self.reader.buffers.try_take() } else { None };
+        let max_length = if pooled.is_some() { POOLED_PIECE_BYTES } else { UNPOOLED_PIECE_BYTES };
         let length = unread_bytes.min(max_length);
-
         self.unread.start += length;
-        Some(Piece { source: self.reader.source.clone(), offset, length: length as usize, buffer })
+
+        let memory = match pooled {
+            Some(mut buffer) => {
+                buffer.grow(length as usize);
+                Memory::Pooled(buffer)
+            }
+            None => Memory::Own(vec![0; length as usize]),
+        };
+        Some(Piece { source: self.reader.source.clone(), offset, memory })
     }
 }
 
@@ -90,24 +127,42 @@ impl Iterator for Pieces {
 struct Piece {
     source: Arc<OpenFile>,
     offset: u64,
-    length: usize,
-    buffer: Option<Buffer>,
+    memory: Memory,
 }
 
 impl Piece {
-    /// Makes the read. This function blocks.
-    fn read(self) -> Result<Bytes> {
-        let OpenFile { file, path } = &*self.source;
-        match self.buffer {
-            Some(mut buffer) => {
-                file.read_exact_at(buffer.grow(self.length), self.offset).doing("read", path)?;
-                Ok(Bytes::from_owner(buffer))
-            }
-            None => {
-                let mut bytes = vec![0; self.length];
-                file.read_exact_at(&mut bytes, self.offset).doing("read", path)?;
-                Ok(bytes.into())
-            }
+    async fn read(self) -> Result<Bytes> {
+        let Self { source, offset, mut memory } = self;
+        let bytes = memory.bytes_mut();
+        if bytes.len() <= MAX_INLINE_PIECE_BYTES && cached::read_exact_at(&source.file, bytes, offset) {
+            return Ok(memory.into_bytes());
+        }
+        blocking(move || {
+            source.file.read_exact_at(memory.bytes_mut(), offset).doing("read", &source.path)?;
+            Ok(memory.into_bytes())
+        })
+        .await
+    }
+}
+
+/// What a piece is read into. It has the piece's length.
+enum Memory {
+    Pooled(Buffer),
+    Own(Vec<u8>),
+}
+
+impl Memory {
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Pooled(buffer) => buffer.as_mut(),
+            Self::Own(bytes) => bytes,
+        }
+    }
+
+    fn into_bytes(self) -> Bytes {
+        match self {
+            Self::Pooled(buffer) => Bytes::from_owner(buffer),
+            Self::Own(bytes) => bytes.into(),
         }
     }
 }

@@ -28,6 +28,7 @@ mod proxies;
 mod random_run;
 mod real_disks;
 mod regions;
+mod remembered;
 mod rules;
 mod settings;
 mod soap;

@@ -1,6 +1,6 @@
 //! One job's hold on the database, and the few ways in which its methods run their statements.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use chunkvault_base::memory::{Budget, Charge};
 use rusqlite::Row;
@@ -37,6 +37,7 @@ pub struct Transaction<'a> {
     pub(super) memory: &'a Budget,
     read_conditions: CachedConditions,
     scratch: RefCell<Charge>,
+    written_rows: Cell<usize>,
 }
 
 impl<'a> Transaction<'a> {
@@ -47,6 +48,7 @@ impl<'a> Transaction<'a> {
             memory: &requester.memory,
             read_conditions: CachedConditions::default(),
             scratch: RefCell::new(requester.memory.empty()),
+            written_rows: Cell::new(0),
         }
     }
 
@@ -77,15 +79,27 @@ impl<'a> Transaction<'a> {
         self.read_conditions.get(&self.reader, class)
     }
 
+    /// Returns how many rows the job has inserted, changed or deleted.
+    pub fn written_rows(&self) -> usize {
+        self.written_rows.get()
+    }
+
     /// Runs a statement that writes.
     pub(super) fn execute(&self, statement: &str, values: Values<'_>) -> Result<()> {
-        self.connection.execute(statement, values)?;
+        self.write_rows(statement, values)?;
         Ok(())
+    }
+
+    /// Does the same, and returns how many rows it has written.
+    fn write_rows(&self, statement: &str, values: Values<'_>) -> Result<usize> {
+        let count = self.connection.execute(statement, values)?;
+        self.written_rows.update(|total| total + count);
+        Ok(count)
     }
 
     /// Runs a statement that inserts at most one row. Returns that row's number, or none if nothing was inserted.
     pub(super) fn insert(&self, statement: &str, values: Values<'_>) -> Result<Option<i64>> {
-        if self.connection.execute(statement, values)? == 0 {
+        if self.write_rows(statement, values)? == 0 {
             return Ok(None);
         }
         Ok(Some(self.last_inserted_row()))

@@ -5,9 +5,10 @@ use chunkvault_base::extension::{LOCATED_TRANSACTION, MeasuredFile, Origin};
 use chunkvault_base::{FileId, FileRecord, Located, VaultId};
 use serde_json::Value;
 
+use super::known_files::Question;
 use super::{DirectCall, Refusal, first_readable, linked_vault, number_property, string_property};
 use crate::error::Result;
-use crate::model::{Action, Draft, FILE, Field, Item, LOCATED, Scope, Session, VAULT};
+use crate::model::{Action, Authority, Draft, FILE, Field, Item, LOCATED, Scope, Session, VAULT};
 
 /// A File has one Located row for each vault that holds it, so this is never reached.
 const MAX_LOCATED_ROWS: u64 = 100_000;
@@ -15,7 +16,24 @@ const MAX_LOCATED_ROWS: u64 = 100_000;
 impl DirectCall<'_> {
     /// Looks a File up. That it is found means that whoever asks may read it.
     pub async fn look_up_file(self, id: FileId) -> Result<Lookup, Refusal> {
+        // This is read first, so that a change during the lookup makes its answer stale.
+        let alterations = self.items.sessions.alterations();
         let who = self.authority().await?;
+        // What a vault asks in its own name decides what becomes of bytes, so that always goes to the database.
+        if !matches!(self.who, As::Caller(_)) {
+            return self.look_up_in_database(&who, id).await;
+        }
+
+        let question = Question { user: who.actor.seq, vault: self.vault, file: id };
+        if let Some(known) = self.items.known_files.get(&question, alterations) {
+            return Ok(known);
+        }
+        let lookup = self.look_up_in_database(&who, id).await?;
+        self.items.known_files.remember(question, &lookup, alterations);
+        Ok(lookup)
+    }
+
+    async fn look_up_in_database(&self, who: &Authority, id: FileId) -> Result<Lookup, Refusal> {
         let vault = self.vault;
         let is_asked_by_vault = matches!(self.who, As::Vault);
         let look_up = move |session: &Session<'_>| match session.find(Some(FILE), &id.to_string())? {
@@ -24,7 +42,7 @@ impl DirectCall<'_> {
             None if is_asked_by_vault => Ok(Lookup::Absent),
             None => Ok(Lookup::NotShown),
         };
-        Ok(self.items.read(&who, look_up).await?)
+        Ok(self.items.read(who, look_up).await?)
     }
 
     /// Returns a token with which its bearer may download one File.

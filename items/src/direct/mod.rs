@@ -5,6 +5,7 @@
 mod commit;
 mod deletions;
 mod files;
+mod known_files;
 mod regions;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use chunkvault_wire::text::short_name;
 use jsonwebtoken::jwk::JwkSet;
 use serde_json::Value;
 
+pub(crate) use self::known_files::KnownFiles;
 use crate::Items;
 use crate::error::{ItemError, Result};
 use crate::model::{Actor, Authority, Item, Link, Scope, Seq, Session, Start, VAULT, VaultEndorsement};

@@ -10,6 +10,8 @@ use super::authority::Actor;
 pub struct Effects {
     /// A user, a key or a Vault has changed, so whoever remembers who a caller was has to forget it.
     pub changed_accounts: bool,
+    /// It has done more than add Files, so what a caller was told of an older File may no longer hold.
+    pub is_alteration: bool,
     /// A vault has a new entry in its queue of removals.
     pub removed_files: bool,
     pub audit: Vec<AuditLine>,

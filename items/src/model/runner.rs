@@ -32,6 +32,7 @@ pub struct SessionRunner {
 #[derive(Default)]
 struct Signals {
     account_changes: AtomicU64,
+    alterations: AtomicU64,
     files_removed: Arc<Notify>,
 }
 
@@ -51,6 +52,11 @@ impl SessionRunner {
     /// Returns a number that grows with each change to a user, a key or a Vault.
     pub fn account_changes(&self) -> u64 {
         self.signals.account_changes.load(Ordering::SeqCst)
+    }
+
+    /// Returns a number that grows with each change that does more than add Files.
+    pub fn alterations(&self) -> u64 {
+        self.signals.alterations.load(Ordering::SeqCst)
     }
 
     /// Returns what is signalled when a vault has a new entry in its queue of removals.
@@ -106,7 +112,8 @@ impl SessionRunner {
             let outcome = work(&session)?;
             session.require_endorsed_files()?;
             session.require_hashed_passwords()?;
-            Ok(Changed { outcome, effects: session.effects.into_inner() })
+            let is_alteration = db.written_rows() > session.rows_of_new_files.get();
+            Ok(Changed { outcome, effects: Effects { is_alteration, ..session.effects.into_inner() } })
         };
 
         let actor = who.actor.clone();
@@ -143,6 +150,10 @@ impl Signals {
     fn carry_out(&self, effects: &Effects, actor: &Actor) {
         if effects.changed_accounts {
             self.account_changes.fetch_add(1, Ordering::SeqCst);
+        }
+        // This is second, so that whoever sees it no longer gets a caller's old rights.
+        if effects.is_alteration {
+            self.alterations.fetch_add(1, Ordering::SeqCst);
         }
         if effects.removed_files {
             self.files_removed.notify_one();

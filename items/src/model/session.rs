@@ -26,6 +26,8 @@ pub struct Session<'a> {
     /// The passwords that this run has set without having their hashes.
     pub(super) unhashed_passwords: RefCell<Vec<String>>,
     pub(super) created_files: RefCell<Vec<NewFile>>,
+    /// How many of the rows that it has written are new Files, and the Located rows that came with them.
+    pub(super) rows_of_new_files: Cell<usize>,
     pub(super) effects: RefCell<Effects>,
     /// About how long the reply has become.
     pub(super) reply_bytes: Cell<usize>,
@@ -45,6 +47,7 @@ impl<'a> Session<'a> {
             password_hashes,
             unhashed_passwords: RefCell::default(),
             created_files: RefCell::default(),
+            rows_of_new_files: Cell::new(0),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),
         }

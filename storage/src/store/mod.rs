@@ -36,6 +36,7 @@ mod calls;
 mod encoding;
 mod folder;
 mod keys;
+mod known_manifests;
 mod listing;
 mod location;
 mod logged;
@@ -54,7 +55,8 @@ use std::sync::Arc;
 
 use bucket::{BucketObjects, BucketPublisher};
 pub use bucket::{CloudClients, CloudSettings, Uploader};
-use chunkvault_base::NodeId;
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::{FileKey, NodeId};
 use folder::{CommitLog, FolderObjects, FolderPublisher};
 pub use folder::{CommitLogOptions, Intent};
 pub use location::Location;
@@ -92,6 +94,7 @@ pub struct Store {
     publisher: Publisher,
     /// Only a vault's folder has one.
     log: Option<CommitLog>,
+    known_manifests: Expiring<FileKey, Manifest>,
     buffers: BufferPool,
     removal_locks: [tokio::sync::Mutex<()>; REMOVAL_LOCK_COUNT],
 }
@@ -108,6 +111,7 @@ impl Store {
             objects,
             publisher: Publisher::Unattached,
             log: None,
+            known_manifests: Expiring::default(),
             buffers,
             removal_locks: Default::default(),
         })

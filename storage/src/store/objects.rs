@@ -1,5 +1,7 @@
 //! The calls on single objects and the listings, which a folder and a bucket each make in their own way.
 
+use std::fs::File;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -12,7 +14,7 @@ use tokio::time::Instant;
 
 use super::encoding;
 use super::keys::{self, BlobName};
-use crate::{Error, Result};
+use crate::{Error, Result, cached};
 
 /// A longer object cannot be one of the store's records.
 const MAX_RECORD_BYTES: u64 = 1 << 20;
@@ -35,6 +37,13 @@ impl ListedBlob {
     }
 }
 
+/// An object that is open as a file.
+pub(super) struct OpenObject {
+    pub file: File,
+    pub path: PathBuf,
+    pub size: u64,
+}
+
 /// How a single try to delete an object has ended.
 #[derive(PartialEq, Eq)]
 pub(super) enum Deletion {
@@ -48,6 +57,12 @@ pub(super) enum Deletion {
 pub(super) trait Objects: Send + Sync {
     /// Returns the client that reads go through. Writes must go through this trait's own functions.
     fn reader(&self) -> &Arc<dyn ObjectStore>;
+
+    /// Opens an object as a file, if it exists and that needs no wait. Otherwise it has to be asked for through
+    /// [`Self::reader`].
+    fn open_at_once(&self, _path: &Path) -> Option<OpenObject> {
+        None
+    }
 
     /// Makes a store without an identity count as gone from now on. Until this is called, it may be a new store.
     fn expect_identity(&mut self);
@@ -98,11 +113,20 @@ impl dyn Objects {
 
     /// Reads a small object.
     pub async fn get(&self, path: &Path) -> Result<Option<Bytes>> {
+        if let Some(bytes) = self.get_at_once(path) {
+            return Ok(Some(bytes));
+        }
         match self.reader().get(path).await {
             Ok(found) if found.meta.size > MAX_RECORD_BYTES => Err(Error::Damaged(format!("{path} is too long"))),
             Ok(found) => Ok(Some(found.bytes().await?)),
             Err(error) => self.require_only_missing(error).await.map(|()| None),
         }
+    }
+
+    fn get_at_once(&self, path: &Path) -> Option<Bytes> {
+        let object = self.open_at_once(path).filter(|object| object.size <= MAX_RECORD_BYTES)?;
+        let mut bytes = vec![0; object.size as usize];
+        cached::read_exact_at(&object.file, &mut bytes, 0).then(|| bytes.into())
     }
 
     /// Reads and parses a record.

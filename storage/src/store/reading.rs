@@ -17,6 +17,15 @@ use crate::{ByteStream, Error, FileReader, Result, blocking, verified};
 impl Store {
     /// Returns a file's manifest, or `None` if its id is free. One that cannot be parsed is [`Error::Damaged`].
     pub async fn manifest(&self, key: &FileKey) -> Result<Option<Manifest>> {
+        let outcome = self.read_manifest(key).await;
+        if !matches!(outcome, Ok(Some(_))) {
+            // The next download then meets the loss too, and has it healed.
+            self.forget_manifest(key);
+        }
+        outcome
+    }
+
+    async fn read_manifest(&self, key: &FileKey) -> Result<Option<Manifest>> {
         let path = keys::manifest(key);
         match self.objects.record::<Manifest>(&path).await? {
             Some(manifest) if manifest.key() != *key => Err(Error::Damaged(format!("{path} describes another file"))),
@@ -54,6 +63,12 @@ impl Store {
     /// Does the same as [`Self::read`], for a caller that knows the blob's size from elsewhere.
     pub async fn read_blob(&self, claim: &Claim, size: u64, range: Range<u64>) -> Result<ByteStream> {
         let path = claim.blob_path();
+        if let Some(blob) = self.objects.open_at_once(&path)
+            && blob.size == size
+        {
+            return Ok(FileReader::new(blob.file, blob.path, self.buffers.clone()).read(range));
+        }
+
         let found = self.open_blob(&path, size, &range).await?;
         if found.meta.size != size {
             return Err(Error::Damaged(format!("{path} has {} bytes of {}", found.meta.size, size)));

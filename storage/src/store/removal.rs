@@ -130,6 +130,7 @@ impl Store {
                 break;
             }
         }
+        self.forget_manifest(key);
         Ok(())
     }
 

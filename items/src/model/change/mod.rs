@@ -100,6 +100,9 @@ impl Session<'_> {
         // A private File is treated as one whose last holder has gone.
         let attachment = if draft.is_private { Attachment::OnceAttached } else { Attachment::NeverAttached };
         self.insert(&mut item, attachment)?;
+        if item.is(FILE) || parent.is_some_and(|parent| parent.is_new && parent.item.is(FILE)) {
+            self.rows_of_new_files.update(|count| count + 1);
+        }
         extras.links.retain(|link| !link.is_stored_by_insert());
         self.store_extras(Verb::Added, &item, draft, &extras)?;
         self.apply_rows(Parent { item: &item, is_new: true }, draft)?;

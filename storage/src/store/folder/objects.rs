@@ -1,5 +1,6 @@
 //! The objects of a store that is a folder. Each call hands its work to a blocking thread.
 
+use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,17 +12,18 @@ use object_store::path::Path;
 use tokio::time::Instant;
 
 use super::files::{self, EntryKind};
-use crate::store::objects::{Deletion, ListedBlob, Objects};
-use crate::{Error, Result, blocking, durable};
+use crate::store::objects::{Deletion, ListedBlob, Objects, OpenObject};
+use crate::{Error, Result, blocking, cached, durable};
 
 /// A folder that takes longer than this to tell its free space counts as down.
 const MEASURE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The [`Objects`] of a folder. Reads go through object_store, and everything else through [`files`].
+/// The [`Objects`] of a folder. Reads that have to wait go through object_store, and everything else through [`files`].
 pub struct FolderObjects {
     root: PathBuf,
     reader: Arc<dyn ObjectStore>,
     expects_identity: bool,
+    is_on_local_disk: bool,
     /// Held while the free space is measured, so that a mount that hangs does not take another thread at each call.
     measuring_turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -31,7 +33,8 @@ impl FolderObjects {
     pub fn open(root: PathBuf) -> Result<Self> {
         durable::create_dir(&root)?;
         let reader = Arc::new(LocalFileSystem::new_with_prefix(&root)?);
-        Ok(Self { root, reader, expects_identity: false, measuring_turn: Arc::default() })
+        let is_on_local_disk = File::open(&root).is_ok_and(|dir| durable::is_on_local_disk(&dir));
+        Ok(Self { root, reader, expects_identity: false, is_on_local_disk, measuring_turn: Arc::default() })
     }
 
     /// Runs `work` on the file or folder that has this key, but never in an empty mount point.
@@ -69,6 +72,16 @@ impl FolderObjects {
 impl Objects for FolderObjects {
     fn reader(&self) -> &Arc<dyn ObjectStore> {
         &self.reader
+    }
+
+    fn open_at_once(&self, key: &Path) -> Option<OpenObject> {
+        if !self.is_on_local_disk {
+            return None;
+        }
+        let path = files::path_of(&self.root, key);
+        let file = cached::open(&path)?;
+        let metadata = file.metadata().ok().filter(|metadata| metadata.is_file())?;
+        Some(OpenObject { file, path, size: metadata.len() })
     }
 
     fn expect_identity(&mut self) {
