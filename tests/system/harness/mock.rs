@@ -114,7 +114,8 @@ impl Proxy {
                 Some(Fault::Answer(status, body)) => request.try_send().ok().map(|_| response(status).body(body)),
                 Some(Fault::CutReply) => request.try_send().ok().map(|reply| {
                     let half = reply.body[..reply.body.len() / 2].to_vec();
-                    let length = reply.body.len().to_string();
+                    // The reply to a HEAD has a length and no body, and cutting it leaves it whole.
+                    let length = reply.get("Content-Length").map_or(reply.body.len().to_string(), str::to_string);
                     reply.header("Content-Length", length).body(half)
                 }),
             }
