@@ -1,4 +1,4 @@
-//! Applies the timeout for slow readers to HTTP/2.
+//! Runs the streams of an HTTP/2 connection, and applies the timeout for slow readers to them.
 //!
 //! On HTTP/1.1, a client that stops reading blocks the socket, which is easy to see. On HTTP/2 it only stops granting
 //! window, and may go on using other streams of the connection. So each reply is watched by itself.
@@ -9,6 +9,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
@@ -25,14 +28,40 @@ const PIECE_BYTES: usize = 256 << 10;
 type WaitingSince = Arc<Mutex<Option<Instant>>>;
 
 tokio::task_local! {
-    /// Connects a stream's task with the reply that is made inside it, because hyper passes nothing between the two.
+    /// Connects a stream with the reply that is made inside it, because hyper passes nothing between the two.
     static WAITING_SINCE: WaitingSince;
 }
 
-/// Runs each stream as a task, and ends one whose reader has paused for too long. hyper then resets that stream.
+/// The streams of one connection, which run in the connection's own task. As tasks of their own, they would be woken
+/// on another thread for each frame.
+pub struct Streams {
+    executor: Executor,
+    running: FuturesUnordered<BoxFuture<'static, ()>>,
+}
+
+impl Streams {
+    /// Prepares for streams that are ended once their reader has paused for this long. hyper then resets them.
+    pub fn new(reader_timeout: Duration) -> Self {
+        Self { executor: Executor { reader_timeout, started: Arc::default() }, running: FuturesUnordered::new() }
+    }
+
+    /// Returns what hyper hands its new streams to.
+    pub fn executor(&self) -> Executor {
+        self.executor.clone()
+    }
+
+    /// Lets the streams work. It must follow each poll of the connection, in which new ones may have started.
+    pub fn poll(&mut self, context: &mut Context<'_>) {
+        self.running.extend(std::mem::take(&mut *self.executor.started.lock()));
+        while !self.running.is_empty() && self.running.poll_next_unpin(context).is_ready() {}
+    }
+}
+
+/// Adds streams to a connection's [`Streams`].
 #[derive(Clone)]
 pub struct Executor {
-    pub reader_timeout: Duration,
+    reader_timeout: Duration,
+    started: Arc<Mutex<Vec<BoxFuture<'static, ()>>>>,
 }
 
 impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> for Executor {
@@ -40,13 +69,13 @@ impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> f
         let waiting_since = WaitingSince::default();
         let stream = WAITING_SINCE.scope(waiting_since.clone(), stream);
         let reader_timeout = self.reader_timeout;
-        tokio::spawn(async move {
+        self.started.lock().push(Box::pin(async move {
             tokio::select! {
                 biased;
                 () = stream => {}
                 () = reader_stalled(&waiting_since, reader_timeout) => {}
             }
-        });
+        }));
     }
 }
 
@@ -62,9 +91,9 @@ async fn reader_stalled(waiting_since: &WaitingSince, timeout: Duration) {
     }
 }
 
-/// Makes a reply tell its stream's task and its connection whenever it waits for the reader.
+/// Makes a reply tell its stream and its connection whenever it waits for the reader.
 ///
-/// It must be called inside the task that the [`Executor`] has started for the stream.
+/// It must be called inside the stream's future, as the [`Executor`] has wrapped it.
 pub fn watch_reader(response: Response, connection: Arc<Connection>) -> Response {
     let waiting_since = WAITING_SINCE.try_with(Arc::clone).unwrap_or_default();
     response.map(|body| WatchedBody { body, rest: Bytes::new(), waiting_since, connection }.boxed_unsync())
@@ -79,7 +108,7 @@ struct WatchedBody {
     connection: Arc<Connection>,
 }
 
-/// Bytes that count as unsent for as long as the connection holds them, which may be after their task has ended.
+/// Bytes that count as unsent for as long as the connection holds them, which may be after their stream has ended.
 struct Piece {
     bytes: Bytes,
     _unsent: UnsentGuard,

@@ -22,6 +22,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connection::{Connection, ConnectionTable, Timeouts};
 use super::descriptors::Budget;
+use super::gather::Gathering;
 use super::http2;
 use super::repoll::repoll_when_self_woken;
 use super::socket::Socket;
@@ -54,7 +55,8 @@ struct Peer {
     connection: Arc<Connection>,
     /// False when the server is full, and every request is only told so.
     is_admitted: bool,
-    /// The right to large HTTP/2 windows. It is given back as soon as the connection turns out to speak HTTP/1.1.
+    /// The right to large HTTP/2 windows, and to a buffer that gathers frames. It is given back as soon as the
+    /// connection turns out to speak HTTP/1.1.
     large_window: Mutex<Option<OwnedSemaphorePermit>>,
 }
 
@@ -121,7 +123,7 @@ fn timeouts(app: &App) -> Timeouts {
 async fn run_connection(app: Arc<App>, stream: TcpStream, tls: Option<TlsAcceptor>, peer: Arc<Peer>) {
     let socket = Socket::new(stream, peer.connection.clone(), app.stopping.clone());
     let served = async {
-        if let Some(stream) = handshake(&app, socket, tls).await {
+        if let Some(stream) = handshake(&app, socket, tls, &peer).await {
             serve_http(&app, stream, &peer).await;
         }
     };
@@ -135,11 +137,15 @@ async fn run_connection(app: Arc<App>, stream: TcpStream, tls: Option<TlsAccepto
 }
 
 /// Sets up TLS if the server uses it. Returns `None` if that fails, or if the server stops meanwhile.
-async fn handshake(app: &App, socket: Socket, tls: Option<TlsAcceptor>) -> Option<Box<dyn ByteStream>> {
+async fn handshake(app: &App, socket: Socket, tls: Option<TlsAcceptor>, peer: &Peer) -> Option<Box<dyn ByteStream>> {
     let Some(tls) = tls else {
         return Some(Box::new(socket));
     };
-    match app.stopping.run_until_cancelled(tls.accept(socket)).await? {
+    let may_gather = peer.large_window.lock().is_some();
+    match app.stopping.run_until_cancelled(tls.accept(socket.reading_ahead())).await? {
+        Ok(encrypted) if may_gather && encrypted.get_ref().1.alpn_protocol() == Some(b"h2") => {
+            Some(Box::new(Gathering::new(encrypted)))
+        }
         Ok(encrypted) => Some(Box::new(encrypted)),
         Err(error) => {
             tracing::debug!(%error, "a TLS handshake failed");
@@ -155,7 +161,8 @@ fn serve_http(app: &Arc<App>, stream: Box<dyn ByteStream>, peer: &Arc<Peer>) -> 
         let peer = peer.clone();
         service_fn(move |request| serve_request(app.clone(), &peer, request))
     };
-    let builder = http_builder(app, peer);
+    let mut streams = http2::Streams::new(timeouts(app).reader);
+    let builder = http_builder(app, peer, streams.executor());
     let mut http = Box::pin(builder.serve_connection(TokioIo::new(stream), service).into_owned());
     let mut stopped = Box::pin(app.stopping.clone().cancelled_owned().fuse());
 
@@ -163,12 +170,14 @@ fn serve_http(app: &Arc<App>, stream: Box<dyn ByteStream>, peer: &Arc<Peer>) -> 
         if stopped.as_mut().poll(context).is_ready() {
             http.as_mut().graceful_shutdown();
         }
-        http.as_mut().poll(context).map(drop)
+        let polled = http.as_mut().poll(context).map(drop);
+        streams.poll(context);
+        polled
     }))
 }
 
 /// Sets hyper's buffers, windows and limits for one connection.
-fn http_builder(app: &App, peer: &Peer) -> auto::Builder<http2::Executor> {
+fn http_builder(app: &App, peer: &Peer, executor: http2::Executor) -> auto::Builder<http2::Executor> {
     // The buffer is larger than the limit on headers, so that most headers that are too long reach the router, whose
     // refusal names the limit.
     let max_header_bytes = usize::try_from(app.settings.limits.max_header_size).unwrap_or(usize::MAX);
@@ -177,7 +186,7 @@ fn http_builder(app: &App, peer: &Peer) -> auto::Builder<http2::Executor> {
     let has_large_window = peer.large_window.lock().is_some();
     let window_bytes = if has_large_window { LARGE_CONNECTION_WINDOW_BYTES } else { READ_BUFFER_BYTES as u32 };
 
-    let mut builder = auto::Builder::new(http2::Executor { reader_timeout: timeouts(app).reader });
+    let mut builder = auto::Builder::new(executor);
     // `Connection::expired` times the headers, for both versions and the TLS handshake alike.
     builder.http1().header_read_timeout(None).max_buf_size(buffer_bytes);
     builder

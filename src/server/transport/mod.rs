@@ -5,6 +5,7 @@
 
 mod connection;
 pub mod descriptors;
+mod gather;
 mod http2;
 pub mod listener;
 mod repoll;

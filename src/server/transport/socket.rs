@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
@@ -19,6 +20,8 @@ use super::connection::Connection;
 const READ_BUDGET_BYTES: usize = 16 << 20;
 /// A read may always be this large, however many connections share the budget.
 const MIN_READ_BYTES: usize = 15 << 10;
+/// How much is read at once for TLS, which by itself asks for 4 KiB at a time.
+const MAX_READ_AHEAD_BYTES: usize = 128 << 10;
 /// A socket that is closing reads on for at most this long.
 const LINGER_TIME: Duration = Duration::from_secs(30);
 /// It stops sooner if the client sends nothing for this long.
@@ -30,6 +33,8 @@ pub struct Socket {
     stream: TcpStream,
     connection: Arc<Connection>,
     stopping: CancellationToken,
+    /// The bytes that have been read and not asked for yet. It is `None` unless the socket reads ahead.
+    ahead: Option<BytesMut>,
     /// Present once the sending side has been shut down.
     linger: Option<Linger>,
 }
@@ -51,7 +56,12 @@ impl Linger {
 impl Socket {
     /// Wraps an accepted stream. Once `stopping` is cancelled, closing it waits for nothing.
     pub fn new(stream: TcpStream, connection: Arc<Connection>, stopping: CancellationToken) -> Self {
-        Self { stream, connection, stopping, linger: None }
+        Self { stream, connection, stopping, ahead: None, linger: None }
+    }
+
+    /// Makes the socket read more than it is asked for, which saves system calls for a reader that asks for little.
+    pub fn reading_ahead(self) -> Self {
+        Self { ahead: Some(BytesMut::new()), ..self }
     }
 
     fn max_read_bytes(&self) -> usize {
@@ -74,8 +84,22 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let max_bytes = self.max_read_bytes();
-        let filled_before = buffer.filled().len();
+        if let Self { stream, connection, ahead: Some(ahead), .. } = &mut *self {
+            if ahead.is_empty() {
+                let read_bytes = ready!(poll_fill(stream, context, ahead, max_bytes.min(MAX_READ_AHEAD_BYTES)))?;
+                connection.record_bytes(read_bytes);
+            }
+            let count = ahead.len().min(buffer.remaining());
+            buffer.put_slice(&ahead[..count]);
+            ahead.advance(count);
+            if ahead.is_empty() {
+                // A connection that waits keeps no memory.
+                *ahead = BytesMut::new();
+            }
+            return Poll::Ready(Ok(()));
+        }
 
+        let filled_before = buffer.filled().len();
         if buffer.remaining() <= max_bytes {
             ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
         } else {
@@ -88,6 +112,24 @@ impl AsyncRead for Socket {
         self.connection.record_bytes(buffer.filled().len() - filled_before);
         Poll::Ready(Ok(()))
     }
+}
+
+/// Reads into an empty buffer, and returns how much has come.
+fn poll_fill(
+    stream: &TcpStream,
+    context: &mut Context<'_>,
+    buffer: &mut BytesMut,
+    max_bytes: usize,
+) -> Poll<io::Result<usize>> {
+    while stream.poll_read_ready(context)?.is_ready() {
+        buffer.reserve(max_bytes);
+        match stream.try_read_buf(&mut buffer.limit(max_bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            read => return Poll::Ready(read),
+        }
+    }
+    *buffer = BytesMut::new();
+    Poll::Pending
 }
 
 impl AsyncWrite for Socket {
