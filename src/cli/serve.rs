@@ -33,12 +33,13 @@ const OTHER_VARIABLES: [&str; 8] =
 pub async fn run(settings: Settings) -> Result<()> {
     start_logging(settings.log_format, "info");
     warn_of_unknown_variables();
-    chunkvault_base::allocator::stop_hoarding_large_blocks();
     descriptors::raise_limit(settings.limits.max_connections);
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
 
     let server = crate::server::start(settings.clone(), None).await?;
+    // Not before the start: sled would then fill 20 MiB of tables with zeros, which it never uses.
+    chunkvault_base::allocator::stop_hoarding_large_blocks();
     let sign_in = how_to_sign_in(&settings, server.generated_password.as_deref());
     // A closed stdout is no reason to stop serving.
     _ = output::line(format!("chunkvault is listening on {}\n{sign_in}", server.url));
