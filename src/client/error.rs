@@ -4,6 +4,7 @@ use bytes::Bytes;
 use chunkvault_wire::odata::read_error;
 use http::Response;
 
+use super::soap::{self, Answer};
 use crate::upstream::SendError;
 
 /// The vault's error codes for a chunk that may well be accepted if it is sent again.
@@ -18,7 +19,7 @@ pub enum ClientError {
     /// No whole reply came.
     #[error("{url}: {cause}")]
     Unreachable { url: String, cause: SendError },
-    /// The server answered with a status of 400 or more.
+    /// The server answered with a status of 400 or more, or with a SOAP fault.
     #[error("{message} ({status} {code})")]
     Refused { status: u16, code: String, message: String },
     /// A download has ended, and is not the file that the vault described.
@@ -30,10 +31,13 @@ pub enum ClientError {
 }
 
 impl ClientError {
-    /// Reads a refusal from its OData error body, or from its status if it has no such body.
+    /// Reads a refusal from its OData error or SOAP fault, or from its status if it has no such body.
     pub fn from_response(response: &Response<Bytes>) -> Self {
         let status = response.status();
         if let Some((code, message)) = read_error(response.body()) {
+            return Self::Refused { status: status.as_u16(), code, message };
+        }
+        if let Some(Answer::Fault { code, message }) = soap::read_answer(response.body()) {
             return Self::Refused { status: status.as_u16(), code, message };
         }
         let reason = status.canonical_reason().unwrap_or("the server refused");

@@ -10,6 +10,7 @@ mod exchange;
 pub mod load;
 pub mod peers;
 mod sign_in;
+mod soap;
 pub mod transaction;
 pub mod trash;
 pub mod upload;

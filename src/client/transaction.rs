@@ -1,32 +1,42 @@
 //! The calls that make up an upload transaction, one request each and with no second try.
 
 use bytes::Bytes;
-use chunkvault_base::FileId;
+use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use chunkvault_wire::batch;
 use chunkvault_wire::batch::{Message, Part};
 use chunkvault_wire::commit::PRIVATE_ANNOTATION;
 use chunkvault_wire::range::ContentRange;
 use chunkvault_wire::text::url_escape;
-use http::{Method, Request, request};
+use http::{Method, Request, Response, request};
 use serde_json::{Value, json};
 
+use super::soap::{self, Answer};
 use super::{Client, ClientError, Result, parse_json};
 use crate::vault::Progress;
+
+/// The two forms in which a vault takes the calls of a transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Route {
+    OData,
+    Soap,
+}
 
 /// A transaction at a vault, as its client knows it. Chunks are sent into it, and a commit makes Files of them.
 pub struct Transaction<'a> {
     pub client: &'a Client,
     /// The vault's address, which need not be the one at which the client signs in.
     pub vault_url: &'a str,
+    pub route: Route,
     pub id: String,
 }
 
 /// What the vault is told about a file that is being uploaded.
+#[derive(Clone, Copy)]
 pub struct NamedFile<'a> {
     pub id: FileId,
     pub name: &'a str,
     pub size: u64,
-    /// Whether only its uploader and the admins may read it until it is attached to an item.
+    /// Whether only its uploader and the admins may read it until it is attached to an item. SOAP cannot say that.
     pub is_private: bool,
 }
 
@@ -48,13 +58,22 @@ impl NamedFile<'_> {
 
 impl<'a> Transaction<'a> {
     /// Opens a new transaction at the vault.
-    pub async fn begin(client: &'a Client, vault_url: &'a str) -> Result<Self> {
-        let url = format!("{vault_url}/vault/odata/vault.BeginTransaction");
-        let reply: Value = client.json(Method::POST, &url, None).await?;
-        let Some(id) = reply["transactionId"].as_str() else {
-            return Err(ClientError::Other("the vault gave no transactionId".into()));
+    pub async fn begin(client: &'a Client, vault_url: &'a str, route: Route) -> Result<Self> {
+        let id = match route {
+            Route::OData => {
+                let url = format!("{vault_url}/vault/odata/vault.BeginTransaction");
+                let reply: Value = client.json(Method::POST, &url, None).await?;
+                reply["transactionId"].as_str().unwrap_or_default().to_string()
+            }
+            Route::Soap => {
+                let request = soap_request(vault_url, "BeginTransaction", "").body(Bytes::new())?;
+                soap_result(&client.send(&request).await?)?.trim().to_string()
+            }
         };
-        Ok(Self { client, vault_url, id: id.into() })
+        if id.is_empty() {
+            return Err(ClientError::Other("the vault gave no transactionId".into()));
+        }
+        Ok(Self { client, vault_url, route, id })
     }
 
     /// Sends the bytes that belong at `offset` in the file. `checksum` is their xxHash32, for the vault to check.
@@ -67,7 +86,7 @@ impl<'a> Transaction<'a> {
     ) -> Result<()> {
         let range = ContentRange { range: offset..offset + bytes.len() as u64, file_size: file.size };
         let mut request = self
-            .request(Method::POST, &format!("UploadFile?fileId={}", file.id))
+            .request("UploadFile", &format!("?fileId={}", file.id))
             .header("content-type", "application/octet-stream")
             .header("content-disposition", format!("attachment; filename*=utf-8''{}", url_escape(file.name)))
             .header("content-range", range.to_string());
@@ -81,10 +100,24 @@ impl<'a> Transaction<'a> {
 
     /// Ends the transaction by creating a File item for each of the files, or for none of them.
     pub async fn commit(&self, files: &[NamedFile<'_>]) -> Result<()> {
+        match self.route {
+            Route::OData => self.commit_batch(files).await,
+            Route::Soap => self.commit_aml(files).await,
+        }
+    }
+
+    async fn commit_aml(&self, files: &[NamedFile<'_>]) -> Result<()> {
+        let (content_type, form) = soap::commit_form(files);
+        let request = self.request("CommitTransaction", "").header("content-type", content_type).body(form.into())?;
+        soap_result(&self.client.send(&request).await?)?;
+        Ok(())
+    }
+
+    async fn commit_batch(&self, files: &[NamedFile<'_>]) -> Result<()> {
         let parts: Vec<_> = files.iter().map(NamedFile::commit_part).collect();
         let (content_type, body) = batch::write(&parts);
         let request = self
-            .request(Method::POST, "CommitTransaction")
+            .request("CommitTransaction", "")
             .header("content-type", content_type)
             .header("prefer", "return=minimal")
             .body(body.into())?;
@@ -94,22 +127,43 @@ impl<'a> Transaction<'a> {
 
     /// Ends the transaction, and lets the vault drop what was sent.
     pub async fn rollback(&self) -> Result<()> {
-        let request = self.request(Method::POST, "RollbackTransaction").body(Bytes::new())?;
+        let request = self.request("RollbackTransaction", "").body(Bytes::new())?;
         self.client.send(&request).await?;
         Ok(())
     }
 
     /// Asks which bytes the vault has of each file, and whether the transaction is still open.
     pub async fn progress(&self) -> Result<Progress> {
-        let request = self.request(Method::GET, "GetTransaction").body(Bytes::new())?;
+        let request = self.odata_request(Method::GET, "GetTransaction", "").body(Bytes::new())?;
         let response = self.client.send(&request).await?;
         parse_json(&response)
     }
 
-    fn request(&self, method: Method, call: &str) -> request::Builder {
+    /// Begins the POST of a call, on the transaction's route. `query` is empty, or starts with a question mark.
+    fn request(&self, call: &str, query: &str) -> request::Builder {
+        match self.route {
+            Route::OData => self.odata_request(Method::POST, call, query),
+            Route::Soap => soap_request(self.vault_url, call, query).header("transactionid", &self.id),
+        }
+    }
+
+    fn odata_request(&self, method: Method, call: &str, query: &str) -> request::Builder {
         Request::builder()
             .method(method)
-            .uri(format!("{}/vault/odata/vault.{call}", self.vault_url))
+            .uri(format!("{}/vault/odata/vault.{call}{query}", self.vault_url))
             .header("transactionid", &self.id)
+    }
+}
+
+fn soap_request(vault_url: &str, action: &str, query: &str) -> request::Builder {
+    Request::post(format!("{vault_url}{VAULT_SERVER_PATH}{query}")).header("soapaction", action)
+}
+
+/// Returns the text of a SOAP reply's result. An item server's refusal comes as a fault under the status 200.
+fn soap_result(response: &Response<Bytes>) -> Result<String> {
+    match soap::read_answer(response.body()) {
+        Some(Answer::Result(text)) => Ok(text),
+        Some(Answer::Fault { .. }) => Err(ClientError::from_response(response)),
+        None => Err(ClientError::Other("the vault's answer is no SOAP result".into())),
     }
 }

@@ -8,7 +8,7 @@ use http::Method;
 
 use super::item_server::HOW_TO_SIGN_IN;
 use super::report::Report;
-use crate::client::transaction::{NamedFile, Transaction};
+use crate::client::transaction::{NamedFile, Route, Transaction};
 use crate::client::{Client, ClientError, Login};
 use crate::server::Running;
 use crate::settings::Settings;
@@ -73,7 +73,7 @@ async fn commit_read_and_delete(client: &Client, upstream: &Upstream, report: &m
 
 /// Sends the file's bytes into a new transaction, and leaves that open.
 async fn upload<'a>(client: &'a Client, file: &NamedFile<'_>) -> Result<Transaction<'a>> {
-    let transaction = Transaction::begin(client, &client.url).await?;
+    let transaction = Transaction::begin(client, &client.url, Route::OData).await?;
     transaction.send_chunk(file, 0, Bytes::from_static(CONTENT), None).await?;
     Ok(transaction)
 }

@@ -22,6 +22,7 @@ mod harness;
 mod items;
 mod last_copy;
 mod limits;
+mod load;
 mod nodes;
 mod operations;
 mod proxies;

@@ -1,11 +1,17 @@
-//! The load generator behind `chunkvault bench`. It runs whole transactions against a vault, and times each call.
+//! The load generator behind `chunkvault bench`. It runs transactions and downloads against a vault, and times each
+//! call.
 //!
 //! Its bytes and checksums are made once, so that it costs far less than the vault that it measures.
 
+mod chart;
 mod pattern;
 mod plan;
+mod report;
+mod shelf;
 mod tally;
+mod timeline;
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,11 +21,14 @@ use futures_util::{StreamExt, TryStreamExt};
 use http::Method;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use self::pattern::Pattern;
 pub use self::plan::{Plan, WeightedSize};
-use self::tally::Tally;
+pub use self::report::Report;
+use self::shelf::Shelf;
 pub use self::tally::{Latency, Summary};
+use self::tally::{READ, TRANSACTION, Tally};
 use super::transaction::{NamedFile, Transaction};
 use super::{Client, ClientError, Result};
 
@@ -29,19 +38,30 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
 const LATEST_DUE_SECONDS: f64 = 1e9;
 
 /// Puts the planned load on the vault at `vault_url`, and returns what was measured.
-pub async fn run(client: &Client, vault_url: &str, plan: &Plan) -> Summary {
+///
+/// Once `ended_early` is cancelled, nothing more is started.
+pub async fn run(client: &Client, vault_url: &str, plan: &Plan, ended_early: &CancellationToken) -> Summary {
     let run = Run {
         client,
         vault_url,
         plan,
         pattern: Pattern::new(plan),
         started: Instant::now(),
+        ended_early,
         next_number: Mutex::new(0),
+        transaction_count: AtomicU64::new(0),
+        shelf: Mutex::default(),
         tally: Mutex::default(),
     };
     let workers: FuturesUnordered<_> = (0..plan.connections).map(|_| run.work()).collect();
     workers.collect::<()>().await;
-    run.summarise()
+
+    run.count_not_started();
+    let elapsed = run.started.elapsed();
+    if plan.deletes_files {
+        run.clear_shelf(elapsed).await;
+    }
+    run.tally.into_inner().summarise(elapsed, plan.share_of_reads > 0.0)
 }
 
 /// What the workers of one run share.
@@ -51,8 +71,12 @@ struct Run<'a> {
     plan: &'a Plan,
     pattern: Pattern,
     started: Instant,
-    /// The number of the first transaction that no worker has taken yet.
+    ended_early: &'a CancellationToken,
+    /// The number of the first transaction or read that no worker has taken yet.
     next_number: Mutex<u64>,
+    /// How many of those that were taken are transactions.
+    transaction_count: AtomicU64,
+    shelf: Mutex<Shelf>,
     tally: Mutex<Tally>,
 }
 
@@ -77,26 +101,33 @@ impl Run<'_> {
         let number = *next_number;
         let now = Instant::now();
         let start = self.due(number).map_or(now, |due| due.max(now));
-        if !self.is_planned(number, start) {
+        if !self.is_planned(number, start) || self.ended_early.is_cancelled() {
             return None;
         }
         *next_number += 1;
         Some(number)
     }
 
-    /// Runs one transaction after another, as one connection.
+    /// Runs one transaction or read after another, as one connection.
     async fn work(&self) {
         while let Some(number) = self.take_number() {
             let due = self.due(number);
             if let Some(due) = due
                 && due > Instant::now()
+                && self.ended_early.run_until_cancelled(tokio::time::sleep_until(due)).await.is_none()
             {
-                tokio::time::sleep_until(due).await;
+                return;
             }
             // It is timed from when it was due, so that a stall counts against every transaction that it delays.
             let timed_from = due.unwrap_or_else(Instant::now);
-            if let Err(error) = self.transact(number, timed_from).await {
-                self.tally.lock().add_error(&error);
+            // Until the first commit there is nothing to read.
+            let file_to_read = if self.plan.is_read(number) { self.shelf.lock().random_file() } else { None };
+            let outcome = match file_to_read {
+                Some(file) => self.timed(READ, timed_from, self.read(&file)).await,
+                None => self.transact(timed_from).await,
+            };
+            if let Err(error) = outcome {
+                self.tally.lock().add_error(&error, self.started.elapsed());
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             }
         }
@@ -105,15 +136,17 @@ impl Run<'_> {
     /// Awaits `call`, and records the time from `since` to its end under `name`, whether or not it succeeds.
     async fn timed<T>(&self, name: &'static str, since: Instant, call: impl Future<Output = Result<T>>) -> Result<T> {
         let outcome = call.await;
-        self.tally.lock().add_latency(name, since.elapsed());
+        self.tally.lock().add_latency(name, since.elapsed(), self.started.elapsed());
         outcome
     }
 
     /// Uploads and commits new files, and then reads them back and deletes them if the plan says so.
-    async fn transact(&self, number: u64, timed_from: Instant) -> Result<()> {
+    async fn transact(&self, timed_from: Instant) -> Result<()> {
+        let number = self.transaction_count.fetch_add(1, Ordering::Relaxed);
         let files: Vec<_> = (0..self.plan.files_per_transaction).map(|_| self.new_file()).collect();
-        let transaction = self.timed("begin", timed_from, Transaction::begin(self.client, self.vault_url)).await?;
-        if let Err(error) = self.timed("transaction", timed_from, self.send_and_commit(&transaction, &files)).await {
+        let begin = Transaction::begin(self.client, self.vault_url, self.plan.route);
+        let transaction = self.timed("begin", timed_from, begin).await?;
+        if let Err(error) = self.timed(TRANSACTION, timed_from, self.send_and_commit(&transaction, &files)).await {
             _ = transaction.rollback().await;
             return Err(error);
         }
@@ -122,14 +155,31 @@ impl Run<'_> {
 
         for file in &files {
             if self.plan.verifies(number) {
-                self.timed("download", Instant::now(), self.verify(file)).await?;
+                self.timed("download", Instant::now(), self.download(file, &|_| {})).await?;
+                self.tally.lock().add_verified_file();
             }
-            if self.plan.deletes_files {
-                let path = format!("File('{}')", file.id);
-                self.timed("delete", Instant::now(), self.client.odata(Method::DELETE, &path, None)).await?;
+            let is_kept = self.plan.share_of_reads > 0.0 && self.shelf.lock().offer(*file);
+            if self.plan.deletes_files && !is_kept {
+                self.delete(file).await?;
             }
         }
         Ok(())
+    }
+
+    async fn delete(&self, file: &NamedFile<'_>) -> Result<()> {
+        let path = format!("File('{}')", file.id);
+        self.timed("delete", Instant::now(), self.client.odata(Method::DELETE, &path, None)).await?;
+        Ok(())
+    }
+
+    /// Deletes the files that were kept for the reads. It stops at a failure, since each further one could take long.
+    async fn clear_shelf(&self, ended: Duration) {
+        let files = std::mem::take(&mut self.shelf.lock().files);
+        for file in &files {
+            if let Err(error) = self.delete(file).await {
+                return self.tally.lock().add_error(&error, ended);
+            }
+        }
     }
 
     fn new_file(&self) -> NamedFile<'static> {
@@ -145,21 +195,28 @@ impl Run<'_> {
                 let checksum = self.plan.sends_checksums.then(|| self.pattern.checksum(&chunk));
                 let send = transaction.send_chunk(file, chunk.offset_in_file, self.pattern.bytes(&chunk), checksum);
                 self.timed("upload", Instant::now(), send).await?;
+                self.tally.lock().add_sent(chunk.length(), self.started.elapsed());
             }
         }
         self.timed("commit", Instant::now(), transaction.commit(files)).await
     }
 
-    async fn verify(&self, file: &NamedFile<'_>) -> Result<()> {
-        if !self.reads_back_as_sent(file).await? {
+    async fn read(&self, file: &NamedFile<'_>) -> Result<()> {
+        self.download(file, &|bytes| self.tally.lock().add_received(bytes, self.started.elapsed())).await?;
+        self.tally.lock().add_read(file.size, self.started.elapsed());
+        Ok(())
+    }
+
+    /// Downloads a file, and fails unless it is what was sent. `advance` is told the size of each piece that comes.
+    async fn download(&self, file: &NamedFile<'_>, advance: &dyn Fn(u64)) -> Result<()> {
+        if !self.reads_back_as_sent(file, advance).await? {
             return Err(ClientError::Other("a file came back with other bytes than were sent".into()));
         }
-        self.tally.lock().add_verified_file();
         Ok(())
     }
 
     /// Downloads a file, and compares it with the pattern as it arrives.
-    async fn reads_back_as_sent(&self, file: &NamedFile<'_>) -> Result<bool> {
+    async fn reads_back_as_sent(&self, file: &NamedFile<'_>, advance: &dyn Fn(u64)) -> Result<bool> {
         let url = format!("{}{VAULT_SERVER_PATH}?fileId={}", self.vault_url, file.id);
         let mut remote = self.client.fetch(Method::GET, &url, 0).await?;
         if remote.file.size != file.size {
@@ -173,6 +230,7 @@ impl Run<'_> {
             while !expected.is_empty() {
                 if received.is_empty() {
                     received = remote.bytes.try_next().await?.unwrap_or_default();
+                    advance(received.len() as u64);
                 }
                 let length = received.len().min(expected.len());
                 if length == 0 || received.split_to(length) != expected.split_to(length) {
@@ -183,15 +241,15 @@ impl Run<'_> {
         Ok(true)
     }
 
-    fn summarise(self) -> Summary {
+    fn count_not_started(&self) {
         let mut number = *self.next_number.lock();
+        let now = Instant::now();
         while let Some(due) = self.due(number)
             && self.is_planned(number, due)
+            && due <= now
         {
-            self.tally.lock().add_not_started(due.elapsed());
+            self.tally.lock().add_not_started(self.plan.is_read(number), now - due, now - self.started);
             number += 1;
         }
-        let elapsed = self.started.elapsed();
-        self.tally.into_inner().summarise(elapsed)
     }
 }

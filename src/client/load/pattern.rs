@@ -29,6 +29,13 @@ pub struct Chunk {
     range_in_pattern: Range<usize>,
 }
 
+impl Chunk {
+    /// Returns how many bytes it has.
+    pub fn length(&self) -> u64 {
+        self.range_in_pattern.len() as u64
+    }
+}
+
 impl Pattern {
     /// Makes random bytes that are enough for any chunk of the plan.
     pub fn new(plan: &Plan) -> Self {

@@ -1,8 +1,12 @@
 //! What load to make: how large the files are, how fast they come, and when to stop.
 
+use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use rand::seq::IndexedRandom;
+
+use crate::client::transaction::Route;
 
 /// A file size in a mix of sizes. It is chosen in proportion to its weight.
 #[derive(Clone)]
@@ -13,6 +17,10 @@ pub struct WeightedSize {
 
 /// The load that one run puts on a vault.
 pub struct Plan {
+    pub route: Route,
+    /// The share of the turns, from 0 to 1, that download a file and do not run a transaction. A read counts as a
+    /// transaction in the number of connections, the limit and the rate.
+    pub share_of_reads: f64,
     pub sizes: Vec<WeightedSize>,
     pub files_per_transaction: usize,
     pub chunk_bytes: u64,
@@ -44,8 +52,32 @@ impl Plan {
         largest_file_bytes.min(self.chunk_bytes)
     }
 
+    /// Tells whether the turn with this number is a read. The reads are spread evenly.
+    pub(super) fn is_read(&self, number: u64) -> bool {
+        let reads_before = |number: u64| (number as f64 * self.share_of_reads) as u64;
+        reads_before(number + 1) > reads_before(number)
+    }
+
     /// Tells whether the files of the transaction with this number are read back.
     pub(super) fn verifies(&self, number: u64) -> bool {
         number.checked_rem(self.verify_every) == Some(0)
+    }
+}
+
+impl Display for Plan {
+    /// Describes the load, in words that need no escaping.
+    fn fmt(&self, text: &mut Formatter<'_>) -> fmt::Result {
+        let describe = |WeightedSize { bytes, weight }: &WeightedSize| match self.sizes.len() {
+            1 => ByteSize(*bytes).to_string(),
+            _ => format!("{} (weight {weight})", ByteSize(*bytes)),
+        };
+        let sizes: Vec<_> = self.sizes.iter().map(describe).collect();
+        let route = if self.route == Route::Soap { "SOAP" } else { "OData" };
+        write!(text, "files of {}, {} in a transaction, by {route}", sizes.join(" and "), self.files_per_transaction)?;
+        write!(text, ", on {} connections, with {}% reads", self.connections, (100.0 * self.share_of_reads) as f32)?;
+        match self.transactions_per_second {
+            Some(rate) => write!(text, ", at {rate} a second"),
+            None => write!(text, ", as fast as possible"),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use chunkvault_base::FileId;
 use chunkvault_storage::{IoContext, blocking};
 use xxhash_rust::xxh32::xxh32;
@@ -51,15 +51,20 @@ impl LocalFile {
         now.len() == self.size && now.modified().ok() == self.modified
     }
 
-    /// Reads and hashes a range of the file, on a blocking thread.
-    pub(super) async fn read_chunk(&self, range: Range<u64>) -> Result<Chunk> {
+    /// Reads a range of the file into `bytes`, whatever they hold, and hashes it. It works on a blocking thread.
+    pub(super) async fn read_chunk(&self, range: Range<u64>, mut bytes: BytesMut) -> Result<Chunk> {
         let path = self.path.clone();
         let chunk = blocking(move || {
-            let mut bytes = vec![0; (range.end - range.start) as usize];
+            let length = (range.end - range.start) as usize;
+            if length > bytes.capacity() {
+                bytes = BytesMut::zeroed(length);
+            }
+            bytes.resize(length, 0);
+
             let file = std::fs::File::open(&path).doing("read", &path)?;
             file.read_exact_at(&mut bytes, range.start).doing("read", &path)?;
             let checksum = xxh32(&bytes, 0);
-            Ok(Chunk { bytes: bytes.into(), xxh32: checksum })
+            Ok(Chunk { bytes: bytes.freeze(), xxh32: checksum })
         });
         Ok(chunk.await?)
     }

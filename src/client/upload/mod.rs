@@ -7,13 +7,15 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use bytes::BytesMut;
 use chunkvault_base::FileId;
 use chunkvault_storage::blocking;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use self::checkpoint::Checkpoint;
 pub use self::local_file::LocalFile;
-use super::transaction::{NamedFile, Transaction};
+use super::transaction::{NamedFile, Route, Transaction};
 use super::{Client, ClientError, Result};
 
 /// How often a commit is tried when the vault answers that it lacks bytes.
@@ -63,7 +65,8 @@ impl Client {
         let transaction = self.transaction_of(&checkpoint);
         let ids = &checkpoint.ids;
         let named = files.iter().zip(ids).map(|(file, id)| file.named(*id, options.is_private)).collect();
-        let upload = Upload { transaction: &transaction, files, ids, named, options, advance };
+        let upload =
+            Upload { transaction: &transaction, files, ids, named, options, advance, spare_buffers: Mutex::default() };
         let outcome = upload.send_and_commit(missing).await;
 
         let is_over = match &outcome {
@@ -81,7 +84,7 @@ impl Client {
     /// Opens a transaction, chooses the files' ids, and notes both for a later run.
     async fn begin_upload(&self, checkpoint_path: &Path, files: &[LocalFile]) -> Result<StartingPoint> {
         let vault_url = self.default_vault_url().await?;
-        let transaction = self.retrying(|| Transaction::begin(self, &vault_url)).await?.id;
+        let transaction = self.retrying(|| Transaction::begin(self, &vault_url, Route::OData)).await?.id;
         let ids = files.iter().map(|_| FileId(rand::random())).collect();
 
         let checkpoint = Checkpoint { vault_url, transaction, ids };
@@ -109,7 +112,12 @@ impl Client {
     }
 
     fn transaction_of<'a>(&'a self, checkpoint: &'a Checkpoint) -> Transaction<'a> {
-        Transaction { client: self, vault_url: &checkpoint.vault_url, id: checkpoint.transaction.clone() }
+        Transaction {
+            client: self,
+            vault_url: &checkpoint.vault_url,
+            route: Route::OData,
+            id: checkpoint.transaction.clone(),
+        }
     }
 }
 
@@ -151,6 +159,8 @@ struct Upload<'a> {
     named: Vec<NamedFile<'a>>,
     options: &'a Options,
     advance: &'a (dyn Fn(u64) + Sync),
+    /// The memory of chunks that have been sent. Fresh memory would cost more than reading the file does.
+    spare_buffers: Mutex<Vec<BytesMut>>,
 }
 
 /// The bytes that one request is to carry.
@@ -196,11 +206,13 @@ impl Upload<'_> {
     async fn send_chunk(&self, planned: PlannedChunk) -> Result<()> {
         let offset = planned.range.start;
         let named = &self.named[planned.file_index];
-        let chunk = self.files[planned.file_index].read_chunk(planned.range).await?;
+        let buffer = self.spare_buffers.lock().pop().unwrap_or_default();
+        let chunk = self.files[planned.file_index].read_chunk(planned.range, buffer).await?;
 
         let send = || self.transaction.send_chunk(named, offset, chunk.bytes.clone(), Some(chunk.xxh32));
         self.transaction.client.retrying(send).await?;
         (self.advance)(chunk.bytes.len() as u64);
+        self.spare_buffers.lock().extend(chunk.bytes.try_into_mut().ok());
         Ok(())
     }
 
