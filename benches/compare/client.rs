@@ -3,8 +3,10 @@
 //! It shares the machine with the server that is measured, so it is cheap: its sockets block, and the bytes that it
 //! sends are made once.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, IoSlice, Read, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -28,6 +30,14 @@ static PATTERN_CHECKSUM: LazyLock<u32> = LazyLock::new(|| xxh32(&PATTERN, 0));
 /// Makes the pattern and its checksum, so that this is not counted in the first measurement.
 pub fn prepare_pattern() {
     LazyLock::force(&PATTERN_CHECKSUM);
+}
+
+/// Writes a file of the pattern to the disk, for a client that reads what it sends.
+pub fn write_pattern(path: &Path, bytes: usize) {
+    let mut file = File::create(path).unwrap();
+    for offset in (0..bytes).step_by(PATTERN_BYTES) {
+        file.write_all(&PATTERN[..PATTERN_BYTES.min(bytes - offset)]).unwrap();
+    }
 }
 
 /// The size of a file to upload, and how it is cut into chunks. The size must be a whole number of chunks.
@@ -55,7 +65,7 @@ impl Upload {
     }
 
     /// Returns where each chunk starts, in the order in which they are sent.
-    fn offsets(self) -> Vec<usize> {
+    pub fn offsets(self) -> Vec<usize> {
         let mut offsets: Vec<_> = (0..self.bytes).step_by(self.chunk_bytes).collect();
         if self.is_reversed {
             offsets.reverse();
@@ -125,7 +135,12 @@ impl Connection {
 
     /// Downloads a file and throws its bytes away. Returns how many there were.
     pub fn download(&mut self, request: &Message) -> usize {
-        self.write_all(&[&request.head()]);
+        self.download_by_head(&request.head())
+    }
+
+    /// Does the same for a request that has been written out already.
+    pub fn download_by_head(&mut self, head: &[u8]) -> usize {
+        self.write_all(&[head]);
         let reply = expect_success(self.read_reply_head());
         let length = reply.get("Content-Length").unwrap().parse().unwrap();
 
@@ -150,8 +165,21 @@ impl Connection {
     /// Sends a file's chunks to a vault, each with its checksum. Returns the file's id.
     pub fn send_file(&mut self, api: &Api, transaction: &str, upload: Upload) -> String {
         let id = new_id();
+        self.send_chunks(api, transaction, &id, upload, upload.offsets().into_iter());
+        id
+    }
+
+    /// Sends those chunks of a file that start at these offsets.
+    pub fn send_chunks(
+        &mut self,
+        api: &Api,
+        transaction: &str,
+        id: &str,
+        upload: Upload,
+        offsets: impl Iterator<Item = usize>,
+    ) {
         let checksum = upload.chunk_checksum();
-        for first in upload.offsets() {
+        for first in offsets {
             let last = first + upload.chunk_bytes - 1;
             let request = api
                 .call("UploadFile", &format!("?fileId={id}"))
@@ -160,7 +188,6 @@ impl Connection {
                 .header("Aras-Content-Range-Checksum", checksum.to_string());
             self.send_pattern(request, upload.chunk_bytes);
         }
-        id
     }
 
     /// Uploads a file to a vault in a transaction of its own, and returns its id.

@@ -1,11 +1,12 @@
 //! Starts the servers that are compared: chunkvault, and its peers nginx and @tus/server.
 
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
+use chunkvault_storage::durable::sync_file;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -17,6 +18,15 @@ use crate::measure::{Sample, sample};
 /// The folder, inside a peer's own, that holds what is uploaded to it.
 const FILES_FOLDER: &str = "files";
 
+/// Prepares a server of the build that the variable `MEASURED_PROGRAM` names, or else of this checkout's.
+pub fn new_server(flags: &[&str]) -> Server {
+    let mut server = Server::new(flags);
+    if let Some(program) = std::env::var_os("MEASURED_PROGRAM") {
+        server.program = program.into();
+    }
+    server
+}
+
 /// A running chunkvault, with its admin signed in. Unlike the server of a test, it is not checked at its end.
 pub struct Vault {
     pub server: Server,
@@ -27,7 +37,7 @@ pub struct Vault {
 impl Vault {
     /// Starts a vault with these flags on a fresh folder.
     pub fn start(flags: &[&str]) -> Self {
-        Self::of(Server::start(flags))
+        Self::of(new_server(flags).started())
     }
 
     /// Signs in to a server that is running already.
@@ -53,10 +63,14 @@ impl Vault {
     }
 
     /// Measures `work`, which returns how many units it has done, and then stops the vault.
-    pub fn measure(mut self, work: impl FnOnce(&Self) -> f64) -> Sample {
-        let sample = sample(self.pid, || work(&self));
+    pub fn measure(self, work: impl FnOnce(&Self) -> f64) -> Sample {
+        sample(self.pid, || work(&self))
+    }
+}
+
+impl Drop for Vault {
+    fn drop(&mut self) {
         keep_if_crowded(&mut self.server.dir);
-        sample
     }
 }
 
@@ -120,11 +134,15 @@ impl Peer {
         self.dir.path().join(FILES_FOLDER).join(name)
     }
 
+    /// Puts the uploaded file of this name on the disk, as a vault does before it answers and a peer does not.
+    pub fn sync(&self, name: &str) {
+        let path = self.path_of(name);
+        sync_file(&File::open(&path).unwrap(), &path).unwrap();
+    }
+
     /// Measures `work`, which returns how many units it has done, and then stops the peer.
-    pub fn measure(mut self, work: impl FnOnce(&Self) -> f64) -> Sample {
-        let sample = sample(self.pid, || work(&self));
-        keep_if_crowded(&mut self.dir);
-        sample
+    pub fn measure(self, work: impl FnOnce(&Self) -> f64) -> Sample {
+        sample(self.pid, || work(&self))
     }
 }
 
@@ -132,6 +150,7 @@ impl Drop for Peer {
     fn drop(&mut self) {
         _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
         _ = self.child.wait();
+        keep_if_crowded(&mut self.dir);
     }
 }
 

@@ -5,7 +5,10 @@
 
 mod bounds;
 mod client;
+mod commands;
+mod comparison;
 mod contenders;
+mod downloads;
 mod folders;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/system/harness/mod.rs"]
@@ -13,18 +16,26 @@ mod harness;
 mod items;
 mod large;
 mod measure;
-mod peers;
 mod process;
 mod regions;
 mod saturation;
 mod scaling;
+mod small;
+mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 14] = [
-    ("upload", peers::upload),
-    ("download", peers::download),
-    ("files", peers::small_files),
-    ("chunks", peers::small_chunks),
+const SECTIONS: [(&str, fn()); 21] = [
+    ("upload", uploads::in_order),
+    ("order", uploads::out_of_order),
+    ("command", commands::upload),
+    ("download", downloads::cached),
+    ("cold", downloads::cold),
+    ("tls", commands::over_tls),
+    ("files", small::uploads),
+    ("reads", small::downloads),
+    ("alone", small::one_transaction),
+    ("bucket", small::gets_from_a_bucket),
+    ("chunks", small::chunks),
     ("scaling", scaling::within_a_transaction),
     ("saturation", saturation::curve),
     ("commit", large::commit),

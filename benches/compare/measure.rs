@@ -1,11 +1,18 @@
-//! Times a piece of work, and prints the medians of several contenders side by side.
+//! Times a piece of work.
 
+use std::io::Write;
 use std::time::Instant;
 
-use crate::harness::knob;
-use crate::process::{cpu_seconds, peak_mebibytes};
+use parking_lot::Mutex;
+
+use crate::harness::{MIB, knob};
+use crate::process::{cpu_seconds, own_cpu_seconds, peak_mebibytes};
 
 pub const GIB: usize = 1 << 30;
+const WARMED_BYTES: usize = 3 * GIB / 2;
+const MAX_WARMING_PASSES: usize = 4;
+/// Memory counts as warm if writing it takes less than this many times as long as it has at best.
+const MAX_WARM_OVER_QUICKEST: f64 = 1.5;
 
 /// Returns how often each measurement is repeated. The variable `ROUNDS` sets it.
 pub fn rounds() -> u64 {
@@ -31,12 +38,32 @@ pub fn seconds<T>(work: impl FnOnce() -> T) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
-/// Gives each run the same start: no one else's dirty pages, and memory that was touched a moment ago.
+/// Gives each run the same start: no one else's dirty pages, and memory that was in use a moment ago.
 ///
-/// A virtual machine's idle memory is several times slower to write.
+/// A virtual machine gives idle memory back to its host, and is then ten times slower to write it. So this fills the
+/// page cache and frees it again, until that is about as quick as it has ever been.
 pub fn prepare_machine() {
+    static QUICKEST_SECONDS: Mutex<Option<f64>> = Mutex::new(None);
+
     rustix::fs::sync();
-    std::hint::black_box(vec![1u8; 3 * GIB / 2]);
+    let mut quickest = QUICKEST_SECONDS.lock();
+    for _ in 0..MAX_WARMING_PASSES {
+        let taken = seconds(pass_through_page_cache);
+        let is_warm = quickest.is_some_and(|quickest| taken < MAX_WARM_OVER_QUICKEST * quickest);
+        *quickest = Some(quickest.map_or(taken, |quickest| quickest.min(taken)));
+        if is_warm {
+            return;
+        }
+    }
+}
+
+/// Writes a file that is gone again before it reaches the disk.
+fn pass_through_page_cache() {
+    let mut file = tempfile::tempfile().unwrap();
+    let piece = vec![1; MIB];
+    for _ in 0..WARMED_BYTES / MIB {
+        file.write_all(&piece).unwrap();
+    }
 }
 
 /// What one run of one contender has measured.
@@ -44,64 +71,37 @@ pub fn prepare_machine() {
 pub struct Sample {
     /// The units of work that were done in a second.
     pub rate: f64,
+    /// The server's CPU time for all of the run.
     pub cpu_seconds: f64,
+    /// The same for the client, which is this process and the programs that it has run.
+    pub client_cpu_seconds: f64,
+    pub units: f64,
     pub peak_mebibytes: f64,
+}
+
+impl Sample {
+    /// Returns the server's CPU seconds for one unit of work.
+    pub fn cost(&self) -> f64 {
+        self.cpu_seconds / self.units
+    }
 }
 
 /// Measures the server with this process id during `work`, which returns how many units it has done.
 pub fn sample(pid: i32, work: impl FnOnce() -> f64) -> Sample {
     prepare_machine();
     let cpu_seconds_before = cpu_seconds(pid);
+    let client_seconds_before = own_cpu_seconds();
     let started = Instant::now();
 
-    let units_done = work();
+    let units = work();
 
     Sample {
-        rate: units_done / started.elapsed().as_secs_f64(),
+        rate: units / started.elapsed().as_secs_f64(),
         cpu_seconds: cpu_seconds(pid) - cpu_seconds_before,
+        client_cpu_seconds: own_cpu_seconds() - client_seconds_before,
+        units,
         peak_mebibytes: peak_mebibytes(pid),
     }
-}
-
-/// Runs the named contenders in turn, round after round, and prints a line for each.
-///
-/// Each ratio is that of the first contender to the one on that line. It is taken within a round, so that a machine
-/// that speeds up or slows down between rounds does not change it.
-pub fn compare(unit: &str, contenders: &[(&str, &dyn Fn() -> Sample)]) {
-    let mut samples = vec![Vec::new(); contenders.len()];
-    for _ in 0..rounds() {
-        for (index, (_, run)) in contenders.iter().enumerate() {
-            samples[index].push(run());
-        }
-    }
-
-    println!(
-        "{:<28}{unit:>12}{:>8}{:>10}{:>12}{:>14}{:>11}",
-        "median of rounds", "CPU s", "peak MiB", "rate ratio", "(least, most)", "CPU ratio"
-    );
-    for (index, (name, _)) in contenders.iter().enumerate() {
-        print_line(name, &samples[index], &samples[0]);
-    }
-}
-
-/// Prints one contender's medians. Both slices have a sample for each round.
-fn print_line(name: &str, samples: &[Sample], baseline: &[Sample]) {
-    let rate = median(samples.iter().map(|sample| sample.rate));
-    let cpu = median(samples.iter().map(|sample| sample.cpu_seconds));
-    let peak = median(samples.iter().map(|sample| sample.peak_mebibytes));
-
-    let mut rate_ratios = Vec::new();
-    let mut cpu_ratios = Vec::new();
-    for (first, this) in baseline.iter().zip(samples) {
-        rate_ratios.push(first.rate / this.rate);
-        cpu_ratios.push(first.cpu_seconds / this.cpu_seconds);
-    }
-    rate_ratios.sort_by(f64::total_cmp);
-    let spread = format!("{:.2}, {:.2}", rate_ratios.first().unwrap(), rate_ratios.last().unwrap());
-    let rate_ratio = median(rate_ratios);
-    let cpu_ratio = median(cpu_ratios);
-
-    println!("{name:<28}{rate:>12.0}{cpu:>8.2}{peak:>10.0}{rate_ratio:>12.2}{spread:>14}{cpu_ratio:>11.2}");
 }
 
 /// The medians of a time that was taken at a small and at a large size.

@@ -3,8 +3,12 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs;
+use std::ops::Range;
 
 const TICKS_PER_SECOND: f64 = 100.0;
+/// The fields of `/proc/PID/stat` with the time in user mode and in the kernel.
+const OWN_TICKS: Range<usize> = 11..13;
+const TICKS_OF_ENDED_CHILDREN: Range<usize> = 13..15;
 
 /// Returns the ids of a process and of its children, such as nginx's workers.
 fn with_children(pid: i32) -> Vec<i32> {
@@ -16,19 +20,21 @@ fn with_children(pid: i32) -> Vec<i32> {
 
 /// Returns the CPU time that a process and its children have used since they started.
 pub fn cpu_seconds(pid: i32) -> f64 {
-    let ticks: f64 = with_children(pid).into_iter().map(cpu_ticks).sum();
+    let ticks: f64 = with_children(pid).into_iter().map(|pid| sum_of_stat_fields(pid, OWN_TICKS)).sum();
     ticks / TICKS_PER_SECOND
 }
 
-fn cpu_ticks(pid: i32) -> f64 {
+/// Returns the CPU time of this process, and of the children whose end it has waited for.
+pub fn own_cpu_seconds() -> f64 {
+    sum_of_stat_fields(std::process::id() as i32, OWN_TICKS.start..TICKS_OF_ENDED_CHILDREN.end) / TICKS_PER_SECOND
+}
+
+fn sum_of_stat_fields(pid: i32, indices: Range<usize>) -> f64 {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     // The name of the process stands in parentheses and may hold spaces, so fields are counted from its end.
     let (_, after_name) = stat.rsplit_once(") ").unwrap();
     let fields: Vec<_> = after_name.split(' ').collect();
-
-    let user_ticks: f64 = fields[11].parse().unwrap();
-    let system_ticks: f64 = fields[12].parse().unwrap();
-    user_ticks + system_ticks
+    fields[indices].iter().map(|field| field.parse::<f64>().unwrap()).sum()
 }
 
 /// Returns the CPU time of a process during `work`, more finely than the ticks of [`cpu_seconds`] can.
@@ -75,4 +81,17 @@ fn peak_kibibytes(pid: i32) -> f64 {
 /// Makes [`peak_mebibytes`] start again from the memory that the process has at this moment.
 pub fn reset_peak_memory(pid: i32) {
     fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap();
+}
+
+/// Returns how often the threads of a process have given up a core, or lost it, since they started.
+pub fn thread_switches(pid: i32) -> f64 {
+    let mut switches = 0.0;
+    for thread in fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten() {
+        // The thread may have ended since the folder was listed.
+        let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+        for (_, count) in status.lines().filter_map(|line| line.split_once("ctxt_switches:")) {
+            switches += count.trim().parse::<f64>().unwrap();
+        }
+    }
+    switches
 }

@@ -1,9 +1,10 @@
 //! Times copies between regions: a large file on a fast link, and small files on a long one.
 
 use crate::client::{SMALL_FILE_BYTES, Upload};
+use crate::comparison::compare;
 use crate::contenders::Vault;
 use crate::harness::{Message, Mock, Output, SERVICE_PASSWORD, Server, new_id, pause};
-use crate::measure::{GIB, Sample, compare, megabytes, sample, seconds};
+use crate::measure::{GIB, Sample, megabytes, sample, seconds};
 
 const ONE_WAY_DELAY_MILLIS: u64 = 150;
 

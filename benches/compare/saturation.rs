@@ -3,7 +3,6 @@
 use std::fmt::{self, Write};
 
 use crate::contenders::Vault;
-use crate::folders::keep_if_crowded;
 use crate::harness::Value;
 use crate::measure::prepare_machine;
 
@@ -58,14 +57,12 @@ pub fn curve() {
 
 /// Runs `chunkvault bench` against a fresh vault, and returns its summary.
 fn run_load_generator(more_arguments: &[&str]) -> Value {
-    let mut vault = Vault::start(&[]);
+    let vault = Vault::start(&[]);
     prepare_machine();
 
     let mut arguments = vec!["bench", "--size", "16KiB", "--connections", "128", "--duration", "4s", "--json"];
     arguments.extend(more_arguments);
     let printed = vault.server.run(&arguments).ok();
-
-    keep_if_crowded(&mut vault.server.dir);
     serde_json::from_str(&printed).unwrap()
 }
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::client::{SMALL_FILE_BYTES, Upload, repeat_in_a_crowd};
+use crate::comparison::compare;
 use crate::contenders::Vault;
-use crate::measure::{Sample, compare, sample};
+use crate::measure::{Sample, sample};
 use crate::process::peak_mebibytes;
 
 const SMALL_CHUNK_BYTES: usize = 4096;
