@@ -8,7 +8,7 @@ use rusqlite::types::FromSql;
 
 use super::connection::{Connection, Values};
 use super::meter::TimeBudget;
-use super::visibility::{CachedConditions, Reader, TypeClass};
+use super::visibility::{self, Reader, TypeClass};
 use crate::error::Result;
 
 /// The rows of a query are charged for in lots of this many. Fewer are too little to be worth a charge.
@@ -35,7 +35,6 @@ pub struct Transaction<'a> {
     pub(super) connection: &'a Connection,
     pub(super) reader: Reader,
     pub(super) memory: &'a Budget,
-    read_conditions: CachedConditions,
     scratch: RefCell<Charge>,
     written_rows: Cell<usize>,
 }
@@ -46,7 +45,6 @@ impl<'a> Transaction<'a> {
             connection,
             reader: requester.reader,
             memory: &requester.memory,
-            read_conditions: CachedConditions::default(),
             scratch: RefCell::new(requester.memory.empty()),
             written_rows: Cell::new(0),
         }
@@ -76,7 +74,7 @@ impl<'a> Transaction<'a> {
 
     /// Returns the condition that the reader may read the item `a`.
     pub(super) fn read_condition(&self, class: TypeClass) -> &str {
-        self.read_conditions.get(&self.reader, class)
+        visibility::read_condition(&self.reader, class)
     }
 
     /// Returns how many rows the job has inserted, changed or deleted.

@@ -13,7 +13,7 @@
 //!
 //! SQLite skips the needless side of an AND or an OR only in a WHERE or a WHEN, so conditions stand only there.
 
-use std::cell::OnceCell;
+use std::sync::{LazyLock, OnceLock};
 
 use crate::item::Seq;
 use crate::item::names::{FILE, LOCATED, USER};
@@ -175,24 +175,51 @@ impl Reader {
     }
 }
 
-/// One reader's conditions on the item `a`, each written at its first use.
-/// A large change needs them thousands of times.
+/// The conditions on the item `a` for one kind of reader, each written at its first use. Writing one costs as much as a
+/// lookup by id.
 #[derive(Default)]
-pub struct CachedConditions {
-    unknown: OnceCell<String>,
-    file_or_located: OnceCell<String>,
-    not_file: OnceCell<String>,
+struct WrittenConditions {
+    unknown: OnceLock<String>,
+    file_or_located: OnceLock<String>,
+    not_file: OnceLock<String>,
 }
 
-impl CachedConditions {
-    /// Returns the condition that the reader may read the item `a`.
-    pub fn get(&self, reader: &Reader, class: TypeClass) -> &str {
-        let write = |class| reader.may_read("a", class);
-        match class {
-            TypeClass::Unknown => self.unknown.get_or_init(|| write(class)),
-            TypeClass::FileOrLocated => self.file_or_located.get_or_init(|| write(class)),
-            // The wider condition does for a User too, but a User's shorter one would not do for the other types.
-            TypeClass::User | TypeClass::NotFile => self.not_file.get_or_init(|| write(TypeClass::NotFile)),
+/// Returns the condition that the reader may read the item `a`.
+pub fn read_condition(reader: &Reader, class: TypeClass) -> &'static str {
+    static BY_ROLE_AND_PRIVACY: LazyLock<[[WrittenConditions; 2]; 3]> = LazyLock::new(Default::default);
+
+    // Every field is named, so that a new one cannot be forgotten here. The user is a parameter of the statement.
+    let Reader { user: _, role, unattached_files_are_private } = *reader;
+    let [admins, vaults, users] = &*BY_ROLE_AND_PRIVACY;
+    let by_privacy = match role {
+        Role::Admin => admins,
+        Role::Vault => vaults,
+        Role::User => users,
+    };
+    let written = &by_privacy[usize::from(unattached_files_are_private)];
+
+    let write = |class| reader.may_read("a", class);
+    match class {
+        TypeClass::Unknown => written.unknown.get_or_init(|| write(class)),
+        TypeClass::FileOrLocated => written.file_or_located.get_or_init(|| write(class)),
+        // The wider condition does for a User too, but a User's shorter one would not do for the other types.
+        TypeClass::User | TypeClass::NotFile => written.not_file.get_or_init(|| write(TypeClass::NotFile)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_reader_gets_the_condition_that_was_written_for_another_kind() {
+        for (user, role) in [(1, Role::Admin), (2, Role::Vault), (3, Role::User), (4, Role::User)] {
+            for unattached_files_are_private in [false, true] {
+                let reader = Reader { user, role, unattached_files_are_private };
+                for class in [TypeClass::Unknown, TypeClass::FileOrLocated, TypeClass::NotFile] {
+                    assert_eq!(read_condition(&reader, class), reader.may_read("a", class));
+                }
+            }
         }
     }
 }
