@@ -45,7 +45,7 @@ async fn require_folders_and_address(settings: Settings) -> Result<()> {
 
 /// Fails if this user may not write in the data folder, or in a store that is a folder. This blocks the thread.
 fn require_writable_folders(settings: &Settings) -> Result<()> {
-    for name in ["journal", "staging", "items"] {
+    for name in ["journal", "commit-log", "staging", "items"] {
         require_writable(&settings.data.join(name), 1)?;
     }
     match store_folder(settings) {
@@ -64,6 +64,9 @@ fn store_folder(settings: &Settings) -> Option<PathBuf> {
 
 /// Fails at the first file or folder, down to `depth`, that this user may not write. This blocks the thread.
 fn require_writable(root: &Path, depth: usize) -> Result<()> {
+    if root.is_file() {
+        bail!("{} is a file, but must be a folder", root.display());
+    }
     let entries = WalkDir::new(root).max_depth(depth).into_iter().filter_entry(|entry| !is_litter(entry.file_name()));
     for entry in entries.flatten() {
         let access = rustix::fs::access(entry.path(), Access::WRITE_OK);

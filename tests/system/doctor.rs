@@ -74,6 +74,11 @@ fn it_fails_where_a_start_would_and_remembers_the_last_ones_settings() {
     server.run(&["doctor", "--database", "Other"]).fails(1, "check --database");
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     server.run(&["doctor", "--listen", &taken.local_addr().unwrap().to_string()]).fails(1, "cannot listen");
+    let commit_log = server.data.join("commit-log");
+    _ = std::fs::remove_dir_all(&commit_log);
+    std::fs::write(&commit_log, "").unwrap();
+    server.run(&["doctor"]).fails(1, "commit-log is a file");
+    std::fs::remove_file(&commit_log).unwrap();
     std::fs::remove_dir_all(server.data.join("items")).unwrap();
     server.run(&["doctor"]).fails(1, "the item database in ./vault-data is missing");
 }
