@@ -53,6 +53,8 @@ pub fn forget(data: &Path) -> anyhow::Result<()> {
 /// What [`pair`] has found out.
 pub(super) struct Paired {
     pub node: NodeId,
+    /// The id in the store's identity.
+    pub store: BlobId,
     /// Whether the folder has been used before, and its journal is gone.
     pub journal_was_lost: bool,
 }
@@ -104,7 +106,7 @@ pub(super) async fn pair(
     if in_journal.as_ref() != Some(&pairing) {
         journal.write(Batch::default().put(records::PAIRING.into(), &pairing), Survives::PowerCut).await?;
     }
-    Ok(Paired { node, journal_was_lost: in_journal.is_none() && in_folder.is_some() })
+    Ok(Paired { node, store: identity.store, journal_was_lost: in_journal.is_none() && in_folder.is_some() })
 }
 
 /// Gives an empty store its identity. If another node is quicker, that node's counts.

@@ -59,7 +59,7 @@ fn sync_open_dir(dir: &File) -> io::Result<()> {
 /// Runs `sync_one` for each target, several at a time, and returns the outcomes in the targets' order.
 ///
 /// [`sync_file_system`] would be fewer calls. But it never reaches a FUSE daemon, waits for every other program's
-/// writes, and reports their errors as ours. So no commit waits for that.
+/// writes, and reports their errors as ours. So no accepted commit waits for that.
 pub fn sync_each<T: Sync>(targets: &[T], sync_one: impl Fn(&T) -> Result<()> + Sync) -> Vec<Result<()>> {
     sync_each_index(targets.len(), &|index| sync_one(&targets[index]))
 }

@@ -21,8 +21,13 @@ fn new_server(flags: &[&str]) -> Server {
     server
 }
 
+fn segments(server: &Server) -> Vec<PathBuf> {
+    let paths = ["0", "1"].map(|name| server.data.join("commit-log").join(name));
+    paths.into_iter().filter(|path| path.exists()).collect()
+}
+
 fn logged_bytes(server: &Server) -> u64 {
-    files_under(server.data.join("commit-log")).iter().map(|segment| segment.metadata().unwrap().len()).sum()
+    segments(server).iter().map(|segment| segment.metadata().unwrap().len()).sum()
 }
 
 /// A copy of the journal, as a power cut may leave it.
@@ -161,7 +166,7 @@ fn a_torn_record_is_a_commit_that_never_began() {
     let (transaction, id) = api.stage(b"never answered");
     assert!(api.commit(&transaction, &[&id]).try_send().is_err());
     server.await_death();
-    for segment in files_under(server.data.join("commit-log")) {
+    for segment in segments(&server) {
         let bytes = fs::read(&segment).unwrap();
         fs::write(segment, &bytes[..bytes.len().min(200)]).unwrap();
     }
@@ -304,23 +309,61 @@ fn a_node_that_joins_after_a_crash_neither_costs_a_logged_file_nor_gets_a_delete
 
 #[test]
 #[cfg(debug_assertions)]
-fn a_damaged_log_is_kept() {
-    let mut server = new_server(&[]);
-    server.restart_with(NEVER_SETTLED);
-    let api = server.admin();
-    (0..4).for_each(|_| drop(api.upload(b"behind the damage")));
-    server.kill();
-    let segments = files_under(server.data.join("commit-log"));
-    for segment in &segments {
-        let mut bytes = fs::read(segment).unwrap();
-        bytes.iter_mut().skip(100).take(1).for_each(|byte| *byte ^= 1);
-        fs::write(segment, bytes).unwrap();
-    }
-    server.restart();
+fn a_log_is_kept_wherever_it_is_damaged() {
+    const BYTES: &[u8] = b"behind the damage";
+    let in_a_length = |_: &[u8]| 2;
+    let in_a_hash = |_: &[u8]| 6;
+    let in_the_first_record = |_: &[u8]| 100;
+    let in_the_last_record = |log: &[u8]| log.iter().rposition(|byte| *byte != 0).unwrap() - BYTES.len();
+    let places: [fn(&[u8]) -> usize; 4] = [in_a_length, in_a_hash, in_the_first_record, in_the_last_record];
 
-    assert!(server.log().contains("part of the commit log is unreadable"));
-    let copy = files_under(server.data.join("commit-log")).into_iter().find(|path| !segments.contains(path)).unwrap();
-    assert!(String::from_utf8_lossy(&fs::read(copy).unwrap()).contains("behind the damage"));
+    for place in places {
+        let mut server = new_server(&[]);
+        server.restart_with(NEVER_SETTLED);
+        let api = server.admin();
+        (0..4).for_each(|_| drop(api.upload(BYTES)));
+        server.kill();
+        let segment = segments(&server).into_iter().max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+        let mut damaged = fs::read(&segment).unwrap();
+        let offset = place(&damaged);
+        damaged[offset] ^= 0x10;
+        fs::write(&segment, &damaged).unwrap();
+
+        server.restart();
+        assert!(server.log().contains("part of the commit log is unreadable"), "{offset}");
+        assert!(fs::read(segment.with_extension("damaged.1")).unwrap() == damaged, "{offset}");
+
+        // The segment that has taken its place is in use.
+        eventually("a commit is seen in it", || {
+            api.upload(b"later");
+            segment.metadata().unwrap().len() > 0
+        });
+    }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_log_is_not_put_back_into_another_store() {
+    let mut crashed = new_server(&[]);
+    crashed.restart_with(NEVER_SETTLED);
+    let id = crashed.admin().upload(b"perhaps only in the log");
+    crashed.kill();
+
+    let mut other = new_server(&[]);
+    copy_tree(&crashed.data.join("commit-log"), &other.data.join("commit-log"));
+    other.refuses_to_start("holds the last commits of another store");
+    assert!(other.stored("", &id).is_empty());
+    assert_eq!(logged_bytes(&other), logged_bytes(&crashed));
+
+    // An empty log belongs to nobody.
+    crashed.restart();
+    crashed.stop();
+    fs::remove_dir_all(other.data.join("commit-log")).unwrap();
+    copy_tree(&crashed.data.join("commit-log"), &other.data.join("commit-log"));
+    other.restart_with(NEVER_SETTLED);
+    let id = other.admin().upload(b"its own");
+    other.restart();
+    other.admin().reads(&id, b"its own");
 }
 
 #[test]

@@ -17,8 +17,7 @@ use crate::vault::settings::VaultSettings;
 /// For about this long, a small commit may be durable in the log alone.
 pub const SETTLING_PAUSE: Duration = Duration::from_secs(5);
 
-const RECOVERY_HAS_FAILED: &str = "cannot put back the last commits from commit-log/, which needs as much free space as \
-                                   that folder takes. Do not delete it, since it may hold their only copy";
+const RECOVERY_HAS_FAILED: &str = "cannot put back the last commits from commit-log/, which may hold their only copy";
 
 /// Opens the log, and puts what a crash has left only there into the store and the journal. Returns what is signalled
 /// when the log should be settled early.
@@ -33,6 +32,7 @@ pub(in crate::vault) async fn open(
         dir: settings.data.join("commit-log"),
         is_wanted: settings.uses_commit_log,
         node: paired.node,
+        store: paired.store,
         journal: journal.clone(),
         filling: filling.clone(),
     };

@@ -18,7 +18,7 @@ mod segment;
 mod settling;
 
 use std::collections::HashSet;
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -38,6 +38,8 @@ use crate::{Error, GroupCommit, IoContext, Result, blocking, durable};
 const MAX_COMMIT_BYTES: u64 = 256 << 10;
 /// A commit of more files shares its syncs well enough without the log.
 const MAX_COMMIT_FILES: usize = 64;
+/// The file beside the segments that holds the id of their store.
+const STORE_ID_FILE: &str = "store";
 
 /// The journal's records which say that a transaction has claimed its files, and may have told the item server.
 pub struct Intent {
@@ -59,6 +61,8 @@ pub struct CommitLogOptions {
     /// With false it takes no commits. What an earlier run has left in it is still put back.
     pub is_wanted: bool,
     pub node: NodeId,
+    /// The id in the store's identity.
+    pub store: BlobId,
     pub journal: Journal,
     /// What is signalled when the log should be settled before its time.
     pub filling: Arc<Notify>,
@@ -100,6 +104,7 @@ impl CommitLog {
         }
 
         let [sealed, active] = Segment::open_both(&options.dir)?;
+        tie_to_store(&options, sealed.is_empty() && active.is_empty())?;
         let state = Arc::new(State {
             store_root: store_root.into(),
             file_system,
@@ -163,5 +168,20 @@ impl CommitLog {
 impl State {
     fn holds(&self, key: &FileKey) -> bool {
         self.unsettled.lock().iter().any(|files| files.contains(key))
+    }
+}
+
+/// Notes which store the log belongs to. It fails if the log holds commits of another, which would be lost to that one.
+/// This function blocks.
+fn tie_to_store(options: &CommitLogOptions, is_empty: bool) -> Result<()> {
+    let path = options.dir.join(STORE_ID_FILE);
+    let own_id = format!("{}\n", options.store);
+    match fs::read(&path) {
+        Ok(noted_id) if noted_id == own_id.as_bytes() => Ok(()),
+        Ok(_) if !is_empty => Err(Error::Settings(format!(
+            "{} holds the last commits of another store. Move it into that store's data folder",
+            options.dir.display()
+        ))),
+        _ => durable::write_private(&path, own_id.as_bytes()),
     }
 }

@@ -1,7 +1,7 @@
 //! One of the commit log's two files. Everything here blocks.
 
 use std::fs::File;
-use std::io::{BufReader, Read};
+use std::io::{BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -25,6 +25,9 @@ pub struct Segment {
     padded_length: u64,
     /// Whether a torn frame may stand at its end. A frame behind that would never be read.
     pub may_be_torn: bool,
+    /// Whether a read has found more than zeros behind the last good frame. That cannot be told from the bytes of a
+    /// user's file, so it is not put back. But it may be the only copy of commits, so it is not destroyed either.
+    has_unreadable_rest: bool,
 }
 
 impl Segment {
@@ -40,7 +43,7 @@ impl Segment {
         let path = dir.join(number.to_string());
         let file = durable::open_for_writing(&path)?;
         let length = file.metadata().doing("inspect", &path)?.len();
-        Ok(Self { number, file, path, length, padded_length: 0, may_be_torn: length > 0 })
+        Ok(Self { number, file, path, length, padded_length: 0, may_be_torn: length > 0, has_unreadable_rest: false })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -65,38 +68,50 @@ impl Segment {
         Ok(())
     }
 
-    /// Passes the contents of each frame to `visit`, up to the first that is torn.
-    pub fn read(&self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    /// Passes the contents of each frame to `visit`, up to the first that is torn or damaged.
+    pub fn read(&mut self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let mut unread = BufReader::new(File::open(&self.path).doing("open", &self.path)?);
+        let mut end_of_frames = 0;
         while let Some(contents) = frame::read_next(&mut unread).doing("read", &self.path)? {
             visit(&contents)?;
+            end_of_frames += (frame::HEAD_BYTES + contents.len()) as u64;
         }
-        // A crash tears only the end. What follows a damaged frame cannot be told from the bytes of a user's file, so
-        // it is not put back, but it may be their only copy.
-        if unread.bytes().any(|byte| !matches!(byte, Ok(0))) {
-            self.set_copy_aside()?;
-        }
-        Ok(())
-    }
 
-    fn set_copy_aside(&self) -> Result<()> {
-        let mut paths = (1..u32::MAX).map(|count| self.path.with_extension(format!("damaged.{count}")));
-        let copy = paths.find(|path| !path.exists()).ok_or(Error::Stopped)?;
-        durable::copy(&self.path, &copy)?;
-        durable::sync_dir(durable::parent(&copy))?;
-        let copy = copy.display();
-        tracing::error!(%copy, "part of the commit log is unreadable; keep the copy until a deep check finds nothing");
+        // The bad frame has been read too, and a damaged length makes it reach over any number of others.
+        unread.seek(SeekFrom::Start(end_of_frames)).doing("read", &self.path)?;
+        self.has_unreadable_rest = unread.bytes().any(|byte| !matches!(byte, Ok(0)));
         Ok(())
     }
 
     /// Durably drops all frames.
     pub fn clear(&mut self) -> Result<()> {
         self.may_be_torn = true;
+        if self.has_unreadable_rest {
+            return self.set_aside();
+        }
         self.file.set_len(0).doing("empty", &self.path)?;
         durable::sync_file(&self.file, &self.path)?;
         self.length = 0;
         self.padded_length = 0;
         self.may_be_torn = false;
+        Ok(())
+    }
+
+    /// Keeps the file under another name, which takes no room on a full disk, and begins an empty one.
+    fn set_aside(&mut self) -> Result<()> {
+        let mut paths = (1..u32::MAX).map(|count| self.path.with_extension(format!("damaged.{count}")));
+        let kept = paths.find(|path| !path.exists()).ok_or(Error::Stopped)?;
+        // An earlier try may have failed after this step.
+        if self.path.exists() {
+            durable::rename_over(&self.path, &kept)?;
+            let kept = kept.display();
+            tracing::error!(%kept, "part of the commit log is unreadable, and may hold the only copy of the last commits");
+        }
+
+        let dir = durable::parent(&self.path);
+        let empty = Self::open(dir, self.number)?;
+        durable::sync_dir(dir)?;
+        *self = empty;
         Ok(())
     }
 }

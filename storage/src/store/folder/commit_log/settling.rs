@@ -20,11 +20,11 @@ impl State {
     pub(super) fn recover(&self) -> Result<Vec<Intent>> {
         let mut intents = Vec::new();
         for segment in [&self.sealed, &self.active] {
-            let segment = segment.lock();
+            let mut segment = segment.lock();
             if !segment.is_empty() {
                 // After a kill, the files are still in the cache. Any that fail here are found when they are read back.
                 _ = self.sync_file_system();
-                intents.extend(self.restore(&segment)?);
+                intents.extend(self.restore(&mut segment)?);
             }
         }
         Ok(intents)
@@ -47,8 +47,6 @@ impl State {
         if segment.is_empty() {
             return Ok(());
         }
-        self.options.journal.sync_on_this_thread()?;
-
         // The error may be about any file, even another program's, and it is reported only this once.
         if let Err(error) = self.sync_file_system() {
             tracing::error!(%error, "a write has failed on the store's disk; the commit log is off until a restart");
@@ -59,6 +57,8 @@ impl State {
             self.restore(segment)?;
             self.sync_file_system()?;
         }
+        // This comes second, so that the store is made durable even when the journal has failed.
+        self.options.journal.sync_on_this_thread()?;
 
         failpoint("log.settled").doing("settle", &self.options.dir)?;
         segment.clear()?;
@@ -73,7 +73,7 @@ impl State {
 
     /// Reads each of the segment's files back from the store's disk, and durably writes those that differ. Returns the
     /// segment's intents. The file system must have been synced, since pages that wait to be written cannot be dropped.
-    fn restore(&self, segment: &Segment) -> Result<Vec<Intent>> {
+    fn restore(&self, segment: &mut Segment) -> Result<Vec<Intent>> {
         files::require_mounted(&self.store_root)?;
         let mut intents = Vec::new();
         segment.read(|contents| {
