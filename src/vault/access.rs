@@ -14,6 +14,7 @@ pub enum Access {
 }
 
 /// The item server's permission to read one File.
+#[derive(Clone)]
 pub struct Grant {
     pub key: FileKey,
     pub record: FileRecord,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use chunkvault_base::{FileId, FileKey, FileRecord, Xxh3};
+use chunkvault_base::{FileId, FileRecord, Xxh3};
 use chunkvault_storage::store::{Manifest, Store};
 use chunkvault_storage::{ByteStream, Error as StorageError, FileReader, verified, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt};
@@ -33,7 +33,8 @@ pub struct Download {
     pub xxh3: Xxh3,
     pub user: String,
     pub login: Option<String>,
-    key: FileKey,
+    grant: Grant,
+    recipient: Recipient,
     source: Source,
 }
 
@@ -53,7 +54,7 @@ enum Source {
 }
 
 impl Download {
-    fn of(grant: &Grant, copy: FileCopy) -> Self {
+    fn of(grant: Grant, recipient: Recipient, copy: FileCopy) -> Self {
         Self {
             // A foreign item server may have renamed the File since its upload.
             name: grant.name.clone().unwrap_or(copy.name),
@@ -61,7 +62,8 @@ impl Download {
             xxh3: copy.xxh3,
             user: grant.user.clone(),
             login: grant.login.clone(),
-            key: grant.key.clone(),
+            grant,
+            recipient,
             source: copy.source,
         }
     }
@@ -112,8 +114,14 @@ impl Downloads {
     /// Asks the item server whether `access` may read the file, and finds its bytes.
     pub async fn open(&self, access: Access, id: FileId, recipient: Recipient) -> Result<Download> {
         let mut grant = authorise(&self.upstream, access, id).await?;
-        let error = match self.open_granted(&grant, recipient).await {
-            Ok(download) => return Ok(download),
+        let copy = self.find_copy(&mut grant, recipient).await?;
+        Ok(Download::of(grant, recipient, copy))
+    }
+
+    /// Finds the bytes of a granted File. If they are not where the grant says, it looks again or has them healed.
+    async fn find_copy(&self, grant: &mut Grant, recipient: Recipient) -> Result<FileCopy> {
+        let error = match self.open_granted(grant, recipient).await {
+            Ok(copy) => return Ok(copy),
             Err(error) => error,
         };
         let lacks_bytes = matches!(error.code, Code::FileNotFound | Code::FileDamaged | Code::RegionUnavailable);
@@ -122,7 +130,7 @@ impl Downloads {
         }
 
         // A token may be minutes old, and the file may have moved even since a lookup.
-        let Some(record) = self.record_now(&mut grant).await? else { return Err(error) };
+        let Some(record) = self.record_now(grant).await? else { return Err(error) };
         if record.located != grant.record.located {
             grant.record = record;
         } else {
@@ -131,30 +139,31 @@ impl Downloads {
                 return Err(error);
             }
         }
-        self.open_granted(&grant, recipient).await
+        self.open_granted(grant, recipient).await
     }
 
     /// The bytes of a range. A whole file is checked against its digest, and ends in an error before its last bytes
     /// if it differs.
     pub async fn read(&self, download: &Download, range: Range<u64>) -> Result<ByteStream> {
+        let mut is_stored = matches!(download.source, Source::Store(_));
+        let mut opened = self.read_source(&download.source, range.clone()).await;
+        if matches!(opened, Err(StorageError::Missing(_))) {
+            let source = self.find_again(download).await?;
+            is_stored = matches!(source, Source::Store(_));
+            opened = self.read_source(&source, range.clone()).await;
+        }
+
         let damaged = self.damaged.clone();
         let store = self.store.clone();
-        let key = download.key.clone();
-        let is_stored = matches!(download.source, Source::Store(_));
+        let key = download.grant.key.clone();
         let report_damage = move |error: &StorageError| {
             if is_stored && error.is_damage() {
                 store.forget_manifest(&key);
                 damaged.add_failed_read(&key);
             }
         };
-
-        let is_whole = range == (0..download.size);
-        let mut bytes = match &download.source {
-            Source::Store(manifest) => self.read_stored(manifest, range).await.inspect_err(&report_damage)?,
-            Source::InPlace(file) => file.read(range),
-            Source::Relay(relay) => relay.read(range),
-        };
-        if is_whole {
+        let mut bytes = opened.inspect_err(&report_damage)?;
+        if range == (0..download.size) {
             bytes = verified(bytes, download.size, download.xxh3);
         }
 
@@ -165,22 +174,24 @@ impl Downloads {
         Ok(with_first_piece(watched.boxed()).await?)
     }
 
-    /// Reads a range of the manifest's blob. If that is gone, the manifest may have been a remembered one, and the same
-    /// bytes may be in a newer blob.
-    async fn read_stored(&self, manifest: &Manifest, range: Range<u64>) -> Result<ByteStream, StorageError> {
-        let outcome = self.store.read(manifest, range.clone()).await;
-        if !matches!(outcome, Err(StorageError::Missing(_))) {
-            return outcome;
+    async fn read_source(&self, source: &Source, range: Range<u64>) -> Result<ByteStream, StorageError> {
+        match source {
+            Source::Store(manifest) => self.store.read(manifest, range).await,
+            Source::InPlace(file) => Ok(file.read(range)),
+            Source::Relay(relay) => Ok(relay.read(range)),
         }
-        self.store.forget_manifest(&manifest.key());
-        match self.store.manifest(&manifest.key()).await? {
-            Some(newer)
-                if newer.blob != manifest.blob && newer.size == manifest.size && newer.xxh3 == manifest.xxh3 =>
-            {
-                self.store.read(&newer, range).await
-            }
-            _ => outcome,
+    }
+
+    /// Looks for the bytes of a download whose blob is gone. That is no damage if its manifest was a remembered one,
+    /// and another node has since healed, moved or purged the file.
+    async fn find_again(&self, download: &Download) -> Result<Source> {
+        let mut grant = download.grant.clone();
+        self.store.forget_manifest(&grant.key);
+        let copy = self.find_copy(&mut grant, download.recipient).await?;
+        if copy.size != download.size || copy.xxh3 != download.xxh3 {
+            return file_not_found(grant.key.id);
         }
+        Ok(copy.source)
     }
 
     /// The granted File as it is now, or None if that cannot be learnt. It fails if that File is gone.
@@ -208,7 +219,7 @@ impl Downloads {
     }
 
     /// Opens this vault's copy, or else relays another region's.
-    async fn open_granted(&self, grant: &Grant, recipient: Recipient) -> Result<Download> {
+    async fn open_granted(&self, grant: &Grant, recipient: Recipient) -> Result<FileCopy> {
         let Grant { key, record, .. } = grant;
         let local = self.local_copy(grant).await;
         let can_relay = recipient == Recipient::Client && self.transfers.can_fetch(key, record);
@@ -219,7 +230,7 @@ impl Downloads {
                 if recipient == Recipient::Client {
                     self.on_demand.after_local_read(grant);
                 }
-                return Ok(Download::of(grant, copy));
+                return Ok(copy);
             }
             Ok(None) => None,
             Err(error) if error.code == Code::FileDamaged => Some(error),
@@ -243,12 +254,11 @@ impl Downloads {
         }
     }
 
-    async fn relay(&self, grant: &Grant) -> Result<Download> {
+    async fn relay(&self, grant: &Grant) -> Result<FileCopy> {
         let relay = self.transfers.relay(&grant.key, &grant.record).await?;
         self.on_demand.after_relayed_read(grant, relay.name.clone());
         let name = relay.name.clone();
-        let copy = FileCopy { name, size: relay.size, xxh3: relay.xxh3, source: Source::Relay(relay) };
-        Ok(Download::of(grant, copy))
+        Ok(FileCopy { name, size: relay.size, xxh3: relay.xxh3, source: Source::Relay(relay) })
     }
 
     /// This vault's copy of the File, if the File confirms one.
@@ -271,18 +281,24 @@ impl Downloads {
     }
 
     async fn confirmed_manifest(&self, grant: &Grant) -> Result<Option<Manifest>> {
-        let manifest = match self.remembered_manifest(grant).await {
-            Some(remembered) => remembered,
-            None => match self.read_confirmed_manifest(grant).await? {
-                Some(read) => read,
-                None => return Ok(None),
-            },
-        };
-        if grant.record.current().count() > 1 {
-            // A missing blob should send the reader to another region, so it is looked for before the reply begins.
-            self.read_stored(&manifest, 0..0).await.map(drop)?;
+        if let Some(remembered) = self.remembered_manifest(grant).await {
+            match self.look_for_blob(grant, &remembered).await {
+                Ok(()) => return Ok(Some(remembered)),
+                Err(StorageError::Missing(_)) => self.store.forget_manifest(&grant.key),
+                Err(error) => return Err(error.into()),
+            }
         }
+        let Some(manifest) = self.read_confirmed_manifest(grant).await? else { return Ok(None) };
+        self.look_for_blob(grant, &manifest).await?;
         Ok(Some(manifest))
+    }
+
+    /// Fails if the blob is missing and another region may have the file, so that the reader can still be sent there.
+    async fn look_for_blob(&self, grant: &Grant, manifest: &Manifest) -> Result<(), StorageError> {
+        if grant.record.current().count() > 1 {
+            drop(self.store.read(manifest, 0..0).await?);
+        }
+        Ok(())
     }
 
     /// The manifest of an earlier download, if the File proves that it still describes the right bytes. A size alone

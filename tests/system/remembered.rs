@@ -110,3 +110,33 @@ fn a_node_finds_the_new_blob_of_a_file_that_another_has_healed() {
     _ = std::fs::remove_file(old_blob);
     std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| reader.reads(&id, b"small")))));
 }
+
+#[test]
+fn a_token_for_a_file_that_another_node_has_purged_finds_no_file_and_no_damage() {
+    let (items, s3) = (Server::items_only(), S3::start());
+    let [first, second] = [(); 2].map(|()| Server::behind(&items.url, &["--trash-ttl", "0"]).on_s3(&s3.url).started());
+    let (writer, reader) = (items.admin().at(&first.url), items.admin().at(&second.url));
+    let blobs = || files_under(s3.dir.path().join("bucket/vault/innovatorsolutions/files"));
+
+    for (method, is_used_again) in [("GET", false), ("HEAD", false), ("GET", true)] {
+        let id = writer.upload(b"first");
+        let broker = items.admin().request("POST", "/Server/AuthenticationBroker.asmx/GetFileDownloadToken");
+        let token = broker.json_body(&json!({ "param": { "fileId": id } })).send().is(200).json()["d"].clone();
+        // Either node may do the purge, and the other then remembers too much.
+        writer.reads(&id, b"first");
+        reader.reads(&id, b"first");
+        let old_blob = blobs().remove(0);
+        if is_used_again {
+            upload_again(&writer, &first, &id, b"again");
+        } else {
+            writer.delete_file(&id);
+        }
+        eventually("it is purged", || !old_blob.exists());
+
+        for node in [&first, &second] {
+            let url = format!("{}/vault/vaultserver.aspx?fileId={id}&token={}", node.url, token.as_str().unwrap());
+            request(method, &url).send().is(404);
+            items.admin().at(&node.url).request("GET", "/metrics").send().says("damaged_reads_total 0\n");
+        }
+    }
+}
