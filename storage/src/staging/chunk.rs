@@ -4,6 +4,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
+use tokio::sync::OwnedSemaphorePermit;
 use xxhash_rust::xxh32::Xxh32;
 
 use super::accept::ReceivedChunk;
@@ -33,8 +34,13 @@ pub struct Chunk {
     /// The pooled buffer that is partly filled.
     filling: Option<Buffer>,
     /// The bytes of a small chunk, until it has ended.
-    gathered: BytesMut,
+    gathered: Option<Gathered>,
     queue: WriteQueue,
+}
+
+struct Gathered {
+    bytes: BytesMut,
+    _place: OwnedSemaphorePermit,
 }
 
 impl StagedFile {
@@ -47,8 +53,17 @@ impl StagedFile {
         let md5 = hashers.as_mut().and_then(|hashers| hashers.md5.take());
 
         let queue = WriteQueue::new(BlockWriter::new(&lease, caching, md5));
-        let gathered = BytesMut::new();
+        let gathered = self.begin_gathering(range.end - range.start);
         Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, gathered, queue }
+    }
+
+    /// Returns room for a whole chunk of this length, if it is a small one and not too many are being gathered.
+    fn begin_gathering(&self, length: u64) -> Option<Gathered> {
+        if !GATHERED_LENGTHS.contains(&length) {
+            return None;
+        }
+        let place = self.staging.places_for_gathering.clone().try_acquire_owned().ok()?;
+        Some(Gathered { bytes: BytesMut::with_capacity(length as usize), _place: place })
     }
 
     fn caching_of_chunk(&self, is_in_order: bool) -> Caching {
@@ -87,9 +102,8 @@ impl Chunk {
             hashers.update(&bytes);
         }
 
-        if self.is_gathered() {
-            self.gathered.reserve(self.remaining_bytes() as usize);
-            self.gathered.extend_from_slice(&bytes);
+        if let Some(gathered) = &mut self.gathered {
+            gathered.bytes.extend_from_slice(&bytes);
             self.received_bytes += bytes.len() as u64;
             return Ok(());
         }
@@ -112,10 +126,6 @@ impl Chunk {
             }
         }
         Ok(())
-    }
-
-    fn is_gathered(&self) -> bool {
-        GATHERED_LENGTHS.contains(&(self.lease.range.end - self.lease.range.start))
     }
 
     /// Returns how many bytes have to be written first, if a buffer that began here could not go straight to the disk.
@@ -161,8 +171,10 @@ impl Chunk {
         if let Some(buffer) = self.filling.take() {
             self.queue.push(Bytes::from_owner(buffer))?;
         }
-        if !self.gathered.is_empty() {
-            self.queue.push(self.gathered.freeze())?;
+        if let Some(gathered) = &mut self.gathered
+            && !gathered.bytes.is_empty()
+        {
+            self.queue.push(gathered.bytes.split().freeze())?;
         }
         let writer = self.queue.into_writer().await?;
         if let Some(hashers) = &mut self.hashers {

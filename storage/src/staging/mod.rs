@@ -43,6 +43,8 @@ use crate::{BufferPool, Error, IoContext, Result, blocking, durable};
 const MAX_BACKGROUND_HASHERS: usize = 4;
 /// How many files keep the sums of such bytes at one time. The bytes of any other go through the page cache.
 const MAX_FILES_WITH_SUMS: usize = 32;
+/// How many small chunks are gathered in memory at one time. Any other is written piece by piece.
+const MAX_GATHERED_CHUNKS: usize = 128;
 
 /// The limits of a staging area, and how it writes.
 #[derive(Debug, Clone, Copy)]
@@ -66,6 +68,7 @@ pub struct Staging {
     last_free_bytes: AtomicU64,
     hashing_turns: Semaphore,
     places_for_sums: Arc<Semaphore>,
+    places_for_gathering: Arc<Semaphore>,
     open_files: Mutex<OpenFiles>,
 }
 
@@ -81,6 +84,7 @@ impl Staging {
             last_free_bytes: AtomicU64::new(free_bytes),
             hashing_turns: Semaphore::new(MAX_BACKGROUND_HASHERS),
             places_for_sums: Arc::new(Semaphore::new(MAX_FILES_WITH_SUMS)),
+            places_for_gathering: Arc::new(Semaphore::new(MAX_GATHERED_CHUNKS)),
             open_files: Mutex::default(),
         }))
     }
