@@ -3,15 +3,16 @@
 //! On HTTP/1.1, a client that stops reading blocks the socket, which is easy to see. On HTTP/2 it only stops granting
 //! window, and may go on using other streams of the connection. So each reply is watched by itself.
 
+use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use http_body_util::BodyExt;
 use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
@@ -67,12 +68,13 @@ pub struct Executor {
 impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> for Executor {
     fn execute(&self, stream: Stream) {
         let waiting_since = WaitingSince::default();
-        let stream = WAITING_SINCE.scope(waiting_since.clone(), stream);
+        // A panic ends only its own stream, as it would in a task.
+        let stream = AssertUnwindSafe(WAITING_SINCE.scope(waiting_since.clone(), stream)).catch_unwind();
         let reader_timeout = self.reader_timeout;
         self.started.lock().push(Box::pin(async move {
             tokio::select! {
                 biased;
-                () = stream => {}
+                _ = stream => {}
                 () = reader_stalled(&waiting_since, reader_timeout) => {}
             }
         }));
@@ -152,5 +154,23 @@ impl hyper::body::Body for WatchedBody {
             Some(bytes) => SizeHint::with_exact(bytes + self.rest.len() as u64),
             None => SizeHint::new(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper::rt::Executor;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_in_one_stream_leaves_the_others_running() {
+        let mut streams = Streams::new(Duration::from_secs(60));
+        let (sender, mut receiver) = tokio::sync::oneshot::channel();
+        streams.executor().execute(async { panic!("a fault in a handler") });
+        streams.executor().execute(async { _ = sender.send(()) });
+
+        streams.poll(&mut Context::from_waker(std::task::Waker::noop()));
+        assert_eq!(receiver.try_recv(), Ok(()));
     }
 }
