@@ -58,7 +58,7 @@ pub struct Bench {
     /// Start this many transactions a second, and time each from when it was due [default: a closed loop]
     #[arg(long, value_name = "PER_SECOND", value_parser = rate)]
     rate: Option<f64>,
-    /// The share of transactions that are replaced by a download of an earlier file, such as 80% or 0.8
+    /// The share of transactions that are replaced by a download of one of the run's first 1,000 files, such as 80% or 0.8
     #[arg(long, value_name = "SHARE", default_value = "0%", value_parser = share)]
     reads: f64,
     /// The form of the upload calls
@@ -73,7 +73,7 @@ pub struct Bench {
     /// Read back and compare one transaction in this many; 0 for none
     #[arg(long, value_name = "COUNT", default_value = "100")]
     verify_every: u64,
-    /// Delete each file after its commit. That frees the space on a server with --trash-ttl 0
+    /// Delete each file after its commit, or at the end if --reads needs it. That frees the space on a server with --trash-ttl 0
     #[arg(long)]
     cleanup: bool,
     /// The vault, when it is not at the address where you sign in
@@ -96,8 +96,7 @@ impl Bench {
         let vault_url = self.vault_url.as_ref().unwrap_or(&client.url);
         if let Some(path) = &self.report {
             // A path that cannot be written should not cost a whole run.
-            let opened = tokio::fs::File::options().append(true).create(true).open(path).await;
-            opened.with_context(|| cannot_write(path))?;
+            require_writable(path).await.with_context(|| cannot_write(path))?;
         }
         let plan = self.plan();
         let ended_early = CancellationToken::new();
@@ -147,17 +146,24 @@ impl Bench {
     }
 }
 
-/// Awaits a run. A first Ctrl-C lets it start nothing more, and a second gives it up.
+/// Awaits a run. A first Ctrl-C or SIGTERM lets it start nothing more, and a second gives it up.
 async fn end_early_at_interrupt(
     run: impl Future<Output = Summary>,
     ended_early: &CancellationToken,
 ) -> Result<Summary> {
     let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut next_signal = async || {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    };
     let interrupted_twice = async {
-        interrupt.recv().await;
+        next_signal().await;
         output::note("finishing the calls that are under way; press Ctrl-C again to give up");
         ended_early.cancel();
-        interrupt.recv().await;
+        next_signal().await;
     };
     tokio::select! {
         summary = run => Ok(summary),
@@ -188,6 +194,17 @@ fn share(text: &str) -> Result<f64, String> {
     match share {
         Ok(share) if (0.0..=1.0).contains(&share) => Ok(share),
         _ => Err("expected a share from 0% to 100%, or from 0 to 1".into()),
+    }
+}
+
+/// Fails if the file cannot be written. It leaves the file as it is, and creates none.
+async fn require_writable(path: &Path) -> std::io::Result<()> {
+    match tokio::fs::File::create_new(path).await {
+        Ok(_) => tokio::fs::remove_file(path).await,
+        Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
+            tokio::fs::File::options().append(true).create(true).open(path).await.map(drop)
+        }
+        Err(error) => Err(error),
     }
 }
 

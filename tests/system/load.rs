@@ -19,6 +19,10 @@ fn the_share_of_reads_is_kept_and_their_files_are_cleaned_up() {
         assert_eq!(summary["read_bytes"], reads * 3072);
         assert_eq!(server.admin().get("File/$count"), 0);
     }
+    // The reads wait for the first file.
+    let summary = summary_of(&server, "--reads 90% --transactions 100 --connections 64");
+    assert_eq!([&summary["reads"], &summary["transactions"]], [90, 10]);
+
     for share in ["80", "101%", "NaN", "half"] {
         bench(&server, &format!("--reads {share}")).fails(2, "from 0% to 100%");
     }
@@ -98,15 +102,33 @@ fn an_interrupted_run_still_reports_and_cleans_up() {
     use rustix::process::{Pid, Signal, kill_process};
 
     let server = Server::start(&[]);
-    let arguments = "bench --size 1 --reads 50% --rate 20 --duration 1h --cleanup --report out.html --json";
-    let mut command = server.command(&Vec::from_iter(arguments.split(' ')));
-    let bench = command.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    let arguments = "bench --size 1 --reads 50% --rate 20 --duration 1h --cleanup --json --report";
     let admin = server.admin();
-    eventually("it has stored a file", || admin.get("File/$count") != 0);
-    kill_process(Pid::from_child(&bench), Signal::INT).unwrap();
+    for (signal, name) in [(Signal::INT, "interrupted.html"), (Signal::TERM, "terminated.html")] {
+        let mut command = server.command(&Vec::from_iter(arguments.split(' ').chain([name])));
+        let bench = command.stdout(std::process::Stdio::piped()).spawn().unwrap();
+        eventually("it has stored a file", || admin.get("File/$count") != 0);
+        let report = server.dir.path().join(name);
+        assert!(!report.exists());
+        kill_process(Pid::from_child(&bench), signal).unwrap();
 
-    let summary: Value = serde_json::from_slice(&bench.wait_with_output().unwrap().stdout).unwrap();
-    assert!(summary["not_started"].as_u64().unwrap() < 1000, "{summary}");
-    assert!(std::fs::read_to_string(server.dir.path().join("out.html")).unwrap().contains("<svg"));
-    assert_eq!(admin.get("File/$count"), 0);
+        let summary: Value = serde_json::from_slice(&bench.wait_with_output().unwrap().stdout).unwrap();
+        assert!(summary["not_started"].as_u64().unwrap() < 1000, "{summary}");
+        assert!(std::fs::read_to_string(report).unwrap().contains("<svg"));
+        assert_eq!(admin.get("File/$count"), 0);
+    }
+}
+
+#[test]
+fn a_clean_up_that_fails_says_how_many_files_are_left() {
+    let server = Server::start(&[]);
+    let authority = server.url.trim_start_matches("http://").to_string();
+    let refuser = Mock::start(move |request| {
+        if request.first_line.starts_with("DELETE") {
+            return Some(response(403));
+        }
+        Message { authority: authority.clone(), ..request }.try_send().ok()
+    });
+    let arguments = format!("--url {} --reads 50% --transactions 6 --cleanup", refuser.url);
+    bench(&server, &arguments).fails(1, "3 files named bench.bin were not cleaned up");
 }

@@ -34,6 +34,7 @@ use super::{Client, ClientError, Result};
 
 /// Without a pause after each failure, a vault that is down would be asked as fast as it can refuse.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
+const FILE_NAME: &str = "bench.bin";
 /// No transaction is due later than this, so that the sum of times cannot overflow.
 const LATEST_DUE_SECONDS: f64 = 1e9;
 
@@ -50,6 +51,7 @@ pub async fn run(client: &Client, vault_url: &str, plan: &Plan, ended_early: &Ca
         ended_early,
         next_number: Mutex::new(0),
         transaction_count: AtomicU64::new(0),
+        first_turn_ended: CancellationToken::new(),
         shelf: Mutex::default(),
         tally: Mutex::default(),
     };
@@ -76,6 +78,7 @@ struct Run<'a> {
     next_number: Mutex<u64>,
     /// How many of those that were taken are transactions.
     transaction_count: AtomicU64,
+    first_turn_ended: CancellationToken,
     shelf: Mutex<Shelf>,
     tally: Mutex<Tally>,
 }
@@ -119,13 +122,22 @@ impl Run<'_> {
                 return;
             }
             // It is timed from when it was due, so that a stall counts against every transaction that it delays.
-            let timed_from = due.unwrap_or_else(Instant::now);
-            // Until the first commit there is nothing to read.
-            let file_to_read = if self.plan.is_read(number) { self.shelf.lock().random_file() } else { None };
+            let mut timed_from = due.unwrap_or_else(Instant::now);
+            let is_read = self.plan.is_read(number);
+            if is_read && !self.first_turn_ended.is_cancelled() {
+                // That turn brings the first file to read.
+                self.first_turn_ended.cancelled().await;
+                timed_from = Instant::now();
+            }
+            // While every commit has failed, a read is replaced by another try.
+            let file_to_read = if is_read { self.shelf.lock().random_file() } else { None };
             let outcome = match file_to_read {
                 Some(file) => self.timed(READ, timed_from, self.read(&file)).await,
                 None => self.transact(timed_from).await,
             };
+            if number == 0 {
+                self.first_turn_ended.cancel();
+            }
             if let Err(error) = outcome {
                 self.tally.lock().add_error(&error, self.started.elapsed());
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
@@ -175,15 +187,17 @@ impl Run<'_> {
     /// Deletes the files that were kept for the reads. It stops at a failure, since each further one could take long.
     async fn clear_shelf(&self, ended: Duration) {
         let files = std::mem::take(&mut self.shelf.lock().files);
-        for file in &files {
+        for (deleted, file) in files.iter().enumerate() {
             if let Err(error) = self.delete(file).await {
-                return self.tally.lock().add_error(&error, ended);
+                let left = files.len() - deleted;
+                let message = format!("{left} files named {FILE_NAME} were not cleaned up: {error}");
+                return self.tally.lock().add_message(message, ended);
             }
         }
     }
 
     fn new_file(&self) -> NamedFile<'static> {
-        NamedFile { id: FileId(rand::random()), name: "bench.bin", size: self.plan.random_size(), is_private: false }
+        NamedFile { id: FileId(rand::random()), name: FILE_NAME, size: self.plan.random_size(), is_private: false }
     }
 
     async fn send_and_commit(&self, transaction: &Transaction<'_>, files: &[NamedFile<'_>]) -> Result<()> {
@@ -248,7 +262,7 @@ impl Run<'_> {
             && self.is_planned(number, due)
             && due <= now
         {
-            self.tally.lock().add_not_started(self.plan.is_read(number), now - due, now - self.started);
+            self.tally.lock().add_not_started(self.plan.is_read(number), now - due);
             number += 1;
         }
     }

@@ -52,10 +52,11 @@ impl Plan {
         largest_file_bytes.min(self.chunk_bytes)
     }
 
-    /// Tells whether the turn with this number is a read. The reads are spread evenly.
+    /// Tells whether the turn with this number is a read. The reads are spread evenly. The first turn is none, since
+    /// there is nothing to read yet.
     pub(super) fn is_read(&self, number: u64) -> bool {
         let reads_before = |number: u64| (number as f64 * self.share_of_reads) as u64;
-        reads_before(number + 1) > reads_before(number)
+        number > 0 && reads_before(number + 1) > reads_before(number)
     }
 
     /// Tells whether the files of the transaction with this number are read back.

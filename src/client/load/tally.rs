@@ -52,7 +52,7 @@ pub struct Summary {
     pub bytes: u64,
     pub megabytes_per_second: f64,
     pub verified_files: u64,
-    /// At a fixed rate, the transactions that were due but had not started when the time was up.
+    /// At a fixed rate, the transactions and reads that were due but had not started when the time was up.
     pub not_started: u64,
     pub errors: u64,
     /// How often each message came.
@@ -82,8 +82,9 @@ impl Summary {
         }
         lines.push(format!("{} errors, {} files read back and verified", self.errors, self.verified_files));
         if self.not_started > 0 {
+            let turns = if self.has_planned_reads { "transactions and reads" } else { "transactions" };
             lines.push(format!(
-                "{} transactions were due but never started: the rate is more than the vault or --connections can carry",
+                "{} {turns} were due but never started: the rate is more than the vault or --connections can carry",
                 self.not_started
             ));
         }
@@ -121,7 +122,10 @@ impl Tally {
             READ => self.timeline.at(elapsed).reads.add_latency(latency),
             _ => {}
         }
+        self.add_to_percentiles(call, latency);
+    }
 
+    fn add_to_percentiles(&mut self, call: &'static str, latency: Duration) {
         let histogram = match self.latency_micros.entry(call) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(first) => {
@@ -165,22 +169,28 @@ impl Tally {
 
     /// Counts a transaction or a read that was due but never started.
     ///
-    /// Its wait so far counts as its latency, because leaving it out would hide an overload.
-    pub fn add_not_started(&mut self, is_read: bool, waited: Duration, elapsed: Duration) {
+    /// Its wait so far counts as its latency, because leaving it out would hide an overload. The timeline has only work
+    /// that has ended: these short waits would look there like a recovery.
+    pub fn add_not_started(&mut self, is_read: bool, waited: Duration) {
         self.not_started += 1;
         if is_read {
-            self.add_latency(READ, waited, elapsed);
+            self.add_to_percentiles(READ, waited);
         } else {
-            self.add_latency("begin", waited, elapsed);
-            self.add_latency(TRANSACTION, waited, elapsed);
+            self.add_to_percentiles("begin", waited);
+            self.add_to_percentiles(TRANSACTION, waited);
         }
     }
 
     /// Counts a transaction or a read that has failed.
     pub fn add_error(&mut self, error: &ClientError, elapsed: Duration) {
-        self.timeline.at(elapsed).errors += 1;
         let has_room = self.error_messages.len() < MAX_ERROR_KINDS;
         let message = if has_room { error.to_string() } else { "others".into() };
+        self.add_message(message, elapsed);
+    }
+
+    /// Counts an error under this message, however many others there are.
+    pub fn add_message(&mut self, message: String, elapsed: Duration) {
+        self.timeline.at(elapsed).errors += 1;
         self.errors += 1;
         *self.error_messages.entry(message).or_default() += 1;
     }
@@ -212,5 +222,23 @@ impl Tally {
             has_planned_reads,
             timeline: self.timeline,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn turns_that_never_started_count_in_the_percentiles_but_not_in_the_charts() {
+        let mut tally = Tally::default();
+        let end = Duration::from_secs(2);
+        tally.add_latency(READ, Duration::from_secs(1), end);
+        (0..10).for_each(|_| tally.add_not_started(true, Duration::from_millis(1)));
+
+        let summary = tally.summarise(end, true);
+        assert_eq!(summary.latency[READ].count, 11);
+        assert!(summary.timeline.stretches.last().unwrap().reads.latency_millis(0.5).unwrap() > 900.0);
+        assert!(summary.headlines().last().unwrap().starts_with("10 transactions and reads were due"));
     }
 }
