@@ -49,8 +49,8 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
             target: "audit",
             event = "download",
             file = %id,
-            user = ?download.user,
-            login = download.login,
+            user = ?download.grant.user,
+            login = download.grant.login,
             bytes = selection.bytes(),
         );
         reply::streamed(pieces)
