@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, ValueEnum};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::connect::Connection;
@@ -15,6 +14,7 @@ use super::output;
 use crate::client::load;
 use crate::client::load::{Latency, Plan, Report, Summary, WeightedSize};
 use crate::client::transaction::Route;
+use crate::server::signals::StopSignals;
 use crate::settings::values::{base_url, count, positive_duration, positive_size, size};
 
 /// How long a run lasts that is given neither a time nor a number of transactions.
@@ -151,19 +151,12 @@ async fn end_early_at_interrupt(
     run: impl Future<Output = Summary>,
     ended_early: &CancellationToken,
 ) -> Result<Summary> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut next_signal = async || {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    };
+    let mut signals = StopSignals::catch()?;
     let interrupted_twice = async {
-        next_signal().await;
+        signals.next().await;
         output::note("finishing the calls that are under way; press Ctrl-C again to give up");
         ended_early.cancel();
-        next_signal().await;
+        signals.next().await;
     };
     tokio::select! {
         summary = run => Ok(summary),

@@ -4,11 +4,11 @@ use std::io::IsTerminal;
 
 use anyhow::Result;
 use chunkvault_items::admin_password_path;
-use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use super::output;
 use crate::server::descriptors;
+use crate::server::signals::StopSignals;
 use crate::settings::{self, LogFormat, Settings, VARIABLE_PREFIX, variable_name};
 
 /// The end of `chunkvault serve --help`.
@@ -34,8 +34,7 @@ pub async fn run(settings: Settings) -> Result<()> {
     start_logging(settings.log_format, "info");
     warn_of_unknown_variables();
     descriptors::raise_limit(settings.limits.max_connections);
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut signals = StopSignals::catch()?;
 
     let server = crate::server::start(settings.clone(), None).await?;
     // Not before the start: sled would then fill 20 MiB of tables with zeros, which it never uses.
@@ -44,15 +43,12 @@ pub async fn run(settings: Settings) -> Result<()> {
     // A closed stdout is no reason to stop serving.
     _ = output::line(format!("chunkvault is listening on {}\n{sign_in}", server.url));
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    signals.next().await;
     tracing::info!("stopping");
     tokio::select! {
         () = server.stop() => {}
         // A second Ctrl-C does not wait. That is as safe as a crash.
-        _ = interrupt.recv() => {}
+        () = signals.next_interrupt() => {}
     }
     Ok(())
 }

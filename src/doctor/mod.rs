@@ -19,7 +19,6 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use object_store::ObjectStore;
 use object_store::memory::InMemory;
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::report::Report;
 pub use self::report::{Finding, Verdict};
@@ -27,6 +26,7 @@ use self::scratch::Scratch;
 use crate::client::Login;
 use crate::server;
 use crate::server::Running;
+use crate::server::signals::StopSignals;
 use crate::settings::Settings;
 
 /// Whether the doctor commits a File. That is the only trial that changes anything at the item server.
@@ -50,13 +50,11 @@ pub async fn examine(settings: &Settings, commit_trial: CommitTrial, show: &mut 
     }
     let report = &mut Report::new(show);
     let scratch = Scratch::beside(settings).await?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut signals = StopSignals::catch()?;
 
     let finished = tokio::select! {
         started = run_trials(settings, &scratch, report) => Some(started),
-        _ = terminate.recv() => None,
-        _ = interrupt.recv() => None,
+        () = signals.next() => None,
     };
     let Some(started) = finished else {
         scratch.clear_away(report).await;

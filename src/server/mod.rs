@@ -23,6 +23,7 @@ mod reply;
 mod request;
 mod route;
 mod router;
+pub mod signals;
 mod transport;
 
 use std::io;
