@@ -10,8 +10,8 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// As much as rustls takes at once.
-const MAX_GATHERED_BYTES: usize = 64 << 10;
+/// How much is passed on at once. With a quarter of this, a download is about a fifth slower.
+pub const MAX_GATHERED_BYTES: usize = 256 << 10;
 /// A write that has filled a frame of the default size is probably followed by another.
 const FULL_FRAME_BYTES: usize = 16 << 10;
 

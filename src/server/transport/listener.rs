@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connection::{Connection, ConnectionTable, Timeouts};
 use super::descriptors::Budget;
-use super::gather::Gathering;
+use super::gather::{Gathering, MAX_GATHERED_BYTES};
 use super::http2;
 use super::repoll::repoll_when_self_woken;
 use super::socket::Socket;
@@ -143,7 +143,9 @@ async fn handshake(app: &App, socket: Socket, tls: Option<TlsAcceptor>, peer: &P
     };
     let may_gather = peer.large_window.lock().is_some();
     match app.stopping.run_until_cancelled(tls.accept(socket.reading_ahead())).await? {
-        Ok(encrypted) if may_gather && encrypted.get_ref().1.alpn_protocol() == Some(b"h2") => {
+        Ok(mut encrypted) if may_gather && encrypted.get_ref().1.alpn_protocol() == Some(b"h2") => {
+            // rustls would otherwise cut what has been gathered into several system calls.
+            encrypted.get_mut().1.set_buffer_limit(Some(MAX_GATHERED_BYTES));
             Some(Box::new(Gathering::new(encrypted)))
         }
         Ok(encrypted) => Some(Box::new(encrypted)),
