@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 
 use chunkvault_base::{Md5, Xxh3};
 use md5::Digest;
-use xxhash_rust::xxh32::Xxh32;
 
 use crate::xxh3::{self, BLOCK_BYTES, BlockSum};
+use crate::xxh32;
 
 /// How much of a file is read at a time.
 const PIECE_BYTES: u64 = 256 << 10;
@@ -81,7 +81,7 @@ pub(crate) fn read_range(file: &File, range: Range<u64>, mut take_piece: impl Fn
 
 /// Reads a range of the file, and returns its xxHash32, which is the checksum of a chunk. This function blocks.
 pub(crate) fn xxh32_of(file: &File, range: Range<u64>) -> io::Result<u32> {
-    let mut hasher = Xxh32::new(0);
+    let mut hasher = xxh32::Hasher::default();
     read_range(file, range, |piece| hasher.update(piece))?;
     Ok(hasher.digest())
 }

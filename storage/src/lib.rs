@@ -20,6 +20,7 @@ pub mod staging;
 pub mod store;
 mod threads;
 mod xxh3;
+mod xxh32;
 
 pub use buffers::BufferPool;
 pub use error::{Error, IoContext, Result};

@@ -5,16 +5,15 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::sync::OwnedSemaphorePermit;
-use xxhash_rust::xxh32::Xxh32;
 
 use super::accept::ReceivedChunk;
 use super::block_writer::{BlockWriter, Caching, DIRECT_ALIGNMENT_BYTES};
 use super::lease::Lease;
 use super::write_queue::WriteQueue;
 use super::{Receipt, StagedFile};
-use crate::Result;
 use crate::buffers::{BUFFER_BYTES, Buffer};
 use crate::digest::Hashers;
+use crate::{Result, xxh32};
 
 /// With less than this left of a chunk, its bytes go to disk without a pooled buffer.
 const MIN_POOLED_BYTES: u64 = 64 << 10;
@@ -28,7 +27,7 @@ pub struct Chunk {
     lease: Lease,
     received_bytes: u64,
     /// The chunk's own checksum so far.
-    xxh32: Xxh32,
+    xxh32: xxh32::Hasher,
     /// The whole file's digests, if the chunk starts where they have got to. Their MD5 is with the block writer.
     hashers: Option<Hashers>,
     /// The pooled buffer that is partly filled.
@@ -54,7 +53,7 @@ impl StagedFile {
 
         let queue = WriteQueue::new(BlockWriter::new(&lease, caching, md5));
         let gathered = self.begin_gathering(range.end - range.start);
-        Chunk { lease, received_bytes: 0, xxh32: Xxh32::new(0), hashers, filling: None, gathered, queue }
+        Chunk { lease, received_bytes: 0, xxh32: xxh32::Hasher::default(), hashers, filling: None, gathered, queue }
     }
 
     /// Returns room for a whole chunk of this length, if it is a small one and not too many are being gathered.
@@ -97,12 +96,12 @@ impl Chunk {
     /// The disk works on one block while the next arrives, so a failed write may show only in a later call.
     pub async fn write(&mut self, mut bytes: Bytes) -> Result<()> {
         bytes.truncate(self.remaining_bytes().try_into().unwrap_or(usize::MAX));
-        self.xxh32.update(&bytes);
         if let Some(hashers) = &mut self.hashers {
             hashers.update(&bytes);
         }
 
         if let Some(gathered) = &mut self.gathered {
+            self.xxh32.update(&bytes);
             gathered.bytes.extend_from_slice(&bytes);
             self.received_bytes += bytes.len() as u64;
             return Ok(());
@@ -115,7 +114,8 @@ impl Chunk {
             }
             let Some(mut buffer) = self.take_buffer() else { return self.write_unbuffered(bytes).await };
             let count = buffer.room_bytes().min(bytes.len());
-            bytes.copy_to_slice(buffer.grow(count));
+            self.xxh32.copy_and_update(&bytes[..count], buffer.grow(count));
+            bytes.advance(count);
             self.received_bytes += count as u64;
 
             if buffer.room_bytes() > 0 {
@@ -159,6 +159,7 @@ impl Chunk {
     }
 
     async fn write_unbuffered(&mut self, bytes: Bytes) -> Result<()> {
+        self.xxh32.update(&bytes);
         self.received_bytes += bytes.len() as u64;
         self.queue.push(bytes)?;
         // Waiting lets the connection reuse its read buffer instead of allocating another.
