@@ -28,7 +28,8 @@ const BATCH_COMMIT: &[u8] = include_bytes!("../fuzz/seeds/commit_batch/one");
 const AML_COMMIT: &[u8] = include_bytes!("../fuzz/seeds/commit_aml/envelope");
 const MAX_NESTING: usize = 64;
 
-/// Times the two hashes of a chunk, and its staging with and without the page cache.
+/// Times a chunk's staging, with and without the page cache. That includes the vault's own forms of two hashes, so
+/// xxhash-rust's are timed beside it.
 fn chunks(criterion: &mut Criterion) {
     let runtime = Runtime::new().unwrap();
     let dir = tempfile::tempdir().unwrap();
