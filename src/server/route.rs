@@ -2,6 +2,8 @@
 //!
 //! A new route needs a line in [`ENDPOINTS`], an arm in the router's `dispatch`, and an entry in `openapi.json`.
 
+use std::borrow::Cow;
+
 use chunkvault_base::VAULT_SERVER_PATH;
 use chunkvault_wire::text::strip_prefix_any_case;
 use http::Method;
@@ -140,6 +142,20 @@ impl Lookup<'_> {
             Self::WrongMethod { .. } | Self::NotFound => None,
         }
     }
+}
+
+/// Returns a path in which each run of slashes has become one. Clients double them when they join a base and a path.
+pub fn with_single_slashes(path: &str) -> Cow<'_, str> {
+    if !path.contains("//") {
+        return path.into();
+    }
+    let mut single = String::with_capacity(path.len());
+    for character in path.chars() {
+        if character != '/' || !single.ends_with('/') {
+            single.push(character);
+        }
+    }
+    single.into()
 }
 
 /// Looks a request up. Its path may start with one alias segment, such as `/InnovatorServer`, as it would under IIS.

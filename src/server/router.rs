@@ -28,7 +28,8 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
     let mut call = new_call(app, peer, request);
     let span = tracing::info_span!("request", id, client = %call.origin.client, transaction = tracing::field::Empty);
 
-    let lookup = route::find(&call.head.method, uri.path());
+    let path = route::with_single_slashes(uri.path());
+    let lookup = route::find(&call.head.method, &path);
     let route = lookup.route();
     let outcome = respond(app, lookup, &mut call).instrument(span.clone()).await;
 

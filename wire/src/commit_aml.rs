@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chunkvault_base::VaultId;
 
 pub use super::commit::aml_files::item_id;
-use super::commit::declared::require_distinct_files;
+use super::commit::declared::{empty_commit, require_distinct_files};
 use super::commit::measured_aml::CheckedAml;
 use super::commit::{CommitBody, DeclaredFile, Forward, MeasuredAml, Measurements, aml_files};
 use super::xml::Element;
@@ -29,6 +29,9 @@ impl AmlCommit {
         let files = aml_files::find_files(&document.root, vault)?;
         require_distinct_files(&files)?;
         require_items_in_their_place(&document.root)?;
+        if soap::items(&document.root).is_empty() {
+            return empty_commit();
+        }
         Ok(Self { checked: Arc::new(CheckedAml::new(document, vault)), files })
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use chunkvault_base::VaultId;
 
 use super::batch::Message;
-use super::commit::declared::{not_vouched, require_distinct_files};
+use super::commit::declared::{empty_commit, not_vouched, require_distinct_files};
 pub use super::commit::json_files::{is_nested_file, type_of};
 use super::commit::measured_batch::{CheckedBatch, Request};
 use super::commit::{CommitBody, DeclaredFile, Forward, MeasuredBatch, Measurements, json_files};
@@ -42,6 +42,9 @@ impl BatchCommit {
             largest_json_bytes: 0,
         };
         let messages = batch::flatten(batch::parse(content_type, body, max_nesting)?);
+        if messages.is_empty() {
+            return empty_commit();
+        }
         for (index, message) in messages.into_iter().enumerate() {
             reader.add(message).map_err(|error| in_request(index + 1, error))?;
         }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
 use chunkvault_items::API_KEYS_PATH;
 use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
+use chunkvault_wire::{soap, xml};
 use http::{Method, Request};
 use serde_json::json;
 
@@ -30,6 +31,7 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
     let segments: Vec<&str> = lower_case_path.split('/').filter(|segment| !segment.is_empty()).collect();
     match segments[..] {
         ["server", "oauthserverdiscovery.aspx"] => Ok(discovery(app, call)),
+        ["server", "dblist.aspx"] => Ok(database_list(app)),
         ["oauthserver", ".well-known", "openid-configuration"] => Ok(openid_configuration(app, call)),
         ["oauthserver", "connect", "token"] if call.head.method == Method::POST => sign_in(app, call).await,
         ["server", ..] => {
@@ -52,6 +54,12 @@ fn refuse_loop(app: &App, call: &Call) -> Result<()> {
     Ok(())
 }
 
+/// Names the database, for a sign-in form that lets its user choose one. It needs no credentials.
+fn database_list(app: &App) -> Response {
+    let name = xml::escape(&app.settings.database);
+    reply::typed(200, soap::CONTENT_TYPE, format!(r#"<DBList><DB id="{name}"/></DBList>"#))
+}
+
 fn issuer(base_url: &str) -> String {
     format!("{base_url}/OAuthServer/")
 }
@@ -69,6 +77,8 @@ fn openid_configuration(app: &App, call: &Call) -> Response {
     let issuer = issuer(&base_url);
     let document = json!({
         "issuer": issuer,
+        // Without this, Aras's .NET library takes the server for one that has no OAuth.
+        "protocol_version": "1.0",
         "token_endpoint": format!("{issuer}connect/token"),
         "jwks_uri": format!("{base_url}/Server/jwks"),
         "grant_types_supported": ["password"],

@@ -100,6 +100,9 @@ impl Commits {
             if let Some(phase) = gate.phase() {
                 let _committing = gate.mark_committing();
                 return match phase {
+                    Phase::Open | Phase::Preparing if body.files().is_empty() => {
+                        self.commit_without_files(caller, &gate, body).await
+                    }
                     Phase::Open | Phase::Preparing => self.commit_open(caller, &gate, body).await,
                     Phase::InDoubt => self.commit_in_doubt(caller, &gate, body).await,
                 };
@@ -131,10 +134,34 @@ impl Commits {
             }
             Verdict::NotSent(cause) => {
                 self.claims.release_or_defer(transaction).await;
-                Code::ItemServerUnavailable
-                    .fail(format!("the commit did not reach the item server ({cause}); repeat it"))
+                not_sent(&cause)
             }
             Verdict::Unknown { timed_out, cause } => in_doubt(code_of_doubt(timed_out), &cause),
+        }
+    }
+
+    /// A commit that only changes other items. It has nothing to store, and no File by which a doubt could be settled,
+    /// so the transaction stays open until the item server says yes.
+    async fn commit_without_files(
+        &self,
+        caller: &Caller,
+        transaction: &Exclusive<'_>,
+        body: &Arc<dyn CommitBody>,
+    ) -> Result<Outcome> {
+        // A yes would discard the uploads, and the client would take them for stored.
+        let has_uploads = !transaction.state.lock().files.is_empty();
+        if has_uploads {
+            return Code::BadRequest.fail("the commit names no File: add one with the uploaded id and a filename");
+        }
+        transaction.state.lock().active_at = self.clock.seconds();
+        match self.forward(caller, transaction, body, &[]).await? {
+            Verdict::Accepted(reply) => Ok(Outcome::Accepted(reply)),
+            Verdict::Refused(reply) => Ok(Outcome::Refused(reply)),
+            Verdict::NotSent(cause) => not_sent(&cause),
+            Verdict::Unknown { timed_out, cause } => code_of_doubt(timed_out).fail(format!(
+                "the item server may or may not have the commit ({cause}). It adds no File by which the vault could \
+                 tell, so look at its items before you repeat it"
+            )),
         }
     }
 
@@ -288,6 +315,10 @@ fn metric_label(verdict: &Verdict) -> &'static str {
 
 fn code_of_doubt(timed_out: bool) -> Code {
     if timed_out { Code::CommitTimedOut } else { Code::CommitInDoubt }
+}
+
+fn not_sent<T>(cause: &str) -> Result<T> {
+    Code::ItemServerUnavailable.fail(format!("the commit did not reach the item server ({cause}); repeat it"))
 }
 
 fn in_doubt<T>(code: Code, cause: &str) -> Result<T> {

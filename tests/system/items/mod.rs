@@ -5,6 +5,7 @@ mod access_model;
 mod batch;
 mod budgets;
 mod changes;
+mod clients;
 mod filters;
 mod paging;
 mod reads;

@@ -81,11 +81,13 @@ fn unless_blank(value: Option<String>) -> Option<String> {
     value.filter(|value| !value.trim().is_empty())
 }
 
-/// Fails unless the commit creates at least one File, and each of them only once.
+/// Refuses a commit that asks for nothing at all.
+pub(crate) fn empty_commit<T>() -> Result<T> {
+    malformed("the commit is empty, and names no File: add one with the uploaded id and a filename")
+}
+
+/// Fails if the commit creates a File twice.
 pub(crate) fn require_distinct_files(files: &[DeclaredFile]) -> Result<()> {
-    if files.is_empty() {
-        return malformed("the commit names no File: add one with the uploaded id and a filename");
-    }
     let mut seen = HashSet::new();
     for file in files {
         if !seen.insert(file.id) {

@@ -85,6 +85,8 @@ impl Options {
     /// Parses the value of one option, whose name is in lower case.
     fn set(&mut self, name: &str, value: &str, nesting: Nesting) -> Result<()> {
         match name {
+            // Clients write these even when they have nothing to put in them.
+            "$filter" | "$select" | "$expand" | "$orderby" if value.is_empty() => {}
             "$filter" => self.filter = Some(filter::parse(value, nesting.max)?),
             "$select" => self.select = Some(parse_select(value)?),
             "$expand" => self.expand = parse_expand(value, nesting)?,

@@ -10,8 +10,8 @@ use super::elements::{action_of, kind_of, nested_item, require_known_attributes}
 use crate::error::{Result, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, type_name};
 
-/// The client's own paths, which mean nothing here and are not kept.
-const CLIENT_PATHS: [&str; 2] = ["actual_filename", "checkedout_path"];
+/// What clients put into a File for their own use: their paths, and a copy of its bytes. None of it is kept.
+const CLIENT_DATA: [&str; 3] = ["actual_filename", "checkedout_path", "actual_data"];
 
 /// Reads an Item, with the Items that are nested in it. One with no action only points at an existing item.
 pub fn read_draft(item: &Element) -> Result<Draft> {
@@ -31,6 +31,9 @@ pub fn read_draft(item: &Element) -> Result<Draft> {
         if matches!(stated_action, Some(Action::Delete | Action::Get)) {
             return not_implemented(&format!("the condition {} on a delete or a nested get", excerpt(&child.name)));
         }
+        if is_file && CLIENT_DATA.contains(&child.name.as_str()) {
+            continue;
+        }
         require_known_attributes(child, &["is_null"])?;
         match child.name.as_str() {
             DIGEST_ELEMENT if is_file => draft.set_digest(&child.text)?,
@@ -41,12 +44,7 @@ pub fn read_draft(item: &Element) -> Result<Draft> {
                     draft = draft.with(&relationship, Field::Rows(vec![read_draft(row)?]));
                 }
             }
-            name => {
-                let nested = nested_item(child)?;
-                if !(is_file && CLIENT_PATHS.contains(&name)) {
-                    draft = draft.with(name, read_field(child, nested)?);
-                }
-            }
+            name => draft = draft.with(name, read_field(child, nested_item(child)?)?),
         }
     }
     draft.fields.shrink_to_fit();

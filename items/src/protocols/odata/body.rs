@@ -27,7 +27,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
             "id" => draft.id = Some(text_of(key, value)?),
             "@aras.action" => draft.action = Some(Action::parse(&text_of(key, value)?)?),
             "@odata.id" if json.get("id").is_none() => {
-                let target = reference(&text_of(key, value)?, references)?;
+                let target = address(&text_of(key, value)?, references)?;
                 draft.kind = target.kind;
                 draft.id = target.id;
             }
@@ -107,8 +107,13 @@ fn nested_item(json: &Json, references: &References) -> Result<Draft> {
     Ok(nested)
 }
 
-/// Reads a reference to an existing item: `Type('id')`, absolute or relative, or `$1`.
+/// Reads the target of a link. Its id decides, since clients make up the name of the set.
 pub fn reference(url: &str, references: &References) -> Result<Draft> {
+    Ok(Draft { kind: None, ..address(url, references)? })
+}
+
+/// Reads the address of an existing item: `Type('id')`, absolute or relative, or `$1`.
+fn address(url: &str, references: &References) -> Result<Draft> {
     match &path::parse(path::relative(url))?[..] {
         [only] if only.name.starts_with('$') => {
             let earlier = referenced(references, &only.name)?;
