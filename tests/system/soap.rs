@@ -266,10 +266,13 @@ fn what_aml_does_not_cover_is_a_fault_that_names_it() {
     let id = api.create("Part", json!({ "name": "kept" }));
     for (aml, named) in [
         (r#"<Item type="Part" action="delete" where="1=1"/>"#.to_string(), "where"),
-        (r#"<Item type="Part" action="get" levels="2"/>"#.into(), "levels"),
-        (r#"<Item type="Part" action="get"><cost condition="between">1 and 2</cost></Item>"#.into(), "between"),
-        (r#"<Item type="Part" action="get"><or><name>a</name></or></Item>"#.into(), "or"),
-        (r#"<Item type="Part" action="promoteItem"/>"#.into(), "promoteItem"),
+        (r#"<Item type="Part" action="get" queryDate="2025-01-01"/>"#.into(), "queryDate"),
+        (r#"<Item type="Part" action="get" queryType="Released"/>"#.into(), "Released"),
+        (r#"<Item type="Part" action="get" returnMode="some"/>"#.into(), "returnMode"),
+        (r#"<Item type="Part" action="get"><cost condition="near">1</cost></Item>"#.into(), "near"),
+        (r#"<Item type="Part" action="get"><id condition="in">select id from x</id></Item>"#.into(), "sub-select"),
+        (format!(r#"<Item type="Part" action="delete"><id condition="ne">{id}</id></Item>"#), "condition"),
+        (r#"<Item type="Part" action="copyAsNew"/>"#.into(), "copyAsNew"),
         (r#"<Item type="SQL" action="get"/>"#.into(), "SQL"),
         ("<sql>drop table items</sql>".into(), "sql"),
         (format!(r#"<Item type="Part" action="delete" id="{id}"><name>another</name></Item>"#), "name"),

@@ -11,10 +11,11 @@ use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements, W
 use crate::commit_aml::AmlCommit;
 use crate::commit_batch::BatchCommit;
 use crate::json::Json;
+use crate::odata::filter::{Filter, Test};
 use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
-use crate::{batch, disposition, odata, text, xml};
+use crate::{aml, batch, disposition, odata, text, xml};
 
 /// The vault that the seeds name.
 const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
@@ -157,4 +158,37 @@ pub fn odata_url(input: &[u8]) {
     // These only have to return.
     _ = Options::parse(query, MAX_NESTING);
     _ = filter::parse(&url, MAX_NESTING);
+}
+
+/// Checks the conditions of AML. A `where` stays on its own item, and no text can get out of a quoted string.
+pub fn aml_conditions(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if let Ok(filter) = aml::parse_where(&text, "Part", MAX_NESTING) {
+        assert_only_tests_own_properties(&filter);
+        let twice_negated = aml::parse_where(&format!("not (not ({text}))"), "Part", 2 * MAX_NESTING);
+        assert_eq!(twice_negated, Ok(filter));
+    }
+
+    let quoted = format!("N'{}'", text.replace('\'', "''"));
+    let equals_text = Filter::on("name", Test::OneOf(vec![text.to_string()]));
+    assert_eq!(aml::parse_where(&format!("name = {quoted}"), "Part", MAX_NESTING).as_ref(), Ok(&equals_text));
+    assert_eq!(aml::parse_condition("name", "in", &quoted), Ok(equals_text));
+
+    for condition in ["in", "between", "like", "gt", &text] {
+        if let Ok(filter) = aml::parse_condition("name", condition, &text) {
+            assert_only_tests_own_properties(&filter);
+        }
+    }
+}
+
+fn assert_only_tests_own_properties(filter: &Filter) {
+    match filter {
+        Filter::All(filters) | Filter::Any(filters) => {
+            assert!(!filters.is_empty());
+            filters.iter().for_each(assert_only_tests_own_properties);
+        }
+        Filter::Not(inner) => assert_only_tests_own_properties(inner),
+        Filter::Test(path, test) => assert!(path.len() == 1 && !matches!(test, Test::Among(_))),
+        other => panic!("{other:?} leads to other items"),
+    }
 }

@@ -3,6 +3,7 @@
 //! Nothing here does I/O, so every parser can be fuzzed. Each one bounds the depth and the size of what it builds, and
 //! [`weight`] estimates that size beforehand, so that a request can be charged to a memory budget first.
 
+pub mod aml;
 pub mod batch;
 pub mod commit;
 pub mod commit_aml;
@@ -19,6 +20,7 @@ pub mod odata;
 #[cfg(test)]
 mod property_tests;
 pub mod range;
+mod scanner;
 pub mod soap;
 pub mod text;
 pub mod weight;

@@ -18,7 +18,13 @@ pub fn envelope(body: &str) -> String {
 
 /// Writes the reply to a call that has succeeded. `content` is XML already, and is not escaped.
 pub fn result(content: &str) -> String {
-    envelope(&format!("<Result>{content}</Result>"))
+    result_and_message(content, "")
+}
+
+/// Does the same, with a Message beside the Result unless `events` is empty. That is XML too.
+pub fn result_and_message(content: &str, events: &str) -> String {
+    let message = if events.is_empty() { String::new() } else { format!("<Message>{events}</Message>") };
+    envelope(&format!("<Result>{content}</Result>{message}"))
 }
 
 /// Writes the reply to a call that has failed. Both arguments are plain text.

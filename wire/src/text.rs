@@ -54,6 +54,30 @@ pub fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str>
     head.eq_ignore_ascii_case(prefix).then_some(rest)
 }
 
+/// Returns the form in which two texts are equal if they differ only in the case of their letters.
+///
+/// A letter changes only if it is the one capital of a small letter. So every form stands for at most two letters,
+/// and none outside ASCII becomes one inside.
+pub fn fold_case(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
+    text.chars().map(|letter| small_of(letter).unwrap_or(letter)).collect()
+}
+
+/// Returns the two letters that [`fold_case`] turns into this one, the lower code first. They may be the same.
+pub fn cases_of(folded: char) -> (char, char) {
+    match folded.to_uppercase().next() {
+        Some(capital) if small_of(capital) == Some(folded) => (capital.min(folded), capital.max(folded)),
+        _ => (folded, folded),
+    }
+}
+
+fn small_of(capital: char) -> Option<char> {
+    let small = capital.to_lowercase().next()?;
+    small.to_uppercase().eq([capital]).then_some(small)
+}
+
 /// Cuts the white space and the double quotes off a header's value.
 pub(crate) fn unquote(value: &str) -> &str {
     value.trim().trim_matches('"')
@@ -96,6 +120,16 @@ pub fn url_escape(text: &str) -> String {
 pub fn escape_for_request_line(url: &str) -> String {
     const FORBIDDEN: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'#').add(b'`').add(b'\\');
     utf8_percent_encode(url, FORBIDDEN).to_string()
+}
+
+/// Splits a text that starts with a date such as `2024-01-31` into that and the rest.
+pub fn split_date(text: &str) -> Option<(&str, &str)> {
+    let (date, rest) = text.split_at_checked("YYYY-MM-DD".len())?;
+    let is_date = date.bytes().enumerate().all(|(index, byte)| match index {
+        4 | 7 => byte == b'-',
+        _ => byte.is_ascii_digit(),
+    });
+    is_date.then_some((date, rest))
 }
 
 /// Parses a time of day, written as `H:MM` or `HH:MM` and up to `24:00`, into minutes since midnight.

@@ -1,21 +1,21 @@
 //! The functions that queries use besides SQLite's own.
 
+use chunkvault_wire::odata::filter::Pattern;
+use chunkvault_wire::text::fold_case;
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
-
-/// The byte that stands for any text in a pattern. UTF-8 has no such byte.
-pub const WILDCARD: u8 = 0xFF;
 
 /// How much of a text decides its place in an order. A sort holds the keys of many items at once, and writes all of
 /// them to disk.
 const SORTED_BYTES: usize = 4096;
 
-/// Makes `as_number`, `sort_key` and `fits_pattern` known to a connection.
+/// Makes the functions of this file known to a connection.
 pub fn add_to(sqlite: &Connection) -> rusqlite::Result<()> {
     let pure = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
     sqlite.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
     sqlite.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
+    sqlite.create_scalar_function("folded", 1, pure, |call| Ok(folded(call.get_raw(0))))?;
     sqlite.create_scalar_function("fits_pattern", 2, pure, |call| {
         let Ok(text) = call.get_raw(0).as_bytes() else { return Ok(None) };
         let pattern = call.get_raw(1).as_bytes().unwrap_or_default();
@@ -46,11 +46,20 @@ fn sort_key(value: ValueRef<'_>) -> Value {
     Value::Text(String::from_utf8_lossy(start).into_owned())
 }
 
+/// Returns a text in the form in which letter case does not matter, and any other value as it is.
+fn folded(value: ValueRef<'_>) -> Value {
+    let ValueRef::Text(text) = value else { return value.into() };
+    Value::Text(fold_case(&String::from_utf8_lossy(text)))
+}
+
 /// Does what LIKE does, for a pattern whose ASCII letters are in lower case. LIKE itself can take the product of the
 /// two lengths, in one step that nothing interrupts.
 fn fits_pattern(text: &[u8], pattern: &[u8]) -> bool {
     let text = text.to_ascii_lowercase();
-    let mut pieces = pattern.split(|byte| *byte == WILDCARD);
+    if pattern.contains(&Pattern::ANY_CHARACTER) {
+        return fits_short_pattern(&text, pattern);
+    }
+    let mut pieces = pattern.split(|byte| *byte == Pattern::ANY_TEXT);
     let first = pieces.next().unwrap_or_default();
     let Some(last) = pieces.next_back() else { return text == first };
 
@@ -63,17 +72,49 @@ fn fits_pattern(text: &[u8], pattern: &[u8]) -> bool {
     true
 }
 
+/// Does the same for a pattern with both kinds of wildcard, in one pass. Bit `n` of `reached` says that the text so far
+/// can end after the pattern's first `n` steps, where a step is a byte or any one character.
+fn fits_short_pattern(text: &[u8], pattern: &[u8]) -> bool {
+    const CONTINUATION_BYTES: std::ops::Range<usize> = 0x80..0xC0;
+
+    // For each byte: the steps that it can complete, and those after which it may follow without being one.
+    let mut completes = [0u128; 256];
+    let mut prolongs = [0u128; 256];
+    let mut last_step = 1u128;
+    for &wanted in pattern.iter().take(Pattern::MAX_BYTES_WITH_ANY_CHARACTER) {
+        if wanted == Pattern::ANY_TEXT {
+            prolongs.iter_mut().for_each(|steps| *steps |= last_step);
+            continue;
+        }
+        last_step <<= 1;
+        if wanted != Pattern::ANY_CHARACTER {
+            completes[usize::from(wanted)] |= last_step;
+            continue;
+        }
+        for byte in 0..256 {
+            let steps = if CONTINUATION_BYTES.contains(&byte) { &mut prolongs } else { &mut completes };
+            steps[byte] |= last_step;
+        }
+    }
+
+    let mut reached = 1u128;
+    for byte in text.iter().map(|byte| usize::from(*byte)) {
+        reached = (reached << 1) & completes[byte] | reached & prolongs[byte];
+    }
+    reached & last_step != 0
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     proptest::proptest! {
         #[test]
-        fn a_pattern_fits_what_like_matches(text in "[abAä]{0,8}", pattern in "[abä%]{0,6}") {
+        fn a_pattern_fits_what_like_matches(text in "[abAä]{0,8}", pattern in "[abä%]{0,6}|[abä%_]{0,6}") {
             let sql = Connection::open_in_memory().unwrap();
             let expected: bool = sql.query_row("SELECT ?1 LIKE ?2", [&text, &pattern], |row| row.get(0)).unwrap();
-            let pattern: Vec<_> = pattern.bytes().map(|byte| if byte == b'%' { WILDCARD } else { byte }).collect();
-            assert_eq!(fits_pattern(text.as_bytes(), &pattern), expected);
+            let pattern = Pattern::from_sql(&pattern).unwrap();
+            assert_eq!(fits_pattern(text.as_bytes(), pattern.as_bytes()), expected);
         }
     }
 }

@@ -68,3 +68,11 @@ CREATE INDEX deleted_links_by_item ON deleted_links (item, name);
 
 -- A random mark for each copy that a backup has taken. A database that lacks a copy's newest mark does not descend from it.
 CREATE TABLE copies (number INTEGER PRIMARY KEY, mark TEXT NOT NULL);
+
+-- AML ignores letter case, so these indexes do too.
+DROP INDEX items_by_item_number;
+DROP INDEX items_by_name;
+DROP INDEX items_by_filename;
+CREATE INDEX items_by_item_number ON items (type, item_number COLLATE NOCASE) WHERE item_number IS NOT NULL;
+CREATE INDEX items_by_name ON items (type, name COLLATE NOCASE) WHERE name IS NOT NULL;
+CREATE INDEX items_by_filename ON items (type, filename COLLATE NOCASE) WHERE filename IS NOT NULL;

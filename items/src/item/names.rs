@@ -51,6 +51,13 @@ pub fn is_relationship(name: &str) -> bool {
     name.starts_with(char::is_uppercase)
 }
 
+/// Returns a name with a capital first letter, as a type or a relationship has.
+pub fn capitalised(name: &str) -> String {
+    let mut letters = name.chars();
+    let Some(first) = letters.next() else { return String::new() };
+    format!("{}{}", first.to_uppercase(), letters.as_str())
+}
+
 /// Returns the one spelling of a type: `Part CAD` is `Part_CAD`, and `file` is `File`.
 pub fn type_name(name: &str) -> Result<String> {
     let name = name.trim().replace(' ', "_");

@@ -1,8 +1,10 @@
 //! A change to an item and to those nested in it, whether it came as JSON or as AML.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use chunkvault_base::Xxh3;
+use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::odata::options::Options;
 use chunkvault_wire::text::excerpt;
 use serde_json::Value;
@@ -54,6 +56,8 @@ pub struct Draft {
     /// The item's type, if the request states it here.
     pub kind: Option<String>,
     pub id: Option<String>,
+    /// Says which items are meant, where an id alone does not.
+    pub condition: Option<Arc<Filter>>,
     /// With none, the draft's place in the request decides.
     pub action: Option<Action>,
     /// The properties and relationships by name, in the order of the request.

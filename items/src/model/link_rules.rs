@@ -4,6 +4,7 @@ use chunkvault_wire::text::strip_prefix_any_case;
 
 use crate::item::names::{
     ACCESS, DEFAULT_VAULT, FILE, LOCATED, PERMISSION, READ_PRIORITY, RELATED, REPLICATION_RULE, SOURCE, USER, VAULT,
+    capitalised,
 };
 
 /// The relationships whose rows point to a Vault.
@@ -53,10 +54,4 @@ fn guess_related<'a>(relationship: &'a str, source: Option<&'a str>) -> &'a str 
         Some("BOM" | "Structure") | None => source.unwrap_or(relationship),
         Some(target) => target,
     }
-}
-
-fn capitalised(name: &str) -> String {
-    let mut letters = name.chars();
-    let Some(first) = letters.next() else { return String::new() };
-    format!("{}{}", first.to_uppercase(), letters.as_str())
 }

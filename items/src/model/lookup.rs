@@ -8,7 +8,7 @@ use chunkvault_wire::odata::options::Options;
 
 use super::session::Session;
 use crate::database::{Scope, Start};
-use crate::error::{ItemError, Result};
+use crate::error::{ItemError, Result, bad_request};
 use crate::item::names::item_id;
 use crate::item::{Item, Seq};
 
@@ -35,6 +35,22 @@ impl Session<'_> {
     pub fn rows(&self, item: &Item, relationship: &str) -> Result<Vec<Item>> {
         let seqs = self.db.relationship_rows(item.seq, relationship)?;
         seqs.into_iter().map(|seq| self.load(seq)).collect()
+    }
+
+    /// Returns the types of an item's rows, some of which the caller may be unable to read.
+    pub fn relationship_names(&self, item: &Item) -> Result<Vec<String>> {
+        self.db.relationship_names(item.seq)
+    }
+
+    /// Returns the one item of a type that meets a filter, and fails if there are more or none.
+    pub fn only_match(&self, kind: &str, filter: &Filter) -> Result<Item> {
+        let scope = Scope { kind: kind.into(), source: None };
+        let options = Options { filter: Some(filter.clone()), ..Options::default() };
+        match self.select(&scope, &options, Start::Offset(0), 2)?[..] {
+            [seq] => self.load(seq),
+            [] => bad_request(format!("no {kind} meets the conditions, which must name one")),
+            _ => bad_request(format!("more than one {kind} meets the conditions, which must name one")),
+        }
     }
 
     /// Returns the item with this row number, unless it is absent or hidden.

@@ -37,7 +37,7 @@ mod sorted_lists;
 
 pub use self::api_keys::{IssuedApiKey, check_key_name};
 pub use self::authority::{Actor, Authority, VaultEndorsement};
-pub use self::change::Parent;
+pub use self::change::{Applied, Parent};
 pub use self::context::Context;
 pub use self::download::Download;
 pub use self::draft::{Action, Draft, Field};
@@ -49,6 +49,6 @@ pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
 // The protocols take all of their terms from here.
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
-    FILE, LOCATED, SYSTEM_PROPERTIES, VAULT, check_name, is_relationship, item_id, type_name,
+    FILE, LOCATED, SYSTEM_PROPERTIES, VAULT, capitalised, check_name, is_relationship, item_id, type_name,
 };
 pub use crate::item::{Item, Seq, text_of};

@@ -2,6 +2,8 @@
 
 mod access;
 mod access_model;
+mod aml_changes;
+mod aml_queries;
 mod batch;
 mod budgets;
 mod changes;
@@ -17,4 +19,27 @@ use crate::harness::*;
 #[track_caller]
 fn column(api: &Api, query: &str, name: &str) -> Value {
     api.get(query)["value"].as_array().unwrap().iter().map(|entity| entity[name].clone()).collect()
+}
+
+/// The text of each element of this name that has any, in the order of the reply. Any fault but "nothing found" fails.
+#[track_caller]
+fn texts(reply: &Message, name: &str) -> Vec<String> {
+    let xml = reply.text();
+    assert!(reply.is_success() || xml.contains("<faultcode>0<"), "{xml}");
+    let mut texts = Vec::new();
+    for (start, _) in xml.match_indices(&format!("<{name}")) {
+        let (tag, rest) = xml[start + name.len() + 1..].split_once('>').unwrap();
+        if (tag.is_empty() || tag.starts_with(' ')) && !tag.ends_with('/') {
+            texts.push(rest[..rest.find('<').unwrap()].to_string());
+        }
+    }
+    texts
+}
+
+/// The message of a fault that is more than "nothing found".
+#[track_caller]
+fn fault(reply: &Message) -> String {
+    let xml = reply.text();
+    assert_ne!(element(&xml, "faultcode"), "0", "{xml}");
+    element(&xml, "faultstring").into()
 }

@@ -1,15 +1,13 @@
 //! A filter as an SQL condition.
 
-use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Test};
+use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Pattern, Subquery, Test};
+use chunkvault_wire::text::fold_case;
 use rusqlite::types::Value;
 
-use super::statement::{Statement, Step};
-use crate::database::functions::WILDCARD;
+use super::statement::{Statement, Step, is_indexed_name};
 use crate::database::tables::links::link_column;
-use crate::error::{ItemError, Result};
-use crate::item::names::is_relationship;
-
-const MAX_PATTERN_BYTES: usize = 50_000;
+use crate::error::Result;
+use crate::item::names::{is_relationship, type_name};
 
 impl Statement<'_> {
     /// Returns the condition that `item` meets the filter. It may be NULL, which counts as false.
@@ -53,30 +51,51 @@ impl Statement<'_> {
         self.count_condition()?;
         match test {
             Test::Compare(comparison, literal) => self.compare(item, path, *comparison, literal),
-            Test::Contains(text) => self.fits_pattern(item, path, &["", text, ""]),
-            Test::StartsWith(text) => self.fits_pattern(item, path, &[text, ""]),
-            Test::EndsWith(text) => self.fits_pattern(item, path, &["", text]),
-            Test::Like(pattern) => {
-                if pattern.len() > MAX_PATTERN_BYTES {
-                    return Err(ItemError::TooLarge(format!("a pattern has at most {MAX_PATTERN_BYTES} bytes")));
-                }
-                let pieces: Vec<_> = pattern.split(['%', '*']).collect();
-                self.fits_pattern(item, path, &pieces)
+            Test::Contains(text) => self.consists_of(item, path, &["", text, ""]),
+            Test::StartsWith(text) => self.consists_of(item, path, &[text, ""]),
+            Test::EndsWith(text) => self.consists_of(item, path, &["", text]),
+            Test::OneOf(texts) => self.is_one_of(item, path, texts),
+            Test::CompareAnyCase(comparison, text) => {
+                let stored = self.text(item, path)?;
+                let given = self.bind(fold_case(text));
+                Ok(format!("folded({stored}) {} {given}", operator(*comparison)))
             }
+            Test::Like(pattern) => {
+                let text = self.text(item, path)?;
+                let text = if pattern.is_ascii() { text } else { format!("folded({text})") };
+                Ok(self.fits_pattern(item, &text, pattern.as_bytes().to_vec()))
+            }
+            Test::Among(subquery) => self.is_among(item, path, subquery),
         }
     }
 
     /// Returns the condition that a value consists of these pieces, with any text between two of them.
-    fn fits_pattern(&mut self, item: &str, path: &[String], pieces: &[&str]) -> Result<String> {
+    fn consists_of(&mut self, item: &str, path: &[String], pieces: &[&str]) -> Result<String> {
         let pieces: Vec<_> = pieces.iter().map(|piece| piece.as_bytes()).collect();
-        let pattern = self.bind(pieces.join(&WILDCARD).to_ascii_lowercase());
         let text = self.text(item, path)?;
-        // The CASE hides that the pattern is constant. Beside a constant argument, SQLite would keep each call's text
-        // until the statement ends.
-        Ok(format!("fits_pattern({text}, CASE WHEN {item}.seq THEN {pattern} END)"))
+        Ok(self.fits_pattern(item, &text, pieces.join(&Pattern::ANY_TEXT).to_ascii_lowercase()))
     }
 
-    fn compare(&mut self, item: &str, path: &[String], comparison: Comparison, literal: &Literal) -> Result<String> {
+    fn fits_pattern(&mut self, item: &str, text: &str, pattern: Vec<u8>) -> String {
+        let pattern = self.bind(pattern);
+        // The CASE hides that the pattern is constant. Beside a constant argument, SQLite would keep each call's text
+        // until the statement ends.
+        format!("fits_pattern({text}, CASE WHEN {item}.seq THEN {pattern} END)")
+    }
+
+    fn is_among(&mut self, item: &str, path: &[String], subquery: &Subquery) -> Result<String> {
+        let Step { alias, from } = self.search(&type_name(&subquery.kind)?, subquery.filter.as_ref())?;
+        let found = self.text(&alias, std::slice::from_ref(&subquery.property))?;
+        Ok(format!("{} IN (SELECT {found} {from})", self.text(item, path)?))
+    }
+
+    pub(super) fn compare(
+        &mut self,
+        item: &str,
+        path: &[String],
+        comparison: Comparison,
+        literal: &Literal,
+    ) -> Result<String> {
         let name = path.last().map_or("", String::as_str);
         let is_column_link = link_column(name).is_some();
 
@@ -99,7 +118,15 @@ impl Statement<'_> {
             Literal::Decimal(number) => (*number).into(),
             Literal::Bool(flag) => (*flag).into(),
         };
-        Ok(format!("{stored} {} {}", operator(comparison, literal), self.bind(given)))
+        let given = self.bind(given);
+        match (comparison, literal) {
+            (Comparison::Eq, Literal::Null) => Ok(format!("{stored} IS {given}")),
+            // The index ignores letter case, so it finds the candidates for the exact test.
+            (Comparison::Eq, Literal::Text(_)) if is_indexed_name(path) => {
+                Ok(format!("({stored} = {given} COLLATE NOCASE AND {stored} = {given})"))
+            }
+            _ => Ok(format!("{stored} {} {given}", operator(comparison))),
+        }
     }
 
     /// Returns the value at a path, converted to the type of the literal.
@@ -116,9 +143,8 @@ impl Statement<'_> {
     }
 }
 
-fn operator(comparison: Comparison, literal: &Literal) -> &'static str {
+fn operator(comparison: Comparison) -> &'static str {
     match comparison {
-        Comparison::Eq if *literal == Literal::Null => "IS",
         Comparison::Eq => "=",
         Comparison::Ne => "IS NOT",
         Comparison::Gt => ">",

@@ -2,6 +2,7 @@
 //!
 //! A caller's text, property names included, only ever becomes a parameter.
 
+mod equality;
 mod filter;
 mod order;
 mod place;
@@ -19,7 +20,6 @@ use self::statement::Statement;
 use super::connection::Values;
 use super::tables::items::BARE_COLUMNS;
 use super::transaction::Transaction;
-use super::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::{Item, Seq};
 
@@ -102,7 +102,7 @@ impl Transaction<'_> {
         filter: Option<&Filter>,
     ) -> Result<HashMap<Seq, Option<Item>>> {
         let mut statement = Statement::new(self);
-        let matching = matching_condition(&mut statement, scope, filter)?;
+        let matching = statement.matching(scope, filter)?;
         let mut in_stored_order = seqs.to_vec();
         in_stored_order.sort_unstable();
         let list = statement.bind(json!(in_stored_order).to_string());
@@ -140,7 +140,7 @@ impl Transaction<'_> {
     /// Returns how many items are in the scope and meet the filter.
     pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
         let mut statement = Statement::new(self);
-        let matching = matching_condition(&mut statement, scope, filter)?;
+        let matching = statement.matching(scope, filter)?;
         let query = format!("SELECT count(*) FROM items a WHERE {matching}");
 
         let count = statement.run(|values| self.value(&query, values))?;
@@ -148,23 +148,9 @@ impl Transaction<'_> {
     }
 }
 
-/// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
-fn matching_condition(statement: &mut Statement<'_>, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
-    let mut conditions = vec![format!("a.type = {}", statement.bind(scope.kind.clone()))];
-    if let Some(source) = scope.source {
-        conditions.push(format!("a.source = {}", statement.bind(source)));
-    }
-    if let Some(filter) = filter {
-        conditions.push(statement.condition("a", filter)?);
-    }
-    let is_readable = statement.transaction.read_condition(TypeClass::of(&scope.kind));
-    conditions.push(is_readable.into());
-    Ok(conditions.join(" AND "))
-}
-
 /// Returns a query for the places of the matching items, in their order. It has no limit, and skips no rows.
 fn ordered_query(statement: &mut Statement<'_>, scope: &Scope, options: &Options, start: Start) -> Result<String> {
-    let matching = matching_condition(statement, scope, options.filter.as_ref())?;
+    let matching = statement.matching(scope, options.filter.as_ref())?;
     let after = match start {
         Start::Offset(_) => String::new(),
         Start::After(place) => format!("{} AND", statement.comes_after(&options.order, place)?),

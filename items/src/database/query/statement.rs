@@ -1,9 +1,11 @@
 //! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches a property.
 
 use chunkvault_base::memory::Charge;
+use chunkvault_wire::odata::filter::Filter;
 use rusqlite::ToSql;
 use rusqlite::types::Value;
 
+use super::Scope;
 use crate::database::connection::Values;
 use crate::database::tables::items::json_path;
 use crate::database::tables::links::link_column;
@@ -21,8 +23,13 @@ const CONDITION_BYTES: usize = 2 << 10;
 const FREE_KEPT_VALUES: usize = 8;
 /// The limits on the length of a value under which a statement that keeps more is tried, one after the other.
 const VALUE_LIMITS_BYTES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
-/// The properties that have an indexed column of their own, which holds them as text.
-const INDEXED_PROPERTIES: [&str; 4] = ["id", "item_number", "name", "filename"];
+/// The properties besides `id` that have an indexed column of their own, which holds them as text.
+const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
+
+/// Whether a path is one of the [`INDEXED_NAMES`].
+pub fn is_indexed_name(path: &[String]) -> bool {
+    INDEXED_NAMES.into_iter().any(|name| path == [name])
+}
 
 /// A statement in the making. Its methods return pieces of SQL, and it collects the values of their parameters.
 pub struct Statement<'a> {
@@ -32,6 +39,8 @@ pub struct Statement<'a> {
     kept_values: usize,
     /// How many aliases have been given out.
     aliases: usize,
+    /// The types of the item `a`, as a list of parameters, while all items of those types are being searched.
+    searched_types: Option<String>,
     /// Pays for the statement as it will be once SQLite has prepared it.
     charge: Charge,
 }
@@ -52,6 +61,7 @@ impl<'a> Statement<'a> {
             values: vec![transaction.reader.user.into()],
             kept_values: 0,
             aliases: 0,
+            searched_types: None,
             charge: transaction.memory.empty(),
         }
     }
@@ -67,6 +77,42 @@ impl<'a> Statement<'a> {
         self.charge.grow(CONDITION_BYTES)?;
         self.kept_values += 1;
         Ok(())
+    }
+
+    /// Charges for memory that the statement needs until it has run.
+    pub fn charge_for(&mut self, bytes: usize) -> Result<()> {
+        Ok(self.charge.grow(bytes)?)
+    }
+
+    /// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
+    pub fn matching(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
+        let types = self.bind(scope.kind.clone());
+        let mut conditions = vec![format!("a.type IN ({types})")];
+        match scope.source {
+            Some(source) => conditions.push(format!("a.source = {}", self.bind(source))),
+            None => self.searched_types = Some(types),
+        }
+        if let Some(filter) = filter {
+            conditions.push(self.condition("a", filter)?);
+        }
+        conditions.push(self.transaction.read_condition(TypeClass::of(&scope.kind)).into());
+        Ok(conditions.join(" AND "))
+    }
+
+    /// Returns the types of an item that is searched for among all of them, and none for one that is reached by a link.
+    pub fn types_to_search(&self, item: &str) -> Option<String> {
+        self.searched_types.clone().filter(|_| item == "a")
+    }
+
+    /// Returns the way to the readable items of a type that meet a filter, for a query inside the statement.
+    pub fn search(&mut self, kind: &str, filter: Option<&Filter>) -> Result<Step> {
+        let alias = self.new_alias();
+        let join = format!("{alias}.type = {}", self.bind(kind.to_string()));
+        let mut step = self.readable_by(alias, &join, TypeClass::of(kind))?;
+        if let Some(filter) = filter {
+            step.from += &format!(" AND {}", self.condition(&step.alias, filter)?);
+        }
+        Ok(step)
     }
 
     /// Notes one more sort key, which the statement keeps a copy of.
@@ -108,9 +154,7 @@ impl<'a> Statement<'a> {
 
     /// Returns the step from `item` through its link or relationship `name`.
     pub fn step(&mut self, item: &str, name: &str) -> Result<Step> {
-        self.aliases += 1;
-        let alias = format!("a{}", self.aliases);
-
+        let alias = self.new_alias();
         let class;
         let join;
         if is_relationship(name) {
@@ -122,6 +166,17 @@ impl<'a> Statement<'a> {
             class = if leads_to_user { TypeClass::User } else { TypeClass::Unknown };
             join = format!("{alias}.seq = {}", self.link_target(item, name));
         }
+        self.readable_by(alias, &join, class)
+    }
+
+    /// Returns an alias that no other part of the statement has.
+    pub fn new_alias(&mut self) -> String {
+        self.aliases += 1;
+        format!("a{}", self.aliases)
+    }
+
+    /// Returns the step to the readable items that meet the condition `join`.
+    pub fn readable_by(&mut self, alias: String, join: &str, class: TypeClass) -> Result<Step> {
         let is_readable = self.transaction.reader.may_read(&alias, class);
         let from = format!("FROM items {alias} WHERE {join} AND {is_readable}");
 
@@ -149,7 +204,9 @@ impl<'a> Statement<'a> {
 
     /// Returns the same as [`Self::value`], but as text, and by way of an index where there is one.
     pub fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
-        if let Some(column) = INDEXED_PROPERTIES.into_iter().find(|column| path == [*column]) {
+        if let [column] = path
+            && (column == "id" || is_indexed_name(path))
+        {
             return Ok(format!("{item}.{column}"));
         }
         Ok(format!("CAST({} AS TEXT)", self.value(item, path)?))

@@ -80,6 +80,11 @@ impl Transaction<'_> {
         self.column("SELECT seq FROM items WHERE source = ?1 AND type = ?2", params![source, relationship])
     }
 
+    /// Returns the types of an item's rows.
+    pub fn relationship_names(&self, source: Seq) -> Result<Vec<String>> {
+        self.column("SELECT DISTINCT type FROM items INDEXED BY items_by_source WHERE source = ?1", params![source])
+    }
+
     /// Stores a new item, and returns its row number. Returns none if its id is taken.
     pub fn insert_item(&self, item: &Item, attachment: Attachment) -> Result<Option<Seq>> {
         let statement = "INSERT INTO items (id, type, created_on, modified_on, created_by, modified_by, \

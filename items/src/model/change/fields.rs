@@ -113,6 +113,10 @@ impl Session<'_> {
         draft: &Draft,
         default: Action,
     ) -> Result<Option<Item>> {
+        if let Some(condition) = &draft.condition {
+            let target = self.only_match(draft.kind.as_deref().unwrap_or_default(), condition)?;
+            return self.apply_to(target, draft.action.unwrap_or(default), draft);
+        }
         if draft.action == Some(Action::Get)
             && let Some(id) = &draft.id
         {

@@ -1,8 +1,10 @@
 //! Applying a [`Draft`]: adding, editing and locking items.
 
 mod fields;
+mod many;
 
 use self::fields::Extras;
+pub use self::many::Applied;
 use super::access::Right;
 use super::accounts::is_active_admin;
 use super::audit::Verb;
@@ -236,7 +238,7 @@ impl Session<'_> {
             let Field::Rows(rows) = field else { continue };
             let kind = type_name(name)?;
             for row in rows {
-                self.apply(&kind, row, default, Some(parent))?;
+                self.apply_to_all(&kind, row, default, Some(parent), &mut |_| Ok(()))?;
             }
         }
         Ok(())

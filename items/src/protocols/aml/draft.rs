@@ -2,20 +2,22 @@
 
 use chunkvault_wire::commit::{DIGEST_ELEMENT, PRIVATE_ELEMENT};
 use chunkvault_wire::commit_aml::item_id;
+use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::xml::Element;
 use serde_json::Value;
 
+use super::conditions;
 use super::elements::{action_of, kind_of, nested_item, require_known_attributes};
-use crate::error::{Result, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, type_name};
+use super::query::{ADDRESS_ATTRIBUTES, DISPLAY_ATTRIBUTES, Query};
+use crate::error::{Result, bad_request, not_implemented};
+use crate::model::{Action, Draft, FILE, Field, capitalised, type_name};
 
 /// What clients put into a File for their own use: their paths, and a copy of its bytes. None of it is kept.
 const CLIENT_DATA: [&str; 3] = ["actual_filename", "checkedout_path", "actual_data"];
 
 /// Reads an Item, with the Items that are nested in it. One with no action only points at an existing item.
-pub fn read_draft(item: &Element) -> Result<Draft> {
-    require_known_attributes(item, &["action", "id", "select"])?;
+pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
     let kind = kind_of(item)?;
     let stated_action = action_of(item)?;
     let is_file = kind == FILE;
@@ -25,11 +27,25 @@ pub fn read_draft(item: &Element) -> Result<Draft> {
         action: Some(stated_action.unwrap_or(Action::Get)),
         ..Draft::default()
     };
+    if is_search(item, stated_action, draft.id.is_some()) {
+        draft.condition = Query::read(item, max_nesting)?.options.filter.map(Into::into);
+        return Ok(draft);
+    }
 
-    for child in item.children.iter().filter(|child| child.name != "id") {
-        // On these the children would be conditions, and skipping one would touch an item that it rules out.
-        if matches!(stated_action, Some(Action::Delete | Action::Get)) {
-            return not_implemented(&format!("the condition {} on a delete or a nested get", excerpt(&child.name)));
+    // An Item that a client has read may still say on which page it was.
+    require_known_attributes(item, &[&ADDRESS_ATTRIBUTES[..], &DISPLAY_ATTRIBUTES, &["page"]].concat())?;
+    draft.condition = read_condition(item, &draft, max_nesting)?.map(Into::into);
+    for child in &item.children {
+        if child.name == "id" {
+            require_known_attributes(child, &["is_null"])?;
+            continue;
+        }
+        // The children would be conditions, and skipping one would delete an item that it rules out.
+        if stated_action == Some(Action::Delete) {
+            return not_implemented(&format!(
+                "the condition {} on a delete, other than in where,",
+                excerpt(&child.name)
+            ));
         }
         if is_file && CLIENT_DATA.contains(&child.name.as_str()) {
             continue;
@@ -41,20 +57,44 @@ pub fn read_draft(item: &Element) -> Result<Draft> {
             "Relationships" => {
                 for row in &child.children {
                     let relationship = capitalised(&kind_of(row)?);
-                    draft = draft.with(&relationship, Field::Rows(vec![read_draft(row)?]));
+                    draft = draft.with(&relationship, Field::Rows(vec![read_draft(row, max_nesting)?]));
                 }
             }
-            name => draft = draft.with(name, read_field(child, nested_item(child)?)?),
+            name => draft = draft.with(name, read_field(child, max_nesting)?),
         }
     }
     draft.fields.shrink_to_fit();
     Ok(draft)
 }
 
-/// `nested` is the Item inside the property, if it has one.
-fn read_field(property: &Element, nested: Option<&Element>) -> Result<Field> {
-    if let Some(item) = nested {
-        return Ok(Field::Item(read_draft(item)?));
+/// Whether an Item's children are conditions by which an existing item is found.
+fn is_search(item: &Element, stated_action: Option<Action>, has_id: bool) -> bool {
+    let is_condition = |child: &Element| child.name != "id" || child.attribute("condition").is_some();
+    let has_conditions = item.children.iter().any(is_condition);
+    match stated_action {
+        Some(Action::Get) => has_conditions,
+        // With an id, it is an item that the client has read, and its children are what it had then.
+        None => has_conditions && !has_id,
+        Some(_) => false,
+    }
+}
+
+/// Returns which items a change means, if its `where` or `idlist` says so.
+fn read_condition(item: &Element, draft: &Draft, max_nesting: usize) -> Result<Option<Filter>> {
+    let mut conditions = conditions::in_attributes(item, max_nesting)?;
+    if conditions.is_empty() {
+        return Ok(None);
+    }
+    if draft.action == Some(Action::Add) {
+        return bad_request("an add makes a new item, and takes no where or idlist");
+    }
+    conditions.extend(draft.id.as_deref().map(conditions::has_id));
+    Ok(Some(Filter::joined(conditions, Filter::All)))
+}
+
+fn read_field(property: &Element, max_nesting: usize) -> Result<Field> {
+    if let Some(item) = nested_item(property)? {
+        return Ok(Field::Item(read_draft(item, max_nesting)?));
     }
     if property.attribute("is_null") == Some("1") || property.text.is_empty() {
         return Ok(Field::Value(Value::Null));
@@ -64,13 +104,4 @@ fn read_field(property: &Element, nested: Option<&Element>) -> Result<Field> {
         Some(target) => Field::Item(Draft::reference(Some(type_name(target)?), text)),
         None => Field::Value(text.into()),
     })
-}
-
-/// The model knows a relationship by its capital letter.
-fn capitalised(name: &str) -> String {
-    let mut letters = name.chars();
-    match letters.next() {
-        Some(first) => first.to_uppercase().chain(letters).collect(),
-        None => String::new(),
-    }
 }

@@ -3,11 +3,15 @@
 //! Each Item of a request becomes a statement of a `script`: a `query` for a get, and a `draft` for any other action.
 //! `render` writes the items of the reply.
 
+mod conditions;
 mod draft;
 mod elements;
 mod query;
 mod render;
 mod script;
+mod select;
+mod view;
+mod window;
 
 use bytes::Bytes;
 use chunkvault_base::cpu;
@@ -79,7 +83,7 @@ impl Items {
 
     async fn run_script(&self, who: &Authority, script: Script) -> Result<Reply> {
         let only_reads = script.only_reads();
-        let run = move |session: &Session<'_>| Ok(soap::result(&script.run(session)?));
+        let run = move |session: &Session<'_>| script.run(session);
         let envelope = if only_reads { self.read(who, run).await? } else { self.write(who, run).await? };
         Ok(success(envelope))
     }

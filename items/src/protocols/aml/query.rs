@@ -1,66 +1,92 @@
 //! From an Item with the action `get` to a [`Query`].
 
-use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Test};
+use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::odata::options::{Options, Order};
-use chunkvault_wire::text::{excerpt, parse_unsigned};
+use chunkvault_wire::text::excerpt;
 use chunkvault_wire::xml::Element;
 
-use super::elements::{kind_of, nested_item, require_known_attributes};
+use super::conditions::{self, ChildReader};
+use super::elements::{given, given_number, kind_of, require_known_attributes};
+use super::window::{self, Window};
 use crate::error::{Result, bad_request, not_implemented};
 use crate::model::is_relationship;
 
-const ATTRIBUTES: [&str; 7] = ["action", "id", "select", "orderBy", "expand", "related_expand", "maxRecords"];
-const LOGICAL_ELEMENTS: [&str; 3] = ["and", "or", "not"];
-/// More items than a reply has room for, so the reply's own limit is what refuses.
-const MAX_ITEMS: u64 = 100_000;
-const MAX_CONDITIONS: usize = 500;
-const MAX_SELECT_DEPTH: usize = 16;
+/// The attributes that say which items are meant.
+pub const ADDRESS_ATTRIBUTES: [&str; 4] = ["action", "id", "idlist", "where"];
+/// The attributes that say what to show of an item, after a get or after a change.
+pub const DISPLAY_ATTRIBUTES: [&str; 4] = ["select", "expand", "related_expand", "levels"];
+const OTHER_ATTRIBUTES: [&str; 5] = ["orderBy", "isCriteria", "queryType", "repeatProp", "repeatTimes"];
+
+/// The actions that only read, in lower case.
+const READING_ACTIONS: [&str; 3] = ["get", "getitemwithpropertyconditions", "getitemrepeatconfig"];
 
 /// Which items to find, and what to show of each.
 #[derive(Default, Clone)]
 pub struct Query {
     pub kind: String,
-    /// Only its filter, order, top and select are used.
+    /// Only its filter, order and select are used.
     pub options: Options,
+    pub window: Window,
     /// Whether item properties hold their whole items.
     pub expands: bool,
     /// Whether `related_id` holds only an id. Unlike other item properties, it holds its whole item by default.
     pub hides_related: bool,
+    /// To which depth all relationships are shown, whether or not they are named.
+    pub levels: u32,
+    /// For the query of a relationship that leads down a structure.
+    pub repeat: Option<Box<Repeat>>,
     /// What to show of the items behind these item properties. Of two entries for one name, the first counts.
     pub links: Vec<(String, Query)>,
     /// The relationships whose rows are shown.
     pub relationships: Vec<Query>,
 }
 
+/// Says that the item behind a row is shown with the same rows again.
+#[derive(Clone)]
+pub struct Repeat {
+    /// The row's item property that leads on.
+    pub property: String,
+    /// How many levels of rows are shown.
+    pub times: u32,
+}
+
+/// Whether an action only reads.
+pub fn is_reading(action: &str) -> bool {
+    READING_ACTIONS.iter().any(|reading| reading.eq_ignore_ascii_case(action))
+}
+
 impl Query {
-    /// Reads an Item with the action `get`, or one that is nested in such an Item.
-    pub fn read(item: &Element) -> Result<Self> {
-        require_known_attributes(item, &ATTRIBUTES)?;
-        if let Some(action) = item.attribute("action")
-            && action.trim() != "get"
-        {
+    /// Reads an Item whose action only reads, or one that is nested in such an Item.
+    pub fn read(item: &Element, max_nesting: usize) -> Result<Self> {
+        let known = [&ADDRESS_ATTRIBUTES[..], &DISPLAY_ATTRIBUTES, &OTHER_ATTRIBUTES, &window::ATTRIBUTES];
+        require_known_attributes(item, &known.concat())?;
+        let action = item.attribute("action").unwrap_or("get").trim();
+        if !is_reading(action) {
             return not_implemented(&format!("the action {} inside a get", excerpt(action)));
         }
-        if item.children.len() > MAX_CONDITIONS {
-            return bad_request(format!("a get holds at most {MAX_CONDITIONS} conditions"));
+        if let Some(kind) = given(item, "queryType")
+            && !matches!(kind, "Current" | "Latest")
+        {
+            return not_implemented(&format!("the queryType {}", excerpt(kind)));
         }
 
-        let mut query = Self::from_attributes(item)?;
-        let mut conditions = Vec::new();
-        if let Some(id) = item.attribute("id") {
-            conditions.push(equals("id", id.trim()));
+        let mut query = Self { kind: kind_of(item)?, window: Window::read(item)?, ..Self::default() };
+        query.read_display(item)?;
+        query.repeat = read_repeat(item)?;
+        if let Some(order) = given(item, "orderBy") {
+            query.options.order = Order::parse_list(order)?;
         }
-        for child in &item.children {
-            query.read_child(child, &mut conditions)?;
+
+        let mut conditions = conditions::in_attributes(item, max_nesting)?;
+        conditions.extend(item.attribute("id").map(conditions::has_id));
+        conditions.extend(ChildReader { query: &mut query, max_nesting }.conditions_in(item)?);
+        if !conditions.is_empty() {
+            query.options.filter = Some(Filter::joined(conditions, Filter::All));
         }
 
         // A request may hold thousands of queries, which are charged without spare room.
-        conditions.shrink_to_fit();
         query.links.shrink_to_fit();
         query.relationships.shrink_to_fit();
-        if !conditions.is_empty() {
-            query.options.filter = Some(Filter::All(conditions));
-        }
         Ok(query)
     }
 
@@ -79,114 +105,21 @@ impl Query {
         query
     }
 
-    /// Returns the most items that it may find.
-    pub fn limit(&self) -> u64 {
-        self.options.top.unwrap_or(MAX_ITEMS).min(MAX_ITEMS)
-    }
-
-    /// Applies a `select` attribute, such as `name,related_id(name,vault_url)`.
-    pub fn select(&mut self, list: &str) -> Result<()> {
-        let mut names = Vec::new();
-        let mut entry_start = 0;
-        let mut depth = 0usize;
-        for (at, character) in list.char_indices() {
-            match character {
-                '(' if depth == MAX_SELECT_DEPTH => return bad_request("select is nested too deep"),
-                '(' => depth += 1,
-                ')' => depth = depth.saturating_sub(1),
-                ',' if depth == 0 => {
-                    self.select_entry(&list[entry_start..at], &mut names)?;
-                    entry_start = at + 1;
-                }
-                _ => {}
-            }
-        }
-        if depth > 0 {
-            return bad_request("select lacks a `)`");
-        }
-        self.select_entry(&list[entry_start..], &mut names)?;
-
-        names.shrink_to_fit();
-        self.links.shrink_to_fit();
-        self.options.select = if names.is_empty() { None } else { Some(names) };
-        Ok(())
-    }
-
-    /// Applies one entry of a `select`: a name, which may be followed by a list in brackets.
-    fn select_entry(&mut self, entry: &str, names: &mut Vec<String>) -> Result<()> {
-        let entry = entry.trim();
-        let with_list = entry.strip_suffix(')').and_then(|entry| entry.split_once('('));
-        let (name, nested_list) = with_list.unwrap_or((entry, ""));
-        if !nested_list.is_empty() {
-            let mut linked = Self::default();
-            linked.select(nested_list)?;
-            self.links.push((name.trim().into(), linked));
-        }
-        if !name.is_empty() {
-            names.push(name.trim().into());
-        }
-        Ok(())
-    }
-
-    fn from_attributes(item: &Element) -> Result<Self> {
-        let given = |name| item.attribute(name).map(str::trim).filter(|value| !value.is_empty());
-        let mut query = Self {
-            kind: kind_of(item)?,
-            expands: given("expand") == Some("1"),
-            hides_related: given("related_expand") == Some("0"),
-            ..Self::default()
-        };
-        query.select(given("select").unwrap_or_default())?;
-        if let Some(order) = given("orderBy") {
-            query.options.order = Order::parse_list(order)?;
-        }
-        if let Some(most) = given("maxRecords")
-            && most != "-1"
-        {
-            let Some(most) = parse_unsigned(most) else { return bad_request("maxRecords must be a whole number") };
-            query.options.top = Some(most);
-        }
-        Ok(query)
-    }
-
-    /// Reads a child of the Item. A nested Item says both what to show, and what the outer item must lead to.
-    fn read_child(&mut self, child: &Element, conditions: &mut Vec<Filter>) -> Result<()> {
-        if child.name == "Relationships" {
-            require_known_attributes(child, &[])?;
-            for item in &child.children {
-                let rows = Self::read(item)?;
-                conditions.extend(rows.as_condition_on(&rows.kind));
-                self.relationships.push(rows);
-            }
-        } else if LOGICAL_ELEMENTS.iter().any(|name| child.name.eq_ignore_ascii_case(name)) {
-            return not_implemented(&format!("the element {}", excerpt(&child.name)));
-        } else if let Some(item) = nested_item(child)? {
-            require_known_attributes(child, &[])?;
-            let linked = Self::read(item)?;
-            conditions.extend(linked.as_condition_on(&child.name));
-            self.links.insert(0, (child.name.clone(), linked));
-        } else {
-            conditions.push(read_condition(child)?);
-        }
-        Ok(())
-    }
-
-    /// Returns the condition that a property or relationship leads to an item which meets this query's filter.
-    fn as_condition_on(&self, name: &str) -> Option<Filter> {
-        let filter = self.options.filter.clone()?;
-        Some(Filter::Through(name.into(), filter.into()))
+    /// Applies the [`DISPLAY_ATTRIBUTES`] of an Item.
+    pub fn read_display(&mut self, item: &Element) -> Result<()> {
+        self.expands = given(item, "expand") == Some("1");
+        self.hides_related = given(item, "related_expand") == Some("0");
+        self.levels = given_number(item, "levels")?.unwrap_or(0);
+        self.select(given(item, "select").unwrap_or_default())
     }
 }
 
-fn read_condition(property: &Element) -> Result<Filter> {
-    require_known_attributes(property, &["condition"])?;
-    match property.attribute("condition").unwrap_or("eq") {
-        "eq" => Ok(equals(&property.name, &property.text)),
-        "like" => Ok(Filter::Test(vec![property.name.clone()], Test::Like(property.text.clone()))),
-        other => not_implemented(&format!("the condition {}", excerpt(other))),
-    }
-}
-
-fn equals(name: &str, text: &str) -> Filter {
-    Filter::Test(vec![name.into()], Test::Compare(Comparison::Eq, Literal::Text(text.into())))
+fn read_repeat(item: &Element) -> Result<Option<Box<Repeat>>> {
+    let times = given_number(item, "repeatTimes")?;
+    let Some(property) = given(item, "repeatProp") else {
+        return if times.is_some() { bad_request("repeatTimes needs a repeatProp") } else { Ok(None) };
+    };
+    // Zero means as often as the structure allows.
+    let times = times.filter(|times| *times > 0).unwrap_or(u32::MAX);
+    Ok(Some(Box::new(Repeat { property: property.into(), times })))
 }

@@ -7,8 +7,10 @@ use serde_json::Value;
 
 use super::elements::spelt_with_spaces;
 use super::query::Query;
+use super::view::View;
+use super::window::Totals;
 use crate::error::Result;
-use crate::model::{Action, Draft, Item, Link, Scope, Session, Start, text_of};
+use crate::model::{Item, Link, Scope, Seq, Session, text_of};
 
 /// The text itself, and the two copies that are made on its way into an envelope.
 const COPIES_OF_THE_TEXT: usize = 3;
@@ -19,6 +21,23 @@ const RELATIONSHIP_OVERHEAD_BYTES: usize = 64;
 pub struct Writer<'a> {
     session: &'a Session<'a>,
     text: String,
+}
+
+/// A part of an Item that is still to be written. A structure can be as deep as anyone likes, so the writer works
+/// through a list of these and does not recurse.
+enum Piece<'q> {
+    Text(String),
+    Item(Seq, View<'q>, Option<Totals>),
+    /// The end of an item, after which it no longer stands above what follows.
+    Leave(Seq),
+}
+
+/// The pieces of one Item, in their order.
+struct Outline<'a, 'q> {
+    session: &'a Session<'a>,
+    item: &'a Item,
+    view: View<'q>,
+    pieces: Vec<Piece<'q>>,
 }
 
 impl<'a> Writer<'a> {
@@ -33,44 +52,81 @@ impl<'a> Writer<'a> {
     }
 
     /// Writes an item, with the properties and relationships that the query shows.
-    pub fn write_item(&mut self, item: &Item, query: &Query) -> Result<()> {
-        self.session.count_item_in_reply(item)?;
-        let kind = type_attribute(&item.kind);
-        let id = &item.id;
-        let keyed_name = escape(&item.keyed_name());
-        self.append(&format!(r#"<Item {kind} id="{id}"><id keyed_name="{keyed_name}" {kind}>{id}</id>"#))?;
-        self.write_properties(item, query)?;
-        self.write_relationships(item, query)?;
-        self.text.push_str("</Item>");
-        Ok(())
-    }
-
-    /// Writes only the type and the id of an item that a change has deleted or hidden.
-    pub fn write_unshown(&mut self, kind: &str, draft: &Draft) -> Result<()> {
-        let kind = type_attribute(kind);
-        let id = escape(draft.id.as_deref().unwrap_or_default());
-        let action = if draft.action == Some(Action::Delete) { r#" action="delete""# } else { "" };
-        self.append(&format!(r#"<Item {kind} id="{id}"{action}/>"#))
-    }
-
-    fn write_properties(&mut self, item: &Item, query: &Query) -> Result<()> {
-        let mut selection = query.options.select.clone().unwrap_or_else(|| vec!["*".into()]);
-        selection.extend(query.links.iter().map(|(name, _)| name.clone()));
-        let mut written = HashSet::from(["id".to_string()]);
-        for name in self.session.selected_names(item, &selection)? {
-            if written.insert(name.clone()) {
-                self.write_property(item, &name, query)?;
+    pub fn write_item(&mut self, item: &Item, query: &Query, totals: Option<Totals>) -> Result<()> {
+        let mut above = HashSet::new();
+        let mut pending = self.outline(item, View::of(query), totals, &mut above)?;
+        while let Some(piece) = pending.pop() {
+            match piece {
+                Piece::Text(text) => self.text.push_str(&text),
+                Piece::Leave(seq) => _ = above.remove(&seq),
+                Piece::Item(seq, view, totals) => {
+                    let nested = self.session.load(seq)?;
+                    pending.extend(self.outline(&nested, view, totals, &mut above)?);
+                }
             }
         }
         Ok(())
     }
 
-    fn write_property(&mut self, item: &Item, name: &str, query: &Query) -> Result<()> {
+    /// Writes an Item that has only its type and these attributes, which must be escaped already.
+    pub fn write_bare(&mut self, kind: &str, attributes: &str) -> Result<()> {
+        let text = format!("<Item {}{attributes}/>", type_attribute(kind));
+        self.session.reserve(COPIES_OF_THE_TEXT * text.len())?;
+        self.text.push_str(&text);
+        Ok(())
+    }
+
+    /// Returns the pieces of an Item, the last one first. `above` has the items that it stands inside.
+    fn outline<'q>(
+        &self,
+        item: &Item,
+        view: View<'q>,
+        totals: Option<Totals>,
+        above: &mut HashSet<Seq>,
+    ) -> Result<Vec<Piece<'q>>> {
+        self.session.count_item_in_reply(item)?;
+        let closes_a_ring = !above.insert(item.seq);
+        let mut outline = Outline { session: self.session, item, view, pieces: Vec::new() };
+
+        let kind = type_attribute(&item.kind);
+        let id = &item.id;
+        let totals = totals.map(Totals::as_attributes).unwrap_or_default();
+        let keyed_name = escape(&item.keyed_name());
+        outline.append(&format!(r#"<Item {kind} id="{id}"{totals}><id keyed_name="{keyed_name}" {kind}>{id}</id>"#))?;
+        outline.add_properties()?;
+        outline.add_relationships(closes_a_ring)?;
+        outline.append("</Item>")?;
+
+        let mut pieces = outline.pieces;
+        if !closes_a_ring {
+            pieces.push(Piece::Leave(item.seq));
+        }
+        pieces.reverse();
+        Ok(pieces)
+    }
+}
+
+impl<'q> Outline<'_, 'q> {
+    fn add_properties(&mut self) -> Result<()> {
+        let query = self.view.query;
+        let mut selection = query.options.select.clone().unwrap_or_else(|| vec!["*".into()]);
+        selection.extend(query.links.iter().map(|(name, _)| name.clone()));
+        selection.extend(self.view.repeated_property().map(str::to_string));
+        let mut written = HashSet::from(["id".to_string()]);
+        for name in self.session.selected_names(self.item, &selection)? {
+            if written.insert(name.clone()) {
+                self.add_property(&name)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_property(&mut self, name: &str) -> Result<()> {
         let tag = tag_for(name);
-        if let Some(text) = self.session.shown_value(item, name).and_then(plain_text) {
+        if let Some(text) = self.session.shown_value(self.item, name).and_then(plain_text) {
             return self.append(&format!("<{tag}>{}</{tag}>", escape(&text)));
         }
-        let target = match self.session.link(item, name)? {
+        let target = match self.session.link(self.item, name)? {
             Link::To(target) => target,
             Link::Unset => return self.append(&format!(r#"<{tag} is_null="1"/>"#)),
             // An empty property that is not null is how AML says that it is hidden.
@@ -80,38 +136,60 @@ impl<'a> Writer<'a> {
         let keyed_name = escape(&target.keyed_name());
         self.session.count_in_reply(keyed_name.len())?;
         self.append(&format!(r#"<{tag} keyed_name="{keyed_name}" {}>"#, type_attribute(&target.kind)))?;
-        let expands = if name == "related_id" { !query.hides_related } else { query.expands };
-        match query.links.iter().find(|(linked, _)| linked == name) {
-            Some((_, nested)) => self.write_item(&target, nested)?,
-            // One level only, since links can form a ring.
-            None if expands => self.write_item(&target, &Query { hides_related: true, ..Query::default() })?,
+        match self.view.behind(name, self.item.source.is_some()) {
+            Some(view) => self.add_item(target.seq, view, None)?,
             None => self.append(&target.id)?,
         }
         self.append(&format!("</{tag}>"))
     }
 
-    fn write_relationships(&mut self, item: &Item, query: &Query) -> Result<()> {
-        let mut has_rows = false;
-        for rows in &query.relationships {
-            self.session.count_in_reply(RELATIONSHIP_OVERHEAD_BYTES)?;
-            let scope = Scope { kind: rows.kind.clone(), source: Some(item.seq) };
-            for seq in self.session.select(&scope, &rows.options, Start::Offset(0), rows.limit())? {
-                if !has_rows {
-                    self.text.push_str("<Relationships>");
-                    has_rows = true;
+    fn add_relationships(&mut self, closes_a_ring: bool) -> Result<()> {
+        let named = self.view.named_rows(closes_a_ring);
+        let mut wanted: Vec<_> = named.iter().map(|rows| (rows.query.kind.clone(), *rows)).collect();
+        if self.view.levels > 0 && !closes_a_ring {
+            for kind in self.session.relationship_names(self.item)? {
+                if !named.iter().any(|rows| rows.query.kind.eq_ignore_ascii_case(&kind)) {
+                    wanted.push((kind, self.view.other_rows()));
                 }
-                self.write_item(&self.session.load(seq)?, rows)?;
+            }
+        }
+
+        let mut has_rows = false;
+        for (kind, rows) in wanted {
+            self.session.count_in_reply(RELATIONSHIP_OVERHEAD_BYTES)?;
+            let scope = Scope { kind, source: Some(self.item.seq) };
+            let found = rows.query.window.find(self.session, &scope, &rows.query.options)?;
+            let bare_count = found.totals.filter(|_| rows.query.window.only_counts());
+            if !has_rows && (bare_count.is_some() || !found.seqs.is_empty()) {
+                self.append("<Relationships>")?;
+                has_rows = true;
+            }
+            if let Some(totals) = bare_count {
+                self.append(&format!("<Item {}{}/>", type_attribute(&scope.kind), totals.as_attributes()))?;
+            }
+            for seq in found.seqs {
+                self.add_item(seq, rows, found.totals)?;
             }
         }
         if has_rows {
-            self.text.push_str("</Relationships>");
+            self.append("</Relationships>")?;
         }
+        Ok(())
+    }
+
+    fn add_item(&mut self, seq: Seq, view: View<'q>, totals: Option<Totals>) -> Result<()> {
+        // A list may have twice the room that it needs.
+        self.session.reserve(2 * size_of::<Piece<'_>>())?;
+        self.pieces.push(Piece::Item(seq, view, totals));
         Ok(())
     }
 
     fn append(&mut self, text: &str) -> Result<()> {
         self.session.reserve(COPIES_OF_THE_TEXT * text.len())?;
-        self.text.push_str(text);
+        match self.pieces.last_mut() {
+            Some(Piece::Text(earlier)) => earlier.push_str(text),
+            _ => self.pieces.push(Piece::Text(text.into())),
+        }
         Ok(())
     }
 }

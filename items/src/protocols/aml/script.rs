@@ -6,16 +6,19 @@ use chunkvault_wire::xml::Element;
 use chunkvault_wire::{soap, weight, xml};
 
 use super::draft::read_draft;
-use super::elements::{action_of, kind_of, spelt_with_spaces};
-use super::query::Query;
+use super::elements::{given_flag, kind_of, spelt_with_spaces};
+use super::query::{Query, is_reading};
 use super::render::Writer;
+use super::window::Totals;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Action, Draft, Scope, Session, Start};
+use crate::model::{Action, Applied, Draft, Scope, Session};
 
 /// The memory of the draft that an Item becomes, and of the query that shows it.
-const ITEM_BYTES: usize = 1100;
+const ITEM_BYTES: usize = 1200;
 /// The memory of the field or the condition that any other element becomes.
 const PROPERTY_BYTES: usize = 220;
+/// The memory that each byte of a `where` or of a list may become, when its conditions or values are very short.
+const BYTES_PER_PARSED_BYTE: usize = 60;
 
 /// The statements of one request, with the charge for their memory. It has at least one.
 pub struct Script {
@@ -26,8 +29,16 @@ pub struct Script {
 /// One top-level Item.
 enum Statement {
     Get(Query),
-    /// Any other action, with the form in which to show the changed item.
-    Change(Draft, Query),
+    Change(Change),
+}
+
+/// An Item with an action that does more than read.
+struct Change {
+    draft: Draft,
+    /// The form in which to show a changed item.
+    shown: Query,
+    /// False after `doGetItem="0"`.
+    wants_item: bool,
 }
 
 impl Script {
@@ -35,22 +46,22 @@ impl Script {
     pub fn parse(body: &[u8], max_nesting: usize, memory: &Budget) -> Result<Self> {
         let tree_charge = memory.charge(weight::of_xml(body))?;
         let root = xml::parse(body, max_nesting)?.root;
-        Self::from_tree(root, tree_charge, memory)
+        Self::from_tree(root, tree_charge, max_nesting, memory)
     }
 
     /// Reads a commit from the vault in this process.
     pub fn from_commit(commit: &MeasuredAml, max_nesting: usize, memory: &Budget) -> Result<Self> {
         let tree_charge = memory.charge(commit.weight_of_tree())?;
-        Self::from_tree(commit.tree(max_nesting)?, tree_charge, memory)
+        Self::from_tree(commit.tree(max_nesting)?, tree_charge, max_nesting, memory)
     }
 
     /// Frees each Item once it is a statement, so that the request is never in memory twice.
-    fn from_tree(root: Element, mut tree_charge: Charge, memory: &Budget) -> Result<Self> {
+    fn from_tree(root: Element, mut tree_charge: Charge, max_nesting: usize, memory: &Budget) -> Result<Self> {
         let mut charge = memory.empty();
         let mut statements = Vec::new();
         for item in soap::into_items(root) {
             charge.grow(weight_of_statement(&item))?;
-            statements.push(Statement::read(&item)?);
+            statements.push(Statement::read(&item, max_nesting)?);
             tree_charge.set(tree_charge.bytes().saturating_sub(weight::of_element(&item)));
         }
         if statements.is_empty() {
@@ -64,53 +75,68 @@ impl Script {
         self.statements.iter().all(|statement| matches!(statement, Statement::Get(_)))
     }
 
-    /// Runs the statements, and returns the Items of the result.
+    /// Runs the statements, and returns the envelope of the reply.
     pub fn run(&self, session: &Session<'_>) -> Result<String> {
         let mut writer = Writer::new(session);
+        let mut events = String::new();
         for statement in &self.statements {
             match statement {
-                Statement::Get(query) => self.run_get(session, query, &mut writer)?,
-                Statement::Change(draft, shown) => run_change(session, draft, shown, &mut writer)?,
+                Statement::Get(query) => events = self.run_get(session, query, &mut writer)?,
+                Statement::Change(change) => change.run(session, &mut writer)?,
             }
         }
-        Ok(writer.into_text())
+        Ok(soap::result_and_message(&writer.into_text(), &events))
     }
 
-    fn run_get(&self, session: &Session<'_>, query: &Query, writer: &mut Writer<'_>) -> Result<()> {
+    /// Writes the items that a query finds, and returns the events that tell their number.
+    fn run_get(&self, session: &Session<'_>, query: &Query, writer: &mut Writer<'_>) -> Result<String> {
         let scope = Scope { kind: query.kind.clone(), source: None };
-        let seqs = session.select(&scope, &query.options, Start::Offset(0), query.limit())?;
-        if seqs.is_empty() && self.statements.len() == 1 {
+        let found = query.window.find(session, &scope, &query.options)?;
+        let is_alone = self.statements.len() == 1;
+        if let Some(totals) = found.totals.filter(|_| query.window.only_counts()) {
+            writer.write_bare(&query.kind, &totals.as_attributes())?;
+        } else if found.seqs.is_empty() && is_alone {
             return Err(ItemError::NotFound(format!("No items of type {} found.", spelt_with_spaces(&query.kind))));
         }
-        for seq in seqs {
-            writer.write_item(&session.load(seq)?, query)?;
+        for seq in found.seqs {
+            writer.write_item(&session.load(seq)?, query, found.totals)?;
         }
-        Ok(())
+        Ok(found.totals.filter(|_| is_alone).map(Totals::as_events).unwrap_or_default())
     }
 }
 
-fn run_change(session: &Session<'_>, draft: &Draft, shown: &Query, writer: &mut Writer<'_>) -> Result<()> {
-    // An edit may have hidden the item from the one who made it.
-    if let Some(item) = session.apply(&shown.kind, draft, Action::Add, None)?
-        && (draft.action == Some(Action::Add) || session.readable(item.seq)?.is_some())
-    {
-        return writer.write_item(&item, shown);
+impl Change {
+    fn read(item: &Element, max_nesting: usize) -> Result<Self> {
+        let draft = read_draft(item, max_nesting)?;
+        let mut shown = Query::from_shape(&kind_of(item)?, &draft.shape());
+        shown.read_display(item)?;
+        Ok(Self { draft, shown, wants_item: given_flag(item, "doGetItem")? != Some(false) })
     }
-    writer.write_unshown(&shown.kind, draft)
+
+    fn run(&self, session: &Session<'_>, writer: &mut Writer<'_>) -> Result<()> {
+        let kind = &self.shown.kind;
+        // Upload clients put `doGetItem="0"` on their Files, and still read the reply to their commit.
+        let is_shown = self.wants_item || session.who.endorsement.is_some();
+        let mut report = |applied: Applied<'_>| match applied {
+            _ if !is_shown => Ok(()),
+            Applied::Kept(item) if self.draft.action == Some(Action::Add) || session.readable(item.seq)?.is_some() => {
+                writer.write_item(item, &self.shown, None)
+            }
+            // An edit may have hidden the item from the one who made it.
+            Applied::Kept(item) => writer.write_bare(kind, &format!(r#" id="{}""#, item.id)),
+            Applied::Deleted(id) => writer.write_bare(kind, &format!(r#" id="{}" action="delete""#, xml::escape(id))),
+        };
+        session.apply_to_all(kind, &self.draft, Action::Add, None, &mut report)
+    }
 }
 
 impl Statement {
-    fn read(item: &Element) -> Result<Self> {
-        let kind = kind_of(item)?;
-        match action_of(item)? {
+    fn read(item: &Element, max_nesting: usize) -> Result<Self> {
+        kind_of(item)?;
+        match item.attribute("action").map(str::trim) {
             None => bad_request("an Item needs an action attribute"),
-            Some(Action::Get) => Ok(Self::Get(Query::read(item)?)),
-            Some(_) => {
-                let draft = read_draft(item)?;
-                let mut shown = Query::from_shape(&kind, &draft.shape());
-                shown.select(item.attribute("select").unwrap_or_default())?;
-                Ok(Self::Change(draft, shown))
-            }
+            Some(action) if is_reading(action) => Ok(Self::Get(Query::read(item, max_nesting)?)),
+            Some(_) => Ok(Self::Change(Change::read(item, max_nesting)?)),
         }
     }
 }
@@ -121,5 +147,13 @@ fn weight_of_statement(element: &Element) -> usize {
     let text = 2 * (element.name.len() + element.text.len());
     let attributes: usize = element.attributes.iter().map(|(_, value)| weight::of_names(value)).sum();
     let children: usize = element.children.iter().map(weight_of_statement).sum();
-    own + text + attributes + children
+    own + text + attributes + weight_of_conditions(element) + children
+}
+
+/// Returns the bytes of memory that an element's `where`, or its list of values, takes once it is parsed.
+fn weight_of_conditions(element: &Element) -> usize {
+    let where_bytes = element.attribute("where").map_or(0, str::len);
+    let is_condition = element.attribute("condition").is_some();
+    let listed_values = if is_condition { element.text.matches(',').count() } else { 0 };
+    BYTES_PER_PARSED_BYTE * (where_bytes + 2 * listed_values)
 }

@@ -1,8 +1,9 @@
 //! The `$filter` option, such as `name eq 'bolt' and cost gt 5`, as a typed tree.
 
 mod parser;
-mod scanner;
+mod pattern;
 mod tree;
 
 pub use self::parser::parse;
-pub use self::tree::{Comparison, Filter, Literal, Test};
+pub use self::pattern::Pattern;
+pub use self::tree::{Comparison, Filter, Literal, MAX_CONDITIONS, Subquery, Test};

@@ -4,18 +4,19 @@
 //! disjunction = conjunction { "or" conjunction }
 //! conjunction = condition { "and" condition }
 //! condition   = "not" condition | "(" disjunction ")" | call | comparison
-//! call        = function "(" path "," string ")" [ ( "eq" | "ne" ) ( "true" | "false" ) ]
+//! call        = function "(" arguments ")" [ ( "eq" | "ne" ) ( "true" | "false" ) ]
+//! subquery    = "$root" "/" name [ "(" option { ";" option } ")" ]
 //! comparison  = operand ( "eq" | "ne" | "gt" | "ge" | "lt" | "le" ) operand
 //! operand     = literal | path
 //! path        = name { "/" name }
 //! ```
 
-use super::scanner::Scanner;
-use super::tree::{Comparison, Filter, Literal, Test};
+use super::tree::{Comparison, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
+use crate::scanner::Scanner;
+use crate::text::split_date;
 use crate::{Result, WireError, too_complex, too_deep};
 
-// These two keep the SQL that a filter becomes within SQLite's limits.
-const MAX_CONDITIONS: usize = 500;
+/// Keeps the SQL that a filter becomes within SQLite's limits.
 const MAX_PATH_NAMES: usize = 16;
 
 const OPERATORS: [(&str, Comparison); 6] = [
@@ -29,7 +30,7 @@ const OPERATORS: [(&str, Comparison); 6] = [
 
 /// Parses the value of `$filter`. Each `not` and each pair of parentheses counts as a level of nesting.
 pub fn parse(text: &str, max_nesting: usize) -> Result<Filter> {
-    let mut parser = Parser { scanner: Scanner::new(text), max_nesting, conditions_seen: 0 };
+    let mut parser = Parser { scanner: Scanner::new("$filter", text), max_nesting, conditions_seen: 0 };
     let filter = parser.disjunction(0)?;
     if !parser.scanner.is_at_end() {
         return parser.scanner.expected("`and`, `or` or the end");
@@ -55,7 +56,7 @@ impl Parser<'_> {
         while self.scanner.accept_keyword("or") {
             alternatives.push(self.conjunction(depth)?);
         }
-        Ok(join(alternatives, Filter::Any))
+        Ok(Filter::joined(alternatives, Filter::Any))
     }
 
     fn conjunction(&mut self, depth: usize) -> Result<Filter> {
@@ -63,7 +64,7 @@ impl Parser<'_> {
         while self.scanner.accept_keyword("and") {
             conditions.push(self.condition(depth)?);
         }
-        Ok(join(conditions, Filter::All))
+        Ok(Filter::joined(conditions, Filter::All))
     }
 
     fn condition(&mut self, depth: usize) -> Result<Filter> {
@@ -71,8 +72,7 @@ impl Parser<'_> {
             return too_deep("$filter", self.max_nesting);
         }
         if self.scanner.accept_keyword("not") {
-            let negated = self.condition(depth + 1)?;
-            return Ok(Filter::Not(Box::new(negated)));
+            return Ok(self.condition(depth + 1)?.negated());
         }
         if self.scanner.accept_symbol('(') {
             let inner = self.disjunction(depth + 1)?;
@@ -87,32 +87,68 @@ impl Parser<'_> {
 
         let mut ahead = self.scanner;
         ahead.word();
-        if ahead.touches('(') { self.call() } else { self.comparison() }
+        if ahead.touches('(') { self.call(depth) } else { self.comparison() }
     }
 
-    fn call(&mut self) -> Result<Filter> {
+    fn call(&mut self, depth: usize) -> Result<Filter> {
         let start = self.scanner;
         let name = self.scanner.word();
-        let make_test = match name.to_ascii_lowercase().as_str() {
-            "contains" => Test::Contains,
-            "startswith" => Test::StartsWith,
-            "endswith" => Test::EndsWith,
-            "is_defined" | "is_classified_by" | "in" => {
-                return Err(WireError::Unsupported(format!("the function {name} (extended classes) is not supported")));
-            }
-            _ => return start.expected("contains, startswith or endswith"),
-        };
-
         self.scanner.require_symbol('(')?;
-        let path = self.path()?;
-        self.scanner.require_symbol(',')?;
-        let Some(text) = self.scanner.accept_string()? else {
-            return self.scanner.expected("a quoted string");
+        let call = match name.to_ascii_lowercase().as_str() {
+            "contains" => self.text_arguments(Test::Contains)?,
+            "startswith" => self.text_arguments(Test::StartsWith)?,
+            "endswith" => self.text_arguments(Test::EndsWith)?,
+            "in" => self.in_arguments(depth)?,
+            "is_defined" | "is_classified_by" => {
+                return Err(WireError::Unsupported(format!("the function {name} is not supported")));
+            }
+            _ => return start.expected("contains, startswith, endswith or in"),
         };
         self.scanner.require_symbol(')')?;
+        if self.wanted_result_of_call()? { Ok(call) } else { Ok(call.negated()) }
+    }
 
-        let call = Filter::Test(path, make_test(text));
-        if self.wanted_result_of_call()? { Ok(call) } else { Ok(Filter::Not(Box::new(call))) }
+    /// Reads `path, 'text'`.
+    fn text_arguments(&mut self, make_test: fn(String) -> Test) -> Result<Filter> {
+        let path = self.path()?;
+        self.scanner.require_symbol(',')?;
+        Ok(Filter::Test(path, make_test(self.scanner.require_string()?)))
+    }
+
+    /// Reads `path, subquery, 'property'`.
+    fn in_arguments(&mut self, depth: usize) -> Result<Filter> {
+        let path = self.path()?;
+        self.scanner.require_symbol(',')?;
+        self.scanner.require_keyword("$root")?;
+        self.scanner.require_symbol('/')?;
+        let kind = self.scanner.property_name()?.text.to_string();
+        let filter = if self.scanner.accept_symbol('(') { self.subquery_options(depth)? } else { None };
+        self.scanner.require_symbol(',')?;
+        let property = self.scanner.require_string()?;
+        Ok(Filter::Test(path, Test::Among(Subquery { kind, filter, property }.into())))
+    }
+
+    /// Reads up to the `)` of a subquery's options, and returns its filter. Its `$select` changes no answer.
+    fn subquery_options(&mut self, depth: usize) -> Result<Option<Filter>> {
+        let mut filter = None;
+        while !self.scanner.accept_symbol(')') {
+            if filter.is_none() && self.scanner.accept_keyword("$filter") {
+                self.scanner.require_symbol('=')?;
+                filter = Some(self.disjunction(depth + 1)?);
+            } else if self.scanner.accept_keyword("$select") {
+                self.scanner.require_symbol('=')?;
+                self.scanner.property_name()?;
+                while self.scanner.accept_symbol(',') {
+                    self.scanner.property_name()?;
+                }
+            } else {
+                return self.scanner.expected("$select or one $filter");
+            }
+            if !self.scanner.is_at(')') {
+                self.scanner.require_symbol(';')?;
+            }
+        }
+        Ok(filter)
     }
 
     /// Reads what may follow a call, such as `eq false`, and returns the result that the call must have.
@@ -174,7 +210,7 @@ impl Parser<'_> {
             "false" => Literal::Bool(false),
             // Dates are stored as text in UTC, which sorts as they do.
             word if is_date_in_utc(word) => Literal::Text(word.trim_end_matches('Z').into()),
-            word if starts_like_a_number(word) => match parse_number(word) {
+            word if starts_like_a_number(word) => match Literal::number(word) {
                 Some(number) => number,
                 None => return start.expected("a number, or a date in UTC"),
             },
@@ -202,31 +238,11 @@ impl Parser<'_> {
     }
 }
 
-/// Joins filters with [`Filter::Any`] or [`Filter::All`]. A single one stands for itself.
-fn join(mut filters: Vec<Filter>, joined: fn(Vec<Filter>) -> Filter) -> Filter {
-    if filters.len() == 1 { filters.remove(0) } else { joined(filters) }
-}
-
 /// Tells whether the word starts with a date such as `2024-01-31`, and has no offset from UTC after that.
 fn is_date_in_utc(word: &str) -> bool {
-    let Some((date, time)) = word.split_at_checked("YYYY-MM-DD".len()) else {
-        return false;
-    };
-    let is_date = date.bytes().enumerate().all(|(index, byte)| match index {
-        4 | 7 => byte == b'-',
-        _ => byte.is_ascii_digit(),
-    });
-    is_date && !time.contains(['+', '-'])
+    split_date(word).is_some_and(|(_, time)| !time.contains(['+', '-']))
 }
 
 fn starts_like_a_number(word: &str) -> bool {
     word.starts_with(|character: char| character.is_ascii_digit() || matches!(character, '-' | '+'))
-}
-
-fn parse_number(word: &str) -> Option<Literal> {
-    if let Ok(integer) = word.parse() {
-        return Some(Literal::Integer(integer));
-    }
-    let decimal: f64 = word.parse().ok()?;
-    decimal.is_finite().then_some(Literal::Decimal(decimal))
 }

@@ -2,6 +2,11 @@
 
 use std::sync::Arc;
 
+use super::pattern::Pattern;
+
+/// The most conditions in one filter. This keeps the SQL that it becomes within SQLite's limits.
+pub const MAX_CONDITIONS: usize = 500;
+
 /// A condition that an item meets or does not meet.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Filter {
@@ -16,6 +21,28 @@ pub enum Filter {
     Through(String, Arc<Filter>),
 }
 
+impl Filter {
+    /// Makes the condition that one of the item's own properties passes a test.
+    pub fn on(name: &str, test: Test) -> Self {
+        Self::Test(vec![name.into()], test)
+    }
+
+    /// Returns the condition that this one does not hold.
+    pub fn negated(self) -> Self {
+        Self::Not(Box::new(self))
+    }
+
+    /// Joins filters with [`Self::Any`] or [`Self::All`]. A single one stands for itself.
+    pub fn joined(mut filters: Vec<Self>, join: fn(Vec<Self>) -> Self) -> Self {
+        if filters.len() == 1 {
+            return filters.remove(0);
+        }
+        // A request may hold thousands of filters, which are charged without spare room.
+        filters.shrink_to_fit();
+        join(filters)
+    }
+}
+
 /// What is asked of the value of one property.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Test {
@@ -24,8 +51,30 @@ pub enum Test {
     Contains(String),
     StartsWith(String),
     EndsWith(String),
-    /// Matches AML's pattern, in which `%` and `*` stand for any text. `$filter` has no way to write it.
-    Like(String),
+    /// Equals one of the texts, whatever the case of its letters, or is the number that one of them spells.
+    /// This is AML's equality, where every value is written as text.
+    OneOf(Vec<String>),
+    /// Compares the property with a text, whatever the case of their letters. `$filter` has no way to write it.
+    CompareAnyCase(Comparison, String),
+    /// Fits a pattern. `$filter` has no way to write it.
+    Like(Pattern),
+    /// Is among the values that another query finds.
+    Among(Arc<Subquery>),
+}
+
+impl Test {
+    /// Holds for a property that has no value.
+    pub const IS_NULL: Self = Self::Compare(Comparison::Eq, Literal::Null);
+    /// Holds for a property that has a value.
+    pub const IS_NOT_NULL: Self = Self::Compare(Comparison::Ne, Literal::Null);
+}
+
+/// The values of one property, on the items of one type that meet a filter.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Subquery {
+    pub kind: String,
+    pub filter: Option<Filter>,
+    pub property: String,
 }
 
 /// An operator that compares two values, named as in OData.
@@ -60,4 +109,15 @@ pub enum Literal {
     Integer(i64),
     Decimal(f64),
     Text(String),
+}
+
+impl Literal {
+    /// Returns the number that a text spells, if it spells one.
+    pub fn number(text: &str) -> Option<Self> {
+        if let Ok(integer) = text.parse() {
+            return Some(Self::Integer(integer));
+        }
+        let decimal: f64 = text.parse().ok()?;
+        decimal.is_finite().then_some(Self::Decimal(decimal))
+    }
 }

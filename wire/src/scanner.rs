@@ -1,51 +1,58 @@
-//! Reads the text of a filter as symbols, words and quoted strings.
+//! Reads the text of a condition, in OData or in SQL, as symbols, words and quoted strings.
 
 use crate::{Result, malformed};
 
 /// What a word may hold besides letters and digits. With these, a number or a date is one word too.
 const WORD_PUNCTUATION: &str = "_-+.:$";
 
-/// A position in the text of a filter. The parser copies it to look ahead, or to report an error at an earlier place.
+/// A position in the text of a condition. The parser copies it to look ahead, or to report an error at an earlier place.
 ///
 /// Each `accept_` method passes over white space and its token if that comes next, and otherwise stays where it is.
 #[derive(Clone, Copy)]
-pub(super) struct Scanner<'a> {
+pub(crate) struct Scanner<'a> {
+    /// What errors call the text, such as `$filter`.
+    label: &'static str,
     text: &'a str,
     /// The end of `text` that has not been read yet.
     rest: &'a str,
 }
 
 /// The name of a property, and the place to which an error about it points.
-pub(super) struct Name<'a> {
-    pub(super) text: &'a str,
-    pub(super) start: Scanner<'a>,
+pub(crate) struct Name<'a> {
+    pub(crate) text: &'a str,
+    pub(crate) start: Scanner<'a>,
 }
 
 impl<'a> Scanner<'a> {
     /// Starts at the beginning of the text.
-    pub(super) fn new(text: &'a str) -> Self {
-        Self { text, rest: text }
+    pub(crate) fn new(label: &'static str, text: &'a str) -> Self {
+        Self { label, text, rest: text }
     }
 
     /// Tells whether only white space is left.
-    pub(super) fn is_at_end(&self) -> bool {
+    pub(crate) fn is_at_end(&self) -> bool {
         self.rest.trim().is_empty()
     }
 
     /// Tells whether the symbol comes next, with no white space before it.
-    pub(super) fn touches(&self, symbol: char) -> bool {
+    pub(crate) fn touches(&self, symbol: char) -> bool {
         self.rest.starts_with(symbol)
     }
 
+    /// Tells whether the symbol comes next, after any white space.
+    pub(crate) fn is_at(&self, symbol: char) -> bool {
+        self.rest.trim_start().starts_with(symbol)
+    }
+
     /// Fails with a message that says what should have come next, and at which character.
-    pub(super) fn expected<T>(&self, what: &str) -> Result<T> {
+    pub(crate) fn expected<T>(&self, what: &str) -> Result<T> {
         let offset = self.text.len() - self.rest.trim_start().len();
         let position = self.text[..offset].chars().count() + 1;
-        malformed(format!("$filter: expected {what} at position {position}"))
+        malformed(format!("{}: expected {what} at position {position}", self.label))
     }
 
     /// Passes over the symbol if it comes next, and tells whether it did.
-    pub(super) fn accept_symbol(&mut self, symbol: char) -> bool {
+    pub(crate) fn accept_symbol(&mut self, symbol: char) -> bool {
         let Some(rest) = self.rest.trim_start().strip_prefix(symbol) else {
             return false;
         };
@@ -54,12 +61,12 @@ impl<'a> Scanner<'a> {
     }
 
     /// Passes over the symbol, and fails if something else comes next.
-    pub(super) fn require_symbol(&mut self, symbol: char) -> Result<()> {
+    pub(crate) fn require_symbol(&mut self, symbol: char) -> Result<()> {
         if self.accept_symbol(symbol) { Ok(()) } else { self.expected(&format!("`{symbol}`")) }
     }
 
     /// Reads the next word. It is empty if a symbol or the end comes next.
-    pub(super) fn word(&mut self) -> &'a str {
+    pub(crate) fn word(&mut self) -> &'a str {
         let ends_word = |character: char| !character.is_alphanumeric() && !WORD_PUNCTUATION.contains(character);
         let text = self.rest.trim_start();
         let (word, rest) = text.split_at(text.find(ends_word).unwrap_or(text.len()));
@@ -68,7 +75,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Passes over the keyword if it comes next, whatever its case, and tells whether it did.
-    pub(super) fn accept_keyword(&mut self, keyword: &str) -> bool {
+    pub(crate) fn accept_keyword(&mut self, keyword: &str) -> bool {
         let mut ahead = *self;
         if !ahead.word().eq_ignore_ascii_case(keyword) {
             return false;
@@ -77,8 +84,21 @@ impl<'a> Scanner<'a> {
         true
     }
 
+    /// Passes over the keyword, and fails if something else comes next.
+    pub(crate) fn require_keyword(&mut self, keyword: &str) -> Result<()> {
+        if self.accept_keyword(keyword) { Ok(()) } else { self.expected(&format!("`{keyword}`")) }
+    }
+
+    /// Reads a string, and fails if something else comes next.
+    pub(crate) fn require_string(&mut self) -> Result<String> {
+        match self.accept_string()? {
+            Some(string) => Ok(string),
+            None => self.expected("a quoted string"),
+        }
+    }
+
     /// Reads the name of a property. It is a word, or any text in square brackets.
-    pub(super) fn property_name(&mut self) -> Result<Name<'a>> {
+    pub(crate) fn property_name(&mut self) -> Result<Name<'a>> {
         let is_in_brackets = self.accept_symbol('[');
         let start = *self;
         let name = if is_in_brackets { self.text_before(']').unwrap_or_default() } else { self.word() };
@@ -90,7 +110,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Reads a string if one comes next. It stands in either kind of quote, and a doubled quote stands for itself.
-    pub(super) fn accept_string(&mut self) -> Result<Option<String>> {
+    pub(crate) fn accept_string(&mut self) -> Result<Option<String>> {
         let quote = if self.accept_symbol('\'') {
             '\''
         } else if self.accept_symbol('"') {
@@ -114,7 +134,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Reads up to the next `end` and passes over that too, or returns `None` if there is none.
-    fn text_before(&mut self, end: char) -> Option<&'a str> {
+    pub(crate) fn text_before(&mut self, end: char) -> Option<&'a str> {
         let (text, rest) = self.rest.split_once(end)?;
         self.rest = rest;
         Some(text)

@@ -1,0 +1,86 @@
+//! AML's equality as SQL. It ignores letter case, takes a list, and still goes by way of an index where there is one.
+
+use chunkvault_wire::odata::filter::{Comparison, Literal};
+use chunkvault_wire::text::{cases_of, fold_case};
+use serde_json::{Value, json};
+
+use super::statement::{Statement, is_indexed_name};
+use crate::database::tables::links::link_column;
+use crate::error::Result;
+
+/// The memory of a value in a list, besides its text: in the JSON, and in the table that SQLite makes of that.
+const LISTED_VALUE_BYTES: usize = 200;
+const COPIES_OF_A_LISTED_TEXT: usize = 8;
+
+impl Statement<'_> {
+    /// Returns the condition that the value at a path equals one of the texts.
+    pub fn is_one_of(&mut self, item: &str, path: &[String], texts: &[String]) -> Result<String> {
+        let text_bytes: usize = texts.iter().map(String::len).sum();
+        self.charge_for(texts.len() * LISTED_VALUE_BYTES + COPIES_OF_A_LISTED_TEXT * text_bytes)?;
+
+        let name = path.last().map_or("", String::as_str);
+        let holds_ids = name == "id" || link_column(name).is_some();
+        if let [text] = texts {
+            if holds_ids {
+                return self.compare(item, path, Comparison::Eq, &Literal::Text(text.trim().into()));
+            }
+            if is_indexed_name(path) && text.is_ascii() {
+                return Ok(format!("{} = {} COLLATE NOCASE", self.text(item, path)?, self.bind(text.clone())));
+            }
+        }
+
+        let stored = self.value(item, path)?;
+        let list = self.bind(comparable_values(texts).to_string());
+        let is_listed = format!("folded({stored}) IN (SELECT value FROM json_each({list}))");
+        match self.indexed_candidates(item, path, texts) {
+            Some(candidates) => Ok(format!("({item}.seq IN ({candidates}) AND {is_listed})")),
+            None => Ok(is_listed),
+        }
+    }
+
+    /// Returns a query that finds by an index every item which can have one of the values, if there is such an index.
+    fn indexed_candidates(&mut self, item: &str, path: &[String], texts: &[String]) -> Option<String> {
+        let types = self.types_to_search(item)?;
+        let [name] = path else { return None };
+        let ids = |statement: &mut Self| {
+            let list = statement.bind(json!(texts).to_string());
+            format!("json_each({list}) j CROSS JOIN items t ON t.id = upper(j.value)")
+        };
+        match name.as_str() {
+            "id" => Some(format!("SELECT t.seq FROM {}", ids(self))),
+            "source_id" | "related_id" => {
+                let column = link_column(name)?;
+                Some(format!("SELECT c.seq FROM {} CROSS JOIN items c ON c.{column} = t.seq", ids(self)))
+            }
+            _ if is_indexed_name(path) => {
+                let ranges: Vec<_> = texts.iter().map(|text| range_of_cases(text)).collect();
+                let ranges = self.bind(json!(ranges).to_string());
+                Some(format!(
+                    "SELECT c.seq FROM json_each({ranges}) j CROSS JOIN items c INDEXED BY items_by_{name} \
+                     WHERE c.type IN ({types}) AND c.{name} IS NOT NULL \
+                     AND c.{name} COLLATE NOCASE BETWEEN j.value ->> 0 AND j.value ->> 1"
+                ))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Returns a JSON list of what a folded value may be: each text, and each number that one of them spells.
+fn comparable_values(texts: &[String]) -> Value {
+    let mut values = Vec::new();
+    for text in texts {
+        values.push(json!(fold_case(text)));
+        match Literal::number(text) {
+            Some(Literal::Integer(number)) => values.push(json!(number)),
+            Some(Literal::Decimal(number)) => values.push(json!(number)),
+            _ => {}
+        }
+    }
+    values.into()
+}
+
+/// Returns the first and the last spelling of a text in an index. The index itself ignores the case of ASCII letters.
+fn range_of_cases(text: &str) -> (String, String) {
+    fold_case(text).chars().map(cases_of).unzip()
+}
