@@ -52,6 +52,8 @@ pub const LOCATED_TRANSACTION: &str = "vault_transaction";
 pub const WITHHELD: &str = "@chunkvault.withheld";
 /// On a File that a vault reads: its [`Origin`].
 pub const ORIGIN: &str = "@chunkvault.origin";
+/// On an ItemType or the like: an admin has yet to save it, and until then it has no effect.
+pub const DORMANT: &str = "@chunkvault.dormant";
 
 // Paths, relative to `/Server`. Those about deleted Files are in `deletions`.
 

@@ -75,7 +75,9 @@ impl Wrapper {
     fn of(element: &Element) -> Option<Self> {
         match element.name.as_str() {
             "Envelope" => Some(Self::Envelope),
-            "Body" | "ApplyItem" | "ApplyAML" | "AML" => Some(Self::List),
+            "Body" | "ApplyItem" | "ApplyAML" | "ApplyMethod" | "PromoteItem" | "GetNextSequence" | "AML" => {
+                Some(Self::List)
+            }
             _ => None,
         }
     }

@@ -6,6 +6,8 @@ use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
 
+use crate::item::standard::{id_of_type, media_type};
+
 /// How much of a text decides its place in an order. A sort holds the keys of many items at once, and writes all of
 /// them to disk.
 const SORTED_BYTES: usize = 4096;
@@ -16,11 +18,17 @@ pub fn add_to(sqlite: &Connection) -> rusqlite::Result<()> {
     sqlite.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
     sqlite.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
     sqlite.create_scalar_function("folded", 1, pure, |call| Ok(folded(call.get_raw(0))))?;
+    sqlite.create_scalar_function("id_of_type", 1, pure, |call| Ok(id_of_type(text_in(call.get_raw(0)))))?;
+    sqlite.create_scalar_function("media_type", 1, pure, |call| Ok(media_type(text_in(call.get_raw(0)))))?;
     sqlite.create_scalar_function("fits_pattern", 2, pure, |call| {
         let Ok(text) = call.get_raw(0).as_bytes() else { return Ok(None) };
         let pattern = call.get_raw(1).as_bytes().unwrap_or_default();
         Ok(Some(fits_pattern(text, pattern)))
     })
+}
+
+fn text_in(value: ValueRef<'_>) -> &str {
+    value.as_str().unwrap_or_default()
 }
 
 /// Returns the number that a value is or spells, or else null. AML stores every value as text.

@@ -1,6 +1,7 @@
 //! One job's hold on the database, and the few ways in which its methods run their statements.
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 
 use chunkvault_base::memory::{Budget, Charge};
 use rusqlite::Row;
@@ -10,6 +11,7 @@ use super::connection::{Connection, Values};
 use super::meter::TimeBudget;
 use super::visibility::{self, Reader, TypeClass};
 use crate::error::Result;
+use crate::item::declaration::Declaration;
 
 /// The rows of a query are charged for in lots of this many. Fewer are too little to be worth a charge.
 const ROWS_IN_A_CHARGE: usize = 1000;
@@ -35,6 +37,8 @@ pub struct Transaction<'a> {
     pub(super) connection: &'a Connection,
     pub(super) reader: Reader,
     pub(super) memory: &'a Budget,
+    /// The declarations that the job has read, by the names of their types.
+    pub(super) declarations: RefCell<Vec<(String, Rc<Declaration>)>>,
     scratch: RefCell<Charge>,
     written_rows: Cell<usize>,
 }
@@ -45,6 +49,7 @@ impl<'a> Transaction<'a> {
             connection,
             reader: requester.reader,
             memory: &requester.memory,
+            declarations: RefCell::default(),
             scratch: RefCell::new(requester.memory.empty()),
             written_rows: Cell::new(0),
         }

@@ -76,3 +76,31 @@ DROP INDEX items_by_filename;
 CREATE INDEX items_by_item_number ON items (type, item_number COLLATE NOCASE) WHERE item_number IS NOT NULL;
 CREATE INDEX items_by_name ON items (type, name COLLATE NOCASE) WHERE name IS NOT NULL;
 CREATE INDEX items_by_filename ON items (type, filename COLLATE NOCASE) WHERE filename IS NOT NULL;
+
+-- For an item with versions: its number, and the id of its first generation. A generation that is no longer the current
+-- one has `/old` after its type, so that no index of the current ones grows with their history. A row has no number, and
+-- shares its `config` with the copies that later generations have of it.
+ALTER TABLE items ADD COLUMN generation INTEGER;
+ALTER TABLE items ADD COLUMN config TEXT;
+-- Whether a generation was made under the lock that it has, or had last.
+ALTER TABLE items ADD COLUMN made_under_lock INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX generations ON items (config, type) WHERE config IS NOT NULL;
+-- The items without versions in which a client has stored a config_id of its own.
+CREATE INDEX given_configs ON items (props ->> '$.config_id' COLLATE NOCASE) WHERE props ->> '$.config_id' IS NOT NULL;
+
+CREATE INDEX item_types ON items (replace(trim(name), ' ', '_') COLLATE NOCASE) WHERE type = 'ItemType';
+
+-- In format 1 anyone could make an item of the types that now set the server up. Such an item has no effect while it is
+-- listed here, which is until an admin saves it.
+CREATE TABLE dormant_items (item INTEGER PRIMARY KEY);
+WITH
+    admins AS (SELECT seq FROM items WHERE type = 'User' AND CAST(props ->> '$.is_admin' AS TEXT) IN ('1', 'true')),
+    tops AS (
+        SELECT seq, modified_by FROM items WHERE source IS NULL
+        AND type IN ('ItemType', 'Sequence', 'Identity', 'xPropertyDefinition', 'xClass', 'Permission_PropertyValue')
+    ),
+    with_rows AS (
+        SELECT seq, modified_by FROM tops
+        UNION ALL SELECT r.seq, r.modified_by FROM tops CROSS JOIN items r ON r.source = tops.seq
+    )
+INSERT INTO dormant_items SELECT seq FROM with_rows WHERE IFNULL(modified_by, 0) NOT IN admins;

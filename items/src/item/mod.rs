@@ -2,8 +2,12 @@
 //!
 //! An item has a type, an id and properties. A *plain property* holds a JSON value. An *item property*, or *link*,
 //! points to another item. A *relationship row* is an item that stands under another one, its *source*.
+//! An item with versions is a series of items, its *generations*, of which only the newest is *current*.
 
+pub mod data_type;
+pub mod declaration;
 pub mod names;
+pub mod standard;
 
 use std::sync::Arc;
 
@@ -13,7 +17,7 @@ use chunkvault_base::memory::Charge;
 use chunkvault_wire::text::url_escape;
 use serde_json::{Map, Value};
 
-use self::names::NAMING_PROPERTIES;
+use self::names::{DECLARING_TYPES, NAMING_PROPERTIES};
 
 /// The most that an item's properties may take as stored text.
 pub const MAX_ITEM_BYTES: usize = 1 << 20;
@@ -43,6 +47,12 @@ pub struct Item {
     pub permission: Option<Seq>,
     /// For a relationship row: the item at the top of its chain of sources, whose access it shares.
     pub root: Option<Seq>,
+    /// For an item with versions: the number of this generation.
+    pub generation: Option<i64>,
+    /// The id of the item's first generation. For a row that was copied to a new one, it is the first such row's id.
+    pub config: Option<String>,
+    /// Whether there is a newer generation.
+    pub is_old: bool,
     /// The plain properties.
     pub props: Map<String, Value>,
     /// For a File: the digest of its bytes. It is no property, so no caller can set or query it.
@@ -93,14 +103,20 @@ impl Item {
             "keyed_name" => Some(self.keyed_name().into()),
             "created_on" => Some(timestamp(self.created_on).into()),
             "modified_on" => Some(timestamp(self.modified_on).into()),
-            _ => self.props.get(name).cloned(),
+            _ => self.version_value(name).or_else(|| self.props.get(name).cloned()),
         }
     }
 
-    /// Returns the names that [`Self::value`] knows, apart from `id`.
+    /// Returns the names under which the item has a value that is no link, apart from `id`.
     pub fn value_names(&self) -> impl Iterator<Item = &str> {
         let plain = self.props.keys().map(String::as_str);
-        plain.chain(["keyed_name", "created_on", "modified_on"])
+        let standard = self.standard_names().filter(|name| !self.props.contains_key(*name));
+        plain.chain(["keyed_name", "created_on", "modified_on"]).chain(standard.map(|name| name as &str))
+    }
+
+    /// Whether the item is one of those that say how others behave, such as an ItemType.
+    pub fn is_declaring(&self) -> bool {
+        self.source.is_none() && DECLARING_TYPES.into_iter().any(|kind| self.is(kind))
     }
 
     /// Returns the item's address, relative to the service root.
@@ -116,4 +132,9 @@ pub fn text_of(value: &Value) -> Option<String> {
         Value::String(text) => Some(text.clone()),
         other => Some(other.to_string()),
     }
+}
+
+/// Whether a value is null or an empty text. Clients write both for "not set".
+pub fn is_blank(value: &Value) -> bool {
+    value.is_null() || value.as_str() == Some("")
 }

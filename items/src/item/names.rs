@@ -1,6 +1,6 @@
 //! The types and properties that the server knows by name, and the form that any other name must have.
 //!
-//! There is no schema, so a name alone has to tell what it stands for.
+//! A type need not be declared, so a name alone has to tell what it stands for.
 
 use chunkvault_base::FileId;
 use chunkvault_wire::text::excerpt;
@@ -26,6 +26,24 @@ pub const REPLICATION_RULE: &str = "ReplicationRule";
 /// The type of a named value. Variables tell clients which protocol to speak.
 pub const VARIABLE: &str = "Variable";
 
+/// The type that declares another.
+pub const ITEM_TYPE: &str = "ItemType";
+/// The type of an ItemType's row that declares a property.
+pub const PROPERTY: &str = "Property";
+/// The type of a counter from which items are numbered.
+pub const SEQUENCE: &str = "Sequence";
+/// The type of a group of users, and of the alias that stands for one user.
+pub const IDENTITY: &str = "Identity";
+/// The type that defines an xProperty, which is a property whose name starts with `xp-`.
+pub const EXTENDED_PROPERTY: &str = "xPropertyDefinition";
+/// The type of a class, which gives xProperties to the items in it.
+pub const CLASS: &str = "xClass";
+/// The type of a set of rights to the value of an xProperty.
+pub const VALUE_PERMISSION: &str = "Permission_PropertyValue";
+
+/// The types whose items say how other items behave. Only admins change those and their rows. A row that happens to
+/// have such a type is an ordinary one.
+pub const DECLARING_TYPES: [&str; 6] = [ITEM_TYPE, SEQUENCE, IDENTITY, EXTENDED_PROPERTY, CLASS, VALUE_PERMISSION];
 /// The types that only admins change, along with their relationship rows.
 pub const ADMIN_TYPES: [&str; 5] = [USER, VAULT, PERMISSION, REPLICATION_RULE, VARIABLE];
 
@@ -43,6 +61,27 @@ pub const NAMING_PROPERTIES: [&str; 4] = ["item_number", "name", "filename", "lo
 /// The properties that only the server sets.
 pub const SYSTEM_PROPERTIES: [&str; 7] =
     ["id", "keyed_name", "created_on", "created_by_id", "modified_on", "modified_by_id", LOCKED_BY];
+/// The properties that every item answers. Only the server sets them on an item with versions. On any other, a value
+/// that a client has stored takes the place of the server's.
+pub const STANDARD_PROPERTIES: [&str; 5] = [GENERATION, CONFIG_ID, IS_CURRENT, MAJOR_REV, TYPE_ID];
+/// The number of a generation, from 1.
+pub const GENERATION: &str = "generation";
+/// The id that all generations of an item share, which is the first one's.
+pub const CONFIG_ID: &str = "config_id";
+/// Whether a generation is the newest.
+pub const IS_CURRENT: &str = "is_current";
+/// The revision, which advances when a released item is changed.
+pub const MAJOR_REV: &str = "major_rev";
+/// The id of the item's type.
+pub const TYPE_ID: &str = "itemtype";
+/// Whether an item has been promoted to the state `Released`.
+pub const IS_RELEASED: &str = "is_released";
+/// Where an item is in its life.
+pub const STATE: &str = "state";
+/// The place of a row among those of its relationship.
+pub const SORT_ORDER: &str = "sort_order";
+/// A File's media type.
+pub const MIMETYPE: &str = "mimetype";
 
 const MAX_NAME_BYTES: usize = 128;
 
@@ -63,11 +102,13 @@ pub fn type_name(name: &str) -> Result<String> {
     let name = name.trim().replace(' ', "_");
     check_name(&name)?;
 
-    let mut known_types = ADMIN_TYPES.into_iter().chain([FILE, LOCATED, ACCESS, READ_PRIORITY]);
-    match known_types.find(|known| known.eq_ignore_ascii_case(&name)) {
-        Some(known) => Ok(known.into()),
-        None => Ok(name),
-    }
+    Ok(built_in_type(&name).map_or(name, str::to_string))
+}
+
+/// Returns the spelling of a type on which the server itself depends, or none for any other.
+pub fn built_in_type(name: &str) -> Option<&'static str> {
+    let mut known = ADMIN_TYPES.into_iter().chain(DECLARING_TYPES).chain([FILE, LOCATED, ACCESS, READ_PRIORITY]);
+    known.find(|known| known.eq_ignore_ascii_case(name))
 }
 
 /// Fails unless the text can be the name of a type or a property. Names stand in JSON paths, URLs and XML tags, so

@@ -5,7 +5,7 @@ use chunkvault_base::VaultId;
 use super::session::Session;
 use crate::database::AccessFlag;
 use crate::error::{ItemError, Result, conflict, forbidden};
-use crate::item::names::{ADMIN_TYPES, FILE, LOCATED, LOCKED_BY};
+use crate::item::names::{ADMIN_TYPES, FILE, LOCATED, LOCKED_BY, built_in_type};
 use crate::item::{Item, Seq};
 
 /// Something that a caller wants to do to an item.
@@ -32,14 +32,32 @@ impl Right {
 }
 
 impl Session<'_> {
-    /// Fails unless the caller has the right, and no one else has locked the item.
+    /// Fails unless the caller has the right, the item is no old generation or a row of one, and no one else has locked it.
     pub(super) fn require(&self, right: Right, item: &Item) -> Result<()> {
         if item.is(LOCATED) {
             return self.require_own_vault(item.related, &self.who.actor.vaults);
         }
-        self.require_right(right, item)?;
-        // A row has no lock of its own, and is covered by that of its root.
-        self.require_no_other_lock(item.root.unwrap_or(item.seq))
+        let root = self.root_of(item)?;
+        self.require_right(right, item, root.as_ref())?;
+        // A row has no generation or lock of its own, and goes by those of its root.
+        let top = root.as_ref().unwrap_or(item);
+        self.require_current(top)?;
+        self.require_no_other_lock(top.seq)
+    }
+
+    fn root_of(&self, item: &Item) -> Result<Option<Item>> {
+        item.root.map(|root| self.load_bare(root)).transpose()
+    }
+
+    fn require_current(&self, item: &Item) -> Result<()> {
+        if item.is_old {
+            let current = self.current_generation(item.clone())?.id;
+            return conflict(format!(
+                "this is an old generation, which never changes; the current {} is {current}",
+                item.kind
+            ));
+        }
+        Ok(())
     }
 
     fn require_no_other_lock(&self, item: Seq) -> Result<()> {
@@ -53,9 +71,8 @@ impl Session<'_> {
     }
 
     /// Fails with [`ItemError::Forbidden`] unless the caller has the right. Locks play no part in this.
-    fn require_right(&self, right: Right, item: &Item) -> Result<()> {
-        let root = item.root.map(|root| self.load_bare(root)).transpose()?;
-        let changes_a_file = match &root {
+    fn require_right(&self, right: Right, item: &Item, root: Option<&Item>) -> Result<()> {
+        let changes_a_file = match root {
             Some(root) => root.is(FILE),
             None => item.is(FILE) && right == Right::Update,
         };
@@ -67,10 +84,10 @@ impl Session<'_> {
         }
 
         let verb = right.verb();
-        if let Some(kind) = self.admin_type_around(item, root.as_ref())? {
+        if let Some(kind) = self.admin_type_around(item, root)? {
             return forbidden(format!("only admins {verb} {kind} items and their relationships"));
         }
-        let is_allowed = match &root {
+        let is_allowed = match root {
             Some(root) => self.has_right_to_row(right, item, root)?,
             None => self.has_right(right, item)?,
         };
@@ -83,6 +100,9 @@ impl Session<'_> {
     /// Returns the type that only admins change, if the item, its source or its root has one.
     fn admin_type_around(&self, item: &Item, root: Option<&Item>) -> Result<Option<&'static str>> {
         let top = root.unwrap_or(item);
+        if top.is_declaring() {
+            return Ok(built_in_type(&top.kind));
+        }
         let row_above = match item.source {
             Some(source) if source != top.seq => Some(self.load_bare(source)?),
             _ => None,
@@ -151,7 +171,7 @@ impl Session<'_> {
         // Whoever may change an item that holds the File is more than a reader of it.
         for holder in self.db.holders_of(file.seq)? {
             let holder = self.load_bare(holder)?;
-            match self.require_right(Right::Update, &holder) {
+            match self.require_right(Right::Update, &holder, self.root_of(&holder)?.as_ref()) {
                 Ok(()) => return Ok(true),
                 Err(ItemError::Forbidden(_)) => {}
                 Err(error) => return Err(error),

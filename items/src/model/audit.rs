@@ -7,12 +7,14 @@ use super::draft::{Draft, Field};
 use super::effects::AuditLine;
 use super::session::Session;
 use crate::error::Result;
-use crate::item::names::{ACCESS, LOCATED, PERMISSION, RELATED, REPLICATION_RULE, SYSTEM_PROPERTIES, USER, VAULT};
+use crate::item::names::{
+    ACCESS, ITEM_TYPE, LOCATED, PERMISSION, RELATED, REPLICATION_RULE, SYSTEM_PROPERTIES, USER, VAULT,
+};
 use crate::item::{Item, Seq, text_of};
 
 /// The types whose changes are logged, each with the word that its events start with.
-const AUDITED: [(&str, &str); 4] =
-    [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), (REPLICATION_RULE, "rule")];
+const AUDITED: [(&str, &str); 5] =
+    [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), (REPLICATION_RULE, "rule"), (ITEM_TYPE, "type")];
 /// The properties that give or take a right. Their values are logged.
 const FLAGS: [&str; 6] = ["is_admin", "logon_enabled", "can_get", "can_update", "can_delete", "can_change_access"];
 /// The properties that decide who can sign in as whom.

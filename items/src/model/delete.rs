@@ -10,9 +10,10 @@ use super::audit::{Replaced, Verb};
 use super::draft::Draft;
 use super::removals::Cause;
 use super::session::Session;
+use super::versions::is_released;
 use crate::database::OwnedLink;
 use crate::error::{ItemError, Result, conflict};
-use crate::item::names::{FILE, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
+use crate::item::names::{FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
 use crate::item::{Item, Seq};
 
 /// How many items go to the database at a time. An item may have any number of rows.
@@ -45,12 +46,45 @@ impl Doomed {
 }
 
 impl Session<'_> {
-    /// Deletes an item, which must have been loaded whole and not changed since. A File is kept aside for a restore.
+    /// Deletes an item with all its generations. It must have been loaded whole and not changed since. A File is kept
+    /// aside for a restore.
     pub fn delete(&self, item: &Item) -> Result<()> {
-        self.require(Right::Delete, item)?;
-        self.refuse_last_copy(item)?;
-        let doomed = self.doomed_with(item)?;
+        if item.generation.is_none() {
+            self.require_may_delete(item)?;
+            return self.remove(item, &[item.seq]);
+        }
+        let current = self.current_generation(item.clone())?;
+        self.require_may_delete(&current)?;
+        self.remove(&current, &self.history_of(item)?)
+    }
 
+    /// Deletes one generation. If that was the current one, the one before takes its place.
+    pub(super) fn purge(&self, item: &Item) -> Result<()> {
+        let history = if item.generation.is_some() { self.history_of(item)? } else { Vec::new() };
+        let Some(heir) = history.into_iter().rfind(|seq| *seq != item.seq) else { return self.delete(item) };
+        self.require_may_delete(&self.current_generation(item.clone())?)?;
+
+        self.move_floating_links(item.seq, heir)?;
+        self.remove(item, &[item.seq])?;
+        if !item.is_old {
+            self.db.set_old(&self.load_bare(heir)?, false)?;
+            self.catch_up_rows(heir)?;
+        }
+        Ok(())
+    }
+
+    fn require_may_delete(&self, item: &Item) -> Result<()> {
+        self.require(Right::Delete, item)?;
+        // On a type that is not declared, a lock stops only the others.
+        if self.is_locked(item)? && self.is_declared(item)? {
+            return conflict(format!("this {} is locked; unlock it first", item.kind));
+        }
+        self.refuse_last_copy(item)
+    }
+
+    /// Removes `generations`, among which is `item`, with all that goes with them.
+    fn remove(&self, item: &Item, generations: &[Seq]) -> Result<()> {
+        let doomed = self.doomed_with(item, generations)?;
         let cause = if item.is(FILE) {
             self.keep_deleted_file(item, &doomed.seqs)?;
             Cause::Deleted { owners: self.who_may_restore(item)? }
@@ -71,6 +105,10 @@ impl Session<'_> {
             self.db.delete_items(batch)?;
         }
 
+        // It may have been a Property, or have taken one with it.
+        if self.who.actor.is_admin {
+            self.db.forget_declarations();
+        }
         if is_active_admin(item) {
             self.require_an_admin()?;
         }
@@ -101,9 +139,11 @@ impl Session<'_> {
 
     /// Finds the item, its rows, and the rows that point at any of those. It works through a list and does not recurse,
     /// since a chain of rows can be as long as anyone likes.
-    fn doomed_with(&self, item: &Item) -> Result<Doomed> {
+    fn doomed_with(&self, item: &Item, generations: &[Seq]) -> Result<Doomed> {
         let mut doomed = Doomed::default();
-        doomed.add(item.seq);
+        for generation in generations {
+            doomed.add(*generation);
+        }
 
         // Each round takes the items that the links of the round before have added.
         let mut round_start = 0;
@@ -158,7 +198,11 @@ impl Session<'_> {
 
         if can_block_deletion(&incoming, deleted) {
             let right = if owner_goes_too { Right::Delete } else { Right::Update };
-            self.require_may_unlink(right, &owner, incoming.link.target)?;
+            match self.generation_that_keeps(&owner, deleted)? {
+                None => self.require_may_unlink(right, &owner, incoming.link.target)?,
+                Some(_) if self.may_cut_from_history(deleted) => {}
+                Some(generation) => return self.kept_by(&generation, deleted),
+            }
         }
         if owner_goes_too {
             doomed.add(owner.seq);
@@ -166,6 +210,31 @@ impl Session<'_> {
             doomed.links.push(incoming);
         }
         Ok(())
+    }
+
+    /// Returns the generation that a link's owner is part of, if a deletion must not change that. No generation loses a
+    /// File, and an old or a released one loses nothing at all.
+    fn generation_that_keeps(&self, owner: &Item, deleted: &Item) -> Result<Option<Item>> {
+        let top = self.load_bare(owner.root.unwrap_or(owner.seq))?;
+        if !self.is_versioned(&top)? {
+            return Ok(None);
+        }
+        let top = self.load(top.seq)?;
+        Ok((top.is_old || deleted.is(FILE) || is_released(&top)).then_some(top))
+    }
+
+    /// Whether a deletion goes ahead although a generation links to the item. A user must be removable whatever they
+    /// have owned, and a backup only follows what its original has done.
+    fn may_cut_from_history(&self, deleted: &Item) -> bool {
+        deleted.is(USER) || deleted.is(IDENTITY) || self.who.actor.is_this_process() && self.who.actor.is_admin
+    }
+
+    fn kept_by(&self, generation: &Item, deleted: &Item) -> Result<()> {
+        let holder = match self.readable(generation.seq)? {
+            Some(holder) => format!("the {} {}", holder.kind, holder.id),
+            None => "an item that you may not read".into(),
+        };
+        conflict(format!("this {} is in use by a generation, {holder}, and stays until that is purged", deleted.kind))
     }
 
     /// Fails unless the caller has the right to the owner of a link. The refusal names only the link's target, since

@@ -10,6 +10,7 @@ use chunkvault_wire::text::excerpt;
 use serde_json::Value;
 
 use crate::error::{Result, bad_request, not_implemented};
+use crate::item::text_of;
 
 /// The memory of one expansion in a [`Draft::shape`].
 const EXPANSION_BYTES: usize = 400;
@@ -23,9 +24,18 @@ pub enum Action {
     Create,
     /// Adds the item, or edits it if it exists.
     Merge,
-    /// Edits the item, and fails unless it exists.
+    /// Edits the item, and fails unless it exists. For an item with versions, that is to lock, update and unlock it.
     Edit,
+    /// Edits an item with versions under the caller's lock, and any other as `Edit` does.
+    Update,
+    /// Makes a new generation, and edits that.
+    Version,
+    /// Sets the item's state.
+    Promote,
+    /// Deletes all generations.
     Delete,
+    /// Deletes one generation.
+    Purge,
     Lock,
     Unlock,
     /// Only points at an existing item.
@@ -33,20 +43,29 @@ pub enum Action {
 }
 
 impl Action {
-    /// Parses an action's name. Items have no versions, so `update` is `edit` and `purge` is `delete`.
+    /// Parses an action's name.
     pub fn parse(name: &str) -> Result<Self> {
         match name {
             "add" => Ok(Self::Add),
             "create" => Ok(Self::Create),
             "merge" => Ok(Self::Merge),
-            "edit" | "update" => Ok(Self::Edit),
-            "delete" | "purge" => Ok(Self::Delete),
+            "edit" => Ok(Self::Edit),
+            "update" => Ok(Self::Update),
+            "version" => Ok(Self::Version),
+            "promoteItem" | "PromoteItem" => Ok(Self::Promote),
+            "delete" => Ok(Self::Delete),
+            "purge" => Ok(Self::Purge),
             "lock" => Ok(Self::Lock),
             "unlock" => Ok(Self::Unlock),
             "get" => Ok(Self::Get),
             "" => bad_request("the action is empty"),
             other => not_implemented(&format!("the action {}", excerpt(other))),
         }
+    }
+
+    /// Whether the item is gone afterwards.
+    pub fn removes(self) -> bool {
+        matches!(self, Self::Delete | Self::Purge)
     }
 }
 
@@ -62,6 +81,10 @@ pub struct Draft {
     pub action: Option<Action>,
     /// The properties and relationships by name, in the order of the request.
     pub fields: Vec<(String, Field)>,
+    /// For a reference: whether it means the current generation, whichever one has the id.
+    pub means_current: bool,
+    /// Whether an edit is to make no new generation.
+    pub keeps_generation: bool,
     /// For a new File: only its creator and the admins read it until it is attached to an item.
     pub is_private: bool,
     /// For a File or a Located row: the digest that the vault has measured.
@@ -100,6 +123,19 @@ impl Draft {
             other => return bad_request(format!("chunkvault.private must be true or false, not {}", excerpt(other))),
         };
         Ok(())
+    }
+
+    /// Returns the text of the last plain value that the draft gives for a name.
+    pub fn text(&self, name: &str) -> Option<String> {
+        match self.fields.iter().rfind(|(known, _)| known == name)? {
+            (_, Field::Value(value)) => text_of(value),
+            _ => None,
+        }
+    }
+
+    /// Whether the draft has a field of this name.
+    pub fn names(&self, name: &str) -> bool {
+        self.fields.iter().any(|(known, _)| known == name)
     }
 
     /// Returns the draft with one more field.

@@ -1,4 +1,4 @@
-//! Which properties are links, and to what. There is no schema, so this goes by names.
+//! Which properties are links, and to what. Where a type declares nothing, this goes by names.
 
 use chunkvault_wire::text::strip_prefix_any_case;
 

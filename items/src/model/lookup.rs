@@ -3,7 +3,7 @@
 //! The methods named `load` and `rows` ignore who is calling, and are for items whose reading has been judged already
 //! or that the caller is not shown. The others return only what the caller may read.
 
-use chunkvault_wire::odata::filter::Filter;
+use chunkvault_wire::odata::filter::{Filter, Test};
 use chunkvault_wire::odata::options::Options;
 
 use super::session::Session;
@@ -110,6 +110,9 @@ impl Session<'_> {
     /// Whether an item meets a filter.
     pub fn matches(&self, item: &Item, filter: &Filter) -> Result<bool> {
         let scope = Scope { kind: item.kind.clone(), source: None };
+        // An old generation counts only for a filter that names it.
+        let is_this_item = Filter::on("id", Test::OneOf(vec![item.id.clone()]));
+        let filter = if item.is_old { &Filter::All(vec![is_this_item, filter.clone()]) } else { filter };
         let matching = self.db.matching_among(&[item.seq], &scope, Some(filter))?;
         Ok(!matching.is_empty())
     }

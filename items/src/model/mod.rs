@@ -15,12 +15,15 @@ mod authority;
 pub mod backup;
 mod change;
 mod context;
+mod declared;
+mod declaring;
 mod delete;
 mod deleted_files;
 mod download;
 mod draft;
 mod effects;
 mod files;
+mod floating;
 mod link_rules;
 mod links;
 mod lookup;
@@ -30,10 +33,13 @@ mod removals;
 mod reply_size;
 mod restore;
 mod runner;
+mod sequences;
 mod session;
 pub mod setup;
 mod sign_in;
 mod sorted_lists;
+mod values;
+mod versions;
 
 pub use self::api_keys::{IssuedApiKey, check_key_name};
 pub use self::authority::{Actor, Authority, VaultEndorsement};
@@ -49,6 +55,8 @@ pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
 // The protocols take all of their terms from here.
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
-    FILE, LOCATED, SYSTEM_PROPERTIES, VAULT, capitalised, check_name, is_relationship, item_id, type_name,
+    CONFIG_ID, FILE, GENERATION, LOCATED, SEQUENCE, STATE, VAULT, capitalised, check_name, is_relationship, item_id,
+    type_name,
 };
+pub use crate::item::standard::media_type;
 pub use crate::item::{Item, Seq, text_of};

@@ -1,7 +1,7 @@
 //! The state of one run of a request's work.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use chunkvault_base::extension::NewFile;
 
@@ -10,6 +10,7 @@ use super::context::Context;
 use super::effects::Effects;
 use crate::database::Transaction;
 use crate::error::Result;
+use crate::item::Seq;
 
 /// The Argon2 hashes of passwords, by each password's canonical form.
 pub type PasswordHashes = HashMap<String, String>;
@@ -28,6 +29,8 @@ pub struct Session<'a> {
     pub(super) created_files: RefCell<Vec<NewFile>>,
     /// How many of the rows that it has written are new Files, and the Located rows that came with them.
     pub(super) rows_of_new_files: Cell<usize>,
+    /// The generations that were current until this run made newer ones.
+    pub(super) superseded: RefCell<HashSet<Seq>>,
     pub(super) effects: RefCell<Effects>,
     /// About how long the reply has become.
     pub(super) reply_bytes: Cell<usize>,
@@ -48,6 +51,7 @@ impl<'a> Session<'a> {
             unhashed_passwords: RefCell::default(),
             created_files: RefCell::default(),
             rows_of_new_files: Cell::new(0),
+            superseded: RefCell::default(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),
         }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::error::Result;
 use crate::model::{Authority, Context, Item, Session, VAULT};
 
 impl Context {
@@ -29,12 +30,12 @@ impl Session<'_> {
     }
 
     /// Returns a plain property as a reply shows it.
-    pub(super) fn shown_value(&self, item: &Item, name: &str) -> Option<Value> {
-        match item.value(name)? {
-            Value::String(url) if name == "vault_url" && item.is(VAULT) => {
+    pub(super) fn shown_value(&self, item: &Item, name: &str) -> Result<Option<Value>> {
+        Ok(match self.value(item, name)? {
+            Some(Value::String(url)) if name == "vault_url" && item.is(VAULT) => {
                 Some(self.context.url_for(self.who, &url).into())
             }
-            other => Some(other),
-        }
+            other => other,
+        })
     }
 }

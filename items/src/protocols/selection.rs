@@ -18,12 +18,21 @@ impl Session<'_> {
                 self.add_selected(&mut names, selected)?;
                 continue;
             };
-            let link_names = self.link_names(item)?;
-            for name in item.value_names().chain(link_names.iter().map(String::as_str)) {
+            let other_names = [self.link_names(item)?, self.declared_names(item)?].concat();
+            for name in item.value_names().chain(other_names.iter().map(String::as_str)) {
                 if name.starts_with(prefix) {
                     self.add_selected(&mut names, name)?;
                 }
             }
+        }
+        Ok(names)
+    }
+
+    /// Returns the names under which the item has something, which are fewer than `*` stands for.
+    pub(super) fn present_names(&self, item: &Item) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        for name in item.value_names().chain(self.link_names(item)?.iter().map(String::as_str)) {
+            self.add_selected(&mut names, name)?;
         }
         Ok(names)
     }

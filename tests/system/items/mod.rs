@@ -8,10 +8,12 @@ mod batch;
 mod budgets;
 mod changes;
 mod clients;
+mod declared;
 mod filters;
 mod paging;
 mod reads;
 mod sign_in;
+mod versions;
 
 use crate::harness::*;
 

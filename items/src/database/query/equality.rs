@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::statement::{Statement, is_indexed_name};
 use crate::database::tables::links::link_column;
 use crate::error::Result;
+use crate::item::names::{CONFIG_ID, item_id};
 
 /// The memory of a value in a list, besides its text: in the JSON, and in the table that SQLite makes of that.
 const LISTED_VALUE_BYTES: usize = 200;
@@ -48,6 +49,10 @@ impl Statement<'_> {
         };
         match name.as_str() {
             "id" => Some(format!("SELECT t.seq FROM {}", ids(self))),
+            CONFIG_ID if texts.iter().all(|text| item_id(text).is_ok()) => {
+                let list = self.bind(json!(texts).to_string());
+                Some(with_config_among(&list, &types))
+            }
             "source_id" | "related_id" => {
                 let column = link_column(name)?;
                 Some(format!("SELECT c.seq FROM {} CROSS JOIN items c ON c.{column} = t.seq", ids(self)))
@@ -64,6 +69,20 @@ impl Statement<'_> {
             _ => None,
         }
     }
+}
+
+/// Returns a query for the items whose `config_id` may be in a list: by their versions, by their own id, or by what a
+/// client has stored as text or as a link.
+fn with_config_among(list: &str, types: &str) -> String {
+    let each = format!("SELECT c.seq FROM json_each({list}) j CROSS JOIN items c");
+    format!(
+        "{each} INDEXED BY generations WHERE c.config = upper(j.value) AND c.type IN ({types}) \
+         UNION ALL {each} WHERE c.id = upper(j.value) \
+         UNION ALL {each} INDEXED BY given_configs WHERE c.props ->> '$.config_id' IS NOT NULL \
+         AND c.props ->> '$.config_id' COLLATE NOCASE = upper(j.value) \
+         UNION ALL SELECT k.item FROM json_each({list}) j CROSS JOIN items t ON t.id = upper(j.value) \
+         CROSS JOIN links k INDEXED BY links_by_target ON k.target = t.seq AND +k.name = 'config_id'"
+    )
 }
 
 /// Returns a JSON list of what a folded value may be: each text, and each number that one of them spells.

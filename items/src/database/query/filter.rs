@@ -7,7 +7,7 @@ use rusqlite::types::Value;
 use super::statement::{Statement, Step, is_indexed_name};
 use crate::database::tables::links::link_column;
 use crate::error::Result;
-use crate::item::names::{is_relationship, type_name};
+use crate::item::names::{CONFIG_ID, TYPE_ID, is_relationship, item_id, type_name};
 
 impl Statement<'_> {
     /// Returns the condition that `item` meets the filter. It may be NULL, which counts as false.
@@ -17,6 +17,7 @@ impl Statement<'_> {
             Filter::Any(filters) => self.joined(item, filters, " OR "),
             Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
             Filter::Through(name, inner) => self.any_behind(item, name, inner),
+            Filter::GenerationOf(id) => Ok(self.is_generation_of(item, id)),
             Filter::Test(path, test) => self.test_at_path(item, path, test),
         }
     }
@@ -99,6 +100,14 @@ impl Statement<'_> {
         let name = path.last().map_or("", String::as_str);
         let is_column_link = link_column(name).is_some();
 
+        // These are ids too, in which letter case does not matter.
+        if let Literal::Text(id) = literal
+            && matches!(name, CONFIG_ID | TYPE_ID)
+            && comparison == Comparison::Eq
+            && item_id(id).is_ok()
+        {
+            return self.is_one_of(item, path, std::slice::from_ref(id));
+        }
         // This goes by way of the link's index, instead of a look at every item.
         if let Literal::Text(id) = literal
             && is_column_link

@@ -4,9 +4,11 @@
 
 mod equality;
 mod filter;
+mod generations;
 mod order;
 mod place;
 mod statement;
+mod values;
 
 use std::collections::HashMap;
 
@@ -26,7 +28,7 @@ use crate::item::{Item, Seq};
 /// A page of items with no more properties than this is little enough to be in memory at once.
 const SMALL_ITEM_BYTES: usize = 512;
 /// In the query of [`Transaction::matching_among`], the column that follows those of the item.
-const IS_SMALL_COLUMN: usize = 13;
+const IS_SMALL_COLUMN: usize = 15;
 
 /// The items that a query starts from.
 #[derive(Debug, Clone)]

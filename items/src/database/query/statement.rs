@@ -1,4 +1,4 @@
-//! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches a property.
+//! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches an item.
 
 use chunkvault_base::memory::Charge;
 use chunkvault_wire::odata::filter::Filter;
@@ -6,14 +6,14 @@ use rusqlite::ToSql;
 use rusqlite::types::Value;
 
 use super::Scope;
+use super::generations::Searched;
 use crate::database::connection::Values;
-use crate::database::tables::items::json_path;
 use crate::database::tables::links::link_column;
 use crate::database::transaction::Transaction;
 use crate::database::visibility::TypeClass;
-use crate::error::{Result, bad_request};
+use crate::error::Result;
 use crate::item::MAX_ITEM_BYTES;
-use crate::item::names::{NAMING_PROPERTIES, check_name, is_relationship, type_name};
+use crate::item::names::{CONFIG_ID, is_relationship, type_name};
 
 /// What SQLite takes to prepare and run a statement, for each byte of its text.
 const BYTES_PER_SQL_BYTE: usize = 48;
@@ -84,10 +84,15 @@ impl<'a> Statement<'a> {
         Ok(self.charge.grow(bytes)?)
     }
 
+    /// Charges for a piece of the statement's text.
+    pub fn charge_for_sql(&mut self, sql: &str) -> Result<()> {
+        self.charge_for(sql.len() * BYTES_PER_SQL_BYTE)
+    }
+
     /// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
     pub fn matching(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
-        let types = self.bind(scope.kind.clone());
-        let mut conditions = vec![format!("a.type IN ({types})")];
+        let Searched { types, condition } = self.searched("a", std::slice::from_ref(&scope.kind), filter)?;
+        let mut conditions = vec![condition];
         match scope.source {
             Some(source) => conditions.push(format!("a.source = {}", self.bind(source))),
             None => self.searched_types = Some(types),
@@ -107,8 +112,8 @@ impl<'a> Statement<'a> {
     /// Returns the way to the readable items of a type that meet a filter, for a query inside the statement.
     pub fn search(&mut self, kind: &str, filter: Option<&Filter>) -> Result<Step> {
         let alias = self.new_alias();
-        let join = format!("{alias}.type = {}", self.bind(kind.to_string()));
-        let mut step = self.readable_by(alias, &join, TypeClass::of(kind))?;
+        let searched = self.searched(&alias, &[kind.into()], filter)?;
+        let mut step = self.readable_by(alias, &searched.condition, TypeClass::of(kind))?;
         if let Some(filter) = filter {
             step.from += &format!(" AND {}", self.condition(&step.alias, filter)?);
         }
@@ -148,8 +153,13 @@ impl<'a> Statement<'a> {
         if let Some(column) = link_column(name) {
             return format!("{item}.{column}");
         }
-        let name = self.bind(name.to_string());
-        format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {name})")
+        let bound_name = self.bind(name.to_string());
+        let stored = format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {bound_name})");
+        if name != CONFIG_ID {
+            return stored;
+        }
+        let first_generation = format!("(SELECT seq FROM items WHERE id = {item}.config)");
+        format!("IIF({item}.generation IS NULL, IFNULL({stored}, {item}.seq), {first_generation})")
     }
 
     /// Returns the step from `item` through its link or relationship `name`.
@@ -182,57 +192,7 @@ impl<'a> Statement<'a> {
 
         self.kept_values += 2;
         self.transaction.check()?;
-        self.charge.grow(from.len() * BYTES_PER_SQL_BYTE)?;
+        self.charge_for_sql(&from)?;
         Ok(Step { alias, from })
-    }
-
-    /// Returns the value at the end of a path of item properties that starts at `item`.
-    pub fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
-        let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
-        check_name(name)?;
-        if is_relationship(name) {
-            return bad_request(format!("{name} is a relationship, and has no single value"));
-        }
-        if rest.is_empty() {
-            return self.property(item, name);
-        }
-
-        let Step { alias, from } = self.step(item, name)?;
-        let value = self.value(&alias, rest)?;
-        Ok(format!("(SELECT {value} {from})"))
-    }
-
-    /// Returns the same as [`Self::value`], but as text, and by way of an index where there is one.
-    pub fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
-        if let [column] = path
-            && (column == "id" || is_indexed_name(path))
-        {
-            return Ok(format!("{item}.{column}"));
-        }
-        Ok(format!("CAST({} AS TEXT)", self.value(item, path)?))
-    }
-
-    /// Returns the value of one of the item's own properties.
-    fn property(&mut self, item: &str, name: &str) -> Result<String> {
-        match name {
-            "id" => Ok(format!("{item}.id")),
-            "created_on" | "modified_on" => Ok(format!("strftime('%Y-%m-%dT%H:%M:%S', {item}.{name}, 'unixepoch')")),
-            "keyed_name" => {
-                let names = NAMING_PROPERTIES.map(|name| format!("{item}.props ->> '$.{name}'"));
-                Ok(format!("COALESCE({}, {item}.id)", names.join(", ")))
-            }
-            _ => self.plain_or_linked(item, name),
-        }
-    }
-
-    /// Returns a property that may be plain on one item and a link on another. A link's value is its target's id.
-    fn plain_or_linked(&mut self, item: &str, name: &str) -> Result<String> {
-        let plain = format!("{item}.props ->> {}", self.bind(json_path(name)));
-        // Most properties never are links, and leaving that case out makes their statements far shorter.
-        if !self.transaction.is_ever_a_link(name)? {
-            return Ok(format!("({plain})"));
-        }
-        let Step { alias, from } = self.step(item, name)?;
-        Ok(format!("COALESCE({plain}, (SELECT {alias}.id {from}))"))
     }
 }

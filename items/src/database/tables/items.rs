@@ -7,15 +7,17 @@ use chunkvault_wire::json::Shape;
 use chunkvault_wire::weight;
 use rusqlite::{Row, params};
 
+use super::generations::OLD_SUFFIX;
 use crate::database::connection::Values;
 use crate::database::transaction::Transaction;
 use crate::database::visibility::TypeClass;
 use crate::error::{ItemError, Result};
+use crate::item::standard::SORT_ORDER_STEP;
 use crate::item::{Item, MAX_ITEM_BYTES, Seq};
 
 /// The columns of the item `a` that [`Transaction::read_item`] expects first. Its properties and its digest follow.
 pub const BARE_COLUMNS: &str = "a.seq, a.id, a.type, a.created_on, a.modified_on, a.created_by, a.modified_by, \
-                                a.source, a.related, a.permission, a.root";
+                                a.source, a.related, a.permission, a.root, a.generation, a.config";
 /// The columns with an item's properties and its digest.
 const CONTENTS: &str = "props, xxh3";
 /// What stands in for [`CONTENTS`] where they are not wanted.
@@ -85,18 +87,31 @@ impl Transaction<'_> {
         self.column("SELECT DISTINCT type FROM items INDEXED BY items_by_source WHERE source = ?1", params![source])
     }
 
+    /// Returns the highest `sort_order` among an item's newest rows of one relationship. An item may have any number of
+    /// rows, and a look at all of them would make each new one cost more than the last.
+    pub fn recent_sort_order(&self, source: Seq, relationship: &str) -> Result<Option<f64>> {
+        let query = "SELECT max(IFNULL(as_number(props ->> '$.sort_order'), ?3)) FROM \
+                     (SELECT props FROM items INDEXED BY items_by_source WHERE source = ?1 AND type = ?2 \
+                     ORDER BY seq DESC LIMIT 16)";
+        Ok(self.value(query, params![source, relationship, SORT_ORDER_STEP])?.flatten())
+    }
+
     /// Stores a new item, and returns its row number. Returns none if its id is taken.
     pub fn insert_item(&self, item: &Item, attachment: Attachment) -> Result<Option<Seq>> {
         let statement = "INSERT INTO items (id, type, created_on, modified_on, created_by, modified_by, \
-                         source, related, permission, root, props, held, xxh3) \
-                         VALUES (?1, ?2, ?3, ?3, ?4, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT (id) DO NOTHING";
-        let Item { id, kind, created_on, created_by, source, related, permission, root, .. } = item;
+                         source, related, permission, root, generation, config, props, held, xxh3) \
+                         VALUES (?1, ?2, ?3, ?3, ?4, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13) \
+                         ON CONFLICT (id) DO NOTHING";
+        let Item { id, kind, created_on, created_by, source, related, permission, root, generation, config, .. } = item;
         let props = properties_as_text(item)?;
         let held = attachment == Attachment::OnceAttached;
         let xxh3 = item.xxh3.map(|digest| digest.to_string());
         self.insert(
             statement,
-            params![id, kind, created_on, created_by, source, related, permission, root, props, held, xxh3],
+            params![
+                id, kind, created_on, created_by, source, related, permission, root, generation, config, props, held,
+                xxh3
+            ],
         )
     }
 
@@ -116,30 +131,40 @@ impl Transaction<'_> {
     }
 
     fn item_where(&self, contents: &str, condition: &str, values: Values<'_>) -> Result<Option<Item>> {
+        Ok(self.load_where(contents, condition, values)?.pop())
+    }
+
+    /// Loads all the items that meet a condition on `a`.
+    pub(super) fn items_where(&self, condition: &str, values: Values<'_>) -> Result<Vec<Item>> {
+        self.load_where(CONTENTS, condition, values)
+    }
+
+    fn load_where(&self, contents: &str, condition: &str, values: Values<'_>) -> Result<Vec<Item>> {
         let query = format!("SELECT {BARE_COLUMNS}, {contents} FROM items a WHERE {condition}");
-        let mut item = None;
+        let mut items = Vec::with_capacity(1);
         self.connection.each_row(&query, values, &mut |row| {
-            item = Some(self.read_item(row)?);
+            items.push(self.read_item(row)?);
             Ok(())
         })?;
-        Ok(item)
+        Ok(items)
     }
 
     /// Makes an item of a row that has [`BARE_COLUMNS`], the properties and the digest. Large properties are charged
     /// for before they are parsed.
     pub(in crate::database) fn read_item(&self, row: &Row<'_>) -> Result<Item> {
-        let props = row.get_ref(11)?.as_str().map_err(unreadable)?;
+        let props = row.get_ref(13)?.as_str().map_err(unreadable)?;
         let parsed_bytes = weight::of_json(Shape::of(props), props.len());
         let mut charge = None;
         if parsed_bytes > FREE_ITEM_BYTES {
             charge = Some(Arc::new(self.memory.charge(parsed_bytes)?));
         }
 
-        let xxh3: Option<String> = row.get(12)?;
+        let xxh3: Option<String> = row.get(14)?;
+        let stored_type = row.get_ref(2)?.as_str().map_err(unreadable)?;
         Ok(Item {
             seq: row.get(0)?,
             id: row.get(1)?,
-            kind: row.get(2)?,
+            kind: stored_type.trim_end_matches(OLD_SUFFIX).into(),
             created_on: row.get(3)?,
             modified_on: row.get(4)?,
             created_by: row.get(5)?,
@@ -148,6 +173,9 @@ impl Transaction<'_> {
             related: row.get(8)?,
             permission: row.get(9)?,
             root: row.get(10)?,
+            generation: row.get(11)?,
+            config: row.get(12)?,
+            is_old: stored_type.ends_with(OLD_SUFFIX),
             props: serde_json::from_str(props).map_err(unreadable)?,
             xxh3: xxh3.and_then(|digest| digest.parse().ok()),
             _charge: charge,

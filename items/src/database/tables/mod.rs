@@ -5,8 +5,10 @@
 mod accounts;
 pub mod api_keys;
 mod cascade;
+pub mod declarations;
 pub mod deletions;
 mod files;
+pub mod generations;
 pub mod items;
 pub mod links;
 mod permissions;

@@ -2,14 +2,17 @@
 
 use serde_json::Value;
 
+use super::targets::Owner;
 use crate::error::{Result, bad_request};
+use crate::item::data_type::DataType;
 use crate::item::names::{
-    FILE, RELATED, SOURCE, SYSTEM_PROPERTIES, USER, check_name, is_relationship, item_id, type_name,
+    CONFIG_ID, RELATED, SOURCE, STANDARD_PROPERTIES, TYPE_ID, USER, check_name, is_relationship, item_id,
 };
 use crate::item::{Item, text_of};
 use crate::model::audit::Replaced;
 use crate::model::draft::{Action, Draft, Field};
-use crate::model::link_rules::{guess_target, is_always_link, required_target};
+use crate::model::floating::BEHAVIOR;
+use crate::model::link_rules::is_always_link;
 use crate::model::links::PlannedLink;
 use crate::model::session::Session;
 
@@ -20,30 +23,40 @@ pub struct Extras {
     pub password: Option<String>,
     /// What the item had before, for the audit log.
     pub replaced: Replaced,
+    /// Whether it may be a row that floats, and yet points to an old generation.
+    pub may_lag_behind: bool,
 }
 
 impl Session<'_> {
-    /// Puts the draft's properties on the item, and applies the items that are nested in them, with `nested_default`
-    /// where those name no action. `source` is the item that this one is a row of, if that is settled already.
+    /// Puts the draft's properties on the item, and then those in `missing`. It applies the items that are nested in
+    /// them, with `nested_default` where those name no action. `source` is the item that this one is a row of, if that
+    /// is settled already.
     pub(super) fn apply_fields(
         &self,
         item: &mut Item,
         draft: &Draft,
+        missing: &[(String, Field)],
         source: Option<&Item>,
         nested_default: Action,
     ) -> Result<Extras> {
-        let mut extras = Extras { links: Vec::new(), password: None, replaced: Replaced::in_item(item) };
-        for (name, field) in &draft.fields {
+        let replaced = Replaced::in_item(item);
+        let mut extras = Extras { links: Vec::new(), password: None, replaced, may_lag_behind: false };
+        let declaration = self.db.declaration(&item.kind)?;
+        // Clients send back what they have read, and only from there can they have the type's id.
+        let is_sent_back = draft.text(TYPE_ID).as_ref() == Some(&declaration.id);
+
+        for (name, field) in draft.fields.iter().chain(missing) {
             self.db.check()?;
             check_name(name)?;
             if is_relationship(name) && !matches!(field, Field::Rows(_)) {
                 return bad_request(format!("{name} is capitalised, so it is a relationship and takes a list of rows"));
             }
-            // Clients send back what they have read.
-            if SYSTEM_PROPERTIES.contains(&name.as_str()) {
+            if self.is_set_by_server(item, name)? || is_sent_back && repeats_a_default(item, name, field) {
                 continue;
             }
 
+            let declared = declaration.property(name);
+            let owner = Owner { item, draft, source, declared };
             let target = match field {
                 // Rows are applied once their source is stored.
                 Field::Rows(_) => continue,
@@ -51,17 +64,21 @@ impl Session<'_> {
                     extras.password = Some(password_in(name, field)?);
                     continue;
                 }
-                Field::Item(nested) => self.nested_item(item, source, name, nested, nested_default)?,
-                Field::Value(value) => self.linked_by_value(item, name, value)?,
+                Field::Item(nested) => self.nested_item(&owner, name, nested, nested_default)?,
+                Field::Value(value) => self.linked_by_value(&owner, name, value)?,
             };
-            require_target_type(item, name, target.as_ref())?;
+            if let Some(target) = &target {
+                self.require_fitting_target(&owner, name, target)?;
+            }
+            extras.may_lag_behind |= name == BEHAVIOR || target.as_ref().is_some_and(|target| target.is_old);
 
             // A property is either plain or a link, so setting the one clears the other.
             if let Field::Value(value) = field
                 && target.is_none()
                 && !is_always_link(&item.kind, name)
             {
-                item.props.insert(name.clone(), value.clone());
+                let data_type = declared.map_or(DataType::Text, |property| property.data_type);
+                item.props.insert(name.clone(), data_type.accept(name, value)?);
             } else {
                 item.props.shift_remove(name);
             }
@@ -84,10 +101,10 @@ impl Session<'_> {
         let target_seq = target.map(|target| target.seq);
         match name {
             SOURCE => {
-                if source.is_some_and(|source| Some(source.seq) != target_seq) {
+                if source.is_some_and(|source| !target.is_some_and(|target| is_same_or_earlier(target, source))) {
                     return bad_request("source_id must be the item that the row stands in");
                 }
-                item.source = target_seq;
+                item.source = source.map(|source| source.seq).or(target_seq);
                 Ok(None)
             }
             "permission_id" => {
@@ -103,64 +120,25 @@ impl Session<'_> {
             _ => self.plan_link(item, name, target).map(Some),
         }
     }
+}
 
-    /// Finds or applies the item that is nested in the property `name`. Returns none if the draft deletes it.
-    fn nested_item(
-        &self,
-        owner: &Item,
-        source: Option<&Item>,
-        name: &str,
-        draft: &Draft,
-        default: Action,
-    ) -> Result<Option<Item>> {
-        if let Some(condition) = &draft.condition {
-            let target = self.only_match(draft.kind.as_deref().unwrap_or_default(), condition)?;
-            return self.apply_to(target, draft.action.unwrap_or(default), draft);
-        }
-        if draft.action == Some(Action::Get)
-            && let Some(id) = &draft.id
-        {
-            return self.get(draft.kind.as_deref(), id).map(Some);
-        }
+/// Whether an item is `source`, or another generation of it. A row that a client has read names the one that it had then.
+fn is_same_or_earlier(item: &Item, source: &Item) -> bool {
+    item.seq == source.seq || item.config.is_some() && item.config == source.config
+}
 
-        let kind = match &draft.kind {
-            Some(stated) => stated.clone(),
-            None => {
-                let source_kind = source.map(|source| source.kind.as_str());
-                type_name(&guess_target(&owner.kind, source_kind, name))?
-            }
-        };
-        let default = if kind == FILE { Action::Add } else { default };
-        self.apply(&kind, draft, default, None)
+/// Whether a field that a client has sent back holds only what the server had made up, and so need not be stored.
+fn repeats_a_default(item: &Item, name: &str, field: &Field) -> bool {
+    let Field::Value(value) = field else { return false };
+    if !STANDARD_PROPERTIES.contains(&name) || item.props.contains_key(name) {
+        return false;
     }
-
-    /// Returns the item that a value points to, or none if the value is a plain one.
-    ///
-    /// Clients also link by a bare id. With no schema, the property's name has to say that it is a link.
-    fn linked_by_value(&self, owner: &Item, name: &str, value: &Value) -> Result<Option<Item>> {
-        let text = text_of(value).unwrap_or_default();
-        if text.is_empty() {
-            return Ok(None);
-        }
-        let id = item_id(&text).ok();
-
-        // A row may name the source that this request has just hidden from its own creator.
-        if name == SOURCE
-            && owner.source.is_some()
-            && let Some(id) = &id
-        {
-            return self.db.item_by_id(id);
-        }
-        if is_always_link(&owner.kind, name) {
-            return self.get(required_target(&owner.kind, name), &text).map(Some);
-        }
-        if id.is_some() && name.ends_with("_file") {
-            return self.get(Some(FILE), &text).map(Some);
-        }
-        if id.is_some() && name.ends_with("_id") {
-            return self.find(None, &text);
-        }
-        Ok(None)
+    let text = text_of(value);
+    match name {
+        TYPE_ID => true,
+        // A new item that is made from another would otherwise link to that.
+        CONFIG_ID if !item.is_stored() => text.is_some_and(|text| item_id(&text).is_ok()),
+        _ => text == item.default_value(name).as_ref().and_then(text_of),
     }
 }
 
@@ -171,14 +149,4 @@ fn password_in(name: &str, field: &Field) -> Result<String> {
         Field::Value(Value::String(password)) if name == "password" => Ok(password.clone()),
         _ => bad_request("password must be text"),
     }
-}
-
-fn require_target_type(owner: &Item, name: &str, target: Option<&Item>) -> Result<()> {
-    if let Some(target) = target
-        && let Some(kind) = required_target(&owner.kind, name)
-        && !target.is(kind)
-    {
-        return bad_request(format!("{name} must point to a {kind}"));
-    }
-    Ok(())
 }

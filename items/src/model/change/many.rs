@@ -46,7 +46,7 @@ impl Session<'_> {
         if matches.is_empty() {
             return match action {
                 Action::Create | Action::Merge => report(Applied::Kept(&self.add_if_absent(kind, draft, parent)?)),
-                Action::Delete | Action::Get => Ok(()),
+                Action::Delete | Action::Purge | Action::Get => Ok(()),
                 _ => Err(ItemError::NotFound(format!("no {kind} meets the conditions"))),
             };
         }
@@ -60,9 +60,16 @@ impl Session<'_> {
     }
 
     fn matches_of(&self, kind: &str, condition: &Filter, parent: Option<Parent<'_>>) -> Result<Vec<Seq>> {
-        let scope = Scope { kind: kind.into(), source: parent.map(|parent| parent.item.seq) };
+        let source = parent.map(|parent| parent.previous.unwrap_or(parent.item.seq));
         let options = Options { filter: Some(condition.clone()), ..Options::default() };
-        self.select(&scope, &options, Start::Offset(0), MAX_MATCHES)
+        let matches = self.select(&Scope { kind: kind.into(), source }, &options, Start::Offset(0), MAX_MATCHES)?;
+
+        let Some(parent) = parent.filter(|parent| parent.previous.is_some()) else { return Ok(matches) };
+        let mut copies = Vec::new();
+        for row in matches {
+            copies.extend(self.db.copy_under(row, parent.item.seq)?);
+        }
+        Ok(copies)
     }
 
     fn add_if_absent(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Item> {

@@ -1,26 +1,36 @@
-//! Applying a [`Draft`]: adding, editing and locking items.
+//! Applying a [`Draft`]: finding its item, and adding it. `edit` has the actions on an item that exists.
 
+mod edit;
 mod fields;
 mod many;
+mod targets;
 
 use self::fields::Extras;
 pub use self::many::Applied;
 use super::access::Right;
-use super::accounts::is_active_admin;
 use super::audit::Verb;
 use super::draft::{Action, Draft, Field};
 use super::session::Session;
-use crate::database::{Attachment, StoredLink};
+use crate::database::Attachment;
 use crate::error::{ItemError, Result, bad_request, conflict, forbidden};
-use crate::item::Item;
-use crate::item::names::{ADMIN_TYPES, DEFAULT_VAULT, FILE, LOCATED, LOCKED_BY, USER, VAULT, item_id, type_name};
+use crate::item::names::{ADMIN_TYPES, DEFAULT_VAULT, FILE, ITEM_TYPE, LOCATED, USER, VAULT, item_id, type_name};
+use crate::item::{Item, Seq};
 
 /// The item whose relationship rows are being applied.
 #[derive(Clone, Copy)]
 pub struct Parent<'a> {
     pub item: &'a Item,
     /// Whether this request has just created it, in which case its rows need no further right.
-    pub is_new: bool,
+    is_new: bool,
+    /// The generation before it, if this edit has just made it. The request knows its rows by their ids there.
+    previous: Option<Seq>,
+}
+
+impl<'a> Parent<'a> {
+    /// Takes an item that was there before the request.
+    pub fn existing(item: &'a Item) -> Self {
+        Self { item, is_new: false, previous: None }
+    }
 }
 
 impl Session<'_> {
@@ -47,7 +57,7 @@ impl Session<'_> {
             return self.add(kind, draft, parent).map(Some);
         }
         let Some(id) = &draft.id else { return bad_request(format!("this action on a {kind} needs its id")) };
-        if action == Action::Delete {
+        if action.removes() {
             return Ok(None);
         }
         Err(ItemError::NotFound(format!("there is no {kind} {id}")))
@@ -56,19 +66,32 @@ impl Session<'_> {
     /// Returns the item that has the draft's id, if the caller may read it and it stands under the parent.
     fn addressed_item(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Option<Item>> {
         let Some(id) = &draft.id else { return Ok(None) };
-        let item = self.find(Some(kind), id)?;
-        Ok(item.filter(|item| parent.is_none_or(|parent| item.source == Some(parent.item.seq))))
+        let Some(item) = self.find(Some(kind), id)? else { return Ok(None) };
+        match parent {
+            // It may be a row of an earlier generation, of which the parent has a copy.
+            Some(parent) if item.source != Some(parent.item.seq) => self.readable_copy(item.seq, parent.item),
+            _ => Ok(Some(item)),
+        }
+    }
+
+    fn readable_copy(&self, row: Seq, source: &Item) -> Result<Option<Item>> {
+        match self.db.copy_under(row, source.seq)? {
+            Some(copy) => self.readable(copy),
+            None => Ok(None),
+        }
     }
 
     fn apply_to(&self, mut item: Item, action: Action, draft: &Draft) -> Result<Option<Item>> {
+        if !matches!(action, Action::Purge | Action::Get) {
+            item = self.latest_in_this_change(item)?;
+        }
         match action {
-            Action::Delete => {
-                self.delete(&item)?;
-                return Ok(None);
-            }
+            Action::Delete => return self.delete(&item).map(|()| None),
+            Action::Purge => return self.purge(&item).map(|()| None),
             Action::Lock => self.lock(&item)?,
             Action::Unlock => self.unlock(&item)?,
-            Action::Merge | Action::Edit => self.edit(&mut item, draft)?,
+            Action::Promote => self.promote(&mut item, draft)?,
+            Action::Merge | Action::Edit | Action::Update | Action::Version => item = self.edit(item, action, draft)?,
             Action::Add | Action::Create | Action::Get => {}
         }
         Ok(Some(item))
@@ -82,16 +105,27 @@ impl Session<'_> {
         let mut item = self.new_item(kind);
         if let Some(id) = &draft.id {
             item.id = item_id(id)?;
+            // Otherwise it would join the history of an item whose first generation has been purged.
+            if kind != FILE && self.db.is_config(&item.id)? {
+                return id_is_taken(&item);
+            }
         }
         let source = parent.map(|parent| parent.item);
         item.source = source.map(|source| source.seq);
-        let mut extras = self.apply_fields(&mut item, draft, source, Action::Add)?;
+        let missing = self.missing_fields(kind, draft)?;
+        let mut extras = self.apply_fields(&mut item, draft, &missing, source, Action::Add)?;
         self.place_under_source(&mut item, parent)?;
+        if item.is_declaring() && !self.who.actor.is_admin {
+            return forbidden(format!("only admins add {kind} items"));
+        }
+        self.give_sort_order(&mut item)?;
+        self.start_history(&mut item)?;
 
         match kind {
             FILE => self.prepare_file(&mut item, draft)?,
             LOCATED if parent.is_some_and(|parent| parent.is_new) => self.prepare_first_located(&mut item, draft)?,
             LOCATED => self.prepare_further_located(&mut item, draft)?,
+            ITEM_TYPE if draft.id.is_none() && item.is_declaring() => self.keep_id_of_type(&mut item)?,
             USER => self.plan_default_vault(&item, &mut extras)?,
             _ => {}
         }
@@ -106,8 +140,9 @@ impl Session<'_> {
             self.rows_of_new_files.update(|count| count + 1);
         }
         extras.links.retain(|link| !link.is_stored_by_insert());
-        self.store_extras(Verb::Added, &item, draft, &extras)?;
-        self.apply_rows(Parent { item: &item, is_new: true }, draft)?;
+        self.store_extras(Verb::Added, &mut item, draft, &extras)?;
+        self.require_declared_values(&item, None)?;
+        self.apply_rows(Parent { item: &item, is_new: true, previous: None }, draft)?;
 
         if item.is(FILE) && !self.db.is_located(item.seq)? {
             return bad_request("a File needs a Located row for the vault that holds it");
@@ -115,16 +150,21 @@ impl Session<'_> {
         Ok(item)
     }
 
-    /// Returns an item that the caller creates at this moment, under a new id. It is not stored yet.
-    pub(super) fn new_item(&self, kind: &str) -> Item {
+    /// Returns an id that no item has.
+    pub(super) fn new_id(&self) -> String {
         let environment = &self.context.environment;
-        let now = environment.now();
         // An id is 48 bits of the time and 80 random ones.
         // Ids that grow with time keep the index's writes in one place.
-        let time_bits = now.as_millis() as u64 & 0xFFFF_FFFF_FFFF;
+        let time_bits = environment.now().as_millis() as u64 & 0xFFFF_FFFF_FFFF;
         let random_bits = environment.random() >> 48;
+        format!("{time_bits:012X}{random_bits:020X}")
+    }
+
+    /// Returns an item that the caller creates at this moment, under a new id. It is not stored yet.
+    pub(super) fn new_item(&self, kind: &str) -> Item {
+        let now = self.context.environment.now();
         Item {
-            id: format!("{time_bits:012X}{random_bits:020X}"),
+            id: self.new_id(),
             kind: kind.into(),
             created_on: now.as_secs(),
             modified_on: now.as_secs(),
@@ -136,9 +176,7 @@ impl Session<'_> {
 
     /// Stores a new item, and gives it its row number.
     pub(super) fn insert(&self, item: &mut Item, attachment: Attachment) -> Result<()> {
-        let Some(seq) = self.db.insert_item(item, attachment)? else {
-            return conflict(format!("an item with the id {} exists already", item.id));
-        };
+        let Some(seq) = self.db.insert_item(item, attachment)? else { return id_is_taken(item) };
         item.seq = seq;
         Ok(())
     }
@@ -179,47 +217,15 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn edit(&self, item: &mut Item, draft: &Draft) -> Result<()> {
-        let actor = &self.who.actor;
-        let sets_only_password = matches!(&draft.fields[..], [(name, _)] if name == "password");
-        let sets_own_password = sets_only_password && item.seq == actor.seq;
-        if !sets_own_password {
-            self.require(Right::Update, item)?;
-        }
-
-        let source_before = item.source;
-        let related_before = item.related;
-        let permission_before = item.permission;
-        let was_admin = is_active_admin(item);
-
-        let source = item.source.map(|source| self.load_bare(source)).transpose()?;
-        let extras = self.apply_fields(item, draft, source.as_ref(), Action::Merge)?;
-        let changes_vault = item.is(LOCATED) && item.related != related_before;
-        if item.source != source_before || changes_vault {
-            return bad_request("a row cannot move to another source or vault; delete it and add a new one");
-        }
-        if item.permission != permission_before {
-            self.require_change_of_access(item.seq)?;
-            self.audit_access(item, permission_before)?;
-        }
-
-        item.modified_on = self.context.environment.now_unix();
-        item.modified_by = Some(actor.seq);
-        self.db.update_item(item)?;
-        self.store_extras(Verb::Changed, item, draft, &extras)?;
-        self.apply_rows(Parent { item, is_new: false }, draft)?;
-
-        if was_admin && !is_active_admin(item) {
-            self.require_an_admin()?;
-        }
-        Ok(())
-    }
-
     /// Stores the links and the account of an item that has just been stored, and notes the change's effects.
-    fn store_extras(&self, verb: Verb, item: &Item, draft: &Draft, extras: &Extras) -> Result<()> {
+    fn store_extras(&self, verb: Verb, item: &mut Item, draft: &Draft, extras: &Extras) -> Result<()> {
         for link in &extras.links {
             self.store_link(item.seq, link)?;
         }
+        if extras.may_lag_behind {
+            self.catch_up(item)?;
+        }
+        self.put_in_force(item)?;
         self.audit_change(verb, item, draft, &extras.replaced)?;
 
         if item.is(USER) {
@@ -243,26 +249,8 @@ impl Session<'_> {
         }
         Ok(())
     }
-
-    fn lock(&self, item: &Item) -> Result<()> {
-        require_lockable(item)?;
-        self.require(Right::Update, item)?;
-        self.db.set_link(item.seq, LOCKED_BY, Some(StoredLink::to(self.who.actor.seq)))
-    }
-
-    fn unlock(&self, item: &Item) -> Result<()> {
-        require_lockable(item)?;
-        // An admin may lift anyone's lock.
-        if !self.who.actor.is_admin {
-            self.require(Right::Update, item)?;
-        }
-        self.db.set_link(item.seq, LOCKED_BY, None)
-    }
 }
 
-fn require_lockable(item: &Item) -> Result<()> {
-    if item.root.is_some() {
-        return bad_request("a relationship row has no lock of its own; lock its source");
-    }
-    Ok(())
+fn id_is_taken<T>(item: &Item) -> Result<T> {
+    conflict(format!("an item with the id {} exists already", item.id))
 }

@@ -8,7 +8,7 @@ use chunkvault_wire::xml::Element;
 use super::elements::{given, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::Query;
 use crate::error::{Result, bad_request, not_implemented};
-use crate::model::capitalised;
+use crate::model::{GENERATION, capitalised};
 
 /// Returns the condition that an item has this id.
 pub fn has_id(id: &str) -> Filter {
@@ -128,7 +128,12 @@ fn is_among(name: &str, property: &Element, nested: Query) -> Filter {
 
 fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
     require_known_attributes(property, &["condition", "is_null"])?;
-    let default = if given(property, "is_null") == Some("1") { "is null" } else { "eq" };
+    let default = match property.text.trim() {
+        _ if given(property, "is_null") == Some("1") => "is null",
+        // This is how Aras's clients ask for all generations.
+        "*" if name == GENERATION => "is not null",
+        _ => "eq",
+    };
     let condition = given(property, "condition").unwrap_or(default);
     Ok(parse_condition(name, condition, &property.text)?)
 }

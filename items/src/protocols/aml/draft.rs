@@ -8,7 +8,7 @@ use chunkvault_wire::xml::Element;
 use serde_json::Value;
 
 use super::conditions;
-use super::elements::{action_of, kind_of, nested_item, require_known_attributes};
+use super::elements::{action_of, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::{ADDRESS_ATTRIBUTES, DISPLAY_ATTRIBUTES, Query};
 use crate::error::{Result, bad_request, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, capitalised, type_name};
@@ -33,7 +33,8 @@ pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
     }
 
     // An Item that a client has read may still say on which page it was.
-    require_known_attributes(item, &[&ADDRESS_ATTRIBUTES[..], &DISPLAY_ATTRIBUTES, &["page"]].concat())?;
+    require_known_attributes(item, &[&ADDRESS_ATTRIBUTES[..], &DISPLAY_ATTRIBUTES, &["page", "version"]].concat())?;
+    draft.keeps_generation = given_flag(item, "version")? == Some(false);
     draft.condition = read_condition(item, &draft, max_nesting)?.map(Into::into);
     for child in &item.children {
         if child.name == "id" {
@@ -41,7 +42,7 @@ pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
             continue;
         }
         // The children would be conditions, and skipping one would delete an item that it rules out.
-        if stated_action == Some(Action::Delete) {
+        if stated_action.is_some_and(Action::removes) {
             return not_implemented(&format!(
                 "the condition {} on a delete, other than in where,",
                 excerpt(&child.name)

@@ -21,7 +21,7 @@ use chunkvault_wire::text::excerpt;
 use chunkvault_wire::{soap, xml};
 use http::Request;
 
-use self::script::Script;
+use self::script::{Call, Script};
 use super::reply::Reply;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request, not_implemented};
@@ -57,7 +57,9 @@ impl Items {
             "validateuser" => Ok(success(soap::result(&self.describe_user(who)))),
             // Tokens end by themselves, and there is no session to close.
             "logoff" => Ok(success(soap::result(""))),
-            "applyitem" | "applyaml" => self.apply_aml(who, request.body().clone()).await,
+            "applyitem" | "applyaml" => self.apply_aml(who, Call::Apply, request).await,
+            "promoteitem" => self.apply_aml(who, Call::Promote, request).await,
+            "getnextsequence" => self.apply_aml(who, Call::NextNumber, request).await,
             "" => bad_request("the SOAPAction header is missing"),
             _ => not_implemented(&format!("the SOAPAction {}", excerpt(action))),
         }
@@ -74,10 +76,11 @@ impl Items {
         self.run_script(who, script).await
     }
 
-    async fn apply_aml(&self, who: &Authority, body: Bytes) -> Result<Reply> {
+    async fn apply_aml(&self, who: &Authority, call: Call, request: &Request<Bytes>) -> Result<Reply> {
+        let body = request.body().clone();
         let max_nesting = self.context.max_nesting;
         let memory = who.memory.clone();
-        let script = cpu::run_by_size(body.len(), move || Script::parse(&body, max_nesting, &memory)).await??;
+        let script = cpu::run_by_size(body.len(), move || Script::parse(&body, call, max_nesting, &memory)).await??;
         self.run_script(who, script).await
     }
 

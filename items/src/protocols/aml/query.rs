@@ -18,7 +18,8 @@ pub const DISPLAY_ATTRIBUTES: [&str; 4] = ["select", "expand", "related_expand",
 const OTHER_ATTRIBUTES: [&str; 5] = ["orderBy", "isCriteria", "queryType", "repeatProp", "repeatTimes"];
 
 /// The actions that only read, in lower case.
-const READING_ACTIONS: [&str; 3] = ["get", "getitemwithpropertyconditions", "getitemrepeatconfig"];
+const READING_ACTIONS: [&str; 4] = ["get", "getitemwithpropertyconditions", "getitemrepeatconfig", ALL_VERSIONS];
+const ALL_VERSIONS: &str = "getitemallversions";
 
 /// Which items to find, and what to show of each.
 #[derive(Default, Clone)]
@@ -78,7 +79,14 @@ impl Query {
         }
 
         let mut conditions = conditions::in_attributes(item, max_nesting)?;
-        conditions.extend(item.attribute("id").map(conditions::has_id));
+        if action.eq_ignore_ascii_case(ALL_VERSIONS) {
+            let Some(id) = item.attribute("id") else {
+                return bad_request("getItemAllVersions needs the attribute id");
+            };
+            conditions.push(Filter::GenerationOf(id.into()));
+        } else {
+            conditions.extend(item.attribute("id").map(conditions::has_id));
+        }
         conditions.extend(ChildReader { query: &mut query, max_nesting }.conditions_in(item)?);
         if !conditions.is_empty() {
             query.options.filter = Some(Filter::joined(conditions, Filter::All));

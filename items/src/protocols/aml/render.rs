@@ -109,11 +109,15 @@ impl<'a> Writer<'a> {
 impl<'q> Outline<'_, 'q> {
     fn add_properties(&mut self) -> Result<()> {
         let query = self.view.query;
-        let mut selection = query.options.select.clone().unwrap_or_else(|| vec!["*".into()]);
+        let mut selection = query.options.select.clone().unwrap_or_default();
         selection.extend(query.links.iter().map(|(name, _)| name.clone()));
         selection.extend(self.view.repeated_property().map(str::to_string));
+        let mut names =
+            if query.options.select.is_none() { self.session.present_names(self.item)? } else { Vec::new() };
+        names.extend(self.session.selected_names(self.item, &selection)?);
+
         let mut written = HashSet::from(["id".to_string()]);
-        for name in self.session.selected_names(self.item, &selection)? {
+        for name in names {
             if written.insert(name.clone()) {
                 self.add_property(&name)?;
             }
@@ -123,7 +127,7 @@ impl<'q> Outline<'_, 'q> {
 
     fn add_property(&mut self, name: &str) -> Result<()> {
         let tag = tag_for(name);
-        if let Some(text) = self.session.shown_value(self.item, name).and_then(plain_text) {
+        if let Some(text) = self.session.shown_value(self.item, name)?.and_then(plain_text) {
             return self.append(&format!("<{tag}>{}</{tag}>", escape(&text)));
         }
         let target = match self.session.link(self.item, name)? {

@@ -2,6 +2,7 @@
 
 use chunkvault_base::memory::{Budget, Charge};
 use chunkvault_wire::commit::MeasuredAml;
+use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::xml::Element;
 use chunkvault_wire::{soap, weight, xml};
 
@@ -11,7 +12,7 @@ use super::query::{Query, is_reading};
 use super::render::Writer;
 use super::window::Totals;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Action, Applied, Draft, Scope, Session};
+use crate::model::{Action, Applied, Draft, SEQUENCE, Scope, Session};
 
 /// The memory of the draft that an Item becomes, and of the query that shows it.
 const ITEM_BYTES: usize = 1200;
@@ -19,6 +20,7 @@ const ITEM_BYTES: usize = 1200;
 const PROPERTY_BYTES: usize = 220;
 /// The memory that each byte of a `where` or of a list may become, when its conditions or values are very short.
 const BYTES_PER_PARSED_BYTE: usize = 60;
+const NEXT_NUMBER: &str = "getNextSequence";
 
 /// The statements of one request, with the charge for their memory. It has at least one.
 pub struct Script {
@@ -26,10 +28,36 @@ pub struct Script {
     _charge: Charge,
 }
 
+/// What the SOAPAction of a request says about its Items.
+#[derive(Clone, Copy)]
+pub enum Call {
+    /// Nothing: each Item has its own action.
+    Apply,
+    Promote,
+    NextNumber,
+}
+
+impl Call {
+    /// Gives an Item the attributes that the SOAPAction stands for.
+    fn complete(self, item: &mut Element) {
+        let implied: &[_] = match self {
+            Self::Apply => &[],
+            Self::Promote => &[("action", "promoteItem")],
+            Self::NextNumber => &[("action", NEXT_NUMBER), ("type", SEQUENCE)],
+        };
+        for (name, value) in implied {
+            item.attributes.retain(|(stated, _)| stated != name);
+            item.attributes.push((name.to_string(), value.to_string()));
+        }
+    }
+}
+
 /// One top-level Item.
 enum Statement {
     Get(Query),
     Change(Change),
+    /// Takes a number from the Sequence that meets the filter.
+    NextNumber(Filter),
 }
 
 /// An Item with an action that does more than read.
@@ -43,29 +71,35 @@ struct Change {
 
 impl Script {
     /// Reads the body of a SOAP request.
-    pub fn parse(body: &[u8], max_nesting: usize, memory: &Budget) -> Result<Self> {
+    pub fn parse(body: &[u8], call: Call, max_nesting: usize, memory: &Budget) -> Result<Self> {
         let tree_charge = memory.charge(weight::of_xml(body))?;
-        let root = xml::parse(body, max_nesting)?.root;
-        Self::from_tree(root, tree_charge, max_nesting, memory)
+        let mut items = soap::into_items(xml::parse(body, max_nesting)?.root);
+        for item in &mut items {
+            call.complete(item);
+        }
+        Self::from_items(items, tree_charge, max_nesting, memory)
     }
 
     /// Reads a commit from the vault in this process.
     pub fn from_commit(commit: &MeasuredAml, max_nesting: usize, memory: &Budget) -> Result<Self> {
         let tree_charge = memory.charge(commit.weight_of_tree())?;
-        Self::from_tree(commit.tree(max_nesting)?, tree_charge, max_nesting, memory)
+        Self::from_items(soap::into_items(commit.tree(max_nesting)?), tree_charge, max_nesting, memory)
     }
 
     /// Frees each Item once it is a statement, so that the request is never in memory twice.
-    fn from_tree(root: Element, mut tree_charge: Charge, max_nesting: usize, memory: &Budget) -> Result<Self> {
+    fn from_items(items: Vec<Element>, mut tree_charge: Charge, max_nesting: usize, memory: &Budget) -> Result<Self> {
         let mut charge = memory.empty();
         let mut statements = Vec::new();
-        for item in soap::into_items(root) {
+        for item in items {
             charge.grow(weight_of_statement(&item))?;
             statements.push(Statement::read(&item, max_nesting)?);
             tree_charge.set(tree_charge.bytes().saturating_sub(weight::of_element(&item)));
         }
         if statements.is_empty() {
             return bad_request("the AML holds no Item");
+        }
+        if statements.len() > 1 && statements.iter().any(|statement| matches!(statement, Statement::NextNumber(_))) {
+            return bad_request("getNextSequence must be the only Item of its request, since its number is the Result");
         }
         Ok(Self { statements, _charge: charge })
     }
@@ -83,6 +117,10 @@ impl Script {
             match statement {
                 Statement::Get(query) => events = self.run_get(session, query, &mut writer)?,
                 Statement::Change(change) => change.run(session, &mut writer)?,
+                Statement::NextNumber(filter) => {
+                    let sequence = session.only_match(SEQUENCE, filter)?;
+                    return Ok(soap::result(&xml::escape(&session.next_number(sequence.seq)?)));
+                }
             }
         }
         Ok(soap::result_and_message(&writer.into_text(), &events))
@@ -136,7 +174,17 @@ impl Statement {
         match item.attribute("action").map(str::trim) {
             None => bad_request("an Item needs an action attribute"),
             Some(action) if is_reading(action) => Ok(Self::Get(Query::read(item, max_nesting)?)),
+            Some(action) if action.eq_ignore_ascii_case(NEXT_NUMBER) => Self::read_next_number(item, max_nesting),
             Some(_) => Ok(Self::Change(Change::read(item, max_nesting)?)),
+        }
+    }
+
+    fn read_next_number(item: &Element, max_nesting: usize) -> Result<Self> {
+        let mut get = item.clone();
+        get.attributes.retain(|(name, _)| name != "action");
+        match Query::read(&get, max_nesting)?.options.filter {
+            Some(filter) => Ok(Self::NextNumber(filter)),
+            None => bad_request("name the Sequence, by its name or its id"),
         }
     }
 }

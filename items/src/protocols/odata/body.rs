@@ -30,6 +30,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
                 let target = address(&text_of(key, value)?, references)?;
                 draft.kind = target.kind;
                 draft.id = target.id;
+                draft.means_current = target.means_current;
             }
             WITHHELD => draft.is_private = true,
             DIGEST_ANNOTATION => draft.set_digest(&text_of(key, value)?)?,
@@ -117,7 +118,8 @@ fn address(url: &str, references: &References) -> Result<Draft> {
     match &path::parse(path::relative(url))?[..] {
         [only] if only.name.starts_with('$') => {
             let earlier = referenced(references, &only.name)?;
-            Ok(Draft::reference(None, earlier.id.clone()))
+            // A request between the two may have made a new generation.
+            Ok(Draft { means_current: true, ..Draft::reference(None, earlier.id.clone()) })
         }
         [.., Segment { name, key: Some(id) }] => Ok(Draft::reference(Some(type_name(name)?), id.clone())),
         _ => bad_request(format!("{} is not a reference such as Part('id')", excerpt(url))),

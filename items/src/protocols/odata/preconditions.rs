@@ -90,7 +90,10 @@ impl Session<'_> {
     fn tag_of(&self, item: &Item) -> Result<String> {
         let links = self.links_as_text(item)?;
         let state = (item.seq, item.created_on, item.modified_on, item.loaded_links(), &item.props, links);
-        let bytes = serde_json::to_vec(&state).unwrap_or_default();
+        let mut bytes = serde_json::to_vec(&state).unwrap_or_default();
+        if item.is_old {
+            bytes.push(0);
+        }
         Ok(format!("{:016x}", xxh3_64(&bytes)))
     }
 }

@@ -76,7 +76,7 @@ impl Session<'_> {
 
     /// Answers with one plain property, as JSON or as raw text.
     pub(super) fn property(&self, item: &Item, name: &str, suffix: Suffix) -> Result<Reply> {
-        let Some(value) = self.shown_value(item, name).filter(|value| !value.is_null()) else {
+        let Some(value) = self.shown_value(item, name)?.filter(|value| !value.is_null()) else {
             return Ok(Reply::empty(204));
         };
         match suffix {

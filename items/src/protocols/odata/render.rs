@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use chunkvault_base::extension::ORIGIN;
+use chunkvault_base::extension::{DORMANT, ORIGIN};
 use chunkvault_wire::odata::options::Options;
 use chunkvault_wire::weight;
 use serde_json::{Value, json};
@@ -10,7 +10,9 @@ use serde_json::{Value, json};
 use super::entity::{Entity, List};
 use super::resource::scope;
 use crate::error::Result;
-use crate::model::{FILE, Item, Link, Session, Start, check_name, is_relationship, type_name};
+use crate::model::{
+    CONFIG_ID, FILE, Item, Link, STATE, Session, Start, check_name, is_relationship, media_type, type_name,
+};
 
 /// More rows than a reply has room for, so the reply's own limit is what refuses.
 const MAX_EXPANDED_ROWS: u64 = 100_000;
@@ -51,6 +53,9 @@ impl Session<'_> {
         if item.is(FILE) {
             self.annotate_file(item, &mut entity)?;
         }
+        if self.is_dormant(item)? {
+            entity.set(DORMANT, true);
+        }
         entity.set("id", item.id.as_str());
 
         match &options.select {
@@ -64,8 +69,7 @@ impl Session<'_> {
     }
 
     fn annotate_file(&self, file: &Item, entity: &mut Entity) -> Result<()> {
-        let media_type = mime_guess::from_path(file.text("filename").unwrap_or_default()).first_or_octet_stream();
-        entity.set("@odata.mediaContentType", media_type.essence_str());
+        entity.set("@odata.mediaContentType", media_type(&file.text("filename").unwrap_or_default()));
         entity.set("@odata.mediaReadLink", format!("{}/$value", file.url()));
         if self.who.actor.is_vault() {
             entity.set(ORIGIN, json!(self.origin(file)?));
@@ -75,11 +79,17 @@ impl Session<'_> {
 
     fn render_plain_properties(&self, item: &Item, entity: &mut Entity) -> Result<()> {
         for name in item.value_names() {
-            if let Some(value) = self.shown_value(item, name)
+            if let Some(value) = self.shown_value(item, name)?
                 && !value.is_null()
             {
                 self.put(entity, name.into(), value)?;
             }
+        }
+        // In Aras a state is an item of its own, and clients read its name from this annotation.
+        if let Some(state) = item.text(STATE)
+            && self.is_declared(item)?
+        {
+            self.put(entity, "current_state@aras.name".into(), state.into())?;
         }
         Ok(())
     }
@@ -97,7 +107,11 @@ impl Session<'_> {
     /// Shows a plain property as its value, and any other as annotations that say where it leads.
     fn render_property(&self, item: &Item, name: &str, entity: &mut Entity) -> Result<()> {
         let mut annotate = |annotation: &str, value: Value| self.put(entity, format!("{name}{annotation}"), value);
-        if let Some(value) = self.shown_value(item, name) {
+        if let Some(value) = self.shown_value(item, name)? {
+            // In Aras it is an item property, and clients look for its id as they do for any other.
+            if name == CONFIG_ID && !item.props.contains_key(name) {
+                annotate("@aras.id", value.clone())?;
+            }
             return annotate("", value);
         }
         let address = format!("{}/{name}", item.url());

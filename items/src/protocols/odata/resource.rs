@@ -71,7 +71,8 @@ impl Session<'_> {
             return bad_request("the path must start with an item type, such as Part");
         };
         let mut resource = if first.name.starts_with('$') {
-            Resource::Entity(self.load(referenced(references, &first.name)?.seq)?)
+            let earlier = self.load(referenced(references, &first.name)?.seq)?;
+            Resource::Entity(self.current_generation(earlier)?)
         } else {
             self.set_or_member(first, None)?
         };

@@ -9,7 +9,7 @@ use super::body;
 use super::operation::Operation;
 use super::resource::{Reference, References, Resource, Suffix};
 use crate::error::{ItemError, Result, bad_request, forbidden, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, Item, Parent, SYSTEM_PROPERTIES, Session};
+use crate::model::{Action, Draft, FILE, Field, Item, Parent, Session};
 use crate::protocols::reply::Reply;
 
 /// The outcome of one request that changes something.
@@ -36,6 +36,7 @@ impl Session<'_> {
             ("POST", Resource::Set { .. }, Suffix::Ref) => not_implemented("POST to a relationship's $ref"),
             ("POST", Resource::Set { kind, source }, Suffix::None) => {
                 let draft = body::draft(operation.required_json()?, references)?;
+                let source = source.map(|source| self.open_for_new_row(source)).transpose()?;
                 self.change_entity(operation, &kind, &draft, Action::Add, source.as_ref())
             }
             ("DELETE", Resource::Set { kind, source: Some(source) }, Suffix::Ref) => {
@@ -117,7 +118,7 @@ impl Session<'_> {
             Some(id) if action != Action::Add => self.find(Some(kind), id)?.is_some(),
             _ => false,
         };
-        let parent = source.map(|item| Parent { item, is_new: false });
+        let parent = source.map(Parent::existing);
         let Some(item) = self.apply(kind, draft, default_action, parent)? else { return Ok(Changed::deleted()) };
 
         let is_post = operation.method == "POST";
@@ -157,7 +158,7 @@ impl Session<'_> {
         suffix: Suffix,
         references: &References,
     ) -> Result<Changed> {
-        if SYSTEM_PROPERTIES.contains(&name) {
+        if self.is_set_by_server(item, name)? {
             return bad_request(format!("{name} is set by the server"));
         }
         let field = new_value(operation, name, suffix, references)?;
@@ -200,8 +201,8 @@ impl Session<'_> {
 /// Returns what the HTTP method of a request to one item means. `stated` is the `@aras.action` in its body.
 fn action_of_method(operation: &Operation, kind: &str, stated: Option<Action>) -> Result<Action> {
     match (operation.method.as_str(), stated) {
-        ("DELETE", None | Some(Action::Delete)) => Ok(Action::Delete),
-        ("DELETE", _) | (_, Some(Action::Delete | Action::Add)) => {
+        ("DELETE", None | Some(Action::Delete | Action::Purge)) => Ok(Action::Delete),
+        ("DELETE", _) | (_, Some(Action::Delete | Action::Purge | Action::Add)) => {
             bad_request("@aras.action contradicts the HTTP method")
         }
         // The vault verifies only a File that is posted to the set.

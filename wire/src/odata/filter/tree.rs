@@ -19,6 +19,8 @@ pub enum Filter {
     Test(Vec<String>, Test),
     /// Holds when one linked item or relationship row meets the whole inner filter. Only AML writes this.
     Through(String, Arc<Filter>),
+    /// Holds for each generation of the item that has this id. Only AML writes this.
+    GenerationOf(String),
 }
 
 impl Filter {

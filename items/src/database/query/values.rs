@@ -1,0 +1,104 @@
+//! The value of a property as SQL, wherever it is kept and even if it is not.
+
+use super::statement::{Statement, Step, is_indexed_name};
+use crate::database::tables::declarations::item_types_of;
+use crate::database::tables::generations::OLD_SUFFIX;
+use crate::database::tables::items::json_path;
+use crate::error::{Result, bad_request};
+use crate::item::names::{
+    CONFIG_ID, GENERATION, IS_CURRENT, MAJOR_REV, MIMETYPE, NAMING_PROPERTIES, SORT_ORDER, TYPE_ID, check_name,
+    is_relationship,
+};
+use crate::item::standard::{FIRST_REVISION, SORT_ORDER_STEP};
+
+/// Returns an item's type, without the mark of an old generation.
+pub fn type_of(item: &str) -> String {
+    format!("replace({item}.type, '{OLD_SUFFIX}', '')")
+}
+
+/// Returns what an item answers under a name that has no stored value, if it answers anything.
+fn default_value(item: &str, name: &str) -> Option<String> {
+    Some(match name {
+        GENERATION => "1".into(),
+        CONFIG_ID => format!("{item}.id"),
+        IS_CURRENT => "'1'".into(),
+        MAJOR_REV => format!("'{FIRST_REVISION}'"),
+        TYPE_ID => format!("IFNULL(({}), id_of_type({}))", item_types_of("id", &type_of(item)), type_of(item)),
+        SORT_ORDER => format!("CASE WHEN {item}.source THEN {SORT_ORDER_STEP} END"),
+        MIMETYPE => format!("CASE WHEN {item}.type = 'File' THEN media_type({item}.filename) END"),
+        _ => return None,
+    })
+}
+
+/// Returns what the server knows of an item with versions, under the names where that counts.
+fn version_value(item: &str, name: &str) -> Option<String> {
+    Some(match name {
+        GENERATION => format!("{item}.generation"),
+        CONFIG_ID => format!("{item}.config"),
+        IS_CURRENT => format!("IIF({item}.type LIKE '%{OLD_SUFFIX}', '0', '1')"),
+        _ => return None,
+    })
+}
+
+impl Statement<'_> {
+    /// Returns the value at the end of a path of item properties that starts at `item`.
+    pub fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
+        let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
+        check_name(name)?;
+        if is_relationship(name) {
+            return bad_request(format!("{name} is a relationship, and has no single value"));
+        }
+        if rest.is_empty() {
+            return self.property(item, name);
+        }
+
+        let Step { alias, from } = self.step(item, name)?;
+        let value = self.value(&alias, rest)?;
+        Ok(format!("(SELECT {value} {from})"))
+    }
+
+    /// Returns the same as [`Self::value`], but as text, and by way of an index where there is one.
+    pub fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
+        if let [column] = path
+            && (column == "id" || is_indexed_name(path))
+        {
+            return Ok(format!("{item}.{column}"));
+        }
+        Ok(format!("CAST({} AS TEXT)", self.value(item, path)?))
+    }
+
+    /// Returns the value of one of the item's own properties.
+    fn property(&mut self, item: &str, name: &str) -> Result<String> {
+        match name {
+            "id" => Ok(format!("{item}.id")),
+            "created_on" | "modified_on" => Ok(format!("strftime('%Y-%m-%dT%H:%M:%S', {item}.{name}, 'unixepoch')")),
+            "keyed_name" => {
+                let names = NAMING_PROPERTIES.map(|name| format!("{item}.props ->> '$.{name}'"));
+                Ok(format!("COALESCE({}, {item}.id)", names.join(", ")))
+            }
+            _ => self.stored_or_standard(item, name),
+        }
+    }
+
+    fn stored_or_standard(&mut self, item: &str, name: &str) -> Result<String> {
+        let stored = self.plain_or_linked(item, name)?;
+        let Some(default) = default_value(item, name) else { return Ok(stored) };
+        self.charge_for_sql(&default)?;
+        let unversioned = format!("IFNULL({stored}, {default})");
+        Ok(match version_value(item, name) {
+            Some(versioned) => format!("IIF({item}.generation IS NULL, {unversioned}, {versioned})"),
+            None => unversioned,
+        })
+    }
+
+    /// Returns a property that may be plain on one item and a link on another. A link's value is its target's id.
+    fn plain_or_linked(&mut self, item: &str, name: &str) -> Result<String> {
+        let plain = format!("{item}.props ->> {}", self.bind(json_path(name)));
+        // Most properties never are links, and leaving that case out makes their statements far shorter.
+        if !self.transaction.is_ever_a_link(name)? {
+            return Ok(format!("({plain})"));
+        }
+        let Step { alias, from } = self.step(item, name)?;
+        Ok(format!("COALESCE({plain}, (SELECT {alias}.id {from}))"))
+    }
+}

@@ -1,0 +1,129 @@
+//! Reading the items that declare a type. An item is *in force* if it is not dormant.
+//!
+//! Format 1 did not check such items, so whatever makes no sense in one is passed over here.
+
+use std::rc::Rc;
+
+use rusqlite::params;
+
+use crate::database::transaction::Transaction;
+use crate::error::Result;
+use crate::item::data_type::DataType;
+use crate::item::declaration::{Declaration, Property, Versioning};
+use crate::item::names::{ITEM_TYPE, PROPERTY, SEQUENCE, built_in_type, check_name, item_id, type_name};
+use crate::item::{Item, Seq, is_blank};
+
+/// A request may name any number of types.
+const MAX_REMEMBERED_TYPES: usize = 64;
+const DATA_SOURCE: &str = "data_source";
+
+/// Returns the condition that an item is not dormant.
+pub fn is_in_force(item: &str) -> String {
+    format!("{item}.seq NOT IN (SELECT item FROM dormant_items)")
+}
+
+/// Returns a query for a column of the ItemTypes that declare the type whose name is the expression `kind`.
+pub fn item_types_of(column: &str, kind: &str) -> String {
+    format!(
+        "SELECT d.{column} FROM items d INDEXED BY item_types WHERE d.type = 'ItemType' \
+         AND replace(trim(d.name), ' ', '_') = {kind} COLLATE NOCASE AND d.source IS NULL AND {} ORDER BY d.seq",
+        is_in_force("d")
+    )
+}
+
+impl Transaction<'_> {
+    /// Returns how the items of a type behave. That holds whether or not the reader may read its ItemType.
+    pub fn declaration(&self, kind: &str) -> Result<Rc<Declaration>> {
+        let remembered =
+            self.declarations.borrow().iter().find(|(name, _)| name == kind).map(|(_, known)| known.clone());
+        if let Some(declaration) = remembered {
+            return Ok(declaration);
+        }
+        let declaration = Rc::new(self.load_declaration(kind)?);
+        let mut remembered = self.declarations.borrow_mut();
+        remembered.truncate(MAX_REMEMBERED_TYPES - 1);
+        remembered.insert(0, (kind.into(), declaration.clone()));
+        Ok(declaration)
+    }
+
+    /// Makes the next [`Self::declaration`] read the items again. Call this after any of them has changed.
+    pub fn forget_declarations(&self) {
+        self.declarations.borrow_mut().clear();
+    }
+
+    /// Returns the ItemTypes in force that declare a type. Only format 1 can have left more than one.
+    pub fn item_types(&self, kind: &str) -> Result<Vec<Seq>> {
+        self.column(&item_types_of("seq", "?1"), params![kind])
+    }
+
+    /// Returns an item's rows of one relationship that are in force.
+    pub fn rows_in_force(&self, source: Seq, relationship: &str) -> Result<Vec<Item>> {
+        self.items_where(&format!("source = ?1 AND type = ?2 AND {}", is_in_force("a")), params![source, relationship])
+    }
+
+    /// Returns a link's target, if it is an item of this type that is in force and is no row.
+    pub fn item_in_force(&self, target: Option<Seq>, kind: &str) -> Result<Option<Item>> {
+        let condition = format!("seq = ?1 AND type = ?2 AND source IS NULL AND {}", is_in_force("a"));
+        Ok(self.items_where(&condition, params![target, kind])?.pop())
+    }
+
+    /// Whether an item has no effect yet, because it may not be an admin's.
+    pub fn is_dormant(&self, item: Seq) -> Result<bool> {
+        self.has_rows("SELECT item FROM dormant_items WHERE item = ?1", params![item])
+    }
+
+    /// Puts an item in force.
+    pub fn wake(&self, item: Seq) -> Result<()> {
+        self.execute("DELETE FROM dormant_items WHERE item = ?1", params![item])
+    }
+
+    /// Reads a Property row. Returns none if it has no usable name.
+    pub fn property_of(&self, row: &Item) -> Result<Option<Property>> {
+        let Some(name) = row.text("name").filter(|name| check_name(name).is_ok()) else { return Ok(None) };
+        let data_type = DataType::named(row.text("data_type").as_deref()).unwrap_or(DataType::Text);
+        let mut property = Property::plain(name, data_type);
+        property.is_required = row.flag("is_required") == Some(true);
+        property.default = row.props.get("default_value").filter(|value| !is_blank(value)).cloned();
+        property.behavior = row.text("item_behavior");
+        match data_type {
+            DataType::Sequence => property.sequence = self.data_source(row, SEQUENCE)?.map(|sequence| sequence.seq),
+            DataType::Item => property.target = self.target_of(row)?,
+            _ => {}
+        }
+        Ok(Some(property))
+    }
+
+    fn load_declaration(&self, kind: &str) -> Result<Declaration> {
+        let Some(item_type) = self.item_in_force(self.item_types(kind)?.first().copied(), ITEM_TYPE)? else {
+            return Ok(Declaration::absent(kind));
+        };
+        let mut declaration =
+            Declaration { id: item_type.id.clone(), item_type: Some(item_type.seq), ..Declaration::default() };
+        if item_type.flag("is_versionable") == Some(true) && built_in_type(kind).is_none() {
+            let is_manual = item_type.flag("manual_versioning") == Some(true);
+            declaration.versioning = if is_manual { Versioning::OnRequest } else { Versioning::Automatic };
+        }
+        for row in self.rows_in_force(item_type.seq, PROPERTY)? {
+            declaration.properties.extend(self.property_of(&row)?);
+        }
+        Ok(declaration)
+    }
+
+    /// Returns the item that a Property's `data_source` names, as a link or as a bare id.
+    fn data_source(&self, row: &Item, kind: &str) -> Result<Option<Item>> {
+        let target = match row.text(DATA_SOURCE).and_then(|id| item_id(&id).ok()) {
+            Some(id) => self.item_by_id(&id)?.map(|item| item.seq),
+            None => self.link_target(row, DATA_SOURCE)?,
+        };
+        self.item_in_force(target, kind)
+    }
+
+    /// Returns the type that an item property must point to. Its `data_source` is an ItemType, or a type's name.
+    fn target_of(&self, row: &Item) -> Result<Option<String>> {
+        let name = match self.data_source(row, ITEM_TYPE)? {
+            Some(item_type) => item_type.text("name"),
+            None => row.text(DATA_SOURCE).filter(|text| item_id(text).is_err()),
+        };
+        Ok(name.and_then(|name| type_name(&name).ok()))
+    }
+}

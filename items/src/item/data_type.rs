@@ -1,0 +1,94 @@
+//! The kinds of value that a declared property can have.
+
+use chunkvault_wire::odata::filter::Literal;
+use chunkvault_wire::text::{excerpt, minute_of_day, parse_unsigned, split_date};
+use serde_json::{Number, Value};
+
+use super::text_of;
+use crate::error::{Result, bad_request};
+
+/// A Property's `data_type`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DataType {
+    Text,
+    Integer,
+    Decimal,
+    Boolean,
+    Date,
+    /// A link to another item.
+    Item,
+    /// Text that is taken from a Sequence unless it is given.
+    Sequence,
+}
+
+/// Aras's names. Many of them differ only in how its forms show the text.
+const NAMES: [(&str, DataType); 17] = [
+    ("string", DataType::Text),
+    ("text", DataType::Text),
+    ("formatted text", DataType::Text),
+    ("list", DataType::Text),
+    ("filter list", DataType::Text),
+    ("color list", DataType::Text),
+    ("mv_list", DataType::Text),
+    ("color", DataType::Text),
+    ("image", DataType::Text),
+    ("md5", DataType::Text),
+    ("integer", DataType::Integer),
+    ("decimal", DataType::Decimal),
+    ("float", DataType::Decimal),
+    ("boolean", DataType::Boolean),
+    ("date", DataType::Date),
+    ("item", DataType::Item),
+    ("sequence", DataType::Sequence),
+];
+
+impl DataType {
+    /// Reads a `data_type`. One that is missing means text, and one that is unknown gives none.
+    pub fn named(name: Option<&str>) -> Option<Self> {
+        let Some(name) = name.map(str::trim).filter(|name| !name.is_empty()) else { return Some(Self::Text) };
+        let (_, data_type) = NAMES.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name))?;
+        Some(data_type)
+    }
+
+    /// Returns what to store for a value of the property `name`, or fails if the value is of another kind. A number
+    /// that comes as text, as it does in AML, becomes a number.
+    pub fn accept(self, name: &str, value: &Value) -> Result<Value> {
+        let Some(text) = text_of(value) else { return Ok(Value::Null) };
+        let text = text.trim();
+        let (accepted, expected) = match self {
+            Self::Text | Self::Item | Self::Sequence => return Ok(value.clone()),
+            _ if text.is_empty() => return Ok(Value::Null),
+            Self::Integer => (text.parse::<i64>().ok().map(Value::from), "a whole number"),
+            Self::Decimal => (decimal(text), "a number"),
+            Self::Boolean => (matches!(text, "1" | "0" | "true" | "false").then(|| value.clone()), "1 or 0"),
+            Self::Date => (is_date(text).then(|| value.clone()), "a date such as 2026-03-01T09:00:00"),
+        };
+        match accepted {
+            Some(accepted) => Ok(accepted),
+            None => bad_request(format!("{name} must be {expected}, not {}", excerpt(text))),
+        }
+    }
+}
+
+/// Keeps every digit of a number that is written as JSON would write it.
+fn decimal(text: &str) -> Option<Value> {
+    let rounded = match Literal::number(text)? {
+        Literal::Integer(number) => number.into(),
+        Literal::Decimal(number) => Number::from_f64(number)?,
+        _ => return None,
+    };
+    Some(text.parse().unwrap_or(rounded).into())
+}
+
+/// Whether a text is a day, which may be followed by `T` and a time.
+fn is_date(text: &str) -> bool {
+    let Some((day, time)) = split_date(text) else { return false };
+    let is_within = |digits: &str, last: u64| parse_unsigned(digits).is_some_and(|number| (1..=last).contains(&number));
+    let is_day = is_within(&day["YYYY-".len().."YYYY-MM".len()], 12) && is_within(&day["YYYY-MM-".len()..], 31);
+
+    let Some((minute, rest)) = time.strip_prefix('T').and_then(|time| time.split_at_checked("09:00".len())) else {
+        return is_day && time.is_empty();
+    };
+    let is_seconds_or_offset = rest.chars().all(|c| c.is_ascii_digit() || ":.+-Z".contains(c));
+    is_day && minute_of_day(minute).is_some() && is_seconds_or_offset
+}

@@ -1,0 +1,61 @@
+//! What an ItemType and its rows say about a type.
+
+use serde_json::Value;
+
+use super::Seq;
+use super::data_type::DataType;
+use super::standard::id_of_type;
+
+/// How the items of one type behave. A type with no ItemType has one too, which says nothing.
+#[derive(Debug, Default)]
+pub struct Declaration {
+    /// What the type's items answer as `itemtype`.
+    pub id: String,
+    /// The ItemType, if there is one.
+    pub item_type: Option<Seq>,
+    pub versioning: Versioning,
+    pub properties: Vec<Property>,
+}
+
+/// When a change makes a new generation.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Versioning {
+    #[default]
+    Never,
+    OnRequest,
+    Automatic,
+}
+
+/// One declared property.
+#[derive(Debug)]
+pub struct Property {
+    pub name: String,
+    pub data_type: DataType,
+    pub is_required: bool,
+    pub default: Option<Value>,
+    /// For a property that is numbered: its Sequence.
+    pub sequence: Option<Seq>,
+    /// For an item property: the type that it must point to.
+    pub target: Option<String>,
+    /// For an item property: whether it follows its target to a new generation, in the words of a row's `behavior`.
+    pub behavior: Option<String>,
+}
+
+impl Declaration {
+    /// Returns the declaration of a type that has no ItemType.
+    pub fn absent(kind: &str) -> Self {
+        Self { id: id_of_type(kind), ..Self::default() }
+    }
+
+    /// Returns a declared property.
+    pub fn property(&self, name: &str) -> Option<&Property> {
+        self.properties.iter().find(|property| property.name == name)
+    }
+}
+
+impl Property {
+    /// Declares a property of which nothing is said but its kind.
+    pub fn plain(name: String, data_type: DataType) -> Self {
+        Self { name, data_type, is_required: false, default: None, sequence: None, target: None, behavior: None }
+    }
+}

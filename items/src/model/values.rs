@@ -1,0 +1,40 @@
+//! What an item answers under a name, whether or not that is stored.
+
+use serde_json::Value;
+
+use super::session::Session;
+use crate::error::Result;
+use crate::item::Item;
+use crate::item::names::{CONFIG_ID, TYPE_ID};
+
+impl Session<'_> {
+    /// Returns a property that is no link. It is none if the item has nothing under the name, or has a link there.
+    pub fn value(&self, item: &Item, name: &str) -> Result<Option<Value>> {
+        let stored = item.value(name);
+        if stored.as_ref().is_some_and(|value| !value.is_null()) {
+            return Ok(stored);
+        }
+        match name {
+            TYPE_ID => Ok(Some(self.db.declaration(&item.kind)?.id.clone().into())),
+            // By its name, an id that a client has stored there has become a link.
+            CONFIG_ID if self.link_seq(item, name)?.is_some() => Ok(None),
+            _ => Ok(item.default_value(name).or(stored)),
+        }
+    }
+
+    /// Returns the names of the properties that are declared for an item's type.
+    pub fn declared_names(&self, item: &Item) -> Result<Vec<String>> {
+        let declaration = self.db.declaration(&item.kind)?;
+        Ok(declaration.properties.iter().map(|property| property.name.clone()).collect())
+    }
+
+    /// Whether an item's type has an ItemType.
+    pub fn is_declared(&self, item: &Item) -> Result<bool> {
+        Ok(self.db.declaration(&item.kind)?.item_type.is_some())
+    }
+
+    /// Whether an item would say how others behave, but has no effect until an admin saves it.
+    pub fn is_dormant(&self, item: &Item) -> Result<bool> {
+        Ok(item.is_declaring() && self.db.is_dormant(item.seq)?)
+    }
+}
