@@ -104,3 +104,12 @@ WITH
         UNION ALL SELECT r.seq, r.modified_by FROM tops CROSS JOIN items r ON r.source = tops.seq
     )
 INSERT INTO dormant_items SELECT seq FROM with_rows WHERE IFNULL(modified_by, 0) NOT IN admins;
+-- An Access row is read without a look at this table, so a dormant one keeps its whole source from being used.
+INSERT OR IGNORE INTO dormant_items SELECT p.seq FROM dormant_items d
+    CROSS JOIN items r ON r.seq = d.item CROSS JOIN items p ON p.seq = r.source WHERE p.type = 'Permission_PropertyValue';
+
+-- All that an Access row can name to reach a user: the user, their alias, World, and each group that they are in, however
+-- deeply. It follows from the items, and is kept so that a check of access need not follow the groups.
+CREATE TABLE memberships (user INTEGER NOT NULL, identity INTEGER NOT NULL, PRIMARY KEY (user, identity)) WITHOUT ROWID;
+CREATE INDEX memberships_by_identity ON memberships (identity);
+INSERT INTO memberships SELECT seq, seq FROM items WHERE type = 'User';

@@ -83,12 +83,14 @@ impl TypeClass {
     }
 }
 
-/// Returns the condition that the Permission has an Access row which gives the reader this flag.
+/// Returns the condition that the Permission has an Access row which gives this flag to the reader, or to an
+/// Identity that they belong to.
 pub fn grants(permission: &str, flag: AccessFlag) -> String {
     let flag = flag.property();
     format!(
-        "EXISTS (SELECT 1 FROM items g INDEXED BY access_rows WHERE g.source = {permission} AND g.related = ?1 \
-         AND g.type = 'Access' AND CAST(g.props ->> '$.{flag}' AS TEXT) IN ('1', 'true'))"
+        "EXISTS (SELECT 1 FROM memberships m CROSS JOIN items g INDEXED BY access_rows WHERE m.user = ?1 \
+         AND g.source = {permission} AND g.related = m.identity AND g.type = 'Access' \
+         AND CAST(g.props ->> '$.{flag}' AS TEXT) IN ('1', 'true'))"
     )
 }
 

@@ -34,6 +34,10 @@ pub const PROPERTY: &str = "Property";
 pub const SEQUENCE: &str = "Sequence";
 /// The type of a group of users, and of the alias that stands for one user.
 pub const IDENTITY: &str = "Identity";
+/// The type of an Identity's row that puts another into that group.
+pub const MEMBER: &str = "Member";
+/// The type of a User's row that leads to the Identity which stands for them.
+pub const ALIAS: &str = "Alias";
 /// The type that defines an xProperty, which is a property whose name starts with `xp-`.
 pub const EXTENDED_PROPERTY: &str = "xPropertyDefinition";
 /// The type of a class, which gives xProperties to the items in it.

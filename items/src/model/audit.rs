@@ -8,13 +8,21 @@ use super::effects::AuditLine;
 use super::session::Session;
 use crate::error::Result;
 use crate::item::names::{
-    ACCESS, ITEM_TYPE, LOCATED, PERMISSION, RELATED, REPLICATION_RULE, SYSTEM_PROPERTIES, USER, VAULT,
+    ACCESS, DECLARING_TYPES, IDENTITY, ITEM_TYPE, LOCATED, PERMISSION, RELATED, REPLICATION_RULE, SYSTEM_PROPERTIES,
+    USER, VALUE_PERMISSION, VAULT,
 };
 use crate::item::{Item, Seq, text_of};
 
 /// The types whose changes are logged, each with the word that its events start with.
-const AUDITED: [(&str, &str); 5] =
-    [(USER, "user"), (PERMISSION, "permission"), (VAULT, "vault"), (REPLICATION_RULE, "rule"), (ITEM_TYPE, "type")];
+const AUDITED: [(&str, &str); 7] = [
+    (USER, "user"),
+    (IDENTITY, "identity"),
+    (PERMISSION, "permission"),
+    (VALUE_PERMISSION, "permission"),
+    (VAULT, "vault"),
+    (REPLICATION_RULE, "rule"),
+    (ITEM_TYPE, "type"),
+];
 /// The properties that give or take a right. Their values are logged.
 const FLAGS: [&str; 6] = ["is_admin", "logon_enabled", "can_get", "can_update", "can_delete", "can_change_access"];
 /// The properties that decide who can sign in as whom.
@@ -186,6 +194,7 @@ fn name_of(item: &Item) -> String {
 
 /// Returns the word that an item's events start with, or none if changes to its type are not logged.
 fn event_word(item: &Item) -> Option<&'static str> {
-    let (_, word) = AUDITED.into_iter().find(|(kind, _)| item.is(kind))?;
-    Some(word)
+    let (kind, word) = AUDITED.into_iter().find(|(kind, _)| item.is(kind))?;
+    let is_ordinary_row = DECLARING_TYPES.contains(&kind) && !item.is_declaring();
+    if is_ordinary_row { None } else { Some(word) }
 }

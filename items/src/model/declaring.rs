@@ -7,7 +7,10 @@ use super::session::Session;
 use crate::error::{Result, bad_request, conflict, not_implemented};
 use crate::item::Item;
 use crate::item::data_type::DataType;
-use crate::item::names::{ITEM_TYPE, PROPERTY, SEQUENCE, built_in_type, check_name, is_relationship, type_name};
+use crate::item::names::{
+    ALIAS, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, PROPERTY, SEQUENCE, USER, built_in_type, check_name, is_relationship,
+    type_name,
+};
 use crate::item::standard::id_of_type;
 
 /// Every request about a type reads all of its Property rows.
@@ -27,17 +30,24 @@ impl Session<'_> {
     /// sense.
     pub(super) fn put_in_force(&self, item: &Item) -> Result<()> {
         // No one else can have changed such an item.
-        if !self.who.actor.is_admin || item.root != item.source {
+        if !self.who.actor.is_admin || item.root != item.source || item.is(LOCATED) {
             return Ok(());
         }
         if let Some(source) = item.source {
             let source = self.load_bare(source)?;
+            if source.is(USER) && item.is(ALIAS) {
+                self.check_membership(item)?;
+                self.note_regrouping(item)?;
+            }
             return if source.is_declaring() { self.put_row_in_force(&source, item) } else { Ok(()) };
         }
         if !item.is_declaring() {
             return Ok(());
         }
 
+        if item.is(IDENTITY) && self.db.is_dormant(item.seq)? {
+            self.regroup_all_in(self.db.world()?)?;
+        }
         self.db.wake(item.seq)?;
         self.db.forget_declarations();
         if item.is(ITEM_TYPE) {
@@ -53,11 +63,22 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// Fails for an item that would have no effect where it is being used.
+    pub(super) fn require_in_force(&self, item: &Item) -> Result<()> {
+        if !item.is_declaring() || self.db.is_dormant(item.seq)? {
+            return conflict(format!("the {} {} has no effect until an admin saves it", item.kind, item.id));
+        }
+        Ok(())
+    }
+
     fn put_row_in_force(&self, source: &Item, row: &Item) -> Result<()> {
         self.db.wake(row.seq)?;
         self.db.forget_declarations();
         if source.is(ITEM_TYPE) && row.is(PROPERTY) {
             self.check_property(source, row)?;
+        } else if source.is(IDENTITY) && row.is(MEMBER) {
+            self.check_membership(row)?;
+            self.note_regrouping(row)?;
         }
         Ok(())
     }

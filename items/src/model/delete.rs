@@ -13,7 +13,7 @@ use super::session::Session;
 use super::versions::is_released;
 use crate::database::OwnedLink;
 use crate::error::{ItemError, Result, conflict};
-use crate::item::names::{FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
+use crate::item::names::{ALIAS, FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
 use crate::item::{Item, Seq};
 
 /// How many items go to the database at a time. An item may have any number of rows.
@@ -51,7 +51,8 @@ impl Session<'_> {
     pub fn delete(&self, item: &Item) -> Result<()> {
         if item.generation.is_none() {
             self.require_may_delete(item)?;
-            return self.remove(item, &[item.seq]);
+            let aliases = if item.is(USER) { self.own_aliases(item)? } else { Vec::new() };
+            return self.remove(item, &[vec![item.seq], aliases].concat());
         }
         let current = self.current_generation(item.clone())?;
         self.require_may_delete(&current)?;
@@ -82,9 +83,9 @@ impl Session<'_> {
         self.refuse_last_copy(item)
     }
 
-    /// Removes `generations`, among which is `item`, with all that goes with them.
-    fn remove(&self, item: &Item, generations: &[Seq]) -> Result<()> {
-        let doomed = self.doomed_with(item, generations)?;
+    /// Removes `tops` with all that goes with them. They are `item`, and any other generations or aliases of it.
+    fn remove(&self, item: &Item, tops: &[Seq]) -> Result<()> {
+        let doomed = self.doomed_with(item, tops)?;
         let cause = if item.is(FILE) {
             self.keep_deleted_file(item, &doomed.seqs)?;
             Cause::Deleted { owners: self.who_may_restore(item)? }
@@ -139,10 +140,10 @@ impl Session<'_> {
 
     /// Finds the item, its rows, and the rows that point at any of those. It works through a list and does not recurse,
     /// since a chain of rows can be as long as anyone likes.
-    fn doomed_with(&self, item: &Item, generations: &[Seq]) -> Result<Doomed> {
+    fn doomed_with(&self, item: &Item, tops: &[Seq]) -> Result<Doomed> {
         let mut doomed = Doomed::default();
-        for generation in generations {
-            doomed.add(*generation);
+        for top in tops {
+            doomed.add(*top);
         }
 
         // Each round takes the items that the links of the round before have added.
@@ -226,7 +227,8 @@ impl Session<'_> {
     /// Whether a deletion goes ahead although a generation links to the item. A user must be removable whatever they
     /// have owned, and a backup only follows what its original has done.
     fn may_cut_from_history(&self, deleted: &Item) -> bool {
-        deleted.is(USER) || deleted.is(IDENTITY) || self.who.actor.is_this_process() && self.who.actor.is_admin
+        let is_identity = deleted.is(USER) || deleted.is(IDENTITY) && deleted.is_declaring();
+        is_identity || self.who.actor.is_this_process() && self.who.actor.is_admin
     }
 
     fn kept_by(&self, generation: &Item, deleted: &Item) -> Result<()> {
@@ -253,12 +255,19 @@ impl Session<'_> {
 
     /// Does what has to go with an item's removal: its audit line, its vault's removal, and the end of its account.
     fn before_removal(&self, item: &Item, cause: &Cause) -> Result<()> {
-        self.audit_change(Verb::Deleted, item, &Draft::default(), &Replaced::default())?;
+        // An alias goes only with its user, whose own line says so.
+        if !item.is(ALIAS) {
+            self.audit_change(Verb::Deleted, item, &Draft::default(), &Replaced::default())?;
+        }
         if item.is(LOCATED)
             && let Some(file_id) = self.db.id_of(item.source)?
             && let Some(copy) = self.located(item)?
         {
             self.queue_removal(&file_id, &copy, cause)?;
+        }
+        self.note_regrouping(item)?;
+        if item.is(USER) || item.is(IDENTITY) && item.is_declaring() {
+            self.before_identity_goes(item)?;
         }
         if item.is(USER) || item.is(VAULT) {
             self.db.delete_account(item.seq)?;

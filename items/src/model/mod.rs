@@ -24,6 +24,7 @@ mod draft;
 mod effects;
 mod files;
 mod floating;
+mod identities;
 mod link_rules;
 mod links;
 mod lookup;

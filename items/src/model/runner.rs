@@ -110,6 +110,7 @@ impl SessionRunner {
         let change = move |db: &Transaction<'_>| {
             let session = Session::new(db, &caller, &context, &hashes);
             let outcome = work(&session)?;
+            session.settle_memberships()?;
             session.require_endorsed_files()?;
             session.require_hashed_passwords()?;
             let is_alteration = db.written_rows() > session.rows_of_new_files.get();

@@ -1,7 +1,7 @@
 //! The state of one run of a request's work.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use chunkvault_base::extension::NewFile;
 
@@ -31,6 +31,8 @@ pub struct Session<'a> {
     pub(super) rows_of_new_files: Cell<usize>,
     /// The generations that were current until this run made newer ones.
     pub(super) superseded: RefCell<HashSet<Seq>>,
+    /// The users whose groups this run may have changed.
+    pub(super) regrouped_users: RefCell<BTreeSet<Seq>>,
     pub(super) effects: RefCell<Effects>,
     /// About how long the reply has become.
     pub(super) reply_bytes: Cell<usize>,
@@ -52,6 +54,7 @@ impl<'a> Session<'a> {
             created_files: RefCell::default(),
             rows_of_new_files: Cell::new(0),
             superseded: RefCell::default(),
+            regrouped_users: RefCell::default(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),
         }

@@ -110,6 +110,8 @@ async fn generate_admin_password(sessions: &SessionRunner, data: &Path) -> anyho
 
 impl Session<'_> {
     fn set_up(&self, plan: &Plan) -> Result<()> {
+        let is_first_with_identities = self.db.world()?.is_none();
+        self.set_up_identities()?;
         self.set_up_stock_vault(&plan.vault_url)?;
         self.db.set_setting(DATABASE_SETTING, self.context.database.as_bytes())?;
 
@@ -119,6 +121,10 @@ impl Session<'_> {
                 .with("is_admin", Field::Value(true.into()))
                 .with("logon_enabled", Field::Value(true.into()));
             self.apply(USER, &admin, Action::Merge, None)?;
+        }
+
+        if is_first_with_identities {
+            self.name_admin()?;
         }
 
         if self.db.setting(SET_UP_SETTING)?.is_none() {
@@ -135,6 +141,16 @@ impl Session<'_> {
             self.apply(VAULT, &vault, Action::Edit, None)?;
         }
         Ok(())
+    }
+
+    /// Gives the admin the names that clients expect every user to have. Whatever is stored stays as it is.
+    fn name_admin(&self) -> Result<()> {
+        let Some(account) = self.db.account(ADMIN_LOGIN)? else { return Ok(()) };
+        let mut admin = self.load(account.user)?;
+        for (property, name) in [("first_name", "Vault"), ("last_name", "Admin")] {
+            admin.props.entry(property).or_insert(name.into());
+        }
+        self.db.update_item(&admin)
     }
 
     /// Adds the stock vault if it is missing. Its URL follows `--public-url` until an admin sets another.

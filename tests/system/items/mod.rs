@@ -10,6 +10,7 @@ mod changes;
 mod clients;
 mod declared;
 mod filters;
+mod identities;
 mod paging;
 mod reads;
 mod sign_in;
@@ -44,4 +45,17 @@ fn fault(reply: &Message) -> String {
     let xml = reply.text();
     assert_ne!(element(&xml, "faultcode"), "0", "{xml}");
     element(&xml, "faultstring").into()
+}
+
+/// The id of the Identity that stands for a user.
+#[track_caller]
+fn alias_of(api: &Api, login: &str) -> String {
+    let rows =
+        column(api, &format!("Alias?$expand=related_id&$filter=source_id/login_name eq '{login}'"), "related_id");
+    assert_eq!(rows.as_array().unwrap().len(), 1, "{rows}");
+    rows[0]["id"].as_str().unwrap().into()
+}
+
+fn world(api: &Api) -> String {
+    column(api, "Identity?$filter=name eq 'World'", "id")[0].as_str().unwrap().into()
 }

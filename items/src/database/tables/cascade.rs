@@ -40,11 +40,11 @@ impl Transaction<'_> {
         self.list(query, params![json_list(batch), RELATED], OwnedLink::from_row)
     }
 
-    /// Returns those of the items that are a Located row, a User, a Vault, a Permission or a ReplicationRule, and also
-    /// `or_this` if it is among them.
+    /// Returns those of the items whose removal the server has to follow up, and also `or_this` if it is among them.
     pub fn system_items_among(&self, batch: &[Seq], or_this: Seq) -> Result<Vec<Seq>> {
         let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON seq = j.value \
-                     WHERE +seq = ?2 OR +items.type IN ('Located', 'User', 'Vault', 'Permission', 'ReplicationRule')";
+                     WHERE +seq = ?2 OR +items.type IN \
+                     ('Located', 'User', 'Vault', 'Permission', 'ReplicationRule', 'Alias', 'Member')";
         self.column(query, params![json_list(batch), or_this])
     }
 

@@ -22,12 +22,17 @@ pub fn is_in_force(item: &str) -> String {
     format!("{item}.seq NOT IN (SELECT item FROM dormant_items)")
 }
 
+/// Returns the condition that an item has this type, is no row, and is in force.
+pub fn is_effective(item: &str, kind: &str) -> String {
+    format!("{item}.type = '{kind}' AND {item}.source IS NULL AND {}", is_in_force(item))
+}
+
 /// Returns a query for a column of the ItemTypes that declare the type whose name is the expression `kind`.
 pub fn item_types_of(column: &str, kind: &str) -> String {
     format!(
-        "SELECT d.{column} FROM items d INDEXED BY item_types WHERE d.type = 'ItemType' \
-         AND replace(trim(d.name), ' ', '_') = {kind} COLLATE NOCASE AND d.source IS NULL AND {} ORDER BY d.seq",
-        is_in_force("d")
+        "SELECT d.{column} FROM items d INDEXED BY item_types \
+         WHERE replace(trim(d.name), ' ', '_') = {kind} COLLATE NOCASE AND {} ORDER BY d.seq",
+        is_effective("d", ITEM_TYPE)
     )
 }
 

@@ -9,6 +9,7 @@ pub mod declarations;
 pub mod deletions;
 mod files;
 pub mod generations;
+mod identities;
 pub mod items;
 pub mod links;
 mod permissions;

@@ -7,8 +7,8 @@ use crate::database::visibility::{self, AccessFlag};
 use crate::error::Result;
 use crate::item::Seq;
 
-/// Stands for a user whom no Permission names and who has created nothing.
-const STRANGER: Seq = -1;
+/// Stands for a user who belongs only to World, whom no Permission names, and who has created nothing.
+pub const STRANGER: Seq = -1;
 
 impl Transaction<'_> {
     /// Whether a Permission gives the reader this flag.

@@ -7,7 +7,7 @@ use crate::database::StoredLink;
 use crate::error::{Result, bad_request, not_implemented};
 use crate::item::Item;
 use crate::item::declaration::Versioning;
-use crate::item::names::{IS_RELEASED, LOCATED, LOCKED_BY, STATE};
+use crate::item::names::{IS_RELEASED, LOCATED, LOCKED_BY, STATE, USER};
 use crate::model::access::Right;
 use crate::model::accounts::is_active_admin;
 use crate::model::audit::Verb;
@@ -61,6 +61,7 @@ impl Session<'_> {
         let related_before = item.related;
         let permission_before = item.permission;
         let was_admin = is_active_admin(item);
+        self.note_regrouping(item)?;
 
         let source = item.source.map(|source| self.load_bare(source)).transpose()?;
         let extras = self.apply_fields(item, draft, &[], source.as_ref(), Action::Merge)?;
@@ -85,6 +86,9 @@ impl Session<'_> {
         let previous = previous.map(|previous| previous.seq);
         self.apply_rows(Parent { item, is_new: false, previous }, draft)?;
 
+        if item.is(USER) {
+            self.keep_alias(item)?;
+        }
         if was_admin && !is_active_admin(item) {
             self.require_an_admin()?;
         }

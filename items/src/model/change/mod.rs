@@ -144,6 +144,9 @@ impl Session<'_> {
         self.require_declared_values(&item, None)?;
         self.apply_rows(Parent { item: &item, is_new: true, previous: None }, draft)?;
 
+        if item.is(USER) {
+            self.keep_alias(&item)?;
+        }
         if item.is(FILE) && !self.db.is_located(item.seq)? {
             return bad_request("a File needs a Located row for the vault that holds it");
         }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use crate::error::{Result, bad_request};
 use crate::item::data_type::DataType;
 use crate::item::declaration::Property;
-use crate::item::names::{FILE, ITEM_TYPE, PROPERTY, SEQUENCE, SOURCE, item_id, type_name};
+use crate::item::names::{ACCESS, FILE, IDENTITY, ITEM_TYPE, PROPERTY, RELATED, SEQUENCE, SOURCE, item_id, type_name};
 use crate::item::{Item, text_of};
 use crate::model::draft::{Action, Draft};
 use crate::model::link_rules::{guess_target, is_always_link, required_target};
@@ -39,6 +39,11 @@ impl Owner<'_> {
         }
         let source_kind = self.source.map(|source| source.kind.as_str());
         type_name(&guess_target(&self.item.kind, source_kind, name))
+    }
+
+    /// Whether the field says to whom an Access row gives its rights. That is a User, or else an Identity.
+    fn is_grantee(&self, name: &str) -> bool {
+        self.item.is(ACCESS) && name == RELATED
     }
 
     /// Whether the field is declared as a link or as a plain value. It is none where only its name can tell.
@@ -100,6 +105,11 @@ impl Session<'_> {
         {
             return self.db.item_by_id(id);
         }
+        if owner.is_grantee(name)
+            && let Some(identity) = self.find(Some(IDENTITY), &text)?
+        {
+            return Ok(Some(identity));
+        }
         if is_always_link(kind, name) {
             return self.get(required_target(kind, name), &text).map(Some);
         }
@@ -116,6 +126,9 @@ impl Session<'_> {
     pub(super) fn require_fitting_target(&self, owner: &Owner<'_>, name: &str, target: &Item) -> Result<()> {
         if owner.is_declared_link(name) == Some(false) {
             return bad_request(format!("{name} is declared to hold a plain value, and takes no item"));
+        }
+        if owner.is_grantee(name) && target.is(IDENTITY) {
+            return self.require_in_force(target);
         }
         let declared = owner.declared.and_then(|property| property.target.as_deref());
         if let Some(kind) = required_target(&owner.item.kind, name).or(declared)
