@@ -15,7 +15,7 @@ use crate::odata::filter::{Filter, Test};
 use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
-use crate::{aml, batch, disposition, odata, text, xml};
+use crate::{aml, batch, disposition, language, odata, text, xml};
 
 /// The vault that the seeds name.
 const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
@@ -46,6 +46,7 @@ pub fn headers(input: &[u8]) {
 
     // These only have to return.
     _ = disposition::file_name(&header);
+    _ = language::preferred(&header);
     _ = odata::preference(&header, "return");
 }
 

@@ -16,6 +16,7 @@ pub mod forwarded;
 pub mod invariants;
 pub mod json;
 mod json_shape;
+pub mod language;
 pub mod odata;
 #[cfg(test)]
 mod property_tests;

@@ -22,6 +22,8 @@ const ROW_OVERHEAD_BYTES: usize = 48;
 #[derive(Clone)]
 pub struct Requester {
     pub reader: Reader,
+    /// The language in which conditions and orders see a multilingual property.
+    pub language: String,
     pub memory: Budget,
     pub time: TimeBudget,
     /// The size of the request, by which a long job may be recognised before it runs.
@@ -36,6 +38,7 @@ pub struct Requester {
 pub struct Transaction<'a> {
     pub(super) connection: &'a Connection,
     pub(super) reader: Reader,
+    pub(super) language: &'a str,
     pub(super) memory: &'a Budget,
     /// The declarations that the job has read, by the names of their types.
     pub(super) declarations: RefCell<Vec<(String, Rc<Declaration>)>>,
@@ -48,6 +51,7 @@ impl<'a> Transaction<'a> {
         Self {
             connection,
             reader: requester.reader,
+            language: &requester.language,
             memory: &requester.memory,
             declarations: RefCell::default(),
             scratch: RefCell::new(requester.memory.empty()),

@@ -11,6 +11,8 @@ use crate::error::{Result, bad_request};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DataType {
     Text,
+    /// Text that may be given in several languages.
+    Multilingual,
     Integer,
     Decimal,
     Boolean,
@@ -22,7 +24,7 @@ pub enum DataType {
 }
 
 /// Aras's names. Many of them differ only in how its forms show the text.
-const NAMES: [(&str, DataType); 17] = [
+const NAMES: [(&str, DataType); 18] = [
     ("string", DataType::Text),
     ("text", DataType::Text),
     ("formatted text", DataType::Text),
@@ -33,6 +35,7 @@ const NAMES: [(&str, DataType); 17] = [
     ("color", DataType::Text),
     ("image", DataType::Text),
     ("md5", DataType::Text),
+    ("ml_string", DataType::Multilingual),
     ("integer", DataType::Integer),
     ("decimal", DataType::Decimal),
     ("float", DataType::Decimal),
@@ -56,7 +59,7 @@ impl DataType {
         let Some(text) = text_of(value) else { return Ok(Value::Null) };
         let text = text.trim();
         let (accepted, expected) = match self {
-            Self::Text | Self::Item | Self::Sequence => return Ok(value.clone()),
+            Self::Text | Self::Multilingual | Self::Item | Self::Sequence => return Ok(value.clone()),
             _ if text.is_empty() => return Ok(Value::Null),
             Self::Integer => (text.parse::<i64>().ok().map(Value::from), "a whole number"),
             Self::Decimal => (decimal(text), "a number"),

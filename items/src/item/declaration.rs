@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::Seq;
 use super::data_type::DataType;
+use super::names::ITEM_TYPE;
 use super::standard::id_of_type;
 
 /// How the items of one type behave. A type with no ItemType has one too, which says nothing.
@@ -42,9 +43,18 @@ pub struct Property {
 }
 
 impl Declaration {
-    /// Returns the declaration of a type that has no ItemType.
-    pub fn absent(kind: &str) -> Self {
-        Self { id: id_of_type(kind), ..Self::default() }
+    /// Returns what holds for a type even if it has no ItemType.
+    pub fn built_in(kind: &str) -> Self {
+        let mut declaration = Self { id: id_of_type(kind), ..Self::default() };
+        if kind.eq_ignore_ascii_case(ITEM_TYPE) {
+            declaration.properties.push(Property::plain("label".into(), DataType::Multilingual));
+        }
+        declaration
+    }
+
+    /// Whether a property may have its text in several languages.
+    pub fn is_multilingual(&self, name: &str) -> bool {
+        self.property(name).is_some_and(|property| property.data_type == DataType::Multilingual)
     }
 
     /// Returns a declared property.

@@ -17,7 +17,7 @@ use chunkvault_base::memory::Charge;
 use chunkvault_wire::text::url_escape;
 use serde_json::{Map, Value};
 
-use self::names::{DECLARING_TYPES, NAMING_PROPERTIES};
+use self::names::{DECLARING_TYPES, NAMING_PROPERTIES, is_note};
 
 /// The most that an item's properties may take as stored text.
 pub const MAX_ITEM_BYTES: usize = 1 << 20;
@@ -109,7 +109,7 @@ impl Item {
 
     /// Returns the names under which the item has a value that is no link, apart from `id`.
     pub fn value_names(&self) -> impl Iterator<Item = &str> {
-        let plain = self.props.keys().map(String::as_str);
+        let plain = self.props.keys().map(String::as_str).filter(|key| !is_note(key));
         let standard = self.standard_names().filter(|name| !self.props.contains_key(*name));
         plain.chain(["keyed_name", "created_on", "modified_on"]).chain(standard.map(|name| name as &str))
     }

@@ -3,6 +3,7 @@
 //! A type need not be declared, so a name alone has to tell what it stands for.
 
 use chunkvault_base::FileId;
+use chunkvault_wire::language::ENGLISH;
 use chunkvault_wire::text::excerpt;
 
 use crate::error::{Result, bad_request};
@@ -92,6 +93,32 @@ const MAX_NAME_BYTES: usize = 128;
 /// Whether a name within an item stands for its relationship rows. Those are capitalised, and properties are not.
 pub fn is_relationship(name: &str) -> bool {
     name.starts_with(char::is_uppercase)
+}
+
+/// Whether a name is that of an xProperty.
+pub fn is_extended(name: &str) -> bool {
+    name.starts_with("xp-")
+}
+
+/// Whether a key of an item's stored properties, or the name of a link, is the server's note about a property. No
+/// property's own name can hold an `@`.
+pub fn is_note(key: &str) -> bool {
+    key.contains('@')
+}
+
+/// Returns the key under which a multilingual property has its text in a language. English has the name itself.
+pub fn translation_key(name: &str, language: &str) -> String {
+    if language == ENGLISH { name.into() } else { language_key(name, language) }
+}
+
+/// Returns the name by which a condition asks for a property in one language, whatever the caller's own is.
+pub fn language_key(name: &str, language: &str) -> String {
+    format!("{name}@lang.{language}")
+}
+
+/// Splits the result of [`translation_key`] into the name and the language.
+pub fn split_translation_key(key: &str) -> (&str, &str) {
+    key.split_once("@lang.").unwrap_or((key, ENGLISH))
 }
 
 /// Returns a name with a capital first letter, as a type or a relationship has.

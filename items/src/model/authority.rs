@@ -6,6 +6,7 @@ use std::time::Duration;
 use chunkvault_base::extension::ProxiedUrl;
 use chunkvault_base::memory::{Budget, MemoryPool};
 use chunkvault_base::{TransactionId, VaultId};
+use chunkvault_wire::language::ENGLISH;
 
 use crate::database::TimeBudget;
 use crate::item::Seq;
@@ -59,6 +60,8 @@ pub struct Authority {
     pub endorsement: Option<VaultEndorsement>,
     /// Where this caller reaches the server, if a trusted proxy has said so.
     pub proxied_url: Option<ProxiedUrl>,
+    /// The code of the language in which the caller reads and writes multilingual text.
+    pub language: String,
     pub memory: Budget,
     pub time: TimeBudget,
     /// The size of the request, by which a long one may be recognised before it runs.
@@ -81,6 +84,7 @@ pub static OWN_AUTHORITY: LazyLock<Authority> = LazyLock::new(|| Authority {
     actor: Arc::new(Actor { is_admin: true, ..Actor::default() }),
     endorsement: None,
     proxied_url: None,
+    language: ENGLISH.into(),
     memory: MemoryPool::unlimited().budget(),
     time: TimeBudget::new(Duration::MAX),
     body_bytes: 0,

@@ -1,8 +1,9 @@
 //! Holding an item to the declaration of its type: defaults, numbers and required properties.
 
+use chunkvault_wire::language::{ENGLISH, Languages};
 use serde_json::Value;
 
-use super::draft::{Draft, Field};
+use super::draft::{Draft, Field, Translation};
 use super::session::Session;
 use crate::error::{Result, bad_request, conflict};
 use crate::item::data_type::DataType;
@@ -17,10 +18,11 @@ impl Session<'_> {
         let mut missing = Vec::new();
         for property in &self.db.declaration(kind)?.properties {
             self.db.check()?;
-            let is_value = |field: &Field| !matches!(field, Field::Value(value) if is_blank(value));
+            let is_value = |field: &Field| !field.plain_value().is_some_and(is_blank);
             let is_given = draft.fields.iter().any(|(name, field)| *name == property.name && is_value(field));
             if !is_given && let Some(value) = self.first_value(property)? {
-                missing.push((property.name.clone(), Field::Value(value)));
+                let in_english = Translation { language: ENGLISH.into(), text: value, is_main: true };
+                missing.push((property.name.clone(), Field::Translation(in_english)));
             }
         }
         Ok(missing)
@@ -61,7 +63,8 @@ impl Session<'_> {
                 continue;
             }
             let has_value = self.value(item, name)?.is_some_and(|value| !is_blank(&value));
-            if !has_value && self.link_seq(item, name)?.is_none() {
+            let is_translated = self.translations(item, name, &Languages::All)?.iter().any(|(_, text)| !is_blank(text));
+            if !has_value && !is_translated && self.link_seq(item, name)?.is_none() {
                 return bad_request(format!("a {} needs a value for {name}", item.kind));
             }
         }

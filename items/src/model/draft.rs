@@ -96,10 +96,31 @@ pub struct Draft {
 pub enum Field {
     /// A plain value, or the bare id of an item to link to.
     Value(Value),
+    /// A text whose language is stated.
+    Translation(Translation),
     /// An item to link to.
     Item(Draft),
     /// The rows of a relationship.
     Rows(Vec<Draft>),
+}
+
+/// The text of a property in one language.
+#[derive(Debug, Clone)]
+pub struct Translation {
+    pub language: String,
+    pub text: Value,
+    /// Whether it also serves as the plain value of a property that is not multilingual.
+    pub is_main: bool,
+}
+
+impl Field {
+    /// Returns the value that it gives a property which is not multilingual.
+    pub fn plain_value(&self) -> Option<&Value> {
+        match self {
+            Self::Value(value) | Self::Translation(Translation { text: value, is_main: true, .. }) => Some(value),
+            _ => None,
+        }
+    }
 }
 
 impl Draft {
@@ -127,10 +148,8 @@ impl Draft {
 
     /// Returns the text of the last plain value that the draft gives for a name.
     pub fn text(&self, name: &str) -> Option<String> {
-        match self.fields.iter().rfind(|(known, _)| known == name)? {
-            (_, Field::Value(value)) => text_of(value),
-            _ => None,
-        }
+        let (_, field) = self.fields.iter().rfind(|(known, _)| known == name)?;
+        text_of(field.plain_value()?)
     }
 
     /// Whether the draft has a field of this name.
@@ -149,7 +168,7 @@ impl Draft {
         let mut bytes = 0;
         for (_, field) in &self.fields {
             bytes += match field {
-                Field::Value(_) => 0,
+                Field::Value(_) | Field::Translation(_) => 0,
                 Field::Item(draft) => EXPANSION_BYTES + draft.weight_of_shape(),
                 Field::Rows(rows) => EXPANSION_BYTES + rows.iter().map(Self::weight_of_shape).sum::<usize>(),
             };

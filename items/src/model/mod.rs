@@ -39,6 +39,7 @@ mod session;
 pub mod setup;
 mod sign_in;
 mod sorted_lists;
+mod translations;
 mod values;
 mod versions;
 
@@ -47,7 +48,7 @@ pub use self::authority::{Actor, Authority, VaultEndorsement};
 pub use self::change::{Applied, Parent};
 pub use self::context::Context;
 pub use self::download::Download;
-pub use self::draft::{Action, Draft, Field};
+pub use self::draft::{Action, Draft, Field, Translation};
 pub use self::lookup::Link;
 pub use self::paging::Bookmark;
 pub use self::runner::SessionRunner;
@@ -57,7 +58,7 @@ pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
     CONFIG_ID, FILE, GENERATION, LOCATED, SEQUENCE, STATE, VAULT, capitalised, check_name, is_relationship, item_id,
-    type_name,
+    language_key, type_name,
 };
 pub use crate::item::standard::media_type;
 pub use crate::item::{Item, Seq, text_of};

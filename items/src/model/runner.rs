@@ -139,6 +139,7 @@ impl SessionRunner {
         let unattached_files_are_private = self.context.unattached_files_are_private;
         Requester {
             reader: Reader { user: actor.seq, role, unattached_files_are_private },
+            language: who.language.clone(),
             memory: who.memory.clone(),
             time: who.time.clone(),
             body_bytes: who.body_bytes,

@@ -1,15 +1,21 @@
 //! What an item answers under a name, whether or not that is stored.
 
+use chunkvault_wire::language::ENGLISH;
 use serde_json::Value;
 
 use super::session::Session;
 use crate::error::Result;
 use crate::item::Item;
-use crate::item::names::{CONFIG_ID, TYPE_ID};
+use crate::item::names::{CONFIG_ID, TYPE_ID, translation_key};
 
 impl Session<'_> {
     /// Returns a property that is no link. It is none if the item has nothing under the name, or has a link there.
     pub fn value(&self, item: &Item, name: &str) -> Result<Option<Value>> {
+        if self.who.language != ENGLISH
+            && let Some(language) = self.language_of(item, name)?
+        {
+            return Ok(item.value(&translation_key(name, language)));
+        }
         let stored = item.value(name);
         if stored.as_ref().is_some_and(|value| !value.is_null()) {
             return Ok(stored);

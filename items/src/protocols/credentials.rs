@@ -7,6 +7,7 @@ use chunkvault_base::credentials::header_text;
 use chunkvault_base::extension::{ProxiedUrl, VAULT_AUTHORIZATION, VAULT_FILES, VAULT_TRANSACTION};
 use chunkvault_base::memory::Budget;
 use chunkvault_base::{Credentials, VaultId};
+use chunkvault_wire::language::{self, ENGLISH};
 use chunkvault_wire::text::excerpt;
 use http::{HeaderMap, Request};
 
@@ -44,6 +45,7 @@ impl Items {
             actor: caller.actor,
             endorsement: caller.endorsement,
             proxied_url: None,
+            language: ENGLISH.into(),
             memory,
             time: TimeBudget::new(self.request_time),
             body_bytes: 0,
@@ -59,6 +61,10 @@ impl Items {
         // A request from the network has a budget, which has been charged for its body.
         let mut who = self.authority(Admitted { actor, endorsement }, request.extensions().get::<Budget>());
         who.proxied_url = request.extensions().get::<ProxiedUrl>().cloned();
+        let language_in = |name| language::preferred(&header_text(request.headers(), name)?);
+        if let Some(language) = language_in("locale").or_else(|| language_in("accept-language")) {
+            who.language = language;
+        }
         who.body_bytes = request.body().len();
         Ok(who)
     }

@@ -11,6 +11,7 @@ mod clients;
 mod declared;
 mod filters;
 mod identities;
+mod languages;
 mod paging;
 mod reads;
 mod sign_in;

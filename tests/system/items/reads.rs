@@ -178,7 +178,6 @@ fn a_malformed_query_is_400_with_its_position_and_what_is_left_out_is_501() {
         "$crossjoin(Part,CAD)",
         "Part?$orderby=Part_CAD/$count",
         "Part?$format=xml",
-        "Part?lang=*",
         "Part?$deltatoken=1",
         "Part?$filter=is_defined(xp-cost)",
         "Part?$select=xp-a@aras.permission_id",

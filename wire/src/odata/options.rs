@@ -1,7 +1,10 @@
 //! Query options such as `$select` and `$top`, both at the top of a request and nested inside `$expand`.
 
+use std::sync::Arc;
+
 use super::filter;
 use super::filter::Filter;
+use crate::language::Languages;
 use crate::text::{excerpt, parse_unsigned};
 use crate::{Result, WireError, malformed, too_complex, too_deep};
 
@@ -34,6 +37,8 @@ pub struct Options {
     pub count: bool,
     /// The value of `$id`, which names the row to unlink.
     pub id: Option<String>,
+    /// The value of `lang`, which also counts for all that is expanded.
+    pub languages: Option<Arc<Languages>>,
 }
 
 /// One key of `$orderby`.
@@ -56,7 +61,17 @@ impl Options {
     pub fn parse(query: &str, max_nesting: usize) -> Result<Self> {
         let decoded: Vec<_> = form_urlencoded::parse(query.as_bytes()).collect();
         let pairs = decoded.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
-        Self::from_pairs(pairs, Nesting { depth: 0, max: max_nesting })
+        let mut options = Self::from_pairs(pairs, Nesting { depth: 0, max: max_nesting })?;
+        options.pass_languages_down();
+        Ok(options)
+    }
+
+    /// Gives [`Self::languages`] to each expansion that has none of its own.
+    pub fn pass_languages_down(&mut self) {
+        for (_, nested) in &mut self.expand {
+            nested.languages = nested.languages.take().or_else(|| self.languages.clone());
+            nested.pass_languages_down();
+        }
     }
 
     fn from_pairs<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>, nesting: Nesting) -> Result<Self> {
@@ -86,7 +101,7 @@ impl Options {
     fn set(&mut self, name: &str, value: &str, nesting: Nesting) -> Result<()> {
         match name {
             // Clients write these even when they have nothing to put in them.
-            "$filter" | "$select" | "$expand" | "$orderby" if value.is_empty() => {}
+            "$filter" | "$select" | "$expand" | "$orderby" | "lang" if value.is_empty() => {}
             "$filter" => self.filter = Some(filter::parse(value, nesting.max)?),
             "$select" => self.select = Some(parse_select(value)?),
             "$expand" => self.expand = parse_expand(value, nesting)?,
@@ -101,7 +116,7 @@ impl Options {
             "$id" => self.id = Some(value.into()),
             "$format" => require_json_format(value)?,
             "$deltatoken" | "$search" | "$apply" | "$compute" | "$levels" => return unsupported(name),
-            "lang" => return unsupported("lang (multilingual strings)"),
+            "lang" => self.languages = Some(Languages::parse(value)?.into()),
             _ => return malformed(format!("{} is not a query option", excerpt(name))),
         }
         Ok(())

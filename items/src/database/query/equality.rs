@@ -4,7 +4,7 @@ use chunkvault_wire::odata::filter::{Comparison, Literal};
 use chunkvault_wire::text::{cases_of, fold_case};
 use serde_json::{Value, json};
 
-use super::statement::{Statement, is_indexed_name};
+use super::statement::Statement;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::names::{CONFIG_ID, item_id};
@@ -25,7 +25,7 @@ impl Statement<'_> {
             if holds_ids {
                 return self.compare(item, path, Comparison::Eq, &Literal::Text(text.trim().into()));
             }
-            if is_indexed_name(path) && text.is_ascii() {
+            if self.is_indexed(item, path) && text.is_ascii() {
                 return Ok(format!("{} = {} COLLATE NOCASE", self.text(item, path)?, self.bind(text.clone())));
             }
         }
@@ -57,7 +57,7 @@ impl Statement<'_> {
                 let column = link_column(name)?;
                 Some(format!("SELECT c.seq FROM {} CROSS JOIN items c ON c.{column} = t.seq", ids(self)))
             }
-            _ if is_indexed_name(path) => {
+            _ if self.is_indexed(item, path) => {
                 let ranges: Vec<_> = texts.iter().map(|text| range_of_cases(text)).collect();
                 let ranges = self.bind(json!(ranges).to_string());
                 Some(format!(

@@ -4,7 +4,7 @@ use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Pattern, Subqu
 use chunkvault_wire::text::fold_case;
 use rusqlite::types::Value;
 
-use super::statement::{Statement, Step, is_indexed_name};
+use super::statement::{Statement, Step};
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::names::{CONFIG_ID, TYPE_ID, is_relationship, item_id, type_name};
@@ -131,7 +131,7 @@ impl Statement<'_> {
         match (comparison, literal) {
             (Comparison::Eq, Literal::Null) => Ok(format!("{stored} IS {given}")),
             // The index ignores letter case, so it finds the candidates for the exact test.
-            (Comparison::Eq, Literal::Text(_)) if is_indexed_name(path) => {
+            (Comparison::Eq, Literal::Text(_)) if self.is_indexed(item, path) => {
                 Ok(format!("({stored} = {given} COLLATE NOCASE AND {stored} = {given})"))
             }
             _ => Ok(format!("{stored} {} {given}", operator(comparison))),

@@ -1,5 +1,7 @@
 //! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches an item.
 
+use std::rc::Rc;
+
 use chunkvault_base::memory::Charge;
 use chunkvault_wire::odata::filter::Filter;
 use rusqlite::ToSql;
@@ -13,6 +15,7 @@ use crate::database::transaction::Transaction;
 use crate::database::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::MAX_ITEM_BYTES;
+use crate::item::declaration::Declaration;
 use crate::item::names::{CONFIG_ID, is_relationship, type_name};
 
 /// What SQLite takes to prepare and run a statement, for each byte of its text.
@@ -23,13 +26,6 @@ const CONDITION_BYTES: usize = 2 << 10;
 const FREE_KEPT_VALUES: usize = 8;
 /// The limits on the length of a value under which a statement that keeps more is tried, one after the other.
 const VALUE_LIMITS_BYTES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
-/// The properties besides `id` that have an indexed column of their own, which holds them as text.
-const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
-
-/// Whether a path is one of the [`INDEXED_NAMES`].
-pub fn is_indexed_name(path: &[String]) -> bool {
-    INDEXED_NAMES.into_iter().any(|name| path == [name])
-}
 
 /// A statement in the making. Its methods return pieces of SQL, and it collects the values of their parameters.
 pub struct Statement<'a> {
@@ -41,6 +37,8 @@ pub struct Statement<'a> {
     aliases: usize,
     /// The types of the item `a`, as a list of parameters, while all items of those types are being searched.
     searched_types: Option<String>,
+    /// The declarations of the types that `a` can have, once those are known.
+    declarations: Option<Vec<Rc<Declaration>>>,
     /// Pays for the statement as it will be once SQLite has prepared it.
     charge: Charge,
 }
@@ -62,6 +60,7 @@ impl<'a> Statement<'a> {
             kept_values: 0,
             aliases: 0,
             searched_types: None,
+            declarations: None,
             charge: transaction.memory.empty(),
         }
     }
@@ -91,7 +90,10 @@ impl<'a> Statement<'a> {
 
     /// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
     pub fn matching(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
-        let Searched { types, condition } = self.searched("a", std::slice::from_ref(&scope.kind), filter)?;
+        let kinds = std::slice::from_ref(&scope.kind);
+        let declarations = kinds.iter().map(|kind| self.transaction.declaration(kind));
+        self.declarations = Some(declarations.collect::<Result<_>>()?);
+        let Searched { types, condition } = self.searched("a", kinds, filter)?;
         let mut conditions = vec![condition];
         match scope.source {
             Some(source) => conditions.push(format!("a.source = {}", self.bind(source))),
@@ -107,6 +109,11 @@ impl<'a> Statement<'a> {
     /// Returns the types of an item that is searched for among all of them, and none for one that is reached by a link.
     pub fn types_to_search(&self, item: &str) -> Option<String> {
         self.searched_types.clone().filter(|_| item == "a")
+    }
+
+    /// Returns the declarations of the types that an item can have, unless it can have any.
+    pub fn declarations_of(&self, item: &str) -> Option<&[Rc<Declaration>]> {
+        self.declarations.as_deref().filter(|_| item == "a")
     }
 
     /// Returns the way to the readable items of a type that meet a filter, for a query inside the statement.

@@ -1,15 +1,20 @@
 //! The value of a property as SQL, wherever it is kept and even if it is not.
 
-use super::statement::{Statement, Step, is_indexed_name};
+use chunkvault_wire::language::{ENGLISH, parse_code};
+
+use super::statement::{Statement, Step};
 use crate::database::tables::declarations::item_types_of;
 use crate::database::tables::generations::OLD_SUFFIX;
 use crate::database::tables::items::json_path;
 use crate::error::{Result, bad_request};
 use crate::item::names::{
     CONFIG_ID, GENERATION, IS_CURRENT, MAJOR_REV, MIMETYPE, NAMING_PROPERTIES, SORT_ORDER, TYPE_ID, check_name,
-    is_relationship,
+    is_extended, is_relationship, split_translation_key, translation_key,
 };
 use crate::item::standard::{FIRST_REVISION, SORT_ORDER_STEP};
+
+/// The properties besides `id` that have an indexed column of their own, which holds them as text.
+const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
 
 /// Returns an item's type, without the mark of an old generation.
 pub fn type_of(item: &str) -> String {
@@ -44,6 +49,13 @@ impl Statement<'_> {
     /// Returns the value at the end of a path of item properties that starts at `item`.
     pub fn value(&mut self, item: &str, path: &[String]) -> Result<String> {
         let Some((name, rest)) = path.split_first() else { return bad_request("a property name is missing") };
+        // An AML condition may be about one translation.
+        let (base_name, language) = split_translation_key(name);
+        if base_name != name && rest.is_empty() && !is_extended(name) {
+            check_name(base_name)?;
+            let key = translation_key(base_name, &parse_code(language)?);
+            return Ok(format!("({item}.props ->> {})", self.bind(json_path(&key))));
+        }
         check_name(name)?;
         if is_relationship(name) {
             return bad_request(format!("{name} is a relationship, and has no single value"));
@@ -60,11 +72,28 @@ impl Statement<'_> {
     /// Returns the same as [`Self::value`], but as text, and by way of an index where there is one.
     pub fn text(&mut self, item: &str, path: &[String]) -> Result<String> {
         if let [column] = path
-            && (column == "id" || is_indexed_name(path))
+            && (column == "id" || self.is_indexed(item, path))
         {
             return Ok(format!("{item}.{column}"));
         }
         Ok(format!("CAST({} AS TEXT)", self.value(item, path)?))
+    }
+
+    /// Whether a path is a property whose value is that of an indexed column.
+    pub fn is_indexed(&self, item: &str, path: &[String]) -> bool {
+        matches!(path, [name] if INDEXED_NAMES.contains(&name.as_str()) && !self.may_be_translated(item, name))
+    }
+
+    /// Whether the reader may see a property in another language than English. That is ruled out only where the item's
+    /// type is known.
+    fn may_be_translated(&self, item: &str, name: &str) -> bool {
+        if self.transaction.language == ENGLISH {
+            return false;
+        }
+        match self.declarations_of(item) {
+            Some(declarations) => declarations.iter().any(|declaration| declaration.is_multilingual(name)),
+            None => true,
+        }
     }
 
     /// Returns the value of one of the item's own properties.
@@ -93,7 +122,11 @@ impl Statement<'_> {
 
     /// Returns a property that may be plain on one item and a link on another. A link's value is its target's id.
     fn plain_or_linked(&mut self, item: &str, name: &str) -> Result<String> {
-        let plain = format!("{item}.props ->> {}", self.bind(json_path(name)));
+        let mut plain = format!("{item}.props ->> {}", self.bind(json_path(name)));
+        if self.may_be_translated(item, name) {
+            let key = translation_key(name, self.transaction.language);
+            plain = format!("IFNULL({item}.props ->> {}, {plain})", self.bind(json_path(&key)));
+        }
         // Most properties never are links, and leaving that case out makes their statements far shorter.
         if !self.transaction.is_ever_a_link(name)? {
             return Ok(format!("({plain})"));

@@ -99,11 +99,12 @@ impl Transaction<'_> {
     }
 
     fn load_declaration(&self, kind: &str) -> Result<Declaration> {
-        let Some(item_type) = self.item_in_force(self.item_types(kind)?.first().copied(), ITEM_TYPE)? else {
-            return Ok(Declaration::absent(kind));
+        let mut declaration = Declaration::built_in(kind);
+        let Some(item_type) = self.item_types(kind)?.first().map(|seq| self.item(*seq)).transpose()?.flatten() else {
+            return Ok(declaration);
         };
-        let mut declaration =
-            Declaration { id: item_type.id.clone(), item_type: Some(item_type.seq), ..Declaration::default() };
+        declaration.id = item_type.id.clone();
+        declaration.item_type = Some(item_type.seq);
         if item_type.flag("is_versionable") == Some(true) && built_in_type(kind).is_none() {
             let is_manual = item_type.flag("manual_versioning") == Some(true);
             declaration.versioning = if is_manual { Versioning::OnRequest } else { Versioning::Automatic };

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::targets::Owner;
-use crate::error::{Result, bad_request};
+use crate::error::{Result, bad_request, not_implemented};
 use crate::item::data_type::DataType;
 use crate::item::names::{
     CONFIG_ID, RELATED, SOURCE, STANDARD_PROPERTIES, TYPE_ID, USER, check_name, is_relationship, item_id,
@@ -15,6 +15,7 @@ use crate::model::floating::BEHAVIOR;
 use crate::model::link_rules::is_always_link;
 use crate::model::links::PlannedLink;
 use crate::model::session::Session;
+use crate::model::translations::ReplacedTexts;
 
 /// What a draft's fields ask for that can be stored only after the item itself.
 pub struct Extras {
@@ -44,6 +45,7 @@ impl Session<'_> {
         let declaration = self.db.declaration(&item.kind)?;
         // Clients send back what they have read, and only from there can they have the type's id.
         let is_sent_back = draft.text(TYPE_ID).as_ref() == Some(&declaration.id);
+        let mut replaced_texts = ReplacedTexts::new();
 
         for (name, field) in draft.fields.iter().chain(missing) {
             self.db.check()?;
@@ -57,15 +59,20 @@ impl Session<'_> {
 
             let declared = declaration.property(name);
             let owner = Owner { item, draft, source, declared };
-            let target = match field {
+            let target = match (field, field.plain_value()) {
                 // Rows are applied once their source is stored.
-                Field::Rows(_) => continue,
+                (Field::Rows(_), _) => continue,
                 _ if item.is(USER) && name.eq_ignore_ascii_case("password") => {
                     extras.password = Some(password_in(name, field)?);
                     continue;
                 }
-                Field::Item(nested) => self.nested_item(&owner, name, nested, nested_default)?,
-                Field::Value(value) => self.linked_by_value(&owner, name, value)?,
+                _ if declaration.is_multilingual(name) && !is_always_link(&item.kind, name) => {
+                    self.translate(item, name, field, &mut replaced_texts)?;
+                    continue;
+                }
+                (Field::Item(nested), _) => self.nested_item(&owner, name, nested, nested_default)?,
+                (_, Some(value)) => self.linked_by_value(&owner, name, value)?,
+                (_, None) => return not_implemented(&format!("a translation of {name}, which is no ml_string,")),
             };
             if let Some(target) = &target {
                 self.require_fitting_target(&owner, name, target)?;
@@ -73,7 +80,7 @@ impl Session<'_> {
             extras.may_lag_behind |= name == BEHAVIOR || target.as_ref().is_some_and(|target| target.is_old);
 
             // A property is either plain or a link, so setting the one clears the other.
-            if let Field::Value(value) = field
+            if let Some(value) = field.plain_value()
                 && target.is_none()
                 && !is_always_link(&item.kind, name)
             {

@@ -1,6 +1,7 @@
 //! From the attributes and children of an Item to the [`Filter`] that says which items it means.
 
 use chunkvault_wire::aml::{parse_condition, parse_list, parse_where, property_name};
+use chunkvault_wire::language::parse_code;
 use chunkvault_wire::odata::filter::{Filter, MAX_CONDITIONS, Subquery, Test};
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::xml::Element;
@@ -8,7 +9,7 @@ use chunkvault_wire::xml::Element;
 use super::elements::{given, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::Query;
 use crate::error::{Result, bad_request, not_implemented};
-use crate::model::{GENERATION, capitalised};
+use crate::model::{GENERATION, capitalised, language_key};
 
 /// Returns the condition that an item has this id.
 pub fn has_id(id: &str) -> Filter {
@@ -127,7 +128,7 @@ fn is_among(name: &str, property: &Element, nested: Query) -> Filter {
 }
 
 fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
-    require_known_attributes(property, &["condition", "is_null"])?;
+    require_known_attributes(property, &["condition", "is_null", "xml:lang"])?;
     let default = match property.text.trim() {
         _ if given(property, "is_null") == Some("1") => "is null",
         // This is how Aras's clients ask for all generations.
@@ -135,5 +136,9 @@ fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
         _ => "eq",
     };
     let condition = given(property, "condition").unwrap_or(default);
-    Ok(parse_condition(name, condition, &property.text)?)
+    let key = match given(property, "xml:lang") {
+        Some(language) => language_key(name, &parse_code(language)?),
+        None => name.into(),
+    };
+    Ok(parse_condition(&key, condition, &property.text)?)
 }

@@ -2,16 +2,17 @@
 
 use chunkvault_wire::commit::{DIGEST_ELEMENT, PRIVATE_ELEMENT};
 use chunkvault_wire::commit_aml::item_id;
+use chunkvault_wire::language::{ENGLISH, parse_code};
 use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::xml::Element;
 use serde_json::Value;
 
 use super::conditions;
-use super::elements::{action_of, given_flag, kind_of, nested_item, require_known_attributes};
+use super::elements::{action_of, given, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::{ADDRESS_ATTRIBUTES, DISPLAY_ATTRIBUTES, Query};
 use crate::error::{Result, bad_request, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, capitalised, type_name};
+use crate::model::{Action, Draft, FILE, Field, Translation, capitalised, type_name};
 
 /// What clients put into a File for their own use: their paths, and a copy of its bytes. None of it is kept.
 const CLIENT_DATA: [&str; 3] = ["actual_filename", "checkedout_path", "actual_data"];
@@ -51,7 +52,7 @@ pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
         if is_file && CLIENT_DATA.contains(&child.name.as_str()) {
             continue;
         }
-        require_known_attributes(child, &["is_null"])?;
+        require_known_attributes(child, &["is_null", "xml:lang"])?;
         match child.name.as_str() {
             DIGEST_ELEMENT if is_file => draft.set_digest(&child.text)?,
             PRIVATE_ELEMENT => draft.set_private(&child.text)?,
@@ -97,12 +98,14 @@ fn read_field(property: &Element, max_nesting: usize) -> Result<Field> {
     if let Some(item) = nested_item(property)? {
         return Ok(Field::Item(read_draft(item, max_nesting)?));
     }
-    if property.attribute("is_null") == Some("1") || property.text.is_empty() {
-        return Ok(Field::Value(Value::Null));
+    let is_null = property.attribute("is_null") == Some("1") || property.text.is_empty();
+    let text = if is_null { Value::Null } else { property.text.clone().into() };
+    if let Some(language) = given(property, "xml:lang") {
+        let language = parse_code(language)?;
+        return Ok(Field::Translation(Translation { is_main: language == ENGLISH, language, text }));
     }
-    let text = property.text.clone();
     Ok(match property.attribute("type") {
-        Some(target) => Field::Item(Draft::reference(Some(type_name(target)?), text)),
-        None => Field::Value(text.into()),
+        Some(target) if !is_null => Field::Item(Draft::reference(Some(type_name(target)?), property.text.clone())),
+        _ => Field::Value(text),
     })
 }

@@ -17,6 +17,7 @@ use bytes::Bytes;
 use chunkvault_base::cpu;
 use chunkvault_base::credentials::header_text;
 use chunkvault_wire::commit::MeasuredAml;
+use chunkvault_wire::language::ENGLISH;
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::{soap, xml};
 use http::Request;
@@ -95,12 +96,14 @@ impl Items {
         let id = &who.actor.id;
         let login = xml::escape(&who.actor.login);
         let database = xml::escape(&self.context.database);
+        let language = &who.language;
+        let suffix = if language == ENGLISH { String::new() } else { format!("_{language}") };
         let user_type = if who.actor.is_admin { "admin" } else { "user" };
         format!(
             "<id>{id}</id><login_name>{login}</login_name><database>{database}</database><user_type>{user_type}</user_type>\
              <i18nsessioncontext><default_language_code>en</default_language_code>\
-             <default_language_suffix></default_language_suffix><language_code>en</language_code>\
-             <language_suffix></language_suffix><locale>en-US</locale><time_zone>UTC</time_zone></i18nsessioncontext>"
+             <default_language_suffix></default_language_suffix><language_code>{language}</language_code>\
+             <language_suffix>{suffix}</language_suffix><locale>en-US</locale><time_zone>UTC</time_zone></i18nsessioncontext>"
         )
     }
 }

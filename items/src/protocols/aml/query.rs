@@ -1,5 +1,6 @@
 //! From an Item with the action `get` to a [`Query`].
 
+use chunkvault_wire::language::Languages;
 use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::odata::options::{Options, Order};
 use chunkvault_wire::text::excerpt;
@@ -14,7 +15,7 @@ use crate::model::is_relationship;
 /// The attributes that say which items are meant.
 pub const ADDRESS_ATTRIBUTES: [&str; 4] = ["action", "id", "idlist", "where"];
 /// The attributes that say what to show of an item, after a get or after a change.
-pub const DISPLAY_ATTRIBUTES: [&str; 4] = ["select", "expand", "related_expand", "levels"];
+pub const DISPLAY_ATTRIBUTES: [&str; 5] = ["select", "expand", "related_expand", "levels", "language"];
 const OTHER_ATTRIBUTES: [&str; 5] = ["orderBy", "isCriteria", "queryType", "repeatProp", "repeatTimes"];
 
 /// The actions that only read, in lower case.
@@ -25,7 +26,7 @@ const ALL_VERSIONS: &str = "getitemallversions";
 #[derive(Default, Clone)]
 pub struct Query {
     pub kind: String,
-    /// Only its filter, order and select are used.
+    /// Only its filter, order, select and languages are used.
     pub options: Options,
     pub window: Window,
     /// Whether item properties hold their whole items.
@@ -118,6 +119,7 @@ impl Query {
         self.expands = given(item, "expand") == Some("1");
         self.hides_related = given(item, "related_expand") == Some("0");
         self.levels = given_number(item, "levels")?.unwrap_or(0);
+        self.options.languages = given(item, "language").map(Languages::parse).transpose()?.map(Into::into);
         self.select(given(item, "select").unwrap_or_default())
     }
 }

@@ -16,6 +16,8 @@ use crate::model::{Item, Link, Scope, Seq, Session, text_of};
 const COPIES_OF_THE_TEXT: usize = 3;
 /// What looking for one relationship's rows counts for in a reply, even if there are none.
 const RELATIONSHIP_OVERHEAD_BYTES: usize = 64;
+/// The namespace of a translation.
+const I18N: &str = "http://www.aras.com/I18N";
 
 /// Writes the Items of one reply, and charges the session for their text.
 pub struct Writer<'a> {
@@ -120,6 +122,7 @@ impl<'q> Outline<'_, 'q> {
         for name in names {
             if written.insert(name.clone()) {
                 self.add_property(&name)?;
+                self.add_translations(&name)?;
             }
         }
         Ok(())
@@ -128,7 +131,9 @@ impl<'q> Outline<'_, 'q> {
     fn add_property(&mut self, name: &str) -> Result<()> {
         let tag = tag_for(name);
         if let Some(text) = self.session.shown_value(self.item, name)?.and_then(plain_text) {
-            return self.append(&format!("<{tag}>{}</{tag}>", escape(&text)));
+            let language = self.session.language_of(self.item, name)?;
+            let language = language.map(|code| format!(r#" xml:lang="{code}""#)).unwrap_or_default();
+            return self.append(&format!("<{tag}{language}>{}</{tag}>", escape(&text)));
         }
         let target = match self.session.link(self.item, name)? {
             Link::To(target) => target,
@@ -145,6 +150,16 @@ impl<'q> Outline<'_, 'q> {
             None => self.append(&target.id)?,
         }
         self.append(&format!("</{tag}>"))
+    }
+
+    fn add_translations(&mut self, name: &str) -> Result<()> {
+        let Some(wanted) = self.view.languages else { return Ok(()) };
+        let tag = tag_for(name);
+        for (language, text) in self.session.translations(self.item, name, wanted)? {
+            let text = escape(&plain_text(text.clone()).unwrap_or_default());
+            self.append(&format!(r#"<i18n:{tag} xml:lang="{language}" xmlns:i18n="{I18N}">{text}</i18n:{tag}>"#))?;
+        }
+        Ok(())
     }
 
     fn add_relationships(&mut self, closes_a_ring: bool) -> Result<()> {

@@ -3,6 +3,8 @@
 use std::ptr;
 use std::sync::LazyLock;
 
+use chunkvault_wire::language::Languages;
+
 use super::query::Query;
 
 /// Shows a row that no query has named, with the item that it relates to.
@@ -18,6 +20,8 @@ pub struct View<'q> {
     pub query: &'q Query,
     /// To which depth all relationships are still shown.
     pub levels: u32,
+    /// The translations that are shown.
+    pub languages: Option<&'q Languages>,
     walk: Option<Walk<'q>>,
 }
 
@@ -34,7 +38,13 @@ struct Walk<'q> {
 impl<'q> View<'q> {
     /// Makes the view of an item that a request has asked for itself.
     pub fn of(query: &'q Query) -> Self {
-        Self { query, levels: query.levels, walk: None }
+        Self { query, levels: query.levels, languages: query.options.languages.as_deref(), walk: None }
+    }
+
+    /// Makes the view of an item inside this one.
+    fn inner(&self, query: &'q Query, levels: u32, walk: Option<Walk<'q>>) -> Self {
+        let languages = query.options.languages.as_deref().or(self.languages);
+        Self { query, levels: levels.max(query.levels), languages, walk }
     }
 
     /// Returns the item property by which a walk leads on from this row.
@@ -48,15 +58,14 @@ impl<'q> View<'q> {
         let stated = self.query.links.iter().find(|(linked, _)| linked == name).map(|(_, query)| query);
         let is_related = name == "related_id";
         let levels = if is_related && is_row { self.levels } else { 0 };
-        let view = |query: &'q Query, walk| Self { query, levels: levels.max(query.levels), walk };
 
         if let Some(walk) = self.walk.filter(|_| self.repeated_property() == Some(name)) {
             let walk = Walk { levels_left: walk.levels_left.saturating_sub(1), ..walk };
-            return Some(view(stated.unwrap_or(walk.top), Some(walk)));
+            return Some(self.inner(stated.unwrap_or(walk.top), levels, Some(walk)));
         }
         let expands = if is_related { !self.query.hides_related } else { self.query.expands };
         let query = stated.or(expands.then_some(&*FLAT))?;
-        Some(view(query, None))
+        Some(self.inner(query, levels, None))
     }
 
     /// Returns the views of the rows that the request has named. A walk does not go on from an item that
@@ -78,7 +87,7 @@ impl<'q> View<'q> {
             };
             let has_ended = walk.is_some_and(|walk| walk.levels_left == 0 || closes_a_ring);
             if !has_ended {
-                views.push(Self { query: rows, levels: self.levels.saturating_sub(1).max(rows.levels), walk });
+                views.push(self.inner(rows, self.levels.saturating_sub(1), walk));
             }
         }
         views
@@ -88,6 +97,6 @@ impl<'q> View<'q> {
     pub fn other_rows(&self) -> Self {
         let was_asked_to_hide = self.query.hides_related && !ptr::eq(self.query, &*FLAT);
         let query = if was_asked_to_hide { &*UNRELATED } else { &*WHOLE };
-        Self { query, levels: self.levels.saturating_sub(1), walk: None }
+        self.inner(query, self.levels.saturating_sub(1), None)
     }
 }

@@ -1,9 +1,12 @@
 //! From a JSON body to a [`Draft`].
 
+use std::collections::HashMap;
+
 use chunkvault_base::extension::WITHHELD;
 use chunkvault_wire::commit::{DIGEST_ANNOTATION, PRIVATE_ANNOTATION};
 use chunkvault_wire::commit_batch::{is_nested_file, type_of};
 use chunkvault_wire::json::Json;
+use chunkvault_wire::language::parse_code;
 use chunkvault_wire::odata::path;
 use chunkvault_wire::odata::path::Segment;
 use chunkvault_wire::text::excerpt;
@@ -11,7 +14,7 @@ use serde_json::Value;
 
 use super::resource::{References, referenced};
 use crate::error::{ItemError, Result, bad_request, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, LOCATED, is_relationship, type_name};
+use crate::model::{Action, Draft, FILE, Field, LOCATED, Translation, is_relationship, type_name};
 
 /// Reads an item, with the items that are nested in it.
 pub fn draft(json: &Json, references: &References) -> Result<Draft> {
@@ -21,6 +24,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
         draft.kind = Some(type_name(&kind)?);
     }
 
+    let languages = stated_languages(members);
     for (key, value) in members {
         match key.as_str() {
             "id" if value.is_blank() => {}
@@ -37,7 +41,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
             _ if key.eq_ignore_ascii_case(PRIVATE_ANNOTATION) => draft.set_private(&text_of(key, value)?)?,
             _ => {
                 if let Some((name, field)) = property(key, value, references)? {
-                    draft = draft.with(name, field);
+                    draft = draft.with(name, in_language(field, languages.get(name))?);
                 }
             }
         }
@@ -52,6 +56,14 @@ fn property<'a>(key: &'a str, value: &Json, references: &References) -> Result<O
     if key.ends_with('@') {
         return bad_request(format!("the annotation in {} has no name", excerpt(key)));
     }
+    // The vendor's documents have both spellings.
+    if let Some((name, language)) = key.split_once("#@aras.lang.").or(key.split_once("@#aras.lang."))
+        && !name.contains('@')
+    {
+        let Field::Value(text) = field(name, value, references)? else { return bad_request("a translation is text") };
+        let translation = Translation { language: parse_code(language)?, text, is_main: false };
+        return Ok(Some((name, Field::Translation(translation))));
+    }
     let (name, annotation) = key.split_once('@').unwrap_or((key, ""));
     Ok(match annotation {
         "odata.bind" if is_relationship(name) => {
@@ -59,7 +71,7 @@ fn property<'a>(key: &'a str, value: &Json, references: &References) -> Result<O
         }
         "odata.bind" if value.is_blank() => Some((name, Field::Value(Value::Null))),
         "odata.bind" => Some((name, Field::Item(reference(&text_of(key, value)?, references)?))),
-        _ if key.contains("aras.lang.") => return not_implemented("a multilingual string"),
+        _ if key.contains("aras.lang.") => return not_implemented(&format!("the annotation in {}", excerpt(key))),
         "aras.permission_id" | "aras.explicit" | "aras.set" => {
             return not_implemented("an attribute of an extended property");
         }
@@ -68,6 +80,29 @@ fn property<'a>(key: &'a str, value: &Json, references: &References) -> Result<O
         }
         "" => Some((name, field(name, value, references)?)),
         _ => None,
+    })
+}
+
+/// Returns the languages that members such as `"label@aras.lang": "de"` state, by the names of their properties.
+fn stated_languages(members: &[(String, Json)]) -> HashMap<&str, String> {
+    let mut languages = HashMap::new();
+    for (key, value) in members {
+        if let Some(name) = key.strip_suffix("@aras.lang")
+            && let Some(language) = value.text()
+        {
+            languages.insert(name, language);
+        }
+    }
+    languages
+}
+
+/// Marks a plain value with the language that is stated for it, if one is.
+fn in_language(field: Field, language: Option<&String>) -> Result<Field> {
+    Ok(match (field, language) {
+        (Field::Value(text), Some(language)) => {
+            Field::Translation(Translation { language: parse_code(language)?, text, is_main: true })
+        }
+        (other, _) => other,
     })
 }
 

@@ -59,7 +59,7 @@ impl Session<'_> {
         entity.set("id", item.id.as_str());
 
         match &options.select {
-            None => self.render_plain_properties(item, &mut entity)?,
+            None => self.render_plain_properties(item, options, &mut entity)?,
             Some(selection) => self.render_selected(item, selection, options, &mut entity)?,
         }
         for (name, nested) in &options.expand {
@@ -77,13 +77,14 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn render_plain_properties(&self, item: &Item, entity: &mut Entity) -> Result<()> {
+    fn render_plain_properties(&self, item: &Item, options: &Options, entity: &mut Entity) -> Result<()> {
         for name in item.value_names() {
             if let Some(value) = self.shown_value(item, name)?
                 && !value.is_null()
             {
                 self.put(entity, name.into(), value)?;
             }
+            self.render_languages(item, name, options, entity)?;
         }
         // In Aras a state is an item of its own, and clients read its name from this annotation.
         if let Some(state) = item.text(STATE)
@@ -99,6 +100,7 @@ impl Session<'_> {
         for name in self.selected_names(item, selection)? {
             if !expanded.contains(&name) {
                 self.render_property(item, &name, entity)?;
+                self.render_languages(item, &name, options, entity)?;
             }
         }
         Ok(())
@@ -129,6 +131,18 @@ impl Session<'_> {
                 annotate("@aras.id", target.id.into())
             }
         }
+    }
+
+    /// Says in which language a multilingual property is shown, and adds the translations that `lang` asks for.
+    fn render_languages(&self, item: &Item, name: &str, options: &Options, entity: &mut Entity) -> Result<()> {
+        if let Some(language) = self.language_of(item, name)? {
+            self.put(entity, format!("{name}@aras.lang"), language.into())?;
+        }
+        let Some(wanted) = &options.languages else { return Ok(()) };
+        for (language, text) in self.translations(item, name, wanted)? {
+            self.put(entity, format!("{name}#@aras.lang.{language}"), text.clone())?;
+        }
+        Ok(())
     }
 
     /// Sets a member, and charges for it unless it replaces one.

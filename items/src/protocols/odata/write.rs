@@ -147,7 +147,10 @@ impl Session<'_> {
             return self.render_alone(item, options);
         }
         self.reserve(draft.weight_of_shape())?;
-        self.render_alone(item, &Options { select: options.select.clone(), ..draft.shape() })
+        let mut shown =
+            Options { select: options.select.clone(), languages: options.languages.clone(), ..draft.shape() };
+        shown.pass_languages_down();
+        self.render_alone(item, &shown)
     }
 
     fn change_property(
