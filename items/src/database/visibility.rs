@@ -81,6 +81,14 @@ impl TypeClass {
             _ => Self::NotFile,
         }
     }
+
+    /// Returns a class that has each of the types.
+    pub fn of_all(kinds: &[String]) -> Self {
+        match kinds {
+            [kind] => Self::of(kind),
+            _ => Self::Unknown,
+        }
+    }
 }
 
 /// Returns the condition that the Permission has an Access row which gives this flag to the reader, or to an

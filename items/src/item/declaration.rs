@@ -7,6 +7,9 @@ use super::data_type::DataType;
 use super::names::ITEM_TYPE;
 use super::standard::id_of_type;
 
+/// The `implementation_type` of a poly type.
+pub const POLYMORPHIC: &str = "polymorphic";
+
 /// How the items of one type behave. A type with no ItemType has one too, which says nothing.
 #[derive(Debug, Default)]
 pub struct Declaration {
@@ -16,6 +19,8 @@ pub struct Declaration {
     pub item_type: Option<Seq>,
     pub versioning: Versioning,
     pub properties: Vec<Property>,
+    /// For a poly type: the types that it is a union of.
+    pub members: Option<Vec<String>>,
 }
 
 /// When a change makes a new generation.

@@ -31,6 +31,8 @@ pub const VARIABLE: &str = "Variable";
 pub const ITEM_TYPE: &str = "ItemType";
 /// The type of an ItemType's row that declares a property.
 pub const PROPERTY: &str = "Property";
+/// The type of a poly type's row that names one of its types.
+pub const MORPHAE: &str = "Morphae";
 /// The type of a counter from which items are numbered.
 pub const SEQUENCE: &str = "Sequence";
 /// The type of a group of users, and of the alias that stands for one user.

@@ -7,9 +7,10 @@ use super::session::Session;
 use crate::error::{Result, bad_request, conflict, not_implemented};
 use crate::item::Item;
 use crate::item::data_type::DataType;
+use crate::item::declaration::POLYMORPHIC;
 use crate::item::names::{
-    ALIAS, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, PROPERTY, SEQUENCE, USER, built_in_type, check_name, is_relationship,
-    type_name,
+    ALIAS, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, MORPHAE, PROPERTY, SEQUENCE, USER, built_in_type, check_name,
+    is_relationship, type_name,
 };
 use crate::item::standard::id_of_type;
 
@@ -76,9 +77,18 @@ impl Session<'_> {
         self.db.forget_declarations();
         if source.is(ITEM_TYPE) && row.is(PROPERTY) {
             self.check_property(source, row)?;
+        } else if source.is(ITEM_TYPE) && row.is(MORPHAE) {
+            self.require_related(row, ITEM_TYPE)?;
         } else if source.is(IDENTITY) && row.is(MEMBER) {
             self.check_membership(row)?;
             self.note_regrouping(row)?;
+        }
+        Ok(())
+    }
+
+    fn require_related(&self, row: &Item, kind: &str) -> Result<()> {
+        if self.db.item_in_force(row.related, kind)?.is_none() {
+            return bad_request(format!("related_id of this {} must be an {kind} that an admin has saved", row.kind));
         }
         Ok(())
     }
@@ -99,6 +109,7 @@ impl Session<'_> {
         }
         match item_type.text("implementation_type").as_deref() {
             None | Some("" | "table") => Ok(()),
+            Some(POLYMORPHIC) if built_in_type(&name).is_none() => Ok(()),
             Some(other) => not_implemented(&format!("the implementation_type {}", excerpt(other))),
         }
     }

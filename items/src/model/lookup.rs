@@ -60,8 +60,9 @@ impl Session<'_> {
 
     /// Returns the item with this id, unless it is absent, hidden, or of another type than `kind`.
     pub fn find(&self, kind: Option<&str>, id: &str) -> Result<Option<Item>> {
-        let item = self.db.readable_item_by_id(&item_id(id)?)?;
-        Ok(item.filter(|item| kind.is_none_or(|kind| item.is(kind))))
+        let Some(item) = self.db.readable_item_by_id(&item_id(id)?)? else { return Ok(None) };
+        let has_the_type = self.counts_as(&item.kind, kind.unwrap_or(&item.kind))?;
+        Ok(has_the_type.then_some(item))
     }
 
     /// Does the same as [`Self::find`], but fails where that finds nothing.

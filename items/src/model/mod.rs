@@ -30,6 +30,7 @@ mod links;
 mod lookup;
 mod paging;
 mod passwords;
+mod poly;
 mod removals;
 mod reply_size;
 mod restore;

@@ -13,6 +13,7 @@ mod filters;
 mod identities;
 mod languages;
 mod paging;
+mod poly;
 mod reads;
 mod sign_in;
 mod versions;

@@ -90,7 +90,7 @@ impl<'a> Statement<'a> {
 
     /// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
     pub fn matching(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
-        let kinds = std::slice::from_ref(&scope.kind);
+        let kinds = &self.transaction.concrete_types(&scope.kind)?;
         let declarations = kinds.iter().map(|kind| self.transaction.declaration(kind));
         self.declarations = Some(declarations.collect::<Result<_>>()?);
         let Searched { types, condition } = self.searched("a", kinds, filter)?;
@@ -102,7 +102,7 @@ impl<'a> Statement<'a> {
         if let Some(filter) = filter {
             conditions.push(self.condition("a", filter)?);
         }
-        conditions.push(self.transaction.read_condition(TypeClass::of(&scope.kind)).into());
+        conditions.push(self.transaction.read_condition(TypeClass::of_all(kinds)).into());
         Ok(conditions.join(" AND "))
     }
 
@@ -119,8 +119,9 @@ impl<'a> Statement<'a> {
     /// Returns the way to the readable items of a type that meet a filter, for a query inside the statement.
     pub fn search(&mut self, kind: &str, filter: Option<&Filter>) -> Result<Step> {
         let alias = self.new_alias();
-        let searched = self.searched(&alias, &[kind.into()], filter)?;
-        let mut step = self.readable_by(alias, &searched.condition, TypeClass::of(kind))?;
+        let kinds = self.transaction.concrete_types(kind)?;
+        let searched = self.searched(&alias, &kinds, filter)?;
+        let mut step = self.readable_by(alias, &searched.condition, TypeClass::of_all(&kinds))?;
         if let Some(filter) = filter {
             step.from += &format!(" AND {}", self.condition(&step.alias, filter)?);
         }

@@ -9,8 +9,8 @@ use rusqlite::params;
 use crate::database::transaction::Transaction;
 use crate::error::Result;
 use crate::item::data_type::DataType;
-use crate::item::declaration::{Declaration, Property, Versioning};
-use crate::item::names::{ITEM_TYPE, PROPERTY, SEQUENCE, built_in_type, check_name, item_id, type_name};
+use crate::item::declaration::{Declaration, POLYMORPHIC, Property, Versioning};
+use crate::item::names::{ITEM_TYPE, MORPHAE, PROPERTY, SEQUENCE, built_in_type, check_name, item_id, type_name};
 use crate::item::{Item, Seq, is_blank};
 
 /// A request may name any number of types.
@@ -49,6 +49,22 @@ impl Transaction<'_> {
         remembered.truncate(MAX_REMEMBERED_TYPES - 1);
         remembered.insert(0, (kind.into(), declaration.clone()));
         Ok(declaration)
+    }
+
+    /// Returns a type itself, and if it is a poly type, all the types whose items count as its own.
+    pub fn concrete_types(&self, kind: &str) -> Result<Vec<String>> {
+        let mut kinds = vec![kind.to_string()];
+        let mut next = 0;
+        while let Some(kind) = kinds.get(next) {
+            for member in self.declaration(kind)?.members.iter().flatten() {
+                self.check()?;
+                if !kinds.iter().any(|known| known.eq_ignore_ascii_case(member)) {
+                    kinds.push(member.clone());
+                }
+            }
+            next += 1;
+        }
+        Ok(kinds)
     }
 
     /// Makes the next [`Self::declaration`] read the items again. Call this after any of them has changed.
@@ -112,7 +128,19 @@ impl Transaction<'_> {
         for row in self.rows_in_force(item_type.seq, PROPERTY)? {
             declaration.properties.extend(self.property_of(&row)?);
         }
+        if item_type.text("implementation_type").as_deref() == Some(POLYMORPHIC) && built_in_type(kind).is_none() {
+            declaration.members = Some(self.members_of(&item_type)?);
+        }
         Ok(declaration)
+    }
+
+    fn members_of(&self, poly_type: &Item) -> Result<Vec<String>> {
+        let mut members = Vec::new();
+        for row in self.rows_in_force(poly_type.seq, MORPHAE)? {
+            let name = self.item_in_force(row.related, ITEM_TYPE)?.and_then(|member| member.text("name"));
+            members.extend(name.and_then(|name| type_name(&name).ok()));
+        }
+        Ok(members)
     }
 
     /// Returns the item that a Property's `data_source` names, as a link or as a bare id.

@@ -102,6 +102,10 @@ impl Session<'_> {
             return forbidden(format!("only admins add {kind} items"));
         }
 
+        if self.is_poly(kind)? {
+            return bad_request(format!("{kind} is a poly type; state which of its types the new item has"));
+        }
+
         let mut item = self.new_item(kind);
         if let Some(id) = &draft.id {
             item.id = item_id(id)?;

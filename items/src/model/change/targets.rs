@@ -132,7 +132,7 @@ impl Session<'_> {
         }
         let declared = owner.declared.and_then(|property| property.target.as_deref());
         if let Some(kind) = required_target(&owner.item.kind, name).or(declared)
-            && !target.is(kind)
+            && !self.counts_as(&target.kind, kind)?
         {
             return bad_request(format!("{name} must point to a {kind}"));
         }

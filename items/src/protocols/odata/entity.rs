@@ -20,6 +20,14 @@ impl Entity {
         self.plain.insert(name.into(), value.into());
     }
 
+    /// States the item's type if it was reached through a poly type, which does not tell.
+    pub fn typed_if(mut self, is_poly: bool, kind: &str) -> Self {
+        if is_poly {
+            self.set("@odata.type", format!("#{kind}"));
+        }
+        self
+    }
+
     /// Sets a member to JSON that is written already.
     pub fn nest(&mut self, name: &str, json: String) {
         self.nested.insert(name.into(), json.into());

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::entity::{Entity, List};
 use super::operation::Operation;
-use super::resource::{References, Resource, Suffix, scope};
+use super::resource::{References, Resource, Suffix, Way, scope};
 use crate::error::{Result, bad_request};
 use crate::model::{Bookmark, Download, FILE, Item, Link, Scope, Session, text_of};
 use crate::protocols::reply::Reply;
@@ -43,14 +43,17 @@ impl Session<'_> {
             {
                 self.property(&item, &name, suffix)?
             }
-            (resource, _) => return self.get_item(&self.entity(resource)?, operation, suffix),
+            (resource, _) => {
+                let way = self.way_of(&operation.path, Some(&resource))?;
+                return self.get_item(&self.entity(resource)?, operation, suffix, &way);
+            }
         };
         Ok(Got::Reply(reply))
     }
 
-    fn get_item(&self, item: &Item, operation: &Operation, suffix: Suffix) -> Result<Got> {
+    fn get_item(&self, item: &Item, operation: &Operation, suffix: Suffix, way: &Way) -> Result<Got> {
         match suffix {
-            Suffix::None => Ok(Got::Reply(self.whole_item(item, operation)?)),
+            Suffix::None => Ok(Got::Reply(self.whole_item(item, operation, way)?)),
             Suffix::Ref => {
                 let mut reference = self.with_context("$ref", &Options::default(), "");
                 reference.set("@odata.id", item.url());
@@ -62,14 +65,14 @@ impl Session<'_> {
         }
     }
 
-    fn whole_item(&self, item: &Item, operation: &Operation) -> Result<Reply> {
+    fn whole_item(&self, item: &Item, operation: &Operation, way: &Way) -> Result<Reply> {
         self.require_match(operation, Some(item))?;
         // The tag does not cover what is expanded.
         let is_unchanged = operation.options.expand.is_empty() && self.is_known_to_caller(operation, item)?;
         let reply = if is_unchanged {
             Reply::empty(304)
         } else {
-            Reply::json_text(200, self.render_alone(item, &operation.options)?)
+            Reply::json_text(200, self.render_alone(item, &operation.options, way)?)
         };
         self.tagged(reply, item)
     }
@@ -101,6 +104,7 @@ impl Session<'_> {
         // One more than fits tells whether another page follows.
         let mut candidates = self.candidates(scope, options, &bookmark, items_left.min(page_items + 1) as usize)?;
 
+        let is_poly = self.is_poly(&scope.kind)?;
         let mut entities = List::default();
         for candidate in candidates.iter_mut().take(page_items as usize) {
             let item = match candidate.item.take() {
@@ -110,7 +114,7 @@ impl Session<'_> {
             };
             let json = match suffix {
                 Suffix::Ref => json!({ "@odata.id": item.url() }).to_string(),
-                _ => self.render(&item, options, Entity::default())?,
+                _ => self.render(&item, options, Entity::default().typed_if(is_poly, &item.kind))?,
             };
             entities.push(&json);
             if self.reply_is_long() {

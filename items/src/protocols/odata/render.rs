@@ -8,7 +8,7 @@ use chunkvault_wire::weight;
 use serde_json::{Value, json};
 
 use super::entity::{Entity, List};
-use super::resource::scope;
+use super::resource::{Way, scope};
 use crate::error::Result;
 use crate::model::{
     CONFIG_ID, FILE, Item, Link, STATE, Session, Start, check_name, is_relationship, media_type, type_name,
@@ -30,8 +30,15 @@ impl Session<'_> {
     }
 
     /// Returns the JSON of an item that is a whole reply.
-    pub(super) fn render_alone(&self, item: &Item, options: &Options) -> Result<String> {
-        self.render(item, options, self.with_context(&item.kind, options, "/$entity"))
+    pub(super) fn render_alone(&self, item: &Item, options: &Options, way: &Way) -> Result<String> {
+        let start = match way {
+            Way::Plain => self.with_context(&item.kind, options, "/$entity"),
+            Way::PolySet(kind) => self.with_context(kind, options, "/$entity"),
+            Way::PolyProperty { owner, name } => {
+                self.with_context(owner, &Options::default(), &format!("/$entity/{name}"))
+            }
+        };
+        self.render(item, options, start.typed_if(!matches!(way, Way::Plain), &item.kind))
     }
 
     /// Returns the item's JSON, whose first members are those of `start`. The session stays charged for that text and
@@ -176,7 +183,8 @@ impl Session<'_> {
             None => true,
         };
         self.reserve(weight::of_property(name, &Value::Null))?;
-        let json = if is_shown { self.render(&target, nested, Entity::default())? } else { "null".into() };
+        let start = Entity::default().typed_if(self.leads_to_poly(item, name)?, &target.kind);
+        let json = if is_shown { self.render(&target, nested, start)? } else { "null".into() };
         entity.nest(name, json);
         Ok(())
     }

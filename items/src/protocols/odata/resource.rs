@@ -41,6 +41,18 @@ pub enum Suffix {
     Count,
 }
 
+/// How a path has reached its item, where the reply has to say so.
+pub enum Way {
+    /// Through the item's own type.
+    Plain,
+    PolySet(String),
+    /// Through a property of the type `owner` that points to a poly type.
+    PolyProperty {
+        owner: String,
+        name: String,
+    },
+}
+
 /// Returns the items of a [`Resource::Set`], as a query names them.
 pub fn scope(kind: &str, source: Option<&Item>) -> Scope {
     Scope { kind: kind.into(), source: source.map(|source| source.seq) }
@@ -102,6 +114,22 @@ impl Session<'_> {
             Some(item) if belongs(&item) => Resource::Entity(item),
             _ => Resource::Vacant { kind, id: item_id(id)?, source },
         })
+    }
+
+    /// Returns whether a path ends with a poly set or with a property that points to one. `resource` is where it leads.
+    pub(super) fn way_of(&self, path: &[Segment], resource: Option<&Resource>) -> Result<Way> {
+        if let Some(Resource::Property(owner, name)) = resource
+            && self.leads_to_poly(owner, name)?
+        {
+            return Ok(Way::PolyProperty { owner: owner.kind.clone(), name: name.clone() });
+        }
+        if let [only] = path
+            && let Ok(kind) = type_name(&only.name)
+            && self.is_poly(&kind)?
+        {
+            return Ok(Way::PolySet(kind));
+        }
+        Ok(Way::Plain)
     }
 
     /// Returns the one item that the resource is or points to.

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::body;
 use super::operation::Operation;
-use super::resource::{Reference, References, Resource, Suffix};
+use super::resource::{Reference, References, Resource, Suffix, Way};
 use crate::error::{ItemError, Result, bad_request, forbidden, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, Item, Parent, Session};
 use crate::protocols::reply::Reply;
@@ -110,9 +110,7 @@ impl Session<'_> {
         default_action: Action,
         source: Option<&Item>,
     ) -> Result<Changed> {
-        if draft.kind.as_ref().is_some_and(|stated| !stated.eq_ignore_ascii_case(kind)) {
-            return not_implemented("an @odata.type other than the set's own (poly items)");
-        }
+        let kind = self.narrower_type(kind, draft.kind.as_deref())?;
         let action = draft.action.unwrap_or(default_action);
         let existed = match &draft.id {
             Some(id) if action != Action::Add => self.find(Some(kind), id)?.is_some(),
@@ -130,10 +128,11 @@ impl Session<'_> {
         let reply = self.as_preferred(operation, &location, || {
             // The change may have hidden the item from the one who made it.
             let is_hidden = existed && self.readable(item.seq)?.is_none();
+            let way = self.way_of(&operation.path, None)?;
             let json = if is_hidden {
-                self.render_alone(&item, &Options { select: Some(Vec::new()), ..Options::default() })?
+                self.render_alone(&item, &Options { select: Some(Vec::new()), ..Options::default() }, &way)?
             } else {
-                self.render_changed(&item, draft, &operation.options)?
+                self.render_changed(&item, draft, &operation.options, &way)?
             };
             let status = if is_post && !existed { 201 } else { 200 };
             Ok(Reply::json_text(status, json))
@@ -141,16 +140,28 @@ impl Session<'_> {
         self.changed(reply, item)
     }
 
+    /// Returns the type of the item that a request is about. The `@odata.type` that it has `stated` may narrow a poly set.
+    fn narrower_type<'k>(&self, kind: &'k str, stated: Option<&'k str>) -> Result<&'k str> {
+        let Some(stated) = stated else { return Ok(kind) };
+        if self.counts_as(kind, stated)? {
+            Ok(kind)
+        } else if self.counts_as(stated, kind)? {
+            Ok(stated)
+        } else {
+            not_implemented(&format!("the @odata.type {stated} in the set {kind}"))
+        }
+    }
+
     /// Without an `$expand`, the reply to a change shows what its body has nested.
-    fn render_changed(&self, item: &Item, draft: &Draft, options: &Options) -> Result<String> {
+    fn render_changed(&self, item: &Item, draft: &Draft, options: &Options, way: &Way) -> Result<String> {
         if !options.expand.is_empty() {
-            return self.render_alone(item, options);
+            return self.render_alone(item, options, way);
         }
         self.reserve(draft.weight_of_shape())?;
         let mut shown =
             Options { select: options.select.clone(), languages: options.languages.clone(), ..draft.shape() };
         shown.pass_languages_down();
-        self.render_alone(item, &shown)
+        self.render_alone(item, &shown, way)
     }
 
     fn change_property(
