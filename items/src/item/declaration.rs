@@ -19,6 +19,8 @@ pub struct Declaration {
     pub item_type: Option<Seq>,
     pub versioning: Versioning,
     pub properties: Vec<Property>,
+    /// The xProperties that are assigned to the type. With any, it takes no others but those of an item's classes.
+    pub extended: Vec<Property>,
     /// For a poly type: the types that it is a union of.
     pub members: Option<Vec<String>>,
 }

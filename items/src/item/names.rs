@@ -45,6 +45,14 @@ pub const ALIAS: &str = "Alias";
 pub const EXTENDED_PROPERTY: &str = "xPropertyDefinition";
 /// The type of a class, which gives xProperties to the items in it.
 pub const CLASS: &str = "xClass";
+/// The type of an ItemType's row that assigns an xProperty to its type.
+pub const TYPE_EXTENSION: &str = "ItemType_xPropertyDefinition";
+/// The type of an xClass's row that gives its items an xProperty.
+pub const CLASS_EXTENSION: &str = "XClass_xPropertyDefinition";
+/// What follows a type's name in that of the rows which put its items into classes.
+pub const CLASSIFICATION_SUFFIX: &str = "_xClass";
+/// The poly type that spans all types with xProperties.
+pub const CONTAINER: &str = "xPropertyContainerItem";
 /// The type of a set of rights to the value of an xProperty.
 pub const VALUE_PERMISSION: &str = "Permission_PropertyValue";
 
@@ -60,6 +68,8 @@ pub const SOURCE: &str = "source_id";
 pub const RELATED: &str = "related_id";
 /// The link to the user who has locked an item.
 pub const LOCKED_BY: &str = "locked_by_id";
+/// The link from an xClass to the one that it inherits from.
+pub const PARENT: &str = "parent_id";
 /// The link from a User to the vault that they upload to.
 pub const DEFAULT_VAULT: &str = "default_vault";
 
@@ -106,6 +116,16 @@ pub fn is_extended(name: &str) -> bool {
 /// property's own name can hold an `@`.
 pub fn is_note(key: &str) -> bool {
     key.contains('@')
+}
+
+/// Returns the key under which an item notes whether an xProperty is defined explicitly.
+pub fn explicit_key(name: &str) -> String {
+    format!("{name}@explicit")
+}
+
+/// Returns the name of the link from an item to the Permission_PropertyValue that guards one of its xProperties.
+pub fn guard_name(name: &str) -> String {
+    format!("{name}@permission")
 }
 
 /// Returns the key under which a multilingual property has its text in a language. English has the name itself.

@@ -106,6 +106,13 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// Notes that the value of an xProperty has been given another guard.
+    pub(super) fn audit_guard(&self, item: &Item, name: &str, before: Option<Seq>, after: Option<Seq>) -> Result<()> {
+        let details = format!("{name} permission_id={}, was {}", self.describe(after)?, self.describe(before)?);
+        self.audit_item("access_changed".into(), item, details);
+        Ok(())
+    }
+
     fn audit_item(&self, event: String, item: &Item, details: String) {
         self.audit(AuditLine { event, id: item.id.clone(), name: name_of(item), details });
     }

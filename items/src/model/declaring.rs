@@ -1,18 +1,20 @@
 //! Checking the items that say how others behave, such as an ItemType, when an admin saves one.
 
+use std::collections::HashSet;
+
 use chunkvault_wire::text::excerpt;
 
 use super::sequences::Counter;
 use super::session::Session;
 use crate::error::{Result, bad_request, conflict, not_implemented};
-use crate::item::Item;
 use crate::item::data_type::DataType;
 use crate::item::declaration::POLYMORPHIC;
 use crate::item::names::{
-    ALIAS, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, MORPHAE, PROPERTY, SEQUENCE, USER, built_in_type, check_name,
-    is_relationship, type_name,
+    ALIAS, CLASS, CLASS_EXTENSION, EXTENDED_PROPERTY, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, MORPHAE, PARENT, PROPERTY,
+    SEQUENCE, TYPE_EXTENSION, USER, built_in_type, check_name, is_extended, is_relationship, type_name,
 };
 use crate::item::standard::id_of_type;
+use crate::item::{Item, is_blank};
 
 /// Every request about a type reads all of its Property rows.
 const MAX_PROPERTIES: usize = 1000;
@@ -55,6 +57,10 @@ impl Session<'_> {
             self.check_item_type(item)?;
         } else if item.is(SEQUENCE) {
             Counter::of(item)?;
+        } else if item.is(EXTENDED_PROPERTY) {
+            check_definition(item)?;
+        } else if item.is(CLASS) {
+            self.check_ancestors(item)?;
         }
         for row in self.db.rows_under(&[item.seq])? {
             if self.db.is_dormant(row)? {
@@ -79,6 +85,8 @@ impl Session<'_> {
             self.check_property(source, row)?;
         } else if source.is(ITEM_TYPE) && row.is(MORPHAE) {
             self.require_related(row, ITEM_TYPE)?;
+        } else if source.is(ITEM_TYPE) && row.is(TYPE_EXTENSION) || source.is(CLASS) && row.is(CLASS_EXTENSION) {
+            self.require_related(row, EXTENDED_PROPERTY)?;
         } else if source.is(IDENTITY) && row.is(MEMBER) {
             self.check_membership(row)?;
             self.note_regrouping(row)?;
@@ -89,6 +97,24 @@ impl Session<'_> {
     fn require_related(&self, row: &Item, kind: &str) -> Result<()> {
         if self.db.item_in_force(row.related, kind)?.is_none() {
             return bad_request(format!("related_id of this {} must be an {kind} that an admin has saved", row.kind));
+        }
+        Ok(())
+    }
+
+    fn check_ancestors(&self, class: &Item) -> Result<()> {
+        if class.text(PARENT).is_some_and(|text| !text.is_empty()) {
+            return bad_request("parent_id must be an xClass");
+        }
+        let mut seen = HashSet::from([class.seq]);
+        let mut next = self.link_seq(class, PARENT)?;
+        while next.is_some() {
+            let Some(ancestor) = self.db.item_in_force(next, CLASS)? else {
+                return bad_request("parent_id must be an xClass that an admin has saved");
+            };
+            if !seen.insert(ancestor.seq) {
+                return bad_request("with this parent_id, an xClass would descend from itself");
+            }
+            next = self.link_seq(&ancestor, PARENT)?;
         }
         Ok(())
     }
@@ -119,6 +145,9 @@ impl Session<'_> {
         check_name(&name)?;
         if is_relationship(&name) {
             return bad_request(format!("{name} is capitalised, which is for relationships; a Property's name is not"));
+        }
+        if is_extended(&name) {
+            return bad_request(format!("{name} is an xProperty, which an {EXTENDED_PROPERTY} defines"));
         }
         require_flags(row, &["is_required"])?;
         let data_type = data_type_of(row)?;
@@ -152,6 +181,26 @@ fn declared_name(item_type: &Item) -> Result<String> {
         Some(name) => type_name(&name),
         None => bad_request("an ItemType needs a name"),
     }
+}
+
+fn check_definition(definition: &Item) -> Result<()> {
+    let name = definition.text("name").unwrap_or_default();
+    if !is_extended(&name) {
+        return bad_request("the name of an xProperty starts with xp-");
+    }
+    check_name(&name)?;
+    if matches!(data_type_of(definition)?, DataType::Item | DataType::Sequence | DataType::Multilingual) {
+        return not_implemented(&format!(
+            "an xProperty of the data_type {}",
+            definition.text("data_type").unwrap_or_default()
+        ));
+    }
+    if definition.flag("is_required") == Some(true)
+        || definition.props.get("default_value").is_some_and(|value| !is_blank(value))
+    {
+        return not_implemented("an xProperty with is_required or a default_value");
+    }
+    Ok(())
 }
 
 fn data_type_of(definition: &Item) -> Result<DataType> {

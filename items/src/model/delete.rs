@@ -13,7 +13,9 @@ use super::session::Session;
 use super::versions::is_released;
 use crate::database::OwnedLink;
 use crate::error::{ItemError, Result, conflict};
-use crate::item::names::{ALIAS, FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VAULT};
+use crate::item::names::{
+    ALIAS, FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VALUE_PERMISSION, VAULT,
+};
 use crate::item::{Item, Seq};
 
 /// How many items go to the database at a time. An item may have any number of rows.
@@ -79,6 +81,9 @@ impl Session<'_> {
         // On a type that is not declared, a lock stops only the others.
         if self.is_locked(item)? && self.is_declared(item)? {
             return conflict(format!("this {} is locked; unlock it first", item.kind));
+        }
+        if item.is(VALUE_PERMISSION) && self.db.guards_a_value(item.seq)? {
+            return conflict(format!("this {VALUE_PERMISSION} is in use; give its values another one first"));
         }
         self.refuse_last_copy(item)
     }

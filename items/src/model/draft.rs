@@ -98,6 +98,10 @@ pub enum Field {
     Value(Value),
     /// A text whose language is stated.
     Translation(Translation),
+    /// For an xProperty: whether it is defined explicitly.
+    Explicit(bool),
+    /// For an xProperty: the id of the Permission_PropertyValue that is to guard its value, or none for no guard.
+    Guard(Option<String>),
     /// An item to link to.
     Item(Draft),
     /// The rows of a relationship.
@@ -168,7 +172,7 @@ impl Draft {
         let mut bytes = 0;
         for (_, field) in &self.fields {
             bytes += match field {
-                Field::Value(_) | Field::Translation(_) => 0,
+                Field::Value(_) | Field::Translation(_) | Field::Explicit(_) | Field::Guard(_) => 0,
                 Field::Item(draft) => EXPANSION_BYTES + draft.weight_of_shape(),
                 Field::Rows(rows) => EXPANSION_BYTES + rows.iter().map(Self::weight_of_shape).sum::<usize>(),
             };

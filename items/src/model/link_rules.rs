@@ -3,8 +3,8 @@
 use chunkvault_wire::text::strip_prefix_any_case;
 
 use crate::item::names::{
-    ACCESS, ALIAS, DEFAULT_VAULT, FILE, IDENTITY, LOCATED, PERMISSION, READ_PRIORITY, RELATED, REPLICATION_RULE,
-    SOURCE, USER, VAULT, capitalised,
+    ACCESS, ALIAS, CLASS, DEFAULT_VAULT, FILE, IDENTITY, LOCATED, PARENT, PERMISSION, READ_PRIORITY, RELATED,
+    REPLICATION_RULE, SOURCE, USER, VAULT, capitalised,
 };
 
 /// The relationships whose rows point to a Vault.
@@ -40,6 +40,7 @@ pub fn guess_target(owner: &str, source: Option<&str>, property: &str) -> String
         RELATED if owner.eq_ignore_ascii_case(ALIAS) && source == Some(USER) => IDENTITY,
         RELATED => guess_related(owner, source),
         SOURCE => owner.split('_').next().unwrap_or(owner),
+        PARENT if owner.eq_ignore_ascii_case(CLASS) => CLASS,
         _ if property.ends_with("_by_id") => USER,
         _ if property.ends_with("_file") => FILE,
         _ => property.strip_suffix("_id").unwrap_or(property),

@@ -15,7 +15,7 @@ use crate::item::{Item, Seq};
 /// Where an item property points, as the caller sees it.
 pub enum Link {
     Unset,
-    /// To an item that the caller may not read.
+    /// To an item that the caller may not read. An xProperty whose value they may not see counts as this too.
     Hidden,
     To(Box<Item>),
 }
@@ -75,6 +75,9 @@ impl Session<'_> {
 
     /// Follows an item property.
     pub fn link(&self, item: &Item, name: &str) -> Result<Link> {
+        if self.is_restricted(item, name)? {
+            return Ok(Link::Hidden);
+        }
         let Some(seq) = self.link_seq(item, name)? else { return Ok(Link::Unset) };
         if let Some(target) = self.readable(seq)? {
             return Ok(Link::To(Box::new(target)));

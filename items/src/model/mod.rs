@@ -22,6 +22,7 @@ mod deleted_files;
 mod download;
 mod draft;
 mod effects;
+mod extended;
 mod files;
 mod floating;
 mod identities;
@@ -58,8 +59,8 @@ pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
 // The protocols take all of their terms from here.
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
-    CONFIG_ID, FILE, GENERATION, LOCATED, SEQUENCE, STATE, VAULT, capitalised, check_name, is_relationship, item_id,
-    language_key, type_name,
+    CONFIG_ID, FILE, GENERATION, LOCATED, SEQUENCE, STATE, TYPE_ID, VAULT, capitalised, check_name, is_extended,
+    is_relationship, item_id, language_key, type_name,
 };
 pub use crate::item::standard::media_type;
 pub use crate::item::{Item, Seq, text_of};

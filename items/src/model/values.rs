@@ -9,8 +9,12 @@ use crate::item::Item;
 use crate::item::names::{CONFIG_ID, TYPE_ID, translation_key};
 
 impl Session<'_> {
-    /// Returns a property that is no link. It is none if the item has nothing under the name, or has a link there.
+    /// Returns a property that is no link. It is none if the item has nothing under the name, has a link there, or has
+    /// a value that the caller may not see.
     pub fn value(&self, item: &Item, name: &str) -> Result<Option<Value>> {
+        if self.is_restricted(item, name)? {
+            return Ok(None);
+        }
         if self.who.language != ENGLISH
             && let Some(language) = self.language_of(item, name)?
         {
@@ -28,10 +32,11 @@ impl Session<'_> {
         }
     }
 
-    /// Returns the names of the properties that are declared for an item's type.
+    /// Returns the names of the properties that an item has from its type and its classes, be they set or not.
     pub fn declared_names(&self, item: &Item) -> Result<Vec<String>> {
         let declaration = self.db.declaration(&item.kind)?;
-        Ok(declaration.properties.iter().map(|property| property.name.clone()).collect())
+        let from_classes = self.db.class_properties(item)?;
+        Ok(declaration.properties.iter().chain(&from_classes).map(|property| property.name.clone()).collect())
     }
 
     /// Whether an item's type has an ItemType.

@@ -6,6 +6,7 @@ pub mod aml;
 mod api_keys;
 mod credentials;
 mod downloads;
+mod extended;
 mod oauth;
 mod odata;
 mod own_url;

@@ -9,6 +9,7 @@ mod budgets;
 mod changes;
 mod clients;
 mod declared;
+mod extended;
 mod filters;
 mod identities;
 mod languages;

@@ -179,8 +179,7 @@ fn a_malformed_query_is_400_with_its_position_and_what_is_left_out_is_501() {
         "Part?$orderby=Part_CAD/$count",
         "Part?$format=xml",
         "Part?$deltatoken=1",
-        "Part?$filter=is_defined(xp-cost)",
-        "Part?$select=xp-a@aras.permission_id",
+        "User?$select=xp-a@aras.colour",
     ] {
         api.odata("GET", path).send().fails(501, "not_implemented");
     }

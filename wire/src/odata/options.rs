@@ -103,7 +103,7 @@ impl Options {
             // Clients write these even when they have nothing to put in them.
             "$filter" | "$select" | "$expand" | "$orderby" | "lang" if value.is_empty() => {}
             "$filter" => self.filter = Some(filter::parse(value, nesting.max)?),
-            "$select" => self.select = Some(parse_select(value)?),
+            "$select" => self.select = Some(split_names(name, value, ',')?),
             "$expand" => self.expand = parse_expand(value, nesting)?,
             "$orderby" => self.order = Order::parse_list(value)?,
             "$top" => self.top = Some(parse_number(name, value)?),
@@ -175,13 +175,6 @@ fn require_json_format(value: &str) -> Result<()> {
         Some("json" | "application/json") => Ok(()),
         _ => unsupported("a $format other than json"),
     }
-}
-
-fn parse_select(value: &str) -> Result<Vec<String>> {
-    if value.contains('@') {
-        return unsupported("selecting an attribute of an extended property");
-    }
-    split_names("$select", value, ',')
 }
 
 fn parse_expand(value: &str, nesting: Nesting) -> Result<Vec<(String, Options)>> {

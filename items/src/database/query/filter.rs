@@ -18,6 +18,9 @@ impl Statement<'_> {
             Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
             Filter::Through(name, inner) => self.any_behind(item, name, inner),
             Filter::GenerationOf(id) => Ok(self.is_generation_of(item, id)),
+            Filter::Classified(inner) => self.is_classified(item, inner),
+            Filter::ClassOrDescendant(inner) => self.is_class_or_descendant(item, inner),
+            Filter::IsDefined(name, way) => self.is_defined(item, name, *way),
             Filter::Test(path, test) => self.test_at_path(item, path, test),
         }
     }

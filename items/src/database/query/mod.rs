@@ -3,6 +3,7 @@
 //! A caller's text, property names included, only ever becomes a parameter.
 
 mod equality;
+mod extended;
 mod filter;
 mod generations;
 mod order;

@@ -16,7 +16,7 @@ use crate::database::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::MAX_ITEM_BYTES;
 use crate::item::declaration::Declaration;
-use crate::item::names::{CONFIG_ID, is_relationship, type_name};
+use crate::item::names::{CONFIG_ID, check_name, is_relationship, type_name};
 
 /// What SQLite takes to prepare and run a statement, for each byte of its text.
 const BYTES_PER_SQL_BYTE: usize = 48;
@@ -172,6 +172,7 @@ impl<'a> Statement<'a> {
 
     /// Returns the step from `item` through its link or relationship `name`.
     pub fn step(&mut self, item: &str, name: &str) -> Result<Step> {
+        check_name(name)?;
         let alias = self.new_alias();
         let class;
         let join;
@@ -182,7 +183,8 @@ impl<'a> Statement<'a> {
         } else {
             let leads_to_user = matches!(name, "created_by_id" | "modified_by_id");
             class = if leads_to_user { TypeClass::User } else { TypeClass::Unknown };
-            join = format!("{alias}.seq = {}", self.link_target(item, name));
+            let target = self.link_target(item, name);
+            join = format!("{alias}.seq = {}", self.unless_guarded(item, name, target)?);
         }
         self.readable_by(alias, &join, class)
     }

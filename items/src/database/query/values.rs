@@ -111,6 +111,7 @@ impl Statement<'_> {
 
     fn stored_or_standard(&mut self, item: &str, name: &str) -> Result<String> {
         let stored = self.plain_or_linked(item, name)?;
+        let stored = self.unless_guarded(item, name, stored)?;
         let Some(default) = default_value(item, name) else { return Ok(stored) };
         self.charge_for_sql(&default)?;
         let unversioned = format!("IFNULL({stored}, {default})");

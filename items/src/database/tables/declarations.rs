@@ -10,7 +10,9 @@ use crate::database::transaction::Transaction;
 use crate::error::Result;
 use crate::item::data_type::DataType;
 use crate::item::declaration::{Declaration, POLYMORPHIC, Property, Versioning};
-use crate::item::names::{ITEM_TYPE, MORPHAE, PROPERTY, SEQUENCE, built_in_type, check_name, item_id, type_name};
+use crate::item::names::{
+    CONTAINER, ITEM_TYPE, MORPHAE, PROPERTY, SEQUENCE, TYPE_EXTENSION, built_in_type, check_name, item_id, type_name,
+};
 use crate::item::{Item, Seq, is_blank};
 
 /// A request may name any number of types.
@@ -116,6 +118,9 @@ impl Transaction<'_> {
 
     fn load_declaration(&self, kind: &str) -> Result<Declaration> {
         let mut declaration = Declaration::built_in(kind);
+        if kind.eq_ignore_ascii_case(CONTAINER) {
+            return Ok(Declaration { members: Some(self.extended_types()?), ..declaration });
+        }
         let Some(item_type) = self.item_types(kind)?.first().map(|seq| self.item(*seq)).transpose()?.flatten() else {
             return Ok(declaration);
         };
@@ -128,6 +133,7 @@ impl Transaction<'_> {
         for row in self.rows_in_force(item_type.seq, PROPERTY)? {
             declaration.properties.extend(self.property_of(&row)?);
         }
+        declaration.extended = self.definitions_under(item_type.seq, TYPE_EXTENSION)?;
         if item_type.text("implementation_type").as_deref() == Some(POLYMORPHIC) && built_in_type(kind).is_none() {
             declaration.members = Some(self.members_of(&item_type)?);
         }

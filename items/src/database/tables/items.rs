@@ -82,6 +82,14 @@ impl Transaction<'_> {
         self.column("SELECT seq FROM items WHERE source = ?1 AND type = ?2", params![source, relationship])
     }
 
+    /// Returns each type of which there is an item. It leaps through the index from one to the next.
+    pub fn stored_types(&self) -> Result<Vec<String>> {
+        let query = "WITH RECURSIVE types (name) AS (SELECT min(type) FROM items UNION ALL \
+                     SELECT (SELECT min(type) FROM items WHERE type > types.name) FROM types WHERE name IS NOT NULL) \
+                     SELECT name FROM types WHERE name NOT LIKE '%' || ?1";
+        self.column(query, params![OLD_SUFFIX])
+    }
+
     /// Returns the types of an item's rows.
     pub fn relationship_names(&self, source: Seq) -> Result<Vec<String>> {
         self.column("SELECT DISTINCT type FROM items INDEXED BY items_by_source WHERE source = ?1", params![source])

@@ -75,7 +75,8 @@ impl Transaction<'_> {
                 names.push(name.to_string());
             }
         }
-        names.extend(self.column("SELECT name FROM links WHERE item = ?1", params![owner.seq])?);
+        names
+            .extend(self.column("SELECT name FROM links WHERE item = ?1 AND name NOT LIKE '%@%'", params![owner.seq])?);
         Ok(names)
     }
 

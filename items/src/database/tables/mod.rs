@@ -7,6 +7,7 @@ pub mod api_keys;
 mod cascade;
 pub mod declarations;
 pub mod deletions;
+pub mod extensions;
 mod files;
 pub mod generations;
 mod identities;

@@ -85,6 +85,7 @@ impl Session<'_> {
         self.require_declared_values(item, Some(draft))?;
         let previous = previous.map(|previous| previous.seq);
         self.apply_rows(Parent { item, is_new: false, previous }, draft)?;
+        self.apply_extended(item, draft)?;
 
         if item.is(USER) {
             self.keep_alias(item)?;

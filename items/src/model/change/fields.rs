@@ -11,6 +11,7 @@ use crate::item::names::{
 use crate::item::{Item, text_of};
 use crate::model::audit::Replaced;
 use crate::model::draft::{Action, Draft, Field};
+use crate::model::extended::waits_for_rows;
 use crate::model::floating::BEHAVIOR;
 use crate::model::link_rules::is_always_link;
 use crate::model::links::PlannedLink;
@@ -56,6 +57,11 @@ impl Session<'_> {
             if self.is_set_by_server(item, name)? || is_sent_back && repeats_a_default(item, name, field) {
                 continue;
             }
+
+            if waits_for_rows(&declaration, name, field) {
+                continue;
+            }
+            self.require_may_set(item, name)?;
 
             let declared = declaration.property(name);
             let owner = Owner { item, draft, source, declared };

@@ -147,6 +147,7 @@ impl Session<'_> {
         self.store_extras(Verb::Added, &mut item, draft, &extras)?;
         self.require_declared_values(&item, None)?;
         self.apply_rows(Parent { item: &item, is_new: true, previous: None }, draft)?;
+        self.apply_extended(&mut item, draft)?;
 
         if item.is(USER) {
             self.keep_alias(&item)?;

@@ -2,7 +2,7 @@
 
 use chunkvault_wire::aml::{parse_condition, parse_list, parse_where, property_name};
 use chunkvault_wire::language::parse_code;
-use chunkvault_wire::odata::filter::{Filter, MAX_CONDITIONS, Subquery, Test};
+use chunkvault_wire::odata::filter::{DefinedAs, Filter, MAX_CONDITIONS, Subquery, Test};
 use chunkvault_wire::text::excerpt;
 use chunkvault_wire::xml::Element;
 
@@ -128,7 +128,11 @@ fn is_among(name: &str, property: &Element, nested: Query) -> Filter {
 }
 
 fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
-    require_known_attributes(property, &["condition", "is_null", "xml:lang"])?;
+    match given(property, "condition") {
+        Some("is defined") => return is_defined(name, property),
+        Some("is not defined") => return is_defined(name, property).map(Filter::negated),
+        _ => require_known_attributes(property, &["condition", "is_null", "xml:lang"])?,
+    }
     let default = match property.text.trim() {
         _ if given(property, "is_null") == Some("1") => "is null",
         // This is how Aras's clients ask for all generations.
@@ -141,4 +145,13 @@ fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
         None => name.into(),
     };
     Ok(parse_condition(&key, condition, &property.text)?)
+}
+
+fn is_defined(name: &str, property: &Element) -> Result<Filter> {
+    require_known_attributes(property, &["condition", "defined_as"])?;
+    let Some(word) = given(property, "defined_as") else { return Ok(Filter::IsDefined(name.into(), None)) };
+    match DefinedAs::named(word) {
+        Some(way) => Ok(Filter::IsDefined(name.into(), Some(way))),
+        None => bad_request(format!("defined_as is explicit or class, not {}", excerpt(word))),
+    }
 }

@@ -12,7 +12,8 @@ use super::conditions;
 use super::elements::{action_of, given, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::{ADDRESS_ATTRIBUTES, DISPLAY_ATTRIBUTES, Query};
 use crate::error::{Result, bad_request, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, Translation, capitalised, type_name};
+use crate::model::{Action, Draft, FILE, Field, Translation, capitalised, is_extended, type_name};
+use crate::protocols::extended::{SetParts, explicit_field, guard_field};
 
 /// What clients put into a File for their own use: their paths, and a copy of its bytes. None of it is kept.
 const CLIENT_DATA: [&str; 3] = ["actual_filename", "checkedout_path", "actual_data"];
@@ -50,6 +51,12 @@ pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
             ));
         }
         if is_file && CLIENT_DATA.contains(&child.name.as_str()) {
+            continue;
+        }
+        if is_extended(&child.name) {
+            draft
+                .fields
+                .extend(read_extended(child, max_nesting)?.into_iter().map(|field| (child.name.clone(), field)));
             continue;
         }
         require_known_attributes(child, &["is_null", "xml:lang"])?;
@@ -92,6 +99,36 @@ fn read_condition(item: &Element, draft: &Draft, max_nesting: usize) -> Result<O
     }
     conditions.extend(draft.id.as_deref().map(conditions::has_id));
     Ok(Some(Filter::joined(conditions, Filter::All)))
+}
+
+/// Reads an xProperty. Its attribute `set` says which parts are meant, and without one, all are that it has.
+fn read_extended(property: &Element, max_nesting: usize) -> Result<Vec<Field>> {
+    require_known_attributes(property, &["is_null", "set", "explicit", "permission_id"])?;
+    let name = &property.name;
+    let explicit = property.attribute("explicit");
+    let guard = property.attribute("permission_id");
+    let parts = match property.attribute("set") {
+        Some(set) => SetParts::parse(name, set)?,
+        None => {
+            // This is how a reply shows a value that is hidden or was not selected, and clients send that back.
+            let is_empty = property.text.is_empty() && property.children.is_empty();
+            let has_attribute = explicit.is_some() || guard.is_some();
+            let lacks_value = is_empty && property.attribute("is_null").map_or(has_attribute, |flag| flag == "0");
+            SetParts { value: !lacks_value, guard: guard.is_some(), explicit: explicit.is_some() }
+        }
+    };
+
+    let mut fields = Vec::new();
+    if parts.value {
+        fields.push(read_field(property, max_nesting)?);
+    }
+    if parts.explicit {
+        fields.push(explicit_field(name, explicit)?);
+    }
+    if parts.guard {
+        fields.push(guard_field(name, guard)?);
+    }
+    Ok(fields)
 }
 
 fn read_field(property: &Element, max_nesting: usize) -> Result<Field> {

@@ -19,7 +19,9 @@ pub const DISPLAY_ATTRIBUTES: [&str; 5] = ["select", "expand", "related_expand",
 const OTHER_ATTRIBUTES: [&str; 5] = ["orderBy", "isCriteria", "queryType", "repeatProp", "repeatTimes"];
 
 /// The actions that only read, in lower case.
-const READING_ACTIONS: [&str; 4] = ["get", "getitemwithpropertyconditions", "getitemrepeatconfig", ALL_VERSIONS];
+const READING_ACTIONS: [&str; 5] =
+    ["get", "getitemwithpropertyconditions", "getitemrepeatconfig", ALL_VERSIONS, CLASS_TREE];
+const CLASS_TREE: &str = "getxclassandalldescendants";
 const ALL_VERSIONS: &str = "getitemallversions";
 
 /// Which items to find, and what to show of each.
@@ -89,6 +91,9 @@ impl Query {
             conditions.extend(item.attribute("id").map(conditions::has_id));
         }
         conditions.extend(ChildReader { query: &mut query, max_nesting }.conditions_in(item)?);
+        if action.eq_ignore_ascii_case(CLASS_TREE) {
+            conditions = vec![Filter::ClassOrDescendant(Filter::joined(conditions, Filter::All).into())];
+        }
         if !conditions.is_empty() {
             query.options.filter = Some(Filter::joined(conditions, Filter::All));
         }

@@ -11,6 +11,7 @@ use super::view::View;
 use super::window::Totals;
 use crate::error::Result;
 use crate::model::{Item, Link, Scope, Seq, Session, text_of};
+use crate::protocols::selection::{Selected, Selection};
 
 /// The text itself, and the two copies that are made on its way into an envelope.
 const COPIES_OF_THE_TEXT: usize = 3;
@@ -111,35 +112,54 @@ impl<'a> Writer<'a> {
 impl<'q> Outline<'_, 'q> {
     fn add_properties(&mut self) -> Result<()> {
         let query = self.view.query;
-        let mut selection = query.options.select.clone().unwrap_or_default();
-        selection.extend(query.links.iter().map(|(name, _)| name.clone()));
-        selection.extend(self.view.repeated_property().map(str::to_string));
-        let mut names =
-            if query.options.select.is_none() { self.session.present_names(self.item)? } else { Vec::new() };
-        names.extend(self.session.selected_names(self.item, &selection)?);
+        let mut selection = Selection::new(self.session, self.item);
+        match &query.options.select {
+            Some(entries) => entries.iter().try_for_each(|entry| selection.add(entry))?,
+            None => selection.add_all_present()?,
+        }
+        for name in query.links.iter().map(|(name, _)| name.as_str()).chain(self.view.repeated_property()) {
+            selection.add(name)?;
+        }
 
-        let mut written = HashSet::from(["id".to_string()]);
-        for name in names {
-            if written.insert(name.clone()) {
-                self.add_property(&name)?;
-                self.add_translations(&name)?;
-            }
+        for selected in selection.into_list().iter().filter(|selected| selected.name != "id") {
+            self.add_property(selected)?;
+            self.add_translations(&selected.name)?;
         }
         Ok(())
     }
 
-    fn add_property(&mut self, name: &str) -> Result<()> {
+    /// Returns the attributes that say more about a property than its value, each with a space in front.
+    fn attributes_of(&self, selected: &Selected) -> Result<String> {
+        let mut attributes = String::new();
+        if let Some(language) = self.session.language_of(self.item, &selected.name)? {
+            attributes += &format!(r#" xml:lang="{language}""#);
+        }
+        if selected.shows_guard
+            && let Some(id) = self.session.guard_of(self.item, &selected.name)?
+        {
+            attributes += &format!(r#" permission_id="{id}""#);
+        }
+        if selected.shows_explicit {
+            attributes += &format!(r#" explicit="{}""#, u8::from(self.session.is_explicit(self.item, &selected.name)?));
+        }
+        Ok(attributes)
+    }
+
+    fn add_property(&mut self, selected: &Selected) -> Result<()> {
+        let name = &selected.name;
         let tag = tag_for(name);
+        let attributes = self.attributes_of(selected)?;
+        if !selected.shows_value {
+            return self.append(&format!("<{tag}{attributes}/>"));
+        }
         if let Some(text) = self.session.shown_value(self.item, name)?.and_then(plain_text) {
-            let language = self.session.language_of(self.item, name)?;
-            let language = language.map(|code| format!(r#" xml:lang="{code}""#)).unwrap_or_default();
-            return self.append(&format!("<{tag}{language}>{}</{tag}>", escape(&text)));
+            return self.append(&format!("<{tag}{attributes}>{}</{tag}>", escape(&text)));
         }
         let target = match self.session.link(self.item, name)? {
             Link::To(target) => target,
-            Link::Unset => return self.append(&format!(r#"<{tag} is_null="1"/>"#)),
+            Link::Unset => return self.append(&format!(r#"<{tag}{attributes} is_null="1"/>"#)),
             // An empty property that is not null is how AML says that it is hidden.
-            Link::Hidden => return self.append(&format!(r#"<{tag} is_null="0"/>"#)),
+            Link::Hidden => return self.append(&format!(r#"<{tag}{attributes} is_null="0"/>"#)),
         };
 
         let keyed_name = escape(&target.keyed_name());

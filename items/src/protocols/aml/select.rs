@@ -1,7 +1,11 @@
 //! The attribute `select`, which says what a reply shows of each item.
 
+use chunkvault_wire::text::excerpt;
+
 use super::query::Query;
 use crate::error::{Result, bad_request};
+use crate::model::{check_name, is_extended};
+use crate::protocols::selection::ATTRIBUTE_MARK;
 
 const MAX_SELECT_DEPTH: usize = 16;
 
@@ -39,6 +43,9 @@ impl Query {
         let entry = entry.trim();
         let with_list = entry.strip_suffix(')').and_then(|entry| entry.split_once('('));
         let (name, nested_list) = with_list.unwrap_or((entry, ""));
+        if is_extended(name) && nested_list.trim_start().starts_with(['$', '@']) {
+            return select_parts(name.trim(), nested_list, names);
+        }
         if !nested_list.is_empty() {
             let mut linked = Self::default();
             linked.select(nested_list)?;
@@ -49,4 +56,23 @@ impl Query {
         }
         Ok(())
     }
+}
+
+/// Applies an entry such as `xp-cost($value,@permission_id)`, which lists what to show of an xProperty.
+fn select_parts(name: &str, list: &str, names: &mut Vec<String>) -> Result<()> {
+    // Each part is an entry of its own, with a copy of the name.
+    check_name(name.trim_end_matches('*'))?;
+    for part in list.split(',').map(str::trim) {
+        match part.strip_prefix('@') {
+            Some(attribute) => names.push(format!("{name}{ATTRIBUTE_MARK}{attribute}")),
+            None if part == "$value" => names.push(name.into()),
+            None => {
+                return bad_request(format!(
+                    "select takes $value or an @attribute of an xProperty, not {}",
+                    excerpt(part)
+                ));
+            }
+        }
+    }
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! From a JSON body to a [`Draft`].
 
-use std::collections::HashMap;
+use std::cell::LazyCell;
+use std::collections::{HashMap, HashSet};
 
 use chunkvault_base::extension::WITHHELD;
 use chunkvault_wire::commit::{DIGEST_ANNOTATION, PRIVATE_ANNOTATION};
@@ -15,6 +16,9 @@ use serde_json::Value;
 use super::resource::{References, referenced};
 use crate::error::{ItemError, Result, bad_request, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, LOCATED, Translation, is_relationship, type_name};
+use crate::protocols::extended::{SetParts, explicit_field, guard_field};
+
+const SET_ANNOTATION: &str = "@aras.set";
 
 /// Reads an item, with the items that are nested in it.
 pub fn draft(json: &Json, references: &References) -> Result<Draft> {
@@ -24,6 +28,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
         draft.kind = Some(type_name(&kind)?);
     }
 
+    let keys = LazyCell::new(|| members.iter().map(|(key, _)| key.as_str()).collect());
     let languages = stated_languages(members);
     for (key, value) in members {
         match key.as_str() {
@@ -39,6 +44,7 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
             WITHHELD => draft.is_private = true,
             DIGEST_ANNOTATION => draft.set_digest(&text_of(key, value)?)?,
             _ if key.eq_ignore_ascii_case(PRIVATE_ANNOTATION) => draft.set_private(&text_of(key, value)?)?,
+            _ if key.ends_with(SET_ANNOTATION) => require_named_parts(key, value, &keys)?,
             _ => {
                 if let Some((name, field)) = property(key, value, references)? {
                     draft = draft.with(name, in_language(field, languages.get(name))?);
@@ -72,15 +78,29 @@ fn property<'a>(key: &'a str, value: &Json, references: &References) -> Result<O
         "odata.bind" if value.is_blank() => Some((name, Field::Value(Value::Null))),
         "odata.bind" => Some((name, Field::Item(reference(&text_of(key, value)?, references)?))),
         _ if key.contains("aras.lang.") => return not_implemented(&format!("the annotation in {}", excerpt(key))),
-        "aras.permission_id" | "aras.explicit" | "aras.set" => {
-            return not_implemented("an attribute of an extended property");
-        }
+        "aras.permission_id" => Some((name, guard_field(name, value.text().as_deref())?)),
+        "aras.explicit" => Some((name, explicit_field(name, value.text().as_deref())?)),
         "" if name == "located" && matches!(value, Json::Array(_)) => {
             Some((LOCATED, field(LOCATED, value, references)?))
         }
         "" => Some((name, field(name, value, references)?)),
         _ => None,
     })
+}
+
+/// Checks a member such as `"xp-cost@aras.set": "explicit"`. Each part has a member of its own, which is what sets it.
+fn require_named_parts(key: &str, value: &Json, keys: &HashSet<&str>) -> Result<()> {
+    let name = key.trim_end_matches(SET_ANNOTATION);
+    let parts = SetParts::parse(name, &text_of(key, value)?)?;
+    for (is_named, suffix) in
+        [(parts.value, ""), (parts.guard, "@aras.permission_id"), (parts.explicit, "@aras.explicit")]
+    {
+        let member = format!("{name}{suffix}");
+        if is_named && !keys.contains(member.as_str()) {
+            return bad_request(format!("{} names {}, which is missing", excerpt(key), excerpt(&member)));
+        }
+    }
+    Ok(())
 }
 
 /// Returns the languages that members such as `"label@aras.lang": "de"` state, by the names of their properties.

@@ -89,11 +89,10 @@ impl Session<'_> {
     /// their own.
     fn tag_of(&self, item: &Item) -> Result<String> {
         let links = self.links_as_text(item)?;
-        let state = (item.seq, item.created_on, item.modified_on, item.loaded_links(), &item.props, links);
-        let mut bytes = serde_json::to_vec(&state).unwrap_or_default();
-        if item.is_old {
-            bytes.push(0);
-        }
+        // With a hidden value in it, the tag would confirm a guess at that.
+        let props = self.unrestricted(item)?;
+        let state = (item.seq, item.is_old, item.created_on, item.modified_on, item.loaded_links(), props, links);
+        let bytes = serde_json::to_vec(&state).unwrap_or_default();
         Ok(format!("{:016x}", xxh3_64(&bytes)))
     }
 }

@@ -11,8 +11,10 @@ use super::entity::{Entity, List};
 use super::resource::{Way, scope};
 use crate::error::Result;
 use crate::model::{
-    CONFIG_ID, FILE, Item, Link, STATE, Session, Start, check_name, is_relationship, media_type, type_name,
+    CONFIG_ID, FILE, Item, Link, STATE, Session, Start, TYPE_ID, check_name, is_extended, is_relationship, media_type,
+    type_name,
 };
+use crate::protocols::selection::{Selected, Selection};
 
 /// More rows than a reply has room for, so the reply's own limit is what refuses.
 const MAX_EXPANDED_ROWS: u64 = 100_000;
@@ -86,10 +88,11 @@ impl Session<'_> {
 
     fn render_plain_properties(&self, item: &Item, options: &Options, entity: &mut Entity) -> Result<()> {
         for name in item.value_names() {
-            if let Some(value) = self.shown_value(item, name)?
-                && !value.is_null()
-            {
-                self.put(entity, name.into(), value)?;
+            match self.shown_value(item, name)? {
+                Some(Value::Null) => {}
+                Some(value) => self.put(entity, name.into(), value)?,
+                None if self.is_restricted(item, name)? => self.render_property(item, name, entity)?,
+                None => {}
             }
             self.render_languages(item, name, options, entity)?;
         }
@@ -104,11 +107,26 @@ impl Session<'_> {
 
     fn render_selected(&self, item: &Item, selection: &[String], options: &Options, entity: &mut Entity) -> Result<()> {
         let expanded: HashSet<_> = options.expand.iter().map(|(name, _)| name).collect();
-        for name in self.selected_names(item, selection)? {
-            if !expanded.contains(&name) {
+        let mut chosen = Selection::new(self, item);
+        for entry in selection {
+            chosen.add(entry)?;
+        }
+        for Selected { name, shows_value, shows_guard, shows_explicit } in chosen.into_list() {
+            if shows_value && !expanded.contains(&name) {
                 self.render_property(item, &name, entity)?;
                 self.render_languages(item, &name, options, entity)?;
             }
+            if shows_guard {
+                self.put(entity, format!("{name}@aras.permission_id"), self.guard_of(item, &name)?.into())?;
+            }
+            if shows_explicit {
+                let flag = if self.is_explicit(item, &name)? { "1" } else { "0" };
+                self.put(entity, format!("{name}@aras.explicit"), flag.into())?;
+            }
+        }
+        // Aras adds the type's id to a reply that shows xProperties.
+        if selection.iter().any(|entry| is_extended(entry)) {
+            self.render_property(item, TYPE_ID, entity)?;
         }
         Ok(())
     }

@@ -6,4 +6,4 @@ mod tree;
 
 pub use self::parser::parse;
 pub use self::pattern::Pattern;
-pub use self::tree::{Comparison, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
+pub use self::tree::{Comparison, DefinedAs, Filter, Literal, MAX_CONDITIONS, Subquery, Test};

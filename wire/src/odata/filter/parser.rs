@@ -11,7 +11,7 @@
 //! path        = name { "/" name }
 //! ```
 
-use super::tree::{Comparison, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
+use super::tree::{Comparison, DefinedAs, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
 use crate::scanner::Scanner;
 use crate::text::split_date;
 use crate::{Result, WireError, too_complex, too_deep};
@@ -99,10 +99,13 @@ impl Parser<'_> {
             "startswith" => self.text_arguments(Test::StartsWith)?,
             "endswith" => self.text_arguments(Test::EndsWith)?,
             "in" => self.in_arguments(depth)?,
-            "is_defined" | "is_classified_by" => {
+            "is_defined" => self.definition_arguments()?,
+            "isof_xclass" => Filter::Classified(self.class_argument()?),
+            "isof_xclassordescendants" => Filter::Classified(Filter::ClassOrDescendant(self.class_argument()?).into()),
+            "is_classified_by" => {
                 return Err(WireError::Unsupported(format!("the function {name} is not supported")));
             }
-            _ => return start.expected("contains, startswith, endswith or in"),
+            _ => return start.expected("contains, startswith, endswith, in, is_defined or isof_xclass"),
         };
         self.scanner.require_symbol(')')?;
         if self.wanted_result_of_call()? { Ok(call) } else { Ok(call.negated()) }
@@ -113,6 +116,27 @@ impl Parser<'_> {
         let path = self.path()?;
         self.scanner.require_symbol(',')?;
         Ok(Filter::Test(path, make_test(self.scanner.require_string()?)))
+    }
+
+    /// Reads `name` or `name, way`.
+    fn definition_arguments(&mut self) -> Result<Filter> {
+        let name = self.scanner.property_name()?.text.to_string();
+        if !self.scanner.accept_symbol(',') {
+            return Ok(Filter::IsDefined(name, None));
+        }
+        let start = self.scanner;
+        let word = self.scanner.accept_string()?.unwrap_or_else(|| self.scanner.word().into());
+        match DefinedAs::named(&word) {
+            Some(way) => Ok(Filter::IsDefined(name, Some(way))),
+            None => start.expected("explicit or class"),
+        }
+    }
+
+    /// Reads the name or the id of an xClass, and returns the condition that a class has it.
+    fn class_argument(&mut self) -> Result<Box<Filter>> {
+        let text = self.scanner.require_string()?;
+        let has = |name| Filter::on(name, Test::OneOf(vec![text.clone()]));
+        Ok(Filter::Any(vec![has("id"), has("name")]).into())
     }
 
     /// Reads `path, subquery, 'property'`.

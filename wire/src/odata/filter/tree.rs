@@ -21,6 +21,12 @@ pub enum Filter {
     Through(String, Arc<Filter>),
     /// Holds for each generation of the item that has this id. Only AML writes this.
     GenerationOf(String),
+    /// Holds when the item is in an xClass that meets the inner filter.
+    Classified(Box<Filter>),
+    /// Holds for an xClass that meets the inner filter, and for all that descend from one.
+    ClassOrDescendant(Box<Filter>),
+    /// Holds when the item has this xProperty, in the stated way or else in either.
+    IsDefined(String, Option<DefinedAs>),
 }
 
 impl Filter {
@@ -69,6 +75,24 @@ impl Test {
     pub const IS_NULL: Self = Self::Compare(Comparison::Eq, Literal::Null);
     /// Holds for a property that has a value.
     pub const IS_NOT_NULL: Self = Self::Compare(Comparison::Ne, Literal::Null);
+}
+
+/// How an item has come to have an xProperty.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DefinedAs {
+    Explicit,
+    Class,
+}
+
+impl DefinedAs {
+    /// Reads the word that both OData and AML use.
+    pub fn named(word: &str) -> Option<Self> {
+        match word.to_ascii_lowercase().as_str() {
+            "explicit" => Some(Self::Explicit),
+            "class" => Some(Self::Class),
+            _ => None,
+        }
+    }
 }
 
 /// The values of one property, on the items of one type that meet a filter.
