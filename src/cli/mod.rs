@@ -11,6 +11,7 @@ mod doctor;
 mod download;
 mod export;
 mod import;
+mod item_type;
 mod key;
 mod ls;
 mod new_password;
@@ -105,6 +106,8 @@ enum Command {
     Export(Box<export::Export>),
     /// Manage the built-in item server's users
     User(user::User),
+    /// Declare item types, with their properties, numbers and versions
+    Type(item_type::Type),
     /// Manage your API keys
     Key(key::Key),
     /// Manage regions, their rules and users' read priorities
@@ -263,6 +266,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Import(import) => import.run().boxed_local(),
         Command::Export(export) => export.run().boxed_local(),
         Command::User(user) => user.run().boxed_local(),
+        Command::Type(item_type) => item_type.run().boxed_local(),
         Command::Key(key) => key.run().boxed_local(),
         Command::Region(region) => region.run().boxed_local(),
         Command::Replicate(replicate) => replicate.run().boxed_local(),

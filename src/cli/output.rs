@@ -34,6 +34,11 @@ pub fn columns(values: &[&Value]) -> Result<()> {
     line(texts.join("\t"))
 }
 
+/// Whether a flag of an item is set. JSON and AML each have their ways to write that.
+pub fn is_true(flag: &Value) -> bool {
+    matches!(column_text(flag).as_str(), "true" | "1")
+}
+
 fn column_text(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),

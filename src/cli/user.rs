@@ -61,8 +61,7 @@ async fn add(client: &Client, login: &str, is_admin: bool) -> Result<()> {
 }
 
 fn print_user(user: Value) -> Result<()> {
-    let forms_of_true = [json!(true), json!(1), json!("1"), json!("true")];
-    let role = if forms_of_true.contains(&user["is_admin"]) { "admin" } else { "user" };
+    let role = if output::is_true(&user["is_admin"]) { "admin" } else { "user" };
     output::columns(&[&user["id"], &user["login_name"], &role.into(), &user["default_vault@aras.keyed_name"]])
 }
 

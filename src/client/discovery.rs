@@ -32,6 +32,16 @@ impl Client {
         Ok(headers.contains_key(extension::FORMAT))
     }
 
+    /// Fails unless the item server is a chunkvault's. `what` is the thing that any other would get wrong.
+    pub async fn require_built_in_item_server(&self, what: &str) -> anyhow::Result<()> {
+        let headers = self.item_server_headers().await?;
+        anyhow::ensure!(
+            headers.contains_key(extension::FORMAT),
+            "{what} needs the built-in item server, of this version"
+        );
+        Ok(())
+    }
+
     /// Makes a query that finds nothing, for the headers in which the built-in item server describes itself and
     /// the caller.
     async fn item_server_headers(&self) -> Result<HeaderMap> {

@@ -166,3 +166,57 @@ fn only_an_admin_declares_and_a_declaration_that_makes_no_sense_is_refused() {
         api.write("POST", "ItemType", item_type).is(status).says(reason);
     }
 }
+
+#[test]
+fn the_plm_types_have_numbers_a_first_state_and_versions() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    api.add_user("ann");
+    server.run_as("ann", &["type", "install", "plm"]).fails(1, "only admins");
+    let run = |arguments: &[&str]| Output::of(server.command(arguments).env("CHUNKVAULT_PASSWORD", ADMIN_PASSWORD));
+    run(&["type", "install", "plm"]).ok();
+    let again = run(&["type", "install", "plm"]);
+    assert!(again.stderr.contains("Part is declared already") && again.ok().is_empty());
+
+    for (kind, number, state) in [
+        ("Part", "P-000001", "Preliminary"),
+        ("Document", "DOC-000001", "Preliminary"),
+        ("CAD", "CAD-000001", "Preliminary"),
+        ("PR", "PR-000001", "Submitted"),
+    ] {
+        let edited = api.write("PATCH", &format!("{kind}('{}')", api.create(kind, json!({}))), json!({})).json();
+        assert_eq!(
+            [&edited["item_number"], &edited["state"], &edited["generation"]],
+            [&json!(number), &json!(state), &json!(2)]
+        );
+    }
+    let (transaction, id) = api.stage(b"solid");
+    api.commit_json(&transaction, "CAD", &json!({ "native_file": { "id": id, "filename": "a.stp" } })).send().is(200);
+    assert!(run(&["type", "list"]).ok().contains("\tPart\tautomatic\n"));
+}
+
+#[test]
+fn the_command_adds_a_type_and_shows_it() {
+    let server = Server::start(&[]);
+    let run = |line: &str| {
+        let arguments: Vec<_> = line.split(' ').collect();
+        Output::of(server.command(&arguments).env("CHUNKVAULT_PASSWORD", ADMIN_PASSWORD))
+    };
+    run("type add Valve --versions on-request --number V- --property bore:integer:required --property state=a:b=c")
+        .ok();
+    let shown = run("type show valve").ok();
+    let lines: Vec<_> = shown.lines().collect();
+    assert!(lines[0].ends_with("\tValve\ton-request"), "{shown}");
+    assert_eq!(
+        lines[1..],
+        [
+            "item_number\tsequence\toptional\t-\tValve",
+            "bore\tinteger\trequired\t-\t-",
+            "state\tstring\toptional\ta:b=c\t-"
+        ]
+    );
+    run("type add Valve").fails(1, "already");
+    run("type add Pipe --number P- --property bore:inch").fails(1, "inch");
+    run("type show Pipe").fails(1, "not declared");
+    assert_eq!(server.admin().get("Sequence/$count"), 1);
+}
