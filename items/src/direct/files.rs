@@ -6,7 +6,7 @@ use chunkvault_base::{FileId, FileRecord, Located, VaultId};
 use serde_json::Value;
 
 use super::known_files::Question;
-use super::{DirectCall, Refusal, first_readable, linked_vault, number_property, string_property};
+use super::{DirectCall, Refusal, linked_vault, number_property, string_property};
 use crate::error::Result;
 use crate::model::{Action, Authority, Draft, FILE, Field, Item, LOCATED, Scope, Session, VAULT};
 
@@ -106,7 +106,7 @@ fn found_file(session: &Session<'_>, file: &Item, here: VaultId) -> Result<Looku
     let mut located = Vec::new();
     let mut rows_here = Vec::new();
     let scope = Scope { kind: LOCATED.into(), source: Some(file.seq) };
-    for seq in first_readable(session, scope, MAX_LOCATED_ROWS)? {
+    for seq in session.first_readable(&scope, MAX_LOCATED_ROWS)? {
         let row = session.load(seq)?;
         let Some(vault) = linked_vault(session, &row, "related_id")? else { continue };
         located.push(Located {

@@ -19,7 +19,7 @@ use serde_json::Value;
 pub(crate) use self::known_files::KnownFiles;
 use crate::Items;
 use crate::error::{ItemError, Result};
-use crate::model::{Actor, Authority, Item, Link, Scope, Seq, Session, Start, VAULT, VaultEndorsement};
+use crate::model::{Actor, Authority, Item, Link, Session, VAULT, VaultEndorsement};
 use crate::protocols::{Admitted, calling_vault, log_if_internal, not_signed_in};
 
 /// One call that a vault in this process is about to make.
@@ -110,11 +110,6 @@ impl Items {
     pub fn public_keys(&self) -> JwkSet {
         serde_json::from_value(self.tokens.published_keys()).unwrap_or(JwkSet { keys: Vec::new() })
     }
-}
-
-/// Returns the row numbers of the first `limit` items in the scope that the caller may read.
-fn first_readable(session: &Session<'_>, scope: Scope, limit: u64) -> Result<Vec<Seq>> {
-    session.select(&scope, &Default::default(), Start::Offset(0), limit)
 }
 
 /// Returns the vault that an item property points to, unless that is hidden from the caller.

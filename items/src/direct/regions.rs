@@ -2,7 +2,7 @@
 
 use chunkvault_base::{FileId, Region, VaultId};
 
-use super::{DirectCall, Refusal, first_readable, linked_vault, number_property, string_property};
+use super::{DirectCall, Refusal, linked_vault, number_property, string_property};
 use crate::error::Result;
 use crate::item::names::{DEFAULT_VAULT, READ_PRIORITY, USER};
 use crate::model::{Item, Scope, Session, VAULT};
@@ -27,7 +27,7 @@ impl DirectCall<'_> {
 
 fn regions(session: &Session<'_>) -> Result<Vec<Region>> {
     let mut regions = Vec::new();
-    for seq in first_readable(session, Scope { kind: VAULT.into(), source: None }, MAX_REGIONS)? {
+    for seq in session.first_readable(&Scope { kind: VAULT.into(), source: None }, MAX_REGIONS)? {
         if let Some(region) = region_of(&session.load(seq)?) {
             regions.push(region);
         }
@@ -49,7 +49,7 @@ fn preferred_vault(session: &Session<'_>, user: FileId) -> Result<Option<VaultId
     let priority = |row: &Item| number_property(row, "priority").unwrap_or(u64::MAX);
 
     let mut first = None;
-    for seq in first_readable(session, scope, MAX_PRIORITIES)? {
+    for seq in session.first_readable(&scope, MAX_PRIORITIES)? {
         let row = session.load(seq)?;
         if first.as_ref().is_none_or(|first| priority(&row) < priority(first)) {
             first = Some(row);

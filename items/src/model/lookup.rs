@@ -106,6 +106,11 @@ impl Session<'_> {
         self.db.select(scope, options, start, limit)
     }
 
+    /// Returns the row numbers of the first `limit` items in the scope.
+    pub fn first_readable(&self, scope: &Scope, limit: u64) -> Result<Vec<Seq>> {
+        self.select(scope, &Options::default(), Start::Offset(0), limit)
+    }
+
     /// Returns how many items are in the scope and meet the filter.
     pub fn count(&self, scope: &Scope, filter: Option<&Filter>) -> Result<u64> {
         self.db.count(scope, filter)

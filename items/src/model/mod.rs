@@ -13,6 +13,7 @@ mod api_keys;
 mod audit;
 mod authority;
 pub mod backup;
+mod catalogue;
 mod change;
 mod context;
 mod declared;
@@ -47,6 +48,7 @@ mod versions;
 
 pub use self::api_keys::{IssuedApiKey, check_key_name};
 pub use self::authority::{Actor, Authority, VaultEndorsement};
+pub use self::catalogue::{DescribedType, Member, ValueKind};
 pub use self::change::{Applied, Parent};
 pub use self::context::Context;
 pub use self::download::Download;

@@ -13,6 +13,7 @@ mod extended;
 mod filters;
 mod identities;
 mod languages;
+mod metadata;
 mod paging;
 mod poly;
 mod reads;

@@ -16,10 +16,10 @@ pub fn is_nested_file(json: &Json) -> bool {
     json.get("id").is_some() && json.get("filename").is_some()
 }
 
-/// Returns the item type that an object's `@odata.type` names.
+/// Returns the item type that an object's `@odata.type` names, without any namespace.
 pub fn type_of(json: &Json) -> Option<String> {
     let qualified = json.get("@odata.type")?.text()?;
-    qualified.rsplit('#').next().map(str::to_string)
+    qualified.rsplit(['#', '.']).next().map(str::to_string)
 }
 
 pub(super) fn is_located(name: &str) -> bool {

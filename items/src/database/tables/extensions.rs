@@ -74,7 +74,7 @@ impl Transaction<'_> {
             is_effective("t", ITEM_TYPE)
         );
         let mut names: Vec<String> = self.column(&query, params![])?;
-        for kind in self.stored_types()? {
+        for kind in self.stored_types(u32::MAX)? {
             let start = kind.len().saturating_sub(CLASSIFICATION_SUFFIX.len());
             if let Some((classified, suffix)) = kind.split_at_checked(start)
                 && suffix.eq_ignore_ascii_case(CLASSIFICATION_SUFFIX)

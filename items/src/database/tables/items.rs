@@ -82,12 +82,13 @@ impl Transaction<'_> {
         self.column("SELECT seq FROM items WHERE source = ?1 AND type = ?2", params![source, relationship])
     }
 
-    /// Returns each type of which there is an item. It leaps through the index from one to the next.
-    pub fn stored_types(&self) -> Result<Vec<String>> {
+    /// Returns up to `limit` of the types of which there is an item, in the order of their names. It leaps through the
+    /// index from one to the next.
+    pub fn stored_types(&self, limit: u32) -> Result<Vec<String>> {
         let query = "WITH RECURSIVE types (name) AS (SELECT min(type) FROM items UNION ALL \
                      SELECT (SELECT min(type) FROM items WHERE type > types.name) FROM types WHERE name IS NOT NULL) \
-                     SELECT name FROM types WHERE name NOT LIKE '%' || ?1";
-        self.column(query, params![OLD_SUFFIX])
+                     SELECT name FROM types WHERE name NOT LIKE '%' || ?1 LIMIT ?2";
+        self.column(query, params![OLD_SUFFIX, limit])
     }
 
     /// Returns the types of an item's rows.

@@ -6,6 +6,7 @@
 mod batch;
 mod body;
 mod entity;
+mod metadata;
 mod operation;
 mod preconditions;
 mod read;

@@ -17,7 +17,7 @@ use crate::model::Session;
 
 /// The headers that an operation reads.
 const HEADERS: [&str; 3] = ["prefer", "if-match", "if-none-match"];
-const UNSUPPORTED_SEGMENTS: [&str; 4] = ["$all", "$crossjoin", "$metadata", "$entity"];
+const UNSUPPORTED_SEGMENTS: [&str; 3] = ["$all", "$crossjoin", "$entity"];
 const UNSUPPORTED_PREFERENCES: [&str; 2] = ["respond-async", "odata.track-changes"];
 /// A JSON body becomes a tree, and then a draft.
 const COPIES_OF_A_BODY: usize = 2;
@@ -39,6 +39,11 @@ pub struct Operation {
 }
 
 impl Operation {
+    /// Whether it is addressed to `$metadata`.
+    pub fn is_for_metadata(&self) -> bool {
+        is_metadata(&self.path)
+    }
+
     /// Returns the body, and fails if there is none.
     pub fn required_json(&self) -> Result<&Json> {
         self.json.as_ref().ok_or_else(|| ItemError::BadRequest(format!("{} needs a JSON body", self.method)))
@@ -116,6 +121,8 @@ impl Unparsed {
         let path = path::parse(resource)?;
         let prefer = header("prefer").unwrap_or_default();
         require_supported(&path, &prefer)?;
+        // Clients add `$format=xml` and the like, and the document has only one form.
+        let query = if is_metadata(&path) { "" } else { query };
         let options = Options::parse(query, session.context.max_nesting)?;
 
         let body = self.message.body.clone();
@@ -155,6 +162,10 @@ impl Unparsed {
         session.reserve(COPIES_OF_A_BODY * added_bytes)?;
         Ok(json)
     }
+}
+
+fn is_metadata(path: &[Segment]) -> bool {
+    matches!(path, [only] if only.is("$metadata"))
 }
 
 /// Refuses by name what OData has and this server lacks, so that no request is taken for something else.

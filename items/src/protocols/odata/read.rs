@@ -1,4 +1,4 @@
-//! GET: of the service document, a page of a set, one item, or one property.
+//! GET: of the documents that describe the service, a page of a set, one item, or one property.
 
 use chunkvault_wire::odata::options::{BOOKMARK_PREFIX, Options};
 use chunkvault_wire::odata::{path, preference};
@@ -26,8 +26,10 @@ impl Session<'_> {
     /// Answers a GET or a HEAD.
     pub(super) fn reply_to_get(&self, operation: &Operation) -> Result<Got> {
         if operation.path.is_empty() {
-            let context = format!("{}$metadata", self.service_root());
-            return Ok(Got::Reply(Reply::json(200, &json!({ "@odata.context": context, "value": [] }))));
+            return self.service_document().map(Got::Reply);
+        }
+        if operation.is_for_metadata() {
+            return self.metadata().map(Got::Reply);
         }
         let (resource, suffix) = self.resolve(&operation.path, &References::new())?;
         let reply = match (resource, suffix) {

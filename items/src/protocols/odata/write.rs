@@ -28,6 +28,9 @@ impl Changed {
 impl Session<'_> {
     /// Runs a request of any method but GET and HEAD.
     pub(super) fn change(&self, operation: &Operation, references: &References) -> Result<Changed> {
+        if operation.is_for_metadata() {
+            return Err(ItemError::MethodNotAllowed("$metadata takes GET".into()));
+        }
         let (resource, suffix) = self.resource_to_change(operation, references)?;
         self.require_preconditions(operation, &resource)?;
 
