@@ -46,6 +46,9 @@ pub enum ItemError {
     /// The protocol has this feature, and the server does not.
     #[error("{0}")]
     NotImplemented(String),
+    /// The operator's service has refused a method, or has not answered it properly.
+    #[error("{message}")]
+    MethodFailed { status: u16, message: String },
     /// The queries of one job have used up their time.
     #[error("the query ran past --query-timeout; narrow its filter")]
     TooSlow,
@@ -86,6 +89,7 @@ impl ItemError {
             Self::Database(_) => (500, "item_database_failed"),
             Self::NotImplemented(_) => (501, "not_implemented"),
             Self::Uncertain(_) => (502, "write_uncertain"),
+            Self::MethodFailed { status, .. } => (*status, "method_failed"),
             Self::TooSlow => (503, "query_timeout"),
             Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) => (503, "busy"),
             Self::DiskFull => (507, "disk_full"),

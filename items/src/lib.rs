@@ -9,12 +9,13 @@
 //! | `protocols` | OData, AML, OAuth and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
 //! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
-//! | `item`, `error`, `turns`, `vault_health` | What all of them share |
+//! | `item`, `error`, `method_service`, `turns`, `vault_health` | What all of them share |
 
 mod database;
 mod direct;
 mod error;
 mod item;
+mod method_service;
 mod model;
 mod protocols;
 mod settings;
@@ -38,10 +39,11 @@ use self::database::{Database, DatabaseCopy};
 use self::direct::KnownFiles;
 pub use self::direct::{DirectCall, Refusal};
 use self::error::Result;
+pub use self::method_service::{MethodAnswer, MethodService};
 pub use self::model::backup::Descent;
 use self::model::backup::{self, Copier};
 pub use self::model::setup::admin_password_path;
-use self::model::{Actor, Authenticator, Authority, Context, Session, SessionRunner, Tokens, setup};
+use self::model::{Actor, Authenticator, Authority, Context, Methods, Session, SessionRunner, Tokens, setup};
 pub use self::protocols::API_KEYS_PATH;
 pub use self::settings::ItemsSettings;
 use self::vault_health::VaultHealth;
@@ -53,6 +55,7 @@ pub struct Items {
     authenticator: Authenticator,
     known_files: KnownFiles,
     copier: Copier,
+    methods: Methods,
     context: Arc<Context>,
     tokens: Arc<Tokens>,
     /// The memory for the requests that bring no budget of their own.
@@ -95,6 +98,7 @@ impl Items {
             sessions,
             known_files: KnownFiles::default(),
             copier: Copier::default(),
+            methods: Methods::new(settings.methods.clone(), settings.max_nesting),
             context,
             tokens,
             memory: settings.memory.clone(),

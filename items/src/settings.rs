@@ -1,11 +1,13 @@
 //! What the item server is started with.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use chunkvault_base::VaultId;
 use chunkvault_base::memory::MemoryPool;
 
 use crate::database::TimeLimits;
+use crate::method_service::MethodService;
 
 /// The settings of the built-in item server.
 #[derive(Clone)]
@@ -33,4 +35,6 @@ pub struct ItemsSettings {
     pub unattached_files_are_private: bool,
     /// In characters.
     pub min_password_length: usize,
+    /// What runs the methods that clients call.
+    pub methods: Option<Arc<dyn MethodService>>,
 }

@@ -114,6 +114,9 @@ pub struct Settings {
     /// An Aras vault folder to serve in place, read-only
     #[arg(long, value_name = "DIR")]
     pub existing_vault: Option<PathBuf>,
+    /// Your own service for methods. A call of method.Name becomes a POST to URL/Name
+    #[arg(long, value_name = "URL", value_parser = base_url)]
+    pub methods_url: Option<String>,
     /// When to compute a file's MD5
     #[arg(long, value_name = "WHEN", default_value = "auto", ignore_case = true)]
     pub md5: Md5Mode,

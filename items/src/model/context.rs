@@ -14,6 +14,8 @@ pub struct Context {
     pub max_nesting: usize,
     pub unattached_files_are_private: bool,
     pub min_password_length: usize,
+    /// Whether there is a service that runs methods.
+    pub has_methods: bool,
     pub environment: Environment,
     pub(super) sorted_lists: SortedLists,
 }
@@ -28,6 +30,7 @@ impl Context {
             max_nesting: settings.max_nesting,
             unattached_files_are_private: settings.unattached_files_are_private,
             min_password_length: settings.min_password_length,
+            has_methods: settings.methods.is_some(),
             environment,
             sorted_lists: SortedLists::default(),
         }

@@ -11,7 +11,7 @@ use crate::settings::{Md5Mode, Settings, UnattachedFiles};
 use crate::vault::VaultSettings;
 
 impl From<&Settings> for ItemsSettings {
-    /// Leaves out the passwords, which come from variables of their own and are never among the settings.
+    /// Leaves out the passwords and the service for methods, whose secrets are never among the settings.
     fn from(settings: &Settings) -> Self {
         Self {
             data: settings.data.clone(),
@@ -31,6 +31,7 @@ impl From<&Settings> for ItemsSettings {
             memory: MemoryPool::new(settings.limits.request_memory()),
             unattached_files_are_private: settings.unattached_files == UnattachedFiles::Creator,
             min_password_length: settings.min_password_length,
+            methods: None,
         }
     }
 }

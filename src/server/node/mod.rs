@@ -3,6 +3,7 @@
 mod conversions;
 mod database_name;
 mod last_run;
+mod methods;
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use anyhow::{Result, bail};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
 use chunkvault_base::{Database, cpu};
-use chunkvault_items::{Items, ItemsSettings};
+use chunkvault_items::{Items, ItemsSettings, MethodService};
 use chunkvault_storage::store::Location;
 use object_store::ObjectStore;
 
@@ -77,7 +78,7 @@ impl Node {
         check_item_server_flags(settings)?;
         let environment = Environment::system();
         let metrics = Arc::new(Metrics::default());
-        let Inputs { client, location, admin_password, service_password, has_item_database } =
+        let Inputs { client, location, admin_password, service_password, methods, has_item_database } =
             Inputs::gather(settings, store).await?;
 
         let public_url = match purpose {
@@ -88,6 +89,7 @@ impl Node {
             public_url,
             admin_password,
             service_password: service_password.clone(),
+            methods,
             ..ItemsSettings::from(settings)
         };
         // An offline command uses an item database that is there, but creates none.
@@ -174,6 +176,9 @@ fn check_item_server_flags(settings: &Settings) -> Result<()> {
     if settings.items_only {
         bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
     }
+    if settings.methods_url.is_some() {
+        tracing::warn!("--methods-url does nothing here; set it on the server that runs the built-in item server");
+    }
     if settings.unattached_files == UnattachedFiles::Creator || settings.min_password_length > 1 {
         tracing::warn!(
             "--unattached-files and --min-password-length do nothing here; set them on the server that runs the \
@@ -190,6 +195,7 @@ struct Inputs {
     location: Option<Location>,
     admin_password: Option<String>,
     service_password: Option<String>,
+    methods: Option<Arc<dyn MethodService>>,
     has_item_database: bool,
 }
 
@@ -207,11 +213,13 @@ impl Inputs {
         };
         refuse_lost_items(settings)?;
 
+        let client = HttpClient::new(settings.proxy.clone())?;
         Ok(Self {
             location,
             admin_password: secret("CHUNKVAULT_ADMIN_PASSWORD")?,
             service_password: secret("CHUNKVAULT_SERVICE_PASSWORD")?,
-            client: HttpClient::new(settings.proxy.clone())?,
+            methods: methods::service(settings, &client)?,
+            client,
             has_item_database: Items::exist_in(&settings.data),
         })
     }

@@ -192,6 +192,7 @@ fn settings_in(folder: &tempfile::TempDir) -> ItemsSettings {
         memory,
         unattached_files_are_private: false,
         min_password_length: 1,
+        methods: None,
     }
 }
 

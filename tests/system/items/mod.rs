@@ -14,6 +14,7 @@ mod filters;
 mod identities;
 mod languages;
 mod metadata;
+mod methods;
 mod paging;
 mod poly;
 mod reads;

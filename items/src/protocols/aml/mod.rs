@@ -1,11 +1,12 @@
 //! `InnovatorServer.aspx`: AML over SOAP, on the same items and access rules as OData.
 //!
-//! Each Item of a request becomes a statement of a `script`: a `query` for a get, and a `draft` for any other action.
-//! `render` writes the items of the reply.
+//! Each Item of a request becomes a statement of a `script`: a `query` for a get, a `draft` for a change, and a
+//! `method` for any other action. `render` writes the items of the reply.
 
 mod conditions;
 mod draft;
 mod elements;
+mod method;
 mod query;
 mod render;
 mod script;
@@ -37,7 +38,7 @@ pub fn fault(error: &ItemError) -> Reply {
     let (http_status, _) = error.status_and_code();
     let (status, code) = match http_status {
         401 | 429 => (http_status, "SOAP-ENV:Server.Authentication"),
-        404 => (200, NOTHING_MATCHED),
+        404 if matches!(error, ItemError::NotFound(_)) => (200, NOTHING_MATCHED),
         502 => (http_status, "SOAP-ENV:Server"),
         500.. => (200, "SOAP-ENV:Server"),
         _ => (200, "SOAP-ENV:Client"),
@@ -58,7 +59,7 @@ impl Items {
             "validateuser" => Ok(success(soap::result(&self.describe_user(who)))),
             // Tokens end by themselves, and there is no session to close.
             "logoff" => Ok(success(soap::result(""))),
-            "applyitem" | "applyaml" => self.apply_aml(who, Call::Apply, request).await,
+            "applyitem" | "applyaml" | "applymethod" => self.apply_aml(who, Call::Apply, request).await,
             "promoteitem" => self.apply_aml(who, Call::Promote, request).await,
             "getnextsequence" => self.apply_aml(who, Call::NextNumber, request).await,
             "" => bad_request("the SOAPAction header is missing"),
@@ -86,10 +87,24 @@ impl Items {
     }
 
     async fn run_script(&self, who: &Authority, script: Script) -> Result<Reply> {
+        if script.only_method().is_some() {
+            return self.call_aml_method(who, script).await;
+        }
         let only_reads = script.only_reads();
         let run = move |session: &Session<'_>| script.run(session);
         let envelope = if only_reads { self.read(who, run).await? } else { self.write(who, run).await? };
         Ok(success(envelope))
+    }
+
+    async fn call_aml_method(&self, who: &Authority, script: Script) -> Result<Reply> {
+        let prepare = move |session: &Session<'_>| script.only_method().map(|item| item.prepare(session)).transpose();
+        let Some(call) = self.read(who, prepare).await? else { return bad_request("the AML calls no method") };
+        let result = self.methods.call(who, &call).await?;
+        let write = move || match &result.json {
+            Some(json) => method::as_result(json, &call.kind).map_err(|why| call.unusable_answer(&why.to_string())),
+            None => Ok(String::new()),
+        };
+        Ok(success(soap::result(&cpu::off_thread(write).await??)))
     }
 
     fn describe_user(&self, who: &Authority) -> String {

@@ -8,6 +8,7 @@ use chunkvault_wire::{soap, weight, xml};
 
 use super::draft::read_draft;
 use super::elements::{given_flag, kind_of, spelt_with_spaces};
+use super::method::MethodItem;
 use super::query::{Query, is_reading};
 use super::render::Writer;
 use super::window::Totals;
@@ -58,6 +59,7 @@ enum Statement {
     Change(Change),
     /// Takes a number from the Sequence that meets the filter.
     NextNumber(Filter),
+    Method(MethodItem),
 }
 
 /// An Item with an action that does more than read.
@@ -109,6 +111,14 @@ impl Script {
         self.statements.iter().all(|statement| matches!(statement, Statement::Get(_)))
     }
 
+    /// Returns the method that it calls, if that is all that it does.
+    pub fn only_method(&self) -> Option<&MethodItem> {
+        match &self.statements[..] {
+            [Statement::Method(method)] => Some(method),
+            _ => None,
+        }
+    }
+
     /// Runs the statements, and returns the envelope of the reply.
     pub fn run(&self, session: &Session<'_>) -> Result<String> {
         let mut writer = Writer::new(session);
@@ -117,6 +127,7 @@ impl Script {
             match statement {
                 Statement::Get(query) => events = self.run_get(session, query, &mut writer)?,
                 Statement::Change(change) => change.run(session, &mut writer)?,
+                Statement::Method(method) => return Err(session.refuse_method_in_change(&method.name)),
                 Statement::NextNumber(filter) => {
                     let sequence = session.only_match(SEQUENCE, filter)?;
                     return Ok(soap::result(&xml::escape(&session.next_number(sequence.seq)?)));
@@ -175,6 +186,9 @@ impl Statement {
             None => bad_request("an Item needs an action attribute"),
             Some(action) if is_reading(action) => Ok(Self::Get(Query::read(item, max_nesting)?)),
             Some(action) if action.eq_ignore_ascii_case(NEXT_NUMBER) => Self::read_next_number(item, max_nesting),
+            Some(action) if matches!(Action::parse(action), Err(ItemError::NotImplemented(_))) => {
+                Ok(Self::Method(MethodItem::read(action, item)?))
+            }
             Some(_) => Ok(Self::Change(Change::read(item, max_nesting)?)),
         }
     }

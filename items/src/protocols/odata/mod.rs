@@ -7,6 +7,7 @@ mod batch;
 mod body;
 mod entity;
 mod metadata;
+mod method;
 mod operation;
 mod preconditions;
 mod read;
@@ -55,6 +56,9 @@ impl Items {
                 Got::Reply(reply) => Ok(reply),
                 Got::Download(file) => self.redirect(who, *file).await,
             };
+        }
+        if request.calls_method() {
+            return self.call_odata_method(who, request).await;
         }
         let change = move |session: &Session<'_>| session.change(&request.parse(session)?, &References::new());
         Ok(self.write(who, change).await?.reply)

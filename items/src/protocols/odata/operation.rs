@@ -39,6 +39,11 @@ pub struct Operation {
 }
 
 impl Operation {
+    /// Returns the name of the server's method that its path ends with, if it ends with one.
+    pub fn method_name(&self) -> Option<&str> {
+        method_in(self.path.last()?)
+    }
+
     /// Whether it is addressed to `$metadata`.
     pub fn is_for_metadata(&self) -> bool {
         is_metadata(&self.path)
@@ -100,6 +105,12 @@ impl Unparsed {
     /// Tells whether its method changes nothing.
     pub fn is_read(&self) -> bool {
         self.method == "GET" || self.method == "HEAD"
+    }
+
+    /// Tells whether it calls one of the server's methods.
+    pub fn calls_method(&self) -> bool {
+        let (resource, _) = path::split_query(&self.url);
+        self.method == "POST" && path::parse(resource).is_ok_and(|path| path.last().and_then(method_in).is_some())
     }
 
     /// Returns the name by which later requests of its change set may refer to it.
@@ -164,18 +175,23 @@ impl Unparsed {
     }
 }
 
+fn method_in(segment: &Segment) -> Option<&str> {
+    strip_prefix_any_case(&segment.name, "method.")
+}
+
 fn is_metadata(path: &[Segment]) -> bool {
     matches!(path, [only] if only.is("$metadata"))
 }
 
 /// Refuses by name what OData has and this server lacks, so that no request is taken for something else.
 fn require_supported(path: &[Segment], prefer: &str) -> Result<()> {
-    for segment in path {
+    for (index, segment) in path.iter().enumerate() {
         if UNSUPPORTED_SEGMENTS.iter().any(|name| segment.is(name)) {
             return not_implemented(&segment.name);
         }
-        if strip_prefix_any_case(&segment.name, "method.").is_some() {
-            return not_implemented("calling a server method");
+        let is_last = index + 1 == path.len();
+        if method_in(segment).is_some() && (!is_last || segment.key.is_some()) {
+            return not_implemented("a method with parameters or a path after its name");
         }
     }
     for wish in UNSUPPORTED_PREFERENCES {

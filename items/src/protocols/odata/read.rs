@@ -8,7 +8,7 @@ use serde_json::json;
 use super::entity::{Entity, List};
 use super::operation::Operation;
 use super::resource::{References, Resource, Suffix, Way, scope};
-use crate::error::{Result, bad_request};
+use crate::error::{Result, bad_request, not_implemented};
 use crate::model::{Bookmark, Download, FILE, Item, Link, Scope, Session, text_of};
 use crate::protocols::reply::Reply;
 
@@ -30,6 +30,9 @@ impl Session<'_> {
         }
         if operation.is_for_metadata() {
             return self.metadata().map(Got::Reply);
+        }
+        if operation.method_name().is_some() {
+            return not_implemented("calling a method with GET, as an OData function,");
         }
         let (resource, suffix) = self.resolve(&operation.path, &References::new())?;
         let reply = match (resource, suffix) {

@@ -31,6 +31,11 @@ impl Session<'_> {
         if operation.is_for_metadata() {
             return Err(ItemError::MethodNotAllowed("$metadata takes GET".into()));
         }
+        match operation.method_name() {
+            Some(name) if operation.method == "POST" => return Err(self.refuse_method_in_change(name)),
+            Some(_) => return Err(ItemError::MethodNotAllowed("a method takes POST".into())),
+            None => {}
+        }
         let (resource, suffix) = self.resource_to_change(operation, references)?;
         self.require_preconditions(operation, &resource)?;
 
