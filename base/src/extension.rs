@@ -123,3 +123,8 @@ pub struct DownloadClaims {
     /// The vault that the reader would rather read from.
     pub prefers: Option<VaultId>,
 }
+
+/// The `grant_type` by which a node's sign-in page trades a user's password for an authorization code.
+pub const CODE_GRANT: &str = "urn:chunkvault:code";
+/// The `grant_type` by which a node ends a refresh token.
+pub const REVOKE_GRANT: &str = "urn:chunkvault:revoke";

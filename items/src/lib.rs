@@ -152,11 +152,6 @@ impl Items {
         self.authenticator.actor(credentials).await
     }
 
-    /// Signs a user in with their password, and returns a token that stands for them.
-    async fn issue_access_token(&self, database: Option<&str>, user: &str, password: &str) -> Result<String> {
-        self.authenticator.issue_access_token(database, user, password).await
-    }
-
     /// Runs `work` on one snapshot. It may run more than once.
     async fn read<T: Send + 'static>(
         &self,

@@ -83,5 +83,10 @@ pub async fn note_refused_sign_in(client: IpAddr, content_type: &str, form: Byte
         _ => return,
     };
     let fields = read_form(content_type, form).await.unwrap_or_default();
-    failure.log(client, "password", fields.get("username"));
+    let with = match fields.get("grant_type").map(String::as_str) {
+        Some("authorization_code") => "code",
+        Some("refresh_token") => "refresh_token",
+        _ => "password",
+    };
+    failure.log(client, with, fields.get("username"));
 }

@@ -9,7 +9,7 @@ use chunkvault_wire::text::strip_prefix_any_case;
 use http::Method;
 
 use super::handlers::odata::Action;
-use super::handlers::{admin, backup, page};
+use super::handlers::{admin, backup, oauth, page};
 
 /// What a request asks for, which decides its handler.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -104,7 +104,7 @@ static ENDPOINTS: &[Endpoint] = &[
 ];
 
 /// The paths that belong to the item server, which has a table of its own.
-const ITEM_SERVER_ROOTS: [&str; 2] = ["/Server/", "/OAuthServer/"];
+const ITEM_SERVER_ROOTS: [&str; 3] = ["/Server/", "/OAuthServer/", oauth::STOCK_CALLBACK_PATH];
 
 impl Endpoint {
     /// Case and a closing slash do not matter, and the OData routes are also found without `/vault` in front.

@@ -5,6 +5,7 @@
 
 mod config_file;
 mod limits;
+mod oauth_clients;
 mod text_file;
 pub mod values;
 mod variables;
@@ -19,6 +20,7 @@ use clap::{ArgAction, Args, ValueEnum};
 
 pub use self::config_file::ConfigFile;
 pub use self::limits::Limits;
+use self::oauth_clients::OAuthClient;
 pub use self::text_file::read_text;
 use self::values::{
     ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration, size,
@@ -58,6 +60,9 @@ pub enum UnattachedFiles {
 
 /// One entry of `--trusted-proxies`. `None` stands for the word `none`.
 type AddressRange = Option<ipnet::IpNet>;
+
+/// One entry of `--oauth-clients`. `None` stands for the word `none`.
+type ListedClient = Option<OAuthClient>;
 
 /// Everything that an operator can set for a server, but for its secrets, which [`secret`] reads.
 #[derive(Debug, Clone, Args)]
@@ -134,6 +139,10 @@ pub struct Settings {
     /// The fewest characters in a new password
     #[arg(long, value_name = "COUNT", default_value = "1", help_heading = "Access")]
     pub min_password_length: usize,
+    /// The programs that may use the sign-in page, each with a redirect address, with commas between
+    #[arg(long, value_name = "ID=URL", default_value = "none", value_delimiter = ',', value_parser = OAuthClient::parse)]
+    #[arg(help_heading = "Access")]
+    pub oauth_clients: Vec<ListedClient>,
 
     /// A PEM certificate chain. It is read again when it changes
     #[arg(long, value_name = "FILE", help_heading = "Network")]

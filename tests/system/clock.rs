@@ -5,12 +5,12 @@ use crate::harness::*;
 
 const YEAR_SECONDS: i64 = 365 * 86_400;
 
-fn with_a_clock(server: Server) -> Server {
+pub fn with_a_clock(server: Server) -> Server {
     let path = server.dir.path().join("clock");
     server.with("CLOCK_SHIFT_FILE", path.to_str().unwrap()).started()
 }
 
-fn shift_clock(server: &Server, seconds: i64) {
+pub fn shift_clock(server: &Server, seconds: i64) {
     std::fs::write(server.dir.path().join("clock"), seconds.to_string()).unwrap();
 }
 

@@ -1,32 +1,15 @@
-// The web page in headless Chromium, against target/debug/chunkvault. SCREENSHOTS names a folder for pictures.
+// The web page in headless Chromium. SCREENSHOTS names a folder for pictures.
 
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
-import os from "node:os";
 import path from "node:path";
-import { after, before, test } from "node:test";
+import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import puppeteer from "puppeteer-core";
-
-const REPOSITORY = path.resolve(import.meta.dirname, "../..");
-const BINARY = path.resolve(REPOSITORY, process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
-const SECRETS = { CHUNKVAULT_ADMIN_PASSWORD: "correct horse", CHUNKVAULT_SERVICE_PASSWORD: "battery staple" };
-const root = fs.mkdtempSync(path.join(os.tmpdir(), "chunkvault-page-"));
-const children = [];
-let browser;
-
-async function serve(name, flags = [], variables = {}, address = "127.0.0.1:0") {
-  const options = { env: { ...SECRETS, ...variables }, stdio: ["ignore", "pipe", "ignore"] };
-  const child = spawn(BINARY, ["serve", "--listen", address, "--data", path.join(root, name), ...flags], options);
-  children.push(child);
-  const [greeting] = await Promise.race([once(child.stdout, "data"), once(child, "exit")]);
-  return { child, url: String(greeting).match(/http:\S+/)[0] };
-}
+import { SECRETS, browser, root, serve } from "./harness.js";
 
 function file(name, bytes) {
   const place = path.join(root, "files", name);
@@ -77,19 +60,6 @@ async function download({ page, downloads }, name) {
   for (let tries = 0; !fs.existsSync(path.join(downloads, name)) && tries < 600; tries += 1) await sleep(100);
   return fs.readFileSync(path.join(downloads, name));
 }
-
-before(async () => {
-  // No name resolves, so the browser can reach nothing but the servers that this test has started.
-  const args = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-background-networking", "--disable-component-update"];
-  if (process.getuid() === 0) args.push("--no-sandbox");
-  browser = await puppeteer.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium", args, pipe: true });
-});
-
-after(async () => {
-  await browser?.close();
-  await Promise.all(children.map((child) => child.kill("SIGKILL") && once(child, "exit")));
-  fs.rmSync(root, { recursive: true });
-});
 
 test("an upload survives a pause and a killed server, and comes back identical", async () => {
   const server = await serve("interrupted", ["--scrub-interval", "5s"]);

@@ -35,6 +35,7 @@ pub use self::query::{Listed, Place, Scope, Start};
 pub use self::tables::api_keys::ApiKey;
 pub use self::tables::deletions::{DeletedLink, DeletedRow, DeletionNumber};
 pub use self::tables::generations::RowPlace;
+pub use self::tables::grants::Grant;
 pub use self::tables::items::Attachment;
 pub use self::tables::links::{OwnedLink, StoredLink};
 pub use self::tables::removals::NewRemoval;

@@ -113,3 +113,21 @@ INSERT OR IGNORE INTO dormant_items SELECT p.seq FROM dormant_items d
 CREATE TABLE memberships (user INTEGER NOT NULL, identity INTEGER NOT NULL, PRIMARY KEY (user, identity)) WITHOUT ROWID;
 CREATE INDEX memberships_by_identity ON memberships (identity);
 INSERT INTO memberships SELECT seq, seq FROM items WHERE type = 'User';
+
+-- OAuth's authorization codes and refresh tokens. Only a digest of each secret is stored.
+CREATE TABLE grants (
+    id TEXT PRIMARY KEY,
+    user INTEGER NOT NULL,
+    -- A new password ends the grant.
+    password_version INTEGER NOT NULL,
+    client TEXT NOT NULL,
+    scope TEXT NOT NULL,
+    secret_hash BLOB NOT NULL,
+    -- The secret that was replaced at `renewed_on`.
+    previous_hash BLOB,
+    renewed_on INTEGER NOT NULL,
+    expires_on INTEGER NOT NULL,
+    -- For an authorization code: what its exchange must match, as JSON. Null for a refresh token.
+    code TEXT
+);
+CREATE INDEX grants_by_user ON grants (user, renewed_on);

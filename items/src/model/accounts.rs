@@ -59,6 +59,10 @@ impl Session<'_> {
         }
 
         self.db.set_login(user.seq, &key)?;
+        // Otherwise a refresh token would work again once its user may sign in again.
+        if !may_sign_in(user) {
+            self.db.trim_grants(user.seq, 0)?;
+        }
         if let Some(password) = password {
             self.set_password(user, password)?;
         }

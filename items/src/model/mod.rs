@@ -59,7 +59,9 @@ pub use self::methods::{MethodCall, MethodRequest, Methods};
 pub use self::paging::Bookmark;
 pub use self::runner::SessionRunner;
 pub use self::session::Session;
-pub use self::sign_in::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Tokens};
+pub use self::sign_in::{
+    ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator, Client, CodeExchange, CodeTerms, Issued, Login, Tokens,
+};
 // The protocols take all of their terms from here.
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{

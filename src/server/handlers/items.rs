@@ -4,13 +4,13 @@
 //! commands need only the vault's address.
 
 use bytes::Bytes;
-use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, SIGNS_IN_HERE, VAULT_AUTHORIZATION, VIA};
+use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, VAULT_AUTHORIZATION, VIA};
 use chunkvault_items::API_KEYS_PATH;
 use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
 use chunkvault_wire::{soap, xml};
 use http::{Method, Request};
-use serde_json::json;
 
+use super::oauth;
 use crate::server::app::App;
 use crate::server::body::Buffer;
 use crate::server::reply::{self, Response, WithHeader};
@@ -21,7 +21,7 @@ use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
 
 /// The paths under `/Server` that are passed on to another server. The rest of its site is not exposed through the vault.
-const RELAYED_ROOTS: [&str; 4] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH];
+const RELAYED_ROOTS: [&str; 5] = ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH, KEYS_PATH];
 
 /// Answers a call to one of the item server's routes. `path` has no alias in front.
 pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> {
@@ -30,10 +30,13 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
     let lower_case_path = path.to_ascii_lowercase();
     let segments: Vec<&str> = lower_case_path.split('/').filter(|segment| !segment.is_empty()).collect();
     match segments[..] {
-        ["server", "oauthserverdiscovery.aspx"] => Ok(discovery(app, call)),
+        ["server", "oauthserverdiscovery.aspx"] => Ok(oauth::discovery(app, call)),
         ["server", "dblist.aspx"] => Ok(database_list(app)),
-        ["oauthserver", ".well-known", "openid-configuration"] => Ok(openid_configuration(app, call)),
+        ["oauthserver", ".well-known", "openid-configuration"] => Ok(oauth::configuration(app, call)),
         ["oauthserver", "connect", "token"] if call.head.method == Method::POST => sign_in(app, call).await,
+        ["oauthserver", "connect", "revocation"] if call.head.method == Method::POST => oauth::revoke(app, call).await,
+        ["oauthserver", "connect", "authorize"] => oauth::authorize(app, call).await,
+        ["client", "oauth", "popupcallback"] => Ok(oauth::stock_callback(call)),
         ["server", ..] => {
             let path_in_server = strip_prefix_any_case(path, "/Server").unwrap_or(path);
             relay(app, path_in_server, call).await
@@ -60,35 +63,9 @@ fn database_list(app: &App) -> Response {
     reply::typed(200, soap::CONTENT_TYPE, format!(r#"<DBList><DB id="{name}"/></DBList>"#))
 }
 
-fn issuer(base_url: &str) -> String {
-    format!("{base_url}/OAuthServer/")
-}
-
-/// Tells a client where the OAuth server is, which is the first step of signing in.
-fn discovery(app: &App, call: &Call) -> Response {
-    let base_url = call.origin.base_url(app);
-    let document = json!({ "locations": [{ "uri": issuer(&base_url) }] });
-    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
-}
-
-/// Tells a client where the token endpoint is, which is the second step.
-fn openid_configuration(app: &App, call: &Call) -> Response {
-    let base_url = call.origin.base_url(app);
-    let issuer = issuer(&base_url);
-    let document = json!({
-        "issuer": issuer,
-        // Without this, Aras's .NET library takes the server for one that has no OAuth.
-        "protocol_version": "1.0",
-        "token_endpoint": format!("{issuer}connect/token"),
-        "jwks_uri": format!("{base_url}/Server/jwks"),
-        "grant_types_supported": ["password"],
-    });
-    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
-}
-
-/// Passes a sign-in form to the item server's token endpoint, which is the last step.
+/// Passes a sign-in form to the item server's token endpoint.
 async fn sign_in(app: &App, call: &mut Call) -> Result<Response> {
-    let form = read_sign_in_form(call).await?;
+    let form = oauth::read_body(call).await?;
     let request = item_server_request(app, call, "/", form.clone())?;
     let server = app.node.upstream.server();
 
@@ -104,14 +81,6 @@ async fn sign_in(app: &App, call: &mut Call) -> Result<Response> {
     let content_type = call.header("content-type").unwrap_or_default();
     audit::note_refused_sign_in(call.origin.client, &content_type, form, response.status().as_u16()).await;
     Ok(for_client(response.map(full)))
-}
-
-async fn read_sign_in_form(call: &mut Call) -> Result<Bytes> {
-    let mut buffer = Buffer::new(Buffer::UNCHARGED_BYTES, &call.memory);
-    match call.body.read_into(&mut buffer).await {
-        Err(error) if error.code == Code::BodyTooLarge => Code::BodyTooLarge.fail("the sign-in form is too long"),
-        other => other,
-    }
 }
 
 fn account_in(form: &[u8]) -> Account {

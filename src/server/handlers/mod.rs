@@ -9,6 +9,7 @@ mod commit;
 pub mod download;
 mod form;
 pub mod items;
+pub mod oauth;
 pub mod odata;
 pub mod operations;
 pub mod page;

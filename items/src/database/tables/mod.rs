@@ -10,6 +10,7 @@ pub mod deletions;
 pub mod extensions;
 mod files;
 pub mod generations;
+pub mod grants;
 mod identities;
 pub mod items;
 pub mod links;

@@ -1,5 +1,8 @@
 //! From credentials to an [`Actor`].
 
+mod grants;
+mod id_tokens;
+mod issuing;
 mod tokens;
 
 use std::sync::Arc;
@@ -10,7 +13,8 @@ use chunkvault_base::credentials::{Fingerprint, sha256};
 use chunkvault_base::expiring::Expiring;
 use chunkvault_wire::text::excerpt;
 
-use self::tokens::AccessClaims;
+pub use self::grants::{Client, CodeExchange, CodeTerms};
+pub use self::issuing::{Issued, Login};
 pub use self::tokens::Tokens;
 use super::api_keys::SECRET_PREFIX;
 use super::authority::{Actor, OWN_AUTHORITY};
@@ -58,22 +62,6 @@ impl Authenticator {
     /// Makes an authenticator that remembers no one yet.
     pub fn new(sessions: Arc<SessionRunner>, tokens: Arc<Tokens>) -> Self {
         Self { sessions, tokens, remembered: Expiring::default() }
-    }
-
-    /// Signs a user in with their password, and returns a token that stands for them from then on.
-    pub async fn issue_access_token(&self, database: Option<&str>, user: &str, password: &str) -> Result<String> {
-        self.check_database(database)?;
-        let actor = self.check_password(user, password).await?;
-
-        let context = &self.sessions.context;
-        self.tokens.access_token(&AccessClaims {
-            sub: actor.id,
-            username: actor.login,
-            database: context.database.clone(),
-            password_version: actor.password_version,
-            exp: context.environment.now_unix() + ACCESS_TOKEN_LIFETIME_SECONDS,
-            jti: format!("{:016x}", context.environment.random() as u64),
-        })
     }
 
     /// Returns whose the credentials are, or fails if they are wrong or have expired.

@@ -9,6 +9,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::id_tokens::IdTokens;
 use crate::error::{ItemError, Result, unauthorized};
 use crate::model::authority::OWN_AUTHORITY;
 use crate::model::runner::SessionRunner;
@@ -38,6 +39,7 @@ pub struct Tokens {
     download_key: EncodingKey,
     /// The public half of the download key, in base64.
     public_key: String,
+    pub(super) id_tokens: IdTokens,
 }
 
 /// The random bytes that the keys are made from.
@@ -63,6 +65,7 @@ impl Tokens {
             access_secret: secrets.access,
             download_key: EncodingKey::from_ed_der(pair.to_pkcs8()?.as_ref()),
             public_key: URL_SAFE_NO_PAD.encode(pair.public_key()),
+            id_tokens: IdTokens::load(sessions).await?,
         })
     }
 
@@ -71,7 +74,7 @@ impl Tokens {
         self.public_key.chars().take(KEY_ID_CHARACTERS).collect()
     }
 
-    /// Returns the JSON Web Key Set with which a vault checks download tokens.
+    /// Returns the JSON Web Key Set with which a vault checks download tokens, and a client ID tokens.
     pub fn published_keys(&self) -> Value {
         let key = json!({
             "kty": "OKP",
@@ -81,7 +84,9 @@ impl Tokens {
             "kid": self.key_id(),
             "x": self.public_key,
         });
-        json!({ "keys": [key] })
+        let mut keys = vec![key];
+        keys.extend(self.id_tokens.published_key());
+        json!({ "keys": keys })
     }
 
     /// Signs a token that lets its holder download one file.

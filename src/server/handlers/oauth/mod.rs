@@ -1,0 +1,114 @@
+//! The parts of OAuth that any node serves by itself: the two documents of discovery, and the sign-in page.
+//!
+//! Passwords and tokens are judged by the item server alone, which is asked through its token endpoint.
+
+mod authorize;
+mod pages;
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use chunkvault_base::extension::{KEYS_PATH, REVOKE_GRANT, SIGNS_IN_HERE};
+use chunkvault_wire::form::read_form;
+use http::Request;
+use http::header::CONTENT_TYPE;
+use serde_json::json;
+
+pub use self::authorize::authorize;
+use crate::server::app::App;
+use crate::server::body::Buffer;
+use crate::server::reply::{self, Response, WithHeader};
+use crate::server::request::Call;
+use crate::upstream::UpstreamError;
+use crate::vault::{Code, Result};
+
+/// Where Aras's own clients have their users sent after signing in.
+pub const STOCK_CALLBACK_PATH: &str = "/Client/OAuth/PopupCallback";
+const FORM_TYPE: &str = "application/x-www-form-urlencoded";
+/// How each JSON Web Token starts, and so each access token.
+const ACCESS_TOKEN_START: &str = "eyJ";
+
+type Fields = HashMap<String, String>;
+
+fn issuer(base_url: &str) -> String {
+    format!("{base_url}/OAuthServer/")
+}
+
+/// Tells a client where the OAuth server is, which is the first step of signing in.
+pub fn discovery(app: &App, call: &Call) -> Response {
+    let base_url = call.origin.base_url(app);
+    let document = json!({ "locations": [{ "uri": issuer(&base_url) }] });
+    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
+}
+
+/// Tells a client where the endpoints are, which is the second step.
+pub fn configuration(app: &App, call: &Call) -> Response {
+    let base_url = call.origin.base_url(app);
+    let issuer = issuer(&base_url);
+    let mut document = json!({
+        "issuer": issuer,
+        // Without this, Aras's .NET library takes the server for one that has no OAuth.
+        "protocol_version": "1.0",
+        "token_endpoint": format!("{issuer}connect/token"),
+        "jwks_uri": format!("{base_url}/Server{KEYS_PATH}"),
+        "grant_types_supported": ["password"],
+    });
+    // A foreign item server has a sign-in page of its own.
+    if !app.node.upstream.is_known_to_be_foreign() {
+        document["grant_types_supported"] = json!(["password", "authorization_code", "refresh_token"]);
+        document["authorization_endpoint"] = json!(format!("{issuer}connect/authorize"));
+        document["revocation_endpoint"] = json!(format!("{issuer}connect/revocation"));
+        document["response_types_supported"] = json!(["code"]);
+        document["response_modes_supported"] = json!(["query"]);
+        document["code_challenge_methods_supported"] = json!(["S256"]);
+        document["scopes_supported"] = json!(["openid", "Innovator", "offline_access"]);
+        document["subject_types_supported"] = json!(["public"]);
+        document["id_token_signing_alg_values_supported"] = json!(["RS256"]);
+        document["token_endpoint_auth_methods_supported"] = json!(["none", "client_secret_basic"]);
+    }
+    reply::json(200, &document).with(SIGNS_IN_HERE, "1")
+}
+
+/// Ends a refresh token, as RFC 7009 has it.
+pub async fn revoke(app: &App, call: &mut Call) -> Result<Response> {
+    let token = read_fields(call).await?.remove("token").unwrap_or_default();
+    if token.starts_with(ACCESS_TOKEN_START) {
+        let why = "an access token cannot be revoked; it ends within an hour, or with a new password";
+        return Ok(reply::json(400, &json!({ "error": "unsupported_token_type", "error_description": why })));
+    }
+    let answer = post_to_item_server(app, as_form(&[("grant_type", REVOKE_GRANT), ("token", &token)])).await?;
+    Ok(reply::typed(answer.status().as_u16(), "application/json", answer.into_body()))
+}
+
+/// Serves the page at [`STOCK_CALLBACK_PATH`]. The program that has opened it reads the code from its address.
+pub fn stock_callback(call: &Call) -> Response {
+    match call.query("code") {
+        Some(_) => pages::notice(200, "Signed in", "You can close this window, and go back to your program."),
+        None => pages::notice(200, "Not signed in", "Go back to your program, which can tell you why."),
+    }
+}
+
+/// Reads a form that needs no credentials, and so must be short.
+pub async fn read_body(call: &mut Call) -> Result<Bytes> {
+    let mut buffer = Buffer::new(Buffer::UNCHARGED_BYTES, &call.memory);
+    match call.body.read_into(&mut buffer).await {
+        Err(error) if error.code == Code::BodyTooLarge => Code::BodyTooLarge.fail("the sign-in form is too long"),
+        other => other,
+    }
+}
+
+async fn read_fields(call: &mut Call) -> Result<Fields> {
+    let content_type = call.header("content-type").unwrap_or_default();
+    let fields = read_form(&content_type, read_body(call).await?).await;
+    fields.map_err(|error| Code::BadRequest.because(format!("the form is unreadable: {error}")))
+}
+
+fn as_form(fields: &[(&str, &str)]) -> Bytes {
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish().into()
+}
+
+async fn post_to_item_server(app: &App, form: Bytes) -> Result<http::Response<Bytes>> {
+    let request = Request::post("/").header(CONTENT_TYPE, FORM_TYPE).body(form);
+    let request = request.map_err(|error| Code::BadRequest.because(error.to_string()))?;
+    Ok(app.node.upstream.server().sign_in(request).await.map_err(UpstreamError::from)?)
+}
