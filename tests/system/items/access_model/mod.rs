@@ -1,18 +1,20 @@
 //! The server against a plain model of the access rules, on seeded random graphs, by every way of reading and changing.
 
+mod declared;
+mod reads;
 mod rules;
-
-use std::collections::BTreeSet;
 
 use rand::prelude::*;
 
-use self::rules::{ADMIN, FLAGS, Id, Item, Model, User};
-use super::column;
+use self::rules::{ADMIN, FLAGS, GROUP, Id, Item, Model, User, WORLD};
+use super::{alias_of, world};
 use crate::harness::*;
 
 const USERS: usize = 4;
 const STEPS: usize = 150;
 const STEPS_BETWEEN_READS: usize = 50;
+/// The value of each Note's xProperty.
+const SECRET: &str = "classified";
 
 struct Run {
     seed: u64,
@@ -20,6 +22,10 @@ struct Run {
     model: Model,
     apis: Vec<Api>,
     permissions: Vec<Id>,
+    guards: Vec<Id>,
+    /// The Identity to which users are added. The one that Access rows name has it as a member.
+    inner_group: Id,
+    user_ids: Vec<Id>,
     /// Each Access row, with its Permission and its user.
     access_rows: Vec<(Id, Id, User)>,
 }
@@ -34,34 +40,59 @@ fn batch_succeeds(api: &Api, request: String) -> bool {
 }
 
 impl Run {
-    fn new(server: &Server, seed: u64, unattached_files_are_private: bool) -> Self {
+    fn new(server: &Server, seed: u64, model: Model) -> Self {
         let admin = server.admin();
-        let (apis, ids): (Vec<_>, Vec<_>) = (1..USERS).map(|user| admin.add_user(&format!("user{user}"))).unzip();
-        let permissions: Vec<_> = (0..3).map(|_| admin.create("Permission", json!({}))).collect();
+        let (apis, user_ids): (Vec<_>, Vec<_>) = (1..USERS).map(|user| admin.add_user(&format!("user{user}"))).unzip();
+        let inner_group = admin.create("Identity", json!({ "name": "inner" }));
+        let group = admin.create("Identity", json!({ "name": "outer", "Member": [{ "related_id": inner_group }] }));
+        let named = [
+            (1, user_ids[0].clone()),
+            (2, user_ids[1].clone()),
+            (3, alias_of(&admin, "user3")),
+            (GROUP, group),
+            (WORLD, world(&admin)),
+        ];
+
         let mut access_rows = Vec::new();
-        for permission in &permissions {
-            for (index, id) in ids.iter().enumerate() {
-                let row = admin.create(&format!("Permission('{permission}')/Access"), json!({ "related_id": id }));
-                access_rows.push((row, permission.clone(), index + 1));
+        let mut with_rows = |kind: &str| {
+            let permission = admin.create(kind, json!({}));
+            for (who, id) in &named {
+                let row = admin.create(&format!("{kind}('{permission}')/Access"), json!({ "related_id": id }));
+                access_rows.push((row, permission.clone(), *who));
             }
-        }
-        let mut run = Self {
-            seed,
-            random: StdRng::seed_from_u64(seed),
-            model: Model { unattached_files_are_private, ..Model::default() },
-            apis: [vec![admin], apis].concat(),
-            permissions,
-            access_rows,
+            permission
         };
+        let permissions = (0..3).map(|_| with_rows("Permission")).collect();
+        let guards = (0..2).map(|_| with_rows("Permission_PropertyValue")).collect();
+        if model.is_declared {
+            declared::declare_types(&admin);
+        }
+
+        let random = StdRng::seed_from_u64(seed);
+        let apis = [vec![admin], apis].concat();
+        let mut run = Self { seed, random, model, apis, permissions, guards, inner_group, user_ids, access_rows };
         (0..run.access_rows.len()).for_each(|row| run.set_flags(row));
         run
+    }
+
+    /// Puts a user into the group, or takes them out.
+    fn regroup(&mut self) {
+        let user = self.random.random_range(1..USERS);
+        let (admin, id) = (&self.apis[ADMIN], &self.user_ids[user - 1]);
+        if self.model.members.remove(&user) {
+            admin.aml(&format!(r#"<Item type="Member" action="delete" where="related_id = '{id}'"/>"#)).succeeds();
+        } else {
+            admin.create(&format!("Identity('{}')/Member", self.inner_group), json!({ "related_id": id }));
+            self.model.members.insert(user);
+        }
     }
 
     fn set_flags(&mut self, row: usize) {
         let (id, permission, user) = self.access_rows[row].clone();
         let mut body = json!({});
         for flag in FLAGS {
-            let is_set = self.random.random_bool(if flag == "can_get" { 0.7 } else { 0.4 });
+            let chance = if flag == "can_get" { 0.6 } else { 0.35 };
+            let is_set = self.random.random_bool(if user == WORLD { chance / 4.0 } else { chance });
             body[flag] = is_set.into();
             match is_set {
                 true => self.model.flags.insert((permission.clone(), user, flag)),
@@ -108,7 +139,7 @@ impl Run {
 
     fn step(&mut self) -> Option<()> {
         let user = if self.random.random_bool(0.1) { ADMIN } else { self.random.random_range(1..USERS) };
-        match self.random.random_range(0..20) {
+        match self.random.random_range(0..if self.model.is_declared { 27 } else { 21 }) {
             0..2 => self.add_note(user),
             2..4 => self.upload(user),
             4..9 => self.add_row(user)?,
@@ -116,18 +147,24 @@ impl Run {
             14..16 => self.change_access(user)?,
             16 => self.edit(user)?,
             17..19 => self.delete(user)?,
-            _ => {
+            19 => {
                 let row = self.random.random_range(0..self.access_rows.len());
                 self.set_flags(row);
             }
+            20 => self.regroup(),
+            21..23 => self.version(user)?,
+            23 => self.purge(user)?,
+            24..26 => self.guard_secret(user)?,
+            _ => self.set_secret(user)?,
         }
         Some(())
     }
 
     fn add_note(&mut self, user: User) {
         let (id, permission) = (self.new_id(), self.some_permission());
-        self.apis[user].create("Note", json!({ "id": id, "permission_id": permission }));
-        self.model.items.insert(id, Item { kind: "Note", creator: user, permission, ..Item::default() });
+        self.apis[user].create("Note", json!({ "id": id, "permission_id": permission, "xp-secret": SECRET }));
+        let note = Item { kind: "Note", creator: user, permission, first_id: id.clone(), ..Item::default() };
+        self.model.items.insert(id, note);
     }
 
     fn upload(&mut self, user: User) {
@@ -155,7 +192,7 @@ impl Run {
         let source = self.pick(&["Note", "Row"])?;
         let (id, permission) = (self.new_id(), self.some_permission());
         let (api, address) = (&self.apis[user], self.address(&source));
-        let mut row = json!({ "id": id, "permission_id": permission });
+        let mut row = json!({ "id": id, "first": format!("was {id}"), "permission_id": permission });
         let way = self.random.random_range(0..3);
         let reply = match way {
             0 => api.write("POST", &format!("{address}/Row"), row),
@@ -167,7 +204,9 @@ impl Run {
         };
         let what = format!("user {user} adds a row under {source}, way {way}");
         if self.agrees(what, reply.is_success(), self.model.may_edit(user, &source)) {
-            let row = Item { kind: "Row", creator: user, permission, source: Some(source), ..Item::default() };
+            let first_id = id.clone();
+            let row =
+                Item { kind: "Row", creator: user, permission, source: Some(source), first_id, ..Item::default() };
             self.model.items.insert(id, row);
         }
         Some(())
@@ -178,7 +217,7 @@ impl Run {
         let (api, address, kind) = (&self.apis[user], self.address(id), self.model.items[id].kind);
         let text = value.cloned().unwrap_or_default();
         let reference = target.zip(value).map(|(kind, id)| format!("{kind}('{id}')"));
-        let reply = match (self.random.random_range(0..7), reference) {
+        let reply = match (self.random.random_range(0..10), reference) {
             (0, Some(reference)) => {
                 api.write("PUT", &format!("{address}/{name}/$ref"), json!({ "@odata.id": reference }))
             }
@@ -197,6 +236,15 @@ impl Run {
                     api.odata("DELETE", &format!("Wrapper('{}')", reply.json()["id"].as_str().unwrap())).send().is(204);
                 }
                 reply
+            }
+            (way @ (6 | 7), _) => {
+                let which = if way == 6 { format!(r#"where="id = '{id}'""#) } else { format!(r#"idlist="{id}""#) };
+                let reply =
+                    api.aml(&format!(r#"<Item type="{kind}" action="edit" {which}><{name}>{text}</{name}></Item>"#));
+                return reply.is_success() && reply.text().contains(id);
+            }
+            (8, _) if self.model.is_declared => {
+                api.write("PATCH", &format!("Anything('{id}')"), json!({ name: value }))
             }
             _ => api.write("PATCH", &address, json!({ name: value })),
         };
@@ -232,7 +280,9 @@ impl Run {
         let is_same = self.model.items[&id].permission == permission;
         let is_allowed = self.model.may_edit(user, &id) && (is_same || self.model.may_change_access(user, &id));
         if self.agrees(format!("user {user} gives {id} the Permission {permission:?}"), is_done, is_allowed) {
-            self.model.items.get_mut(&id)?.permission = permission;
+            for generation in self.model.history(&id) {
+                self.model.items.get_mut(&generation)?.permission = permission.clone();
+            }
         }
         Some(())
     }
@@ -240,80 +290,21 @@ impl Run {
     fn delete(&mut self, user: User) -> Option<()> {
         let id = self.pick(&["Note", "Row", "File"])?;
         let (api, address, kind) = (&self.apis[user], self.address(&id), self.model.items[&id].kind);
-        match self.random.random_range(0..3) {
+        match self.random.random_range(0..4) {
+            3 => drop(api.aml(&format!(r#"<Item type="{kind}" action="delete" where="id in ('{id}')"/>"#))),
             0 => drop(api.odata("DELETE", &address).send()),
             1 => drop(api.aml(&format!(r#"<Item type="{kind}" action="delete" id="{id}"/>"#))),
             _ => drop(batch_succeeds(api, part(&format!("DELETE {address}"), ""))),
         }
-        // Deleting what is hidden answers as for what is absent, so the admin has to look.
-        let is_gone = self.apis[ADMIN].odata("GET", &address).send().status() == 404;
-        if self.agrees(format!("user {user} deletes {id}"), is_gone, self.model.may_delete(user, &id)) {
-            self.model.delete(&id);
+        if self.agrees(format!("user {user} deletes {id}"), self.is_gone(&id), self.model.may_delete(user, &id)) {
+            self.model.history(&id).iter().for_each(|generation| self.model.purge(generation));
         }
         Some(())
     }
 
-    fn compare_sets(&self, user: User, kind: &str) {
-        let api = &self.apis[user];
-        let of_kind = self.model.items.iter().filter(|(_, item)| item.kind == kind);
-        let readable: BTreeSet<_> =
-            of_kind.map(|(id, _)| id.clone()).filter(|id| self.model.may_read(user, id)).collect();
-        let listed: BTreeSet<Id> = serde_json::from_value(column(api, kind, "id")).unwrap();
-        assert_eq!(listed, readable, "seed {}: user {user} lists {kind}", self.seed);
-        assert_eq!(api.get(&format!("{kind}/$count")), readable.len());
-        let aml = api.aml(&format!(r#"<Item type="{kind}" action="get" select="id"/>"#)).text();
-        assert_eq!(aml.matches("<Item ").count(), readable.len());
-        if kind == "File" {
-            assert_eq!(api.get("Located/$count"), readable.len());
-        }
-    }
-
-    fn compare_item(&self, user: User, id: &str, item: &Item) {
-        let (api, address) = (&self.apis[user], self.address(id));
-        let is_found = |path: &str| api.odata("GET", path).send().status() < 400;
-        let is_counted = |query: String| api.get(&query) != 0;
-        let mut ways = vec![
-            is_found(&address),
-            is_found(&format!("{address}/id/$value")),
-            is_counted(format!("{}/$count?$filter=id eq '{id}'", item.kind)),
-            api.aml(&format!(r#"<Item type="{}" action="get" id="{id}"/>"#, item.kind)).is_success(),
-        ];
-        if let Some(source) = &item.source {
-            let above = self.address(source);
-            ways.push(is_found(&format!("{above}/Row('{id}')")));
-            ways.push(api.odata("GET", &format!("{above}?$expand=Row")).send().text().contains(id));
-            ways.push(is_counted(format!("{}/$count?$filter=Row/id eq '{id}'", self.model.items[source].kind)));
-        }
-        if item.kind == "File" {
-            let token = api.request("POST", "/Server/AuthenticationBroker.asmx/GetFileDownloadToken");
-            ways.push(token.json_body(&json!({ "param": { "fileId": id } })).send().is_success());
-            ways.push(is_found(&format!("{address}/$value")));
-            ways.push(api.download(id).send().is_success());
-        }
-        for (way, is_read) in ways.into_iter().enumerate() {
-            self.agrees(format!("user {user} reads {id}, way {way}"), is_read, self.model.may_read(user, id));
-        }
-        if let Some(link) = &item.link {
-            let name = link_name(item.kind);
-            let is_allowed = self.model.may_read(user, id) && self.model.may_read(user, &link.file);
-            let ways = [
-                is_found(&format!("{address}/{name}/$value")),
-                api.odata("GET", &format!("{address}?$expand={name}")).send().text().contains(&link.file),
-                is_counted(format!("{}/$count?$filter=id eq '{id}' and {name}/filename eq 'a'", item.kind)),
-            ];
-            for (way, is_read) in ways.into_iter().enumerate() {
-                self.agrees(format!("user {user} follows the link of {id}, way {way}"), is_read, is_allowed);
-            }
-        }
-    }
-
-    fn compare_reads(&self) {
-        for user in 0..USERS {
-            ["Note", "Row", "File"].into_iter().for_each(|kind| self.compare_sets(user, kind));
-        }
-        for user in 1..USERS {
-            self.model.items.iter().for_each(|(id, item)| self.compare_item(user, id, item));
-        }
+    /// Deleting what is hidden answers as for what is absent, so the admin has to look.
+    fn is_gone(&self, id: &str) -> bool {
+        self.apis[ADMIN].odata("GET", &self.address(id)).send().status() == 404
     }
 }
 
@@ -321,10 +312,13 @@ impl Run {
 #[test]
 fn the_server_agrees_with_the_model_of_access() {
     let first = knob("SEED", 0);
+    let methods = Mock::start(|_| Some(response(200)));
     for seed in first..first + knob("GRAPHS", 4) {
-        let is_private = seed % 4 == 3;
-        let server = Server::start(&["--unattached-files", if is_private { "creator" } else { "everyone" }]);
-        let mut run = Run::new(&server, seed, is_private);
+        let is_private = seed % 4 >= 2;
+        let readers = if is_private { "creator" } else { "everyone" };
+        let server = Server::start(&["--unattached-files", readers, "--methods-url", &methods.url]);
+        let model = Model { unattached_files_are_private: is_private, is_declared: seed % 2 == 1, ..Model::default() };
+        let mut run = Run::new(&server, seed, model);
         for step in 1..=STEPS {
             run.step();
             if step % STEPS_BETWEEN_READS == 0 {

@@ -8,6 +8,9 @@ pub type Id = String;
 pub const ADMIN: User = 0;
 /// Someone whom no Permission names.
 const STRANGER: User = usize::MAX;
+/// What an Access row can name besides one user.
+pub const GROUP: User = 100;
+pub const WORLD: User = 101;
 pub const FLAGS: [&str; 4] = ["can_get", "can_update", "can_delete", "can_change_access"];
 
 #[derive(Debug, Clone, Default)]
@@ -19,6 +22,11 @@ pub struct Item {
     pub link: Option<Link>,
     /// For a File: it is private, or has been attached.
     pub is_closed: bool,
+    /// The id that it had before it was copied to any new generation.
+    pub first_id: Id,
+    pub generation: usize,
+    /// For a Note: what guards its `xp-secret`.
+    pub guard: Option<Id>,
 }
 
 /// A row's `related_id`, or a Note's `main_file`.
@@ -33,13 +41,56 @@ pub struct Model {
     pub items: BTreeMap<Id, Item>,
     /// Each Permission, user and flag that is set.
     pub flags: BTreeSet<(Id, User, &'static str)>,
+    /// Who is in the group.
+    pub members: BTreeSet<User>,
     pub unattached_files_are_private: bool,
+    /// Whether the types are declared. Then Notes have versions on request, and an xProperty.
+    pub is_declared: bool,
 }
 
 impl Model {
+    fn grants(&self, permission: &Id, user: User, flag: &'static str) -> bool {
+        let gives = |named: User| self.flags.contains(&(permission.clone(), named, flag));
+        gives(user) || gives(WORLD) || self.members.contains(&user) && gives(GROUP)
+    }
+
     fn has_flag(&self, user: User, item: &Item, flag: &'static str) -> Option<bool> {
-        let permission = item.permission.clone()?;
-        Some(self.flags.contains(&(permission, user, flag)))
+        Some(self.grants(item.permission.as_ref()?, user, flag))
+    }
+
+    /// All generations of a Note, oldest first. Any other item is alone.
+    pub fn history(&self, id: &str) -> Vec<Id> {
+        let item = &self.items[id];
+        if item.kind != "Note" {
+            return vec![id.into()];
+        }
+        let mut history: Vec<_> = self.items.iter().filter(|(_, other)| other.first_id == item.first_id).collect();
+        history.sort_by_key(|(_, other)| other.generation);
+        history.into_iter().map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Whether it is an old generation, or a row of one.
+    pub fn is_old(&self, id: &str) -> bool {
+        match &self.items[id].source {
+            Some(source) => self.is_old(source),
+            None => self.history(id).last().unwrap() != id,
+        }
+    }
+
+    pub fn rows_of(&self, id: &str) -> Vec<Id> {
+        self.items.iter().filter(|(_, row)| row.source.as_deref() == Some(id)).map(|(id, _)| id.clone()).collect()
+    }
+
+    /// For the value of a Note's xProperty.
+    pub fn guard_allows(&self, user: User, id: &str, flag: &'static str) -> bool {
+        user == ADMIN || self.items[id].guard.as_ref().is_none_or(|guard| self.grants(guard, user, flag))
+    }
+
+    pub fn may_change_guard(&self, user: User, id: &str) -> bool {
+        match self.items[id].guard {
+            Some(_) => self.guard_allows(user, id, "can_change_access"),
+            None => self.may_change_access(user, id),
+        }
     }
 
     /// The items whose links pass the File on.
@@ -80,7 +131,7 @@ impl Model {
     }
 
     pub fn may_edit(&self, user: User, id: &str) -> bool {
-        self.may_read(user, id) && self.may(user, id, "can_update")
+        self.may_read(user, id) && self.may(user, id, "can_update") && !self.is_old(id)
     }
 
     pub fn may_change_access(&self, user: User, id: &str) -> bool {
@@ -92,6 +143,11 @@ impl Model {
     }
 
     pub fn may_delete(&self, user: User, id: &str) -> bool {
+        let is_row_of_old_generation = self.items[id].source.is_some() && self.is_old(id);
+        let is_kept_by_a_generation = self.is_declared && !self.holders(id).is_empty();
+        if is_row_of_old_generation || is_kept_by_a_generation {
+            return false;
+        }
         // A row that holds a File goes with it.
         let needed = |holder: &str| if self.items[holder].source.is_some() { "can_delete" } else { "can_update" };
         self.may_read(user, id)
@@ -117,7 +173,8 @@ impl Model {
         self.items.get_mut(id).unwrap().link = Some(Link { file: file.into(), grants });
     }
 
-    pub fn delete(&mut self, id: &str) {
+    /// Removes one generation, or an item that has no others.
+    pub fn purge(&mut self, id: &str) {
         self.items.remove(id);
         let mut rows = Vec::new();
         for (other, item) in &mut self.items {
@@ -127,7 +184,7 @@ impl Model {
             }
         }
         for row in rows {
-            self.delete(&row);
+            self.purge(&row);
         }
     }
 }
