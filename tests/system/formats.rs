@@ -51,6 +51,72 @@ fn a_data_folder_of_format_1_opens_whole() {
     }
 }
 
+/// Stores items as format 1 has, each made by the user with the given login.
+fn add_to_format_1(server: &Server, items: &[(&str, &str, &str, Value)]) {
+    let database = rusqlite::Connection::open(server.data.join("items/items.sqlite")).unwrap();
+    let insert = "INSERT INTO items (id, type, created_on, modified_on, created_by, modified_by, props) \
+                  SELECT ?1, ?2, 1, 1, user, user, ?4 FROM accounts WHERE login = ?3";
+    for (id, kind, login, properties) in items {
+        assert_eq!(database.execute(insert, [id, kind, login, &properties.to_string().as_str()]), Ok(1));
+    }
+}
+
+#[test]
+fn what_clients_stored_in_format_1_under_names_that_now_mean_something_stays_as_it_is() {
+    let server = server_on(1);
+    let [part, item_type, world] = [new_id(), new_id(), new_id()];
+    let stored = json!({
+        "generation": "seven", "is_current": "0", "major_rev": 3, "config_id": "mine", "itemtype": "gear", "sort_order": "z",
+        "is_released": true, "state": "Released", "xp-cost": 1.5, "xp-tags": ["a", 1], "label": "Zahnrad",
+    });
+    add_to_format_1(
+        &server,
+        &[
+            (&part, "Part", "designer", stored.clone()),
+            (&item_type, "ItemType", "designer", json!({ "name": "Part", "is_versionable": "1" })),
+            (&world, "Identity", "designer", json!({ "name": "World" })),
+        ],
+    );
+    let server = server.started();
+    let (admin, designer) = (server.admin(), Api::sign_in(&server.url, "designer", "secret"));
+    let address = format!("Part('{part}')");
+    let is_unchanged =
+        |item: Value| stored.as_object().unwrap().iter().for_each(|(name, value)| assert_eq!(&item[name], value));
+    is_unchanged(designer.get("Part?$filter=generation eq 'seven' and is_current eq '0'")["value"][0].take());
+
+    // The ItemType is an ordinary user's, and so makes no generation until an admin saves it.
+    let edited = designer.write("PATCH", &address, json!({ "xp-new": 1 })).is(200).json();
+    assert_eq!(edited["id"], part);
+    is_unchanged(edited);
+    assert_eq!(admin.get(&format!("Identity('{world}')"))["@chunkvault.dormant"], true);
+    admin.write("PATCH", &format!("ItemType('{item_type}')"), json!({})).is(200);
+    let next = designer.write("PATCH", &address, json!({ "name": "gear" })).is(200).json();
+    assert_eq!(
+        (&next["generation"], &next["config_id"], &next["xp-tags"]),
+        (&json!(2), &json!(part), &stored["xp-tags"])
+    );
+    assert_eq!(designer.get("Alias/$count?$filter=source_id/login_name eq 'designer'"), 1);
+}
+
+#[test]
+fn generations_groups_translations_and_refresh_tokens_of_format_2_open_whole() {
+    let server = server_on(2).started();
+    let form = format!("grant_type=refresh_token&client_id=viewer&refresh_token={}", id(2, "refresh_token"));
+    let tokens = request("POST", &format!("{}/OAuthServer/connect/token", server.url)).body(form).send().is(200).json();
+    let designer = Api::with_token(&server.url, tokens["access_token"].as_str().unwrap());
+    let history =
+        designer.get("Sheet?$filter=generation ge 1&$orderby=generation&$expand=Sheet_Note&lang=de")["value"].take();
+    for (index, is_current) in ["0", "1"].into_iter().enumerate() {
+        let sheet = &history[index];
+        assert_eq!((&sheet["is_current"], &sheet["title#@aras.lang.de"]), (&json!(is_current), &json!("Blatt")));
+        assert_eq!(
+            (&sheet["Sheet_Note"][0]["text"], &sheet["xp-cost@aras.restricted"]),
+            (&json!("kept"), &json!(true))
+        );
+    }
+    assert_eq!(server.admin().add_user("outsider").0.get("Sheet/$count"), 0);
+}
+
 #[test]
 fn a_data_folder_of_format_2_opens_whole() {
     let server = server_on(2).started();
