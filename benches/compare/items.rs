@@ -1,4 +1,4 @@
-//! Times queries of the built-in item server at 50,000 and at 500,000 items, as a user who is no admin.
+//! Times queries of the built-in item server as its items and their histories grow, as a user who is no admin.
 
 use rand::Rng;
 
@@ -82,9 +82,70 @@ pub fn queries() {
     let many = Catalogue::of(500_000);
 
     println!("{:<22}{:>14}{:>14}{:>8}", "median of rounds", "50,000: ms", "500,000: ms", "ratio");
-    for query in &QUERIES {
-        let Growth { small_millis, large_millis, ratio } = growth(|| few.millis_for(query), || many.millis_for(query));
+    print_growth(&QUERIES, &few, &many);
+    println!("peak {:.0} MiB and {:.0} MiB", peak_mebibytes(few.vault.pid), peak_mebibytes(many.vault.pid));
+}
+
+/// How many Parts have a history.
+const VERSIONED_PARTS: usize = 1000;
+
+const QUERIES_OF_CURRENT: [Query; 6] = [
+    Query { name: "item_number eq", repeats: 1000, path: |number| format!("Part?$filter=item_number eq 'P-{number}'") },
+    Query {
+        name: "config_id eq",
+        repeats: 1000,
+        path: |number| format!("Part?$filter=config_id eq '{}'", id_of(number)),
+    },
+    Query {
+        name: "with its rows",
+        repeats: 1000,
+        path: |number| format!("Part?$filter=item_number eq 'P-{number}'&$expand=Part_CAD($expand=related_id)"),
+    },
+    Query {
+        name: "by a row's target",
+        repeats: 50,
+        path: |number| format!("Part?$filter=Part_CAD/related_id/name eq 'model {number}'"),
+    },
+    Query {
+        name: "contains",
+        repeats: 200,
+        path: |number| format!("Part?$filter=contains(filename,'{number}.stp')&$top=1"),
+    },
+    Query { name: "first page of 1,000", repeats: 20, path: |_| "Part?$count=true".into() },
+];
+
+impl Catalogue {
+    /// Makes Parts that each have a row and this many generations.
+    fn with_generations(generations: usize) -> Self {
+        let vault = Vault::start(&[]);
+        vault.api.create("ItemType", json!({ "name": "Part", "is_versionable": "1" }));
+        let with_row = |number| {
+            let mut part = part_numbered(number);
+            part["Part_CAD"] = json!([{ "related_id": { "name": format!("model {number}") } }]);
+            ("POST Part".into(), part)
+        };
+        change_request(&vault.api, (0..VERSIONED_PARTS).map(with_row)).send().is(200);
+        for _ in 1..generations {
+            vault.api.aml(r#"<Item type="Part" action="edit" where="name like 'part%'" doGetItem="0"/>"#).succeeds();
+        }
+        assert_eq!(vault.api.get("Part/$count?$filter=generation ge 1"), VERSIONED_PARTS * generations);
+
+        let (user, _) = vault.api.add_user("designer");
+        Self { vault, user, count: VERSIONED_PARTS }
+    }
+}
+
+/// Prints the time of each query for the current generation, with one generation and with 100.
+pub fn generations() {
+    let (one, many) = (Catalogue::with_generations(1), Catalogue::with_generations(100));
+    println!("{:<22}{:>14}{:>14}{:>8}", "median of rounds", "1: ms", "100: ms", "ratio");
+    print_growth(&QUERIES_OF_CURRENT, &one, &many);
+}
+
+fn print_growth(queries: &[Query], small: &Catalogue, large: &Catalogue) {
+    for query in queries {
+        let Growth { small_millis, large_millis, ratio } =
+            growth(|| small.millis_for(query), || large.millis_for(query));
         println!("{:<22}{small_millis:>14.3}{large_millis:>14.3}{ratio:>8.2}", query.name);
     }
-    println!("peak {:.0} MiB and {:.0} MiB", peak_mebibytes(few.vault.pid), peak_mebibytes(many.vault.pid));
 }

@@ -24,7 +24,7 @@ mod small;
 mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 21] = [
+const SECTIONS: [(&str, fn()); 22] = [
     ("upload", uploads::in_order),
     ("order", uploads::out_of_order),
     ("command", commands::upload),
@@ -40,6 +40,7 @@ const SECTIONS: [(&str, fn()); 21] = [
     ("saturation", saturation::curve),
     ("commit", large::commit),
     ("items", items::queries),
+    ("generations", items::generations),
     ("bounds", bounds::under_a_cap),
     ("costs", bounds::at_ten_times_the_size),
     ("memory", large::memory),
