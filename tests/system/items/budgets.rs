@@ -209,3 +209,48 @@ fn separate_ranges_count_against_that_budget() {
     send(1).is(200);
     send(refused).is(200);
 }
+
+#[test]
+fn conditions_methods_and_descriptions_are_charged_too() {
+    let methods = Mock::start(|_| Some(response(200).json_body(&json!(vec![0; 100_000]))));
+    let server = Server::start(&["--max-request-memory", "4MiB", "--methods-url", &methods.url]);
+    let api = server.admin();
+    let refused = |reply: Message| drop(reply.says("--max-request-memory"));
+    let get = |attributes: &str, inside: &str| {
+        api.aml(&format!(r#"<Item type="Note" action="get" {attributes}>{inside}</Item>"#))
+    };
+    refused(get(&format!(r#"where="{}a=1""#, "a=1 or ".repeat(20_000)), ""));
+    refused(get(&format!(r#"idlist="{}""#, format!("{},", new_id()).repeat(20_000)), ""));
+    refused(get("", &format!(r#"<a condition="in">{}1</a>"#, "1,".repeat(100_000))));
+    refused(api.write("POST", "method.Any", json!({ "values": vec![0; 100_000] })).fails(413, "too_large"));
+    refused(api.odata("POST", "method.Any").send().fails(502, "method_failed"));
+
+    let wide: serde_json::Map<_, _> = (0..200).map(|number| (format!("p{number}"), json!(1))).collect();
+    (0..60).for_each(|number| drop(api.create(&format!("Type{number}"), wide.clone().into())));
+    refused(api.odata("GET", "$metadata").send().fails(413, "too_large"));
+    eventually("all of it is given back", || bytes_in_use(&server, "request") == 0);
+}
+
+#[test]
+fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothing() {
+    let server = Server::start(&["--max-request-memory", "16MiB", "--max-request-time", "3s"]);
+    let api = server.admin();
+    api.create("ItemType", json!({ "name": "Part", "is_versionable": "1" }));
+    // Each Part uses the one below it twice, so the top has 2^40 paths.
+    let mut top = api.create("Part", json!({}));
+    for _ in 0..40 {
+        top = api.create("Part", json!({ "Part_BOM": [{ "related_id": top }, { "related_id": top }] }));
+    }
+    let rows = r#"<Relationships><Item type="Part BOM" repeatProp="related_id" repeatTimes="0"/></Relationships>"#;
+    for get in [
+        format!(r#"<Item type="Part" action="get" id="{top}" levels="40"/>"#),
+        format!(r#"<Item type="Part" action="GetItemRepeatConfig" id="{top}">{rows}</Item>"#),
+    ] {
+        assert!(!super::fault(&api.aml(&get)).is_empty());
+    }
+
+    let wide = api.create("Part", json!({ "Row": vec![json!({}); 1000] }));
+    let edit = format!(r#"<Item type="Part" action="version" id="{wide}" doGetItem="0"/>"#);
+    api.aml(&format!("<AML>{}</AML>", edit.repeat(2000))).says("--max-request-time");
+    assert_eq!(api.get("Row/$count"), 1000);
+}

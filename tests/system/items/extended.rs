@@ -156,6 +156,9 @@ fn a_guarded_value_is_read_and_changed_only_by_those_whom_its_permission_names()
     let only_guard = bob.get(&format!("{part}?$select=xp-cost@aras.permission_id"));
     assert_eq!((&only_guard["xp-cost@aras.permission_id"], only_guard.get("xp-cost")), (&json!(guard), None));
 
+    let all = bob.get(&format!("{part}?$select=xp-*, xp-*@aras.permission_id"));
+    assert_eq!((&all["xp-cost@aras.permission_id"], &all["xp-cost"]), (&json!(guard), &json!("4711.5")));
+
     for change in [
         json!({ "xp-cost": "4711.5" }),
         json!({ "xp-cost": null }),

@@ -19,6 +19,7 @@ mod oauth;
 mod paging;
 mod poly;
 mod reads;
+mod reference;
 mod sign_in;
 mod versions;
 

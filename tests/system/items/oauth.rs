@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use crate::harness::*;
 
 /// The example of RFC 7636.
-const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
-const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
+pub const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
+pub const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
 const BACK: &str = "https://viewer.example/back";
 const FLAGS: [&str; 2] = ["--oauth-clients", "viewer=https://viewer.example/back, tool=http://127.0.0.1/done"];
 
