@@ -67,10 +67,7 @@ impl Session<'_> {
 
     /// Does the same as [`Self::find`], but fails where that finds nothing.
     pub fn get(&self, kind: Option<&str>, id: &str) -> Result<Item> {
-        match self.find(kind, id)? {
-            Some(item) => Ok(item),
-            None => Err(ItemError::NotFound(format!("there is no {} {id}", kind.unwrap_or("item")))),
-        }
+        self.find(kind, id)?.ok_or_else(|| absent(kind, id))
     }
 
     /// Follows an item property.
@@ -125,6 +122,11 @@ impl Session<'_> {
         let matching = self.db.matching_among(&[item.seq], &scope, Some(filter))?;
         Ok(!matching.is_empty())
     }
+}
+
+/// Returns the error for an item that does not exist or is hidden.
+pub(super) fn absent(kind: Option<&str>, id: &str) -> ItemError {
+    ItemError::NotFound(format!("there is no {} {id}", kind.unwrap_or("item")))
 }
 
 fn deleted_meanwhile() -> ItemError {

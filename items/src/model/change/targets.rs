@@ -10,6 +10,7 @@ use crate::item::names::{ACCESS, FILE, IDENTITY, ITEM_TYPE, PROPERTY, RELATED, S
 use crate::item::{Item, text_of};
 use crate::model::draft::{Action, Draft};
 use crate::model::link_rules::{guess_target, is_always_link, required_target};
+use crate::model::lookup::absent;
 use crate::model::session::Session;
 
 /// The item that a field belongs to.
@@ -69,7 +70,9 @@ impl Session<'_> {
         if draft.action == Some(Action::Get)
             && let Some(id) = &draft.id
         {
-            let target = self.get(draft.kind.as_deref(), id)?;
+            let stated = draft.kind.as_deref();
+            let target =
+                self.find(stated, id)?.ok_or_else(|| absent(stated.or(required_target(&owner.item.kind, name)), id))?;
             return if draft.means_current { self.current_generation(target).map(Some) } else { Ok(Some(target)) };
         }
 
