@@ -124,11 +124,6 @@ impl Upstream {
         Ok(*self.is_built_in.get_or_init(|| answer))
     }
 
-    /// Tells whether the item server has turned out to be a foreign one. It makes no call.
-    pub fn is_known_to_be_foreign(&self) -> bool {
-        self.is_built_in.get() == Some(&false)
-    }
-
     /// Makes a call. If it is refused for a service token that may have gone stale, it is made once more with a new one.
     async fn call<'a, T>(&'a self, who: As<'a>, call: &Call<'a, T>) -> Result<T> {
         let answer = self.timed(call(self.proof(who).await?)).await;

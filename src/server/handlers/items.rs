@@ -32,7 +32,7 @@ pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> 
     match segments[..] {
         ["server", "oauthserverdiscovery.aspx"] => Ok(oauth::discovery(app, call)),
         ["server", "dblist.aspx"] => Ok(database_list(app)),
-        ["oauthserver", ".well-known", "openid-configuration"] => Ok(oauth::configuration(app, call)),
+        ["oauthserver", ".well-known", "openid-configuration"] => Ok(oauth::configuration(app, call).await),
         ["oauthserver", "connect", "token"] if call.head.method == Method::POST => sign_in(app, call).await,
         ["oauthserver", "connect", "revocation"] if call.head.method == Method::POST => oauth::revoke(app, call).await,
         ["oauthserver", "connect", "authorize"] => oauth::authorize(app, call).await,

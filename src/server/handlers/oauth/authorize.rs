@@ -7,7 +7,10 @@ use serde_json::Value;
 use url::Url;
 
 use super::pages::{self, SignInForm};
-use super::{FORM_TYPE, Fields, STOCK_CALLBACK_PATH, as_form, issuer, post_to_item_server, read_fields};
+use super::{
+    FOREIGN_ITEM_SERVER, FORM_TYPE, Fields, STOCK_CALLBACK_PATH, as_form, has_built_in_item_server, issuer,
+    post_to_item_server, read_fields,
+};
 use crate::server::app::App;
 use crate::server::audit;
 use crate::server::reply::{self, Response, WithHeader};
@@ -17,7 +20,8 @@ use crate::vault::{Code, Result};
 /// The clients that Aras registers by itself.
 const STOCK_CLIENTS: [&str; 2] = ["InnovatorClient", "IOMApp"];
 /// The parameters that must get from the client's request to the one in which the user sends their password.
-const CARRIED: [&str; 8] = [
+const CARRIED: [&str; 9] = [
+    "database",
     "response_type",
     "client_id",
     "redirect_uri",
@@ -29,10 +33,11 @@ const CARRIED: [&str; 8] = [
 ];
 /// The length of a SHA-256 in base64 without padding.
 const CHALLENGE_CHARACTERS: usize = 43;
-const FOREIGN_ITEM_SERVER: &str = "This vault's item server has a sign-in page of its own. Have your program use that.";
+/// The item server stores the parameters with the code.
+const MAX_PARAMETER_BYTES: usize = 800;
 
 /// What a client has asked for, in a request whose redirect address is registered.
-struct Wish {
+struct AuthorizationRequest {
     parameters: Fields,
     redirect: Url,
 }
@@ -49,55 +54,60 @@ pub async fn authorize(app: &App, call: &mut Call) -> Result<Response> {
     let password = parameters.remove("password");
     parameters.extend(form_urlencoded::parse(call.head.uri.query().unwrap_or_default().as_bytes()).into_owned());
 
+    match has_built_in_item_server(app).await {
+        Ok(true) => {}
+        Ok(false) => return Ok(pages::notice(501, "Cannot sign in", FOREIGN_ITEM_SERVER)),
+        Err(error) => return Ok(pages::notice(error.code.status(), "Cannot sign in", &error.message)),
+    }
+
     // Until the address is known to be the client's, nothing may be sent there, not even an error.
-    let wish = match Wish::check(app, &call.origin.base_url(app), parameters) {
-        Ok(wish) => wish,
+    let request = match AuthorizationRequest::check(app, &call.origin.base_url(app), parameters) {
+        Ok(request) => request,
         Err(why) => return Ok(pages::notice(400, "Cannot sign in", &why)),
     };
-    if let Some((error, description)) = wish.fault() {
-        return Ok(wish.send_back(&[("error", error), ("error_description", description)]));
+    if let Some((error, description)) = request.objection() {
+        return Ok(request.send_back(&[("error", error), ("error_description", description)]));
     }
     match user {
-        Some(user) => Ok(sign_in(app, call, &wish, &user, &password.unwrap_or_default()).await),
-        None => Ok(wish.form(200, wish.get("login_hint"), "")),
+        Some(user) => Ok(sign_in(app, call, &request, &user, &password.unwrap_or_default()).await),
+        None => Ok(request.form(200, request.get("login_hint"), "")),
     }
 }
 
 /// Trades the password for a code. If that fails, it shows the form again with the reason.
-async fn sign_in(app: &App, call: &Call, wish: &Wish, user: &str, password: &str) -> Response {
+async fn sign_in(app: &App, call: &Call, request: &AuthorizationRequest, user: &str, password: &str) -> Response {
     let issuer = issuer(&call.origin.base_url(app));
     let mut fields = vec![
         ("grant_type", CODE_GRANT),
-        ("database", &app.settings.database),
+        ("database", request.get("database")),
         ("username", user),
         ("password", password),
         ("issuer", &issuer),
     ];
-    fields.extend(["client_id", "redirect_uri", "scope", "nonce", "code_challenge"].map(|name| (name, wish.get(name))));
+    fields.extend(
+        ["client_id", "redirect_uri", "scope", "nonce", "code_challenge"].map(|name| (name, request.get(name))),
+    );
     let form = as_form(&fields);
-    let answer = match post_to_item_server(app, form.clone()).await {
+    let answer = match post_to_item_server(app, call, form.clone()).await {
         Ok(answer) => answer,
-        Err(error) => return wish.form(error.code.status(), user, &error.message),
+        Err(error) => return request.form(error.code.status(), user, &error.message),
     };
 
     let status = answer.status().as_u16();
     let body: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
     if let Some(code) = body["code"].as_str().filter(|_| status == 200) {
-        return wish.send_back(&[("code", code)]);
+        return request.send_back(&[("code", code)]);
     }
-    if matches!(body["error"].as_str(), Some("unsupported_grant_type" | "unauthorized_client" | "invalid_client")) {
-        return pages::notice(501, "Cannot sign in", FOREIGN_ITEM_SERVER);
+    if body["error"] == "unsupported_grant_type" {
+        return pages::notice(501, "Cannot sign in", "this vault's item server is too old for the page; upgrade it");
     }
     audit::note_refused_sign_in(call.origin.client, FORM_TYPE, form, status).await;
-    wish.form(status, user, body["error_description"].as_str().unwrap_or("the item server has refused the sign-in"))
+    request.form(status, user, body["error_description"].as_str().unwrap_or("the item server has refused the sign-in"))
 }
 
-impl Wish {
+impl AuthorizationRequest {
     /// Fails, with a text for the user, unless the request names a registered client and one of its addresses.
     fn check(app: &App, base_url: &str, parameters: Fields) -> Result<Self, String> {
-        if app.node.upstream.is_known_to_be_foreign() {
-            return Err(FOREIGN_ITEM_SERVER.into());
-        }
         let client = parameters.get("client_id").map_or("", String::as_str);
         let address = parameters.get("redirect_uri").map_or("", String::as_str);
         let registered: Vec<_> =
@@ -124,7 +134,7 @@ impl Wish {
     }
 
     /// Returns OAuth's code and a description for whatever keeps the request from being granted.
-    fn fault(&self) -> Option<(&'static str, &'static str)> {
+    fn objection(&self) -> Option<(&'static str, &'static str)> {
         let challenge = self.get("code_challenge");
         let is_base64 = challenge.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if self.get("response_type") != "code" {
@@ -133,6 +143,8 @@ impl Wish {
             Some(("invalid_request", "PKCE is required, with code_challenge_method=S256"))
         } else if challenge.len() != CHALLENGE_CHARACTERS || !is_base64 {
             Some(("invalid_request", "code_challenge must be a SHA-256 in base64url, without padding"))
+        } else if CARRIED.iter().any(|name| *name != "state" && self.get(name).len() > MAX_PARAMETER_BYTES) {
+            Some(("invalid_request", "only state may have more than 800 bytes"))
         } else if !matches!(self.get("response_mode"), "" | "query") {
             Some(("invalid_request", "response_mode must be query"))
         } else if !self.get("request").is_empty() || !self.get("request_uri").is_empty() {

@@ -6,6 +6,7 @@ mod authorize;
 mod pages;
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::extension::{KEYS_PATH, REVOKE_GRANT, SIGNS_IN_HERE};
@@ -27,11 +28,27 @@ pub const STOCK_CALLBACK_PATH: &str = "/Client/OAuth/PopupCallback";
 const FORM_TYPE: &str = "application/x-www-form-urlencoded";
 /// How each JSON Web Token starts, and so each access token.
 const ACCESS_TOKEN_START: &str = "eyJ";
+/// Discovery must work while the item server is down, so it waits only this long to learn what kind that is.
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+const FOREIGN_ITEM_SERVER: &str = "this vault's item server signs users in and out at addresses of its own; use those";
 
 type Fields = HashMap<String, String>;
 
 fn issuer(base_url: &str) -> String {
     format!("{base_url}/OAuthServer/")
+}
+
+/// Whether the item server gives codes for this server's sign-in page. A foreign one has a page of its own, and must not be
+/// sent passwords that were typed here.
+async fn has_built_in_item_server(app: &App) -> Result<bool> {
+    let upstream = &app.node.upstream;
+    if app.node.items.is_some() || !upstream.has_service_account() {
+        return Ok(app.node.items.is_some());
+    }
+    match tokio::time::timeout(PROBE_PATIENCE, upstream.is_built_in()).await {
+        Ok(answer) => Ok(answer?),
+        Err(_) => Code::ItemServerUnavailable.fail("the item server does not answer"),
+    }
 }
 
 /// Tells a client where the OAuth server is, which is the first step of signing in.
@@ -42,7 +59,7 @@ pub fn discovery(app: &App, call: &Call) -> Response {
 }
 
 /// Tells a client where the endpoints are, which is the second step.
-pub fn configuration(app: &App, call: &Call) -> Response {
+pub async fn configuration(app: &App, call: &Call) -> Response {
     let base_url = call.origin.base_url(app);
     let issuer = issuer(&base_url);
     let mut document = json!({
@@ -53,8 +70,7 @@ pub fn configuration(app: &App, call: &Call) -> Response {
         "jwks_uri": format!("{base_url}/Server{KEYS_PATH}"),
         "grant_types_supported": ["password"],
     });
-    // A foreign item server has a sign-in page of its own.
-    if !app.node.upstream.is_known_to_be_foreign() {
+    if has_built_in_item_server(app).await.unwrap_or(false) {
         document["grant_types_supported"] = json!(["password", "authorization_code", "refresh_token"]);
         document["authorization_endpoint"] = json!(format!("{issuer}connect/authorize"));
         document["revocation_endpoint"] = json!(format!("{issuer}connect/revocation"));
@@ -72,11 +88,14 @@ pub fn configuration(app: &App, call: &Call) -> Response {
 /// Ends a refresh token, as RFC 7009 has it.
 pub async fn revoke(app: &App, call: &mut Call) -> Result<Response> {
     let token = read_fields(call).await?.remove("token").unwrap_or_default();
+    if !has_built_in_item_server(app).await? {
+        return Code::NotImplemented.fail(FOREIGN_ITEM_SERVER);
+    }
     if token.starts_with(ACCESS_TOKEN_START) {
         let why = "an access token cannot be revoked; it ends within an hour, or with a new password";
         return Ok(reply::json(400, &json!({ "error": "unsupported_token_type", "error_description": why })));
     }
-    let answer = post_to_item_server(app, as_form(&[("grant_type", REVOKE_GRANT), ("token", &token)])).await?;
+    let answer = post_to_item_server(app, call, as_form(&[("grant_type", REVOKE_GRANT), ("token", &token)])).await?;
     Ok(reply::typed(answer.status().as_u16(), "application/json", answer.into_body()))
 }
 
@@ -107,8 +126,9 @@ fn as_form(fields: &[(&str, &str)]) -> Bytes {
     form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish().into()
 }
 
-async fn post_to_item_server(app: &App, form: Bytes) -> Result<http::Response<Bytes>> {
+async fn post_to_item_server(app: &App, call: &Call, form: Bytes) -> Result<http::Response<Bytes>> {
     let request = Request::post("/").header(CONTENT_TYPE, FORM_TYPE).body(form);
-    let request = request.map_err(|error| Code::BadRequest.because(error.to_string()))?;
+    let mut request = request.map_err(|error| Code::BadRequest.because(error.to_string()))?;
+    call.origin.tell_next_server(app, request.headers_mut());
     Ok(app.node.upstream.server().sign_in(request).await.map_err(UpstreamError::from)?)
 }
