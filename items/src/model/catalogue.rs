@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use super::link_rules::guess_target;
 use super::lookup::Link;
 use super::session::Session;
 use crate::database::Scope;
@@ -97,15 +98,28 @@ impl Session<'_> {
             types.push(described);
         }
 
-        // Nothing but its name says which type a relationship belongs to, as in `Part_BOM`.
         for relationship in relationships {
-            self.check_time()?;
-            let owners = types.iter_mut().filter(|owner| relationship.starts_with(&format!("{}_", owner.name)));
-            if let Some(owner) = owners.max_by_key(|owner| owner.name.len()) {
-                self.add_member(owner, &capitalised(&relationship), Member::Rows)?;
-            }
+            self.join_to_source(&mut types, &relationship)?;
         }
         Ok(types)
+    }
+
+    /// Adds a declared relationship to the type that it belongs to, and says what its rows link if no row has shown that.
+    /// Only its name can tell either, as in `Part_CAD`.
+    fn join_to_source(&self, types: &mut [DescribedType], relationship: &str) -> Result<()> {
+        self.check_time()?;
+        let sources = types.iter_mut().filter(|source| relationship.starts_with(&format!("{}_", source.name)));
+        let Some(source) = sources.max_by_key(|source| source.name.len()) else { return Ok(()) };
+        self.add_member(source, &capitalised(relationship), Member::Rows)?;
+
+        let ends = [(SOURCE, source.name.clone()), (RELATED, guess_target(relationship, Some(&source.name), RELATED))];
+        let Some(rows) = types.iter_mut().find(|described| described.name == relationship) else { return Ok(()) };
+        for (name, kind) in ends {
+            if let Some(link) = rows.members.get_mut(name) {
+                link.widen(Member::Link(Some(kind)));
+            }
+        }
+        Ok(())
     }
 
     fn readable_item_type(&self, kind: &str) -> Result<Option<Item>> {
@@ -129,6 +143,11 @@ impl Session<'_> {
             self.add_member(described, name, Member::Link(Some(USER.into())))?;
         }
         self.add_member(described, "permission_id", Member::Link(Some(PERMISSION.into())))?;
+        if described.name == USER {
+            for name in ["login_name", "password", "first_name", "last_name"] {
+                self.add_member(described, name, Member::Value(ValueKind::Text))?;
+            }
+        }
         if described.name == FILE {
             self.add_member(described, "filename", Member::Value(ValueKind::Text))?;
             self.add_member(described, "file_size", Member::Value(ValueKind::Integer))?;
@@ -140,7 +159,10 @@ impl Session<'_> {
     fn add_declared_members(&self, described: &mut DescribedType) -> Result<()> {
         for property in &self.db.declaration(&described.name)?.properties {
             let member = match property.data_type {
-                DataType::Item => Member::Link(property.target.clone()),
+                DataType::Item => {
+                    let guess = || guess_target(&described.name, None, &property.name);
+                    Member::Link(Some(property.target.clone().unwrap_or_else(guess)))
+                }
                 DataType::Integer => Member::Value(ValueKind::Integer),
                 DataType::Decimal => Member::Value(ValueKind::Decimal),
                 DataType::Date => Member::Value(ValueKind::Date),

@@ -6,12 +6,16 @@ use super::spec::{PropertySpec, TypeSpec, Versions};
 pub fn types() -> Vec<TypeSpec> {
     let described = [("name", "string"), ("description", "text"), ("classification", "string")];
     let of_parts = [("make_buy", "string"), ("unit", "string"), ("cost", "decimal")];
-    let of_models = [("authoring_tool", "string"), ("native_file", "item"), ("viewable_file", "item")];
+    let mut models =
+        numbered("CAD", "CAD-", "Preliminary", &[&described[..], &[("authoring_tool", "string")]].concat());
+    for name in ["native_file", "viewable_file"] {
+        models.properties.push(PropertySpec { target: Some("File".into()), ..PropertySpec::new(name, "item") });
+    }
     let of_problem_reports = [("title", "string"), ("description", "text")];
     vec![
         numbered("Part", "P-", "Preliminary", &[&described[..], &of_parts].concat()),
         numbered("Document", "DOC-", "Preliminary", &described),
-        numbered("CAD", "CAD-", "Preliminary", &[&described[..], &of_models].concat()),
+        models,
         numbered("PR", "PR-", "Submitted", &of_problem_reports),
         relationship("Part BOM", &[("quantity", "decimal")]),
         relationship("Part CAD", &[]),

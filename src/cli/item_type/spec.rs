@@ -40,12 +40,14 @@ pub struct PropertySpec {
     pub data_type: String,
     pub is_required: bool,
     pub default: Option<String>,
+    /// For an item property: the type that it must point to.
+    pub target: Option<String>,
 }
 
 impl PropertySpec {
     /// Makes an optional property with no default.
     pub fn new(name: &str, data_type: &str) -> Self {
-        Self { name: name.into(), data_type: data_type.into(), is_required: false, default: None }
+        Self { name: name.into(), data_type: data_type.into(), is_required: false, default: None, target: None }
     }
 
     /// The item server judges the name and the kind.
@@ -67,6 +69,7 @@ impl PropertySpec {
             "data_type": self.data_type,
             "is_required": flag(self.is_required),
             "default_value": self.default,
+            "data_source": self.target,
         })
     }
 }

@@ -57,9 +57,11 @@ impl Session<'_> {
     }
 }
 
-/// Whether CSDL allows a name. That leaves out those with `-` or a space, and all that XML would have to escape.
+/// Whether a name can be described. CSDL allows no `-` and no space, and libraries keep names that start with `_` for
+/// their own use. Nothing that is left needs escaping in XML.
 fn is_identifier(name: &str) -> bool {
-    name.chars().all(|character| character.is_alphanumeric() || character == '_')
+    let is_allowed = |character: char| character.is_alphabetic() || character.is_ascii_digit() || character == '_';
+    name.starts_with(char::is_alphabetic) && name.chars().all(is_allowed)
 }
 
 fn entity_type(described: &DescribedType, names: &Names<'_>) -> String {
