@@ -98,7 +98,7 @@ impl Items {
             sessions,
             known_files: KnownFiles::default(),
             copier: Copier::default(),
-            methods: Methods::new(settings.methods.clone(), settings.max_nesting),
+            methods: Methods::new(settings.methods.clone(), settings.max_nesting, context.environment.clone()),
             context,
             tokens,
             memory: settings.memory.clone(),

@@ -2,6 +2,9 @@
 //!
 //! This is safe because the API uses no cookies, so a page can act only with a token that it holds.
 
+use http::HeaderValue;
+use http::header::VARY;
+
 use super::app::App;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
@@ -30,7 +33,7 @@ pub fn allow(app: &App, call: &Call, mut response: Response) -> Response {
     let allowed = &app.settings.cors_origins;
     let allows_any = allowed.iter().any(|origin| origin == ANY_ORIGIN);
     if !allows_any {
-        response = response.with("vary", "Origin");
+        response.headers_mut().append(VARY, HeaderValue::from_static("Origin"));
     }
 
     let granted = match call.header("origin") {

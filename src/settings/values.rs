@@ -4,10 +4,10 @@
 
 use std::ffi::OsStr;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use bytesize::ByteSize;
-use chunkvault_wire::text::minute_of_day;
+use chunkvault_wire::time;
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use ipnet::IpNet;
@@ -66,31 +66,10 @@ pub fn moment(text: &str, now_unix: u64) -> Result<u64, String> {
     {
         return Ok(now_unix.saturating_sub(ago.as_secs()));
     }
-    match date(text) {
+    match time::unix_seconds(text) {
         Some(unix) => Ok(unix),
         None => Err("expected a time ago such as 2h, or a date such as 2026-03-01 or 2026-03-01T09:00:00".into()),
     }
-}
-
-/// Reads a day, then perhaps a time of day, and then perhaps an offset from UTC, as seconds since 1970.
-fn date(text: &str) -> Option<u64> {
-    let text = text.trim_end_matches(" UTC").trim_end_matches(['Z', 'z']);
-    let (day, rest) = text.split_at_checked("2026-03-01".len())?;
-    let rest = rest.trim_start_matches(['T', 't', ' ']);
-    let offset_start = rest.find(['+', '-']).unwrap_or(rest.len());
-    let (time, offset) = rest.split_at(offset_start);
-
-    let time_with_seconds = match time.trim() {
-        "" => "00:00:00".into(),
-        time if time.len() == "09:00".len() => format!("{time}:00"),
-        time => time.into(),
-    };
-    let local = humantime::parse_rfc3339_weak(&format!("{day}T{time_with_seconds}")).ok()?;
-    let local_seconds = local.duration_since(UNIX_EPOCH).ok()?.as_secs();
-
-    let Some((sign, hours_and_minutes)) = offset.split_at_checked(1) else { return Some(local_seconds) };
-    let offset_seconds = 60 * u64::from(minute_of_day(hours_and_minutes)?);
-    if sign == "+" { local_seconds.checked_sub(offset_seconds) } else { Some(local_seconds + offset_seconds) }
 }
 
 /// Reads a whole number above zero, whose digits may be grouped with underscores.

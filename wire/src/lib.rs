@@ -24,6 +24,7 @@ pub mod range;
 mod scanner;
 pub mod soap;
 pub mod text;
+pub mod time;
 pub mod weight;
 pub mod xml;
 

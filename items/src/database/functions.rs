@@ -2,6 +2,7 @@
 
 use chunkvault_wire::odata::filter::Pattern;
 use chunkvault_wire::text::fold_case;
+use chunkvault_wire::time;
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value, ValueRef};
@@ -16,6 +17,8 @@ const SORTED_BYTES: usize = 4096;
 pub fn add_to(sqlite: &Connection) -> rusqlite::Result<()> {
     let pure = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
     sqlite.create_scalar_function("as_number", 1, pure, |call| Ok(as_number(call.get_raw(0))))?;
+    sqlite.create_scalar_function("number_if_any", 1, pure, |call| Ok(number_if_any(call.get_raw(0))))?;
+    sqlite.create_scalar_function("time_if_any", 1, pure, |call| Ok(time_if_any(call.get_raw(0))))?;
     sqlite.create_scalar_function("sort_key", 1, pure, |call| Ok(sort_key(call.get_raw(0))))?;
     sqlite.create_scalar_function("folded", 1, pure, |call| Ok(folded(call.get_raw(0))))?;
     sqlite.create_scalar_function("id_of_type", 1, pure, |call| Ok(id_of_type(text_in(call.get_raw(0)))))?;
@@ -45,6 +48,19 @@ fn as_number(value: ValueRef<'_>) -> Value {
         Ok(decimal) if decimal.is_finite() => Value::Real(decimal),
         _ => Value::Null,
     }
+}
+
+/// Returns the number that a text spells, and any other value as it is.
+fn number_if_any(value: ValueRef<'_>) -> Value {
+    match as_number(value) {
+        Value::Null => value.into(),
+        number => number,
+    }
+}
+
+/// Returns a date in the one form that sorts as times do, and any other value as it is.
+fn time_if_any(value: ValueRef<'_>) -> Value {
+    time::in_utc(text_in(value)).map_or_else(|| value.into(), Value::Text)
 }
 
 /// Returns the start of a text, and any other value as it is.

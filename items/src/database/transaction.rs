@@ -42,6 +42,8 @@ pub struct Transaction<'a> {
     pub(super) memory: &'a Budget,
     /// The declarations that the job has read, by the names of their types.
     pub(super) declarations: RefCell<Vec<(String, Rc<Declaration>)>>,
+    /// The answer of `has_links_under_standard_names`, until a link is set.
+    pub(super) has_standard_links: Cell<Option<bool>>,
     scratch: RefCell<Charge>,
     written_rows: Cell<usize>,
 }
@@ -54,6 +56,7 @@ impl<'a> Transaction<'a> {
             language: &requester.language,
             memory: &requester.memory,
             declarations: RefCell::default(),
+            has_standard_links: Cell::new(None),
             scratch: RefCell::new(requester.memory.empty()),
             written_rows: Cell::new(0),
         }

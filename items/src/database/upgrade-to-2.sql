@@ -82,6 +82,9 @@ CREATE INDEX items_by_filename ON items (type, filename COLLATE NOCASE) WHERE fi
 -- shares its `config` with the copies that later generations have of it.
 ALTER TABLE items ADD COLUMN generation INTEGER;
 ALTER TABLE items ADD COLUMN config TEXT;
+-- For a later generation: the `seq` of the first. It keeps the item's place in a list.
+ALTER TABLE items ADD COLUMN first_seq INTEGER;
+CREATE INDEX items_by_position ON items (type, IFNULL(first_seq, seq)) WHERE type NOT IN ('File', 'Located');
 -- Whether a generation was made under the lock that it has, or had last.
 ALTER TABLE items ADD COLUMN made_under_lock INTEGER NOT NULL DEFAULT 0;
 CREATE INDEX generations ON items (config, type) WHERE config IS NOT NULL;
@@ -128,6 +131,6 @@ CREATE TABLE grants (
     renewed_on INTEGER NOT NULL,
     expires_on INTEGER NOT NULL,
     -- For an authorization code: what its exchange must match, as JSON. Null for a refresh token.
-    code TEXT
+    code_terms TEXT
 );
 CREATE INDEX grants_by_user ON grants (user, renewed_on);

@@ -1,7 +1,8 @@
 //! The kinds of value that a declared property can have.
 
 use chunkvault_wire::odata::filter::Literal;
-use chunkvault_wire::text::{excerpt, minute_of_day, parse_unsigned, split_date};
+use chunkvault_wire::text::excerpt;
+use chunkvault_wire::time;
 use serde_json::{Number, Value};
 
 use super::text_of;
@@ -63,13 +64,23 @@ impl DataType {
             _ if text.is_empty() => return Ok(Value::Null),
             Self::Integer => (text.parse::<i64>().ok().map(Value::from), "a whole number"),
             Self::Decimal => (decimal(text), "a number"),
-            Self::Boolean => (matches!(text, "1" | "0" | "true" | "false").then(|| value.clone()), "1 or 0"),
-            Self::Date => (is_date(text).then(|| value.clone()), "a date such as 2026-03-01T09:00:00"),
+            Self::Boolean => (boolean(value, text), "1 or 0"),
+            Self::Date => (time::in_utc(text).map(|_| value.clone()), "a date such as 2026-03-01T09:00:00"),
         };
         match accepted {
             Some(accepted) => Ok(accepted),
             None => bad_request(format!("{name} must be {expected}, not {}", excerpt(text))),
         }
+    }
+}
+
+/// Turns the texts `true` and `false` into Aras's own. A query sees JSON's booleans as those already.
+fn boolean(value: &Value, text: &str) -> Option<Value> {
+    match text {
+        "1" | "0" | "true" | "false" if !value.is_string() => Some(value.clone()),
+        "1" | "true" => Some("1".into()),
+        "0" | "false" => Some("0".into()),
+        _ => None,
     }
 }
 
@@ -81,17 +92,4 @@ fn decimal(text: &str) -> Option<Value> {
         _ => return None,
     };
     Some(text.parse().unwrap_or(rounded).into())
-}
-
-/// Whether a text is a day, which may be followed by `T` and a time.
-fn is_date(text: &str) -> bool {
-    let Some((day, time)) = split_date(text) else { return false };
-    let is_within = |digits: &str, last: u64| parse_unsigned(digits).is_some_and(|number| (1..=last).contains(&number));
-    let is_day = is_within(&day["YYYY-".len().."YYYY-MM".len()], 12) && is_within(&day["YYYY-MM-".len()..], 31);
-
-    let Some((minute, rest)) = time.strip_prefix('T').and_then(|time| time.split_at_checked("09:00".len())) else {
-        return is_day && time.is_empty();
-    };
-    let is_seconds_or_offset = rest.chars().all(|c| c.is_ascii_digit() || ":.+-Z".contains(c));
-    is_day && minute_of_day(minute).is_some() && is_seconds_or_offset
 }

@@ -17,7 +17,7 @@ use chunkvault_base::memory::Charge;
 use chunkvault_wire::text::url_escape;
 use serde_json::{Map, Value};
 
-use self::names::{DECLARING_TYPES, NAMING_PROPERTIES, is_note};
+use self::names::{DECLARING_TYPES, NAMING_PROPERTIES, is_note, split_translation_key};
 
 /// The most that an item's properties may take as stored text.
 pub const MAX_ITEM_BYTES: usize = 1 << 20;
@@ -112,6 +112,11 @@ impl Item {
         let plain = self.props.keys().map(String::as_str).filter(|key| !is_note(key));
         let standard = self.standard_names().filter(|name| !self.props.contains_key(*name));
         plain.chain(["keyed_name", "created_on", "modified_on"]).chain(standard.map(|name| name as &str))
+    }
+
+    /// Whether it has a text in another language than English.
+    pub fn has_translations(&self) -> bool {
+        self.props.keys().any(|key| split_translation_key(key).0 != key)
     }
 
     /// Whether the item is one of those that say how others behave, such as an ItemType.

@@ -32,7 +32,8 @@ impl Right {
 }
 
 impl Session<'_> {
-    /// Fails unless the caller has the right, the item is no old generation or a row of one, and no one else has locked it.
+    /// Fails unless the caller has the right, the item is no old generation or a row of an old or a released one, and
+    /// no one else has locked it.
     pub(super) fn require(&self, right: Right, item: &Item) -> Result<()> {
         if item.is(LOCATED) {
             return self.require_own_vault(item.related, &self.who.actor.vaults);
@@ -42,6 +43,9 @@ impl Session<'_> {
         // A row has no generation or lock of its own, and goes by those of its root.
         let top = root.as_ref().unwrap_or(item);
         self.require_current(top)?;
+        if let Some(root) = &root {
+            self.require_open_rows(root)?;
+        }
         self.require_no_other_lock(top.seq)
     }
 
@@ -49,6 +53,7 @@ impl Session<'_> {
         item.root.map(|root| self.load_bare(root)).transpose()
     }
 
+    /// Fails for an old generation, and names the current one.
     fn require_current(&self, item: &Item) -> Result<()> {
         if item.is_old {
             let current = self.current_generation(item.clone())?.id;

@@ -11,10 +11,10 @@ use crate::item::data_type::DataType;
 use crate::item::declaration::POLYMORPHIC;
 use crate::item::names::{
     ALIAS, CLASS, CLASS_EXTENSION, EXTENDED_PROPERTY, IDENTITY, ITEM_TYPE, LOCATED, MEMBER, MORPHAE, PARENT, PROPERTY,
-    SEQUENCE, TYPE_EXTENSION, USER, built_in_type, check_name, is_extended, is_relationship, type_name,
+    SEQUENCE, TYPE_EXTENSION, USER, built_in_type, check_name, is_extended, is_relationship, item_id, type_name,
 };
 use crate::item::standard::id_of_type;
-use crate::item::{Item, is_blank};
+use crate::item::{Item, is_blank, text_of};
 
 /// Every request about a type reads all of its Property rows.
 const MAX_PROPERTIES: usize = 1000;
@@ -163,6 +163,14 @@ impl Session<'_> {
         let Some(property) = self.db.property_of(row)? else { return Ok(()) };
         if let Some(default) = &property.default {
             data_type.accept(&format!("the default_value of {name}"), default)?;
+        }
+        if data_type == DataType::Item
+            && property.default.as_ref().and_then(text_of).is_some_and(|id| item_id(&id).is_err())
+        {
+            return bad_request(format!("the default_value of {name} must be an item's id"));
+        }
+        if property.is_required && declared_name(&self.load(item_type.seq)?)? == LOCATED {
+            return bad_request("vaults make the Located rows, and could not give them a required property");
         }
         if data_type == DataType::Sequence && property.sequence.is_none() {
             return bad_request(format!("the data_source of {name} must be a Sequence that an admin has saved"));

@@ -68,10 +68,26 @@ impl Session<'_> {
         self.require_may_delete(&self.current_generation(item.clone())?)?;
 
         self.move_floating_links(item.seq, heir)?;
+        self.refuse_fixed_rows(item)?;
         self.remove(item, &[item.seq])?;
         if !item.is_old {
             self.db.set_old(&self.load_bare(heir)?, false)?;
-            self.catch_up_rows(heir)?;
+            self.catch_up_with_rows(heir)?;
+        }
+        Ok(())
+    }
+
+    /// Fails if a row that can still be changed is fixed to a generation. It would go with that, although its part stays.
+    fn refuse_fixed_rows(&self, generation: &Item) -> Result<()> {
+        for incoming in self.db.links_to(&[generation.seq])? {
+            let owner = self.load_bare(incoming.owner)?;
+            let is_others_row = incoming.name == RELATED && owner.root.is_some_and(|root| root != generation.seq);
+            if is_others_row && self.generation_that_keeps(&owner, generation)?.is_none() {
+                return conflict(format!(
+                    "a {} row is fixed to this generation; change or delete that first",
+                    owner.kind
+                ));
+            }
         }
         Ok(())
     }
@@ -207,6 +223,7 @@ impl Session<'_> {
             match self.generation_that_keeps(&owner, deleted)? {
                 None => self.require_may_unlink(right, &owner, incoming.link.target)?,
                 Some(_) if self.may_cut_from_history(deleted) => {}
+                Some(generation) if self.may_break_ring(doomed, &generation, deleted)? => {}
                 Some(generation) => return self.kept_by(&generation, deleted),
             }
         }
@@ -234,6 +251,31 @@ impl Session<'_> {
     fn may_cut_from_history(&self, deleted: &Item) -> bool {
         let is_identity = deleted.is(USER) || deleted.is(IDENTITY) && deleted.is_declaring();
         is_identity || self.who.actor.is_this_process() && self.who.actor.is_admin
+    }
+
+    /// Whether a generation that keeps a doomed item is in turn kept by that, at whatever remove. Neither could ever go
+    /// first, so an admin may go ahead.
+    fn may_break_ring(&self, doomed: &Doomed, keeper: &Item, deleted: &Item) -> Result<bool> {
+        if !self.who.actor.is_admin || deleted.is(FILE) {
+            return Ok(false);
+        }
+        let mut seen = HashSet::from([keeper.seq]);
+        let mut waiting = vec![keeper.seq];
+        while let Some(kept) = waiting.pop() {
+            for incoming in self.db.links_to(&[kept])? {
+                let Some(next) = self.generation_that_keeps(&self.load_bare(incoming.owner)?, keeper)? else {
+                    continue;
+                };
+                if doomed.known.contains(&next.seq) {
+                    return Ok(true);
+                }
+                if seen.insert(next.seq) {
+                    self.reserve(DOOMED_ITEM_BYTES)?;
+                    waiting.push(next.seq);
+                }
+            }
+        }
+        Ok(false)
     }
 
     fn kept_by(&self, generation: &Item, deleted: &Item) -> Result<()> {

@@ -92,6 +92,9 @@ impl Session<'_> {
         let declaration = self.db.declaration(&item.kind)?;
         let mut fields: Vec<_> =
             draft.fields.iter().filter(|(name, field)| waits_for_rows(&declaration, name, field)).collect();
+        if declaration.extended.is_empty() {
+            self.check_class_values(item, draft)?;
+        }
         if fields.is_empty() {
             return Ok(());
         }
@@ -113,6 +116,20 @@ impl Session<'_> {
         self.db.update_item(item)
     }
 
+    /// Holds the values that a draft has set to the kinds that the item's classes give them. It is for a type that takes any
+    /// xProperty, and so has stored them as plain properties.
+    fn check_class_values(&self, item: &Item, draft: &Draft) -> Result<()> {
+        if !draft.fields.iter().any(|(name, _)| is_extended(name)) {
+            return Ok(());
+        }
+        for property in self.db.class_properties(item)? {
+            if let Some(value) = item.props.get(&property.name).filter(|_| draft.text(&property.name).is_some()) {
+                property.data_type.accept(&property.name, value)?;
+            }
+        }
+        Ok(())
+    }
+
     fn set_extended(&self, item: &mut Item, name: &str, value: &Value, definition: Option<Definition>) -> Result<()> {
         let stored = item.props.get(name).unwrap_or(&Value::Null);
         // Clients send back what they have read, which may be from before the type had rules.
@@ -126,7 +143,9 @@ impl Session<'_> {
         }
 
         let definition = require_definition(item, name, definition)?;
-        definition.data_type.accept(name, value)?;
+        let accepted = definition.data_type.accept(name, value)?;
+        // A number keeps the form in which it was sent. Queries read it by its definition.
+        let value = if definition.data_type == DataType::Boolean { &accepted } else { value };
         let is_explicit = !definition.is_from_class || item.flag(&explicit_key(name)) == Some(true);
         item.props.insert(name.into(), value.clone());
         item.props.insert(explicit_key(name), is_explicit.into());

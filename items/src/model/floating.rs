@@ -4,13 +4,14 @@
 
 use super::session::Session;
 use super::versions::is_released;
-use crate::database::StoredLink;
-use crate::error::Result;
+use crate::database::{OwnedLink, StoredLink};
+use crate::error::{Result, bad_request};
 use crate::item::names::RELATED;
 use crate::item::{Item, Seq};
 
 /// The property of a row that says whether it floats.
 pub const BEHAVIOR: &str = "behavior";
+const BEHAVIORS: [&str; 4] = ["float", "fixed", "hard_float", "hard_fixed"];
 /// How many rows go to the database at a time.
 const BATCH_ROWS: usize = 500;
 
@@ -25,27 +26,42 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Brings a row that floats and has an old target to the current one.
-    pub(super) fn catch_up(&self, row: &mut Item) -> Result<()> {
-        let Some(target) = row.related.filter(|_| row.source.is_some()) else { return Ok(()) };
-        let Some(target) = self.db.bare_item(target)?.filter(|target| target.is_old) else { return Ok(()) };
-        if self.floats(row, RELATED)? {
-            let current = self.current_generation(target)?.seq;
-            self.db.set_link(row.seq, RELATED, Some(StoredLink::to(current)))?;
-            row.related = Some(current);
+    /// Brings those links of an item that float, and point to an old generation, to the current one.
+    pub(super) fn catch_up(&self, item: &mut Item) -> Result<()> {
+        self.catch_up_links(&[item.seq])?;
+        item.related = self.load_bare(item.seq)?.related;
+        Ok(())
+    }
+
+    /// Does the same for an item and all its rows, whose links were held while it was old or released.
+    pub(super) fn catch_up_with_rows(&self, item: Seq) -> Result<()> {
+        let mut owners = vec![item];
+        while !owners.is_empty() {
+            let batch = owners.split_off(owners.len().saturating_sub(BATCH_ROWS));
+            self.catch_up_links(&batch)?;
+            owners.extend(self.db.rows_under(&batch)?);
         }
         Ok(())
     }
 
-    /// Does the same for all rows of an item, which were held while it was old or released.
-    pub(super) fn catch_up_rows(&self, item: Seq) -> Result<()> {
-        let mut sources = vec![item];
-        while !sources.is_empty() {
-            let batch = sources.split_off(sources.len().saturating_sub(BATCH_ROWS));
-            for row in self.db.rows_to_old_generations(&batch)? {
-                self.catch_up(&mut self.load(row)?)?;
+    fn catch_up_links(&self, owners: &[Seq]) -> Result<()> {
+        for OwnedLink { owner, name, link } in self.db.links_to_old_generations(owners)? {
+            let owner = self.load(owner)?;
+            // Whoever points an item property at an old generation means that one, unless it is declared to float.
+            let is_row = name == RELATED && owner.source.is_some();
+            if (is_row || self.behavior_of(&owner, &name)?.is_some()) && self.floats(&owner, &name)? {
+                let current = self.current_generation(self.load_bare(link.target)?)?;
+                self.db.set_link(owner.seq, &name, Some(StoredLink::to(current.seq)))?;
             }
-            sources.extend(self.db.rows_under(&batch)?);
+        }
+        Ok(())
+    }
+
+    /// Fails for a row to an item with versions whose `behavior` is mistyped, and so would float unnoticed.
+    pub(super) fn check_behavior(&self, row: &Item) -> Result<()> {
+        let (Some(behavior), Some(target)) = (self.behavior_of(row, RELATED)?, row.related) else { return Ok(()) };
+        if !BEHAVIORS.contains(&behavior.as_str()) && self.is_versioned(&self.load_bare(target)?)? {
+            return bad_request(format!("{BEHAVIOR} must be one of {}", BEHAVIORS.join(", ")));
         }
         Ok(())
     }
@@ -56,16 +72,20 @@ impl Session<'_> {
         if top.is_old {
             return Ok(false);
         }
-        let declared = || Ok(self.db.declaration(&owner.kind)?.property(name).and_then(|link| link.behavior.clone()));
-        let behavior: Result<_> = match owner.text(BEHAVIOR) {
-            Some(own) if name == RELATED => Ok(Some(own)),
-            _ => declared(),
-        };
-        match behavior?.unwrap_or_default().to_ascii_lowercase().as_str() {
-            "fixed" | "hard_fixed" => Ok(false),
-            "hard_float" => Ok(true),
+        match self.behavior_of(owner, name)?.as_deref() {
+            Some("fixed" | "hard_fixed") => Ok(false),
+            Some("hard_float") => Ok(true),
             // A released assembly keeps the parts with which it was released.
             _ => Ok(!(is_released(top) && self.is_versioned(top)?)),
         }
+    }
+
+    /// Returns what a row itself or else the declaration says about a link, in lower case.
+    fn behavior_of(&self, owner: &Item, name: &str) -> Result<Option<String>> {
+        let behavior = match owner.text(BEHAVIOR) {
+            Some(own) if name == RELATED => Some(own),
+            _ => self.db.declaration(&owner.kind)?.property(name).and_then(|link| link.behavior.clone()),
+        };
+        Ok(behavior.filter(|text| !text.is_empty()).map(|text| text.to_ascii_lowercase()))
     }
 }

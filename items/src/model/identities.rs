@@ -78,8 +78,10 @@ impl Session<'_> {
 
     /// Fails unless a Member row or an Alias row names something that users can belong to.
     pub(super) fn check_membership(&self, row: &Item) -> Result<()> {
-        if let Some(name) = ["from_date", "end_date"].into_iter().find(|name| row.text(name).is_some()) {
-            return not_implemented(&format!("a membership with a {name}"));
+        if let Some(name) =
+            ["from_date", "end_date"].into_iter().find(|name| row.text(name).is_some_and(|date| !date.is_empty()))
+        {
+            return not_implemented(&format!("the {name} of a membership"));
         }
         let names_a_user = row.is(MEMBER) && self.db.item_in_force(row.related, USER)?.is_some();
         if !names_a_user && self.db.item_in_force(row.related, IDENTITY)?.is_none() {

@@ -8,10 +8,14 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use chunkvault_base::cpu;
+use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::Charge;
 use chunkvault_wire::json::{Checked, Json};
 use chunkvault_wire::text::{excerpt, short_name};
-use serde_json::json;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
 use super::authority::Authority;
 use super::effects::AuditLine;
@@ -20,7 +24,7 @@ use crate::error::{ItemError, Result};
 use crate::item::Seq;
 use crate::item::names::check_name;
 use crate::method_service::{MethodAnswer, MethodService};
-use crate::turns::Turns;
+use crate::turns::{Turn, Turns};
 
 /// The type of a call's input when neither its address nor its body names one.
 const DEFAULT_TYPE: &str = "Method";
@@ -28,6 +32,8 @@ const CALLS_AT_ONCE: usize = 128;
 const CALLS_AT_ONCE_FOR_A_USER: usize = 32;
 /// An answer becomes a tree, and then a reply.
 const COPIES_OF_AN_ANSWER: usize = 3;
+/// How much of an error's body is searched for its message.
+const MAX_ERROR_BYTES: usize = 64 << 10;
 const MAX_MESSAGE_CHARACTERS: usize = 2000;
 
 /// A call as a client has asked for it.
@@ -48,6 +54,18 @@ pub struct MethodCall {
     json: Bytes,
 }
 
+/// What the service is sent.
+#[derive(Serialize)]
+struct Message<'a> {
+    method: &'a str,
+    database: &'a str,
+    user: Value,
+    #[serde(rename = "type")]
+    kind: &'a str,
+    id: Option<&'a str>,
+    item: Option<Box<RawValue>>,
+}
+
 /// What a method has returned, which is nothing if its answer had no body.
 pub struct MethodResult {
     pub json: Option<Json>,
@@ -59,7 +77,7 @@ impl Session<'_> {
     pub fn prepare_method(&self, request: &MethodRequest<'_>) -> Result<MethodCall> {
         let name = request.name;
         check_name(name)?;
-        // What a vault forwards is a commit.
+        // Only a commit comes with a vault's endorsement.
         if self.who.endorsement.is_some() {
             return Err(self.refuse_method_in_change(name));
         }
@@ -69,11 +87,10 @@ impl Session<'_> {
 
         let actor = &self.who.actor;
         let user = json!({ "id": actor.id, "login_name": actor.login, "is_admin": actor.is_admin });
-        let head = json!({ "method": name, "database": self.context.database, "user": user, "type": kind, "id": id });
-        let head = head.to_string();
-        // The input is not put into that tree, which would be a second copy of its own.
-        let input = request.input.map_or("null".into(), Json::to_string);
-        let text = format!(r#"{},"item":{input}}}"#, head.strip_suffix('}').unwrap_or(&head));
+        let item = request.input.map(|input| RawValue::from_string(input.to_string())).transpose();
+        let item = item.map_err(|error| ItemError::BadRequest(format!("the method's input is unusable: {error}")))?;
+        let message = Message { method: name, database: &self.context.database, user, kind, id: id.as_deref(), item };
+        let text = serde_json::to_string(&message).unwrap_or_default();
         let json = self.who.memory.charge(text.capacity())?.attach_to(text.into());
         Ok(MethodCall { name: name.into(), kind: kind.into(), id, json })
     }
@@ -96,12 +113,13 @@ pub struct Methods {
     service: Option<Arc<dyn MethodService>>,
     turns: Turns<Seq>,
     max_nesting: usize,
+    environment: Environment,
 }
 
 impl Methods {
     /// Without a service, every call is refused.
-    pub fn new(service: Option<Arc<dyn MethodService>>, max_nesting: usize) -> Self {
-        Self { service, turns: Turns::new(CALLS_AT_ONCE, CALLS_AT_ONCE_FOR_A_USER), max_nesting }
+    pub fn new(service: Option<Arc<dyn MethodService>>, max_nesting: usize, environment: Environment) -> Self {
+        Self { service, turns: Turns::new(CALLS_AT_ONCE, CALLS_AT_ONCE_FOR_A_USER), max_nesting, environment }
     }
 
     /// Makes a call once. The wait for it counts as time that the request has spent.
@@ -110,23 +128,40 @@ impl Methods {
         let started = Instant::now();
         let turn = self.turns.take(who.actor.seq, who.time.left() / 2).await;
         who.time.spend(started.elapsed());
-        if turn.is_none() {
+        let Some(turn) = turn else {
             return Err(ItemError::Busy("too many methods are running; this one was not called".into()));
-        }
+        };
 
         let details = format!("type {}", call.kind);
         let id = call.id.clone().unwrap_or_default();
         AuditLine { event: "method_called".into(), id, name: short_name(&call.name), details }.log(&who.actor);
 
         let started = Instant::now();
-        let sent = service.call(&call.name, call.json.clone(), &who.memory);
-        let outcome = tokio::time::timeout(who.time.left(), sent).await;
+        let outcome = self.send(service.clone(), turn, who, call).await;
         who.time.spend(started.elapsed());
-        match outcome {
-            Ok(Ok(answer)) => self.read_answer(who, call, answer).await,
-            Ok(Err(why)) => Err(call.failure(&why)),
-            Err(_) => Err(call.failure("it gave no answer within --max-request-time, and may still be running")),
-        }
+        self.read_answer(who, call, outcome.map_err(|why| call.failure(&why))?).await
+    }
+
+    /// Sends a call on a task of its own. The method runs on if its client hangs up, and so must keep its turn.
+    async fn send(
+        &self,
+        service: Arc<dyn MethodService>,
+        turn: Turn,
+        who: &Authority,
+        call: &MethodCall,
+    ) -> Result<MethodAnswer, String> {
+        let name = call.name.clone();
+        let json = call.json.clone();
+        let memory = who.memory.clone();
+        let patience = who.time.left();
+        let (sender, receiver) = oneshot::channel();
+        (self.environment.spawner)(Box::pin(async move {
+            if let Ok(outcome) = tokio::time::timeout(patience, service.call(&name, json, &memory)).await {
+                _ = sender.send(outcome);
+            }
+            drop(turn);
+        }));
+        receiver.await.map_err(|_| "it gave no answer within --max-request-time, and may still be running")?
     }
 
     async fn read_answer(&self, who: &Authority, call: &MethodCall, answer: MethodAnswer) -> Result<MethodResult> {
@@ -162,11 +197,12 @@ impl MethodCall {
     /// Passes on the service's objection to a call. Three of the 4xx would tell the client to sign in again or to repeat
     /// the call, so those count as failures of the service, as all other statuses do.
     fn refusal(&self, status: u16, body: &[u8]) -> ItemError {
-        let start = &body[..body.len().min(4 * MAX_MESSAGE_CHARACTERS)];
-        let said = message_in(start);
+        let said = message_in(&body[..body.len().min(MAX_ERROR_BYTES)]);
         let said: String = said.trim().chars().take(MAX_MESSAGE_CHARACTERS).collect();
         if !(400..500).contains(&status) || matches!(status, 401 | 407 | 429) {
-            return self.failure(&format!("its service answered {status}: {said}"));
+            // It may be a stack trace, which is for the operator alone.
+            tracing::warn!(method = self.name, status, said, "a method's service has answered with an error");
+            return self.failure(&format!("its service answered {status}"));
         }
         ItemError::MethodFailed { status, message: format!("the method {} refused: {said}", excerpt(&self.name)) }
     }
@@ -181,7 +217,7 @@ fn no_service(name: &str) -> ItemError {
 
 /// Returns the message of an error in the usual forms of JSON, or else the text itself.
 fn message_in(body: &[u8]) -> String {
-    let json: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
+    let json: Value = serde_json::from_slice(body).unwrap_or_default();
     let stated =
         ["/error/message", "/message", "/error", "/detail"].into_iter().find_map(|at| json.pointer(at)?.as_str());
     stated.map_or_else(|| String::from_utf8_lossy(body).into_owned(), str::to_string)

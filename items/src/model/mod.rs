@@ -54,6 +54,7 @@ pub use self::change::{Applied, Parent};
 pub use self::context::Context;
 pub use self::download::Download;
 pub use self::draft::{Action, Draft, Field, Translation};
+pub use self::link_rules::guess_target;
 pub use self::lookup::Link;
 pub use self::methods::{MethodCall, MethodRequest, Methods};
 pub use self::paging::Bookmark;

@@ -31,6 +31,8 @@ pub struct Session<'a> {
     pub(super) rows_of_new_files: Cell<usize>,
     /// The generations that were current until this run made newer ones.
     pub(super) superseded: RefCell<HashSet<Seq>>,
+    /// Those newer ones.
+    pub(super) new_generations: RefCell<HashSet<Seq>>,
     /// The users whose groups this run may have changed.
     pub(super) regrouped_users: RefCell<BTreeSet<Seq>>,
     pub(super) effects: RefCell<Effects>,
@@ -54,6 +56,7 @@ impl<'a> Session<'a> {
             created_files: RefCell::default(),
             rows_of_new_files: Cell::new(0),
             superseded: RefCell::default(),
+            new_generations: RefCell::default(),
             regrouped_users: RefCell::default(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),

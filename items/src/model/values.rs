@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::session::Session;
 use crate::error::Result;
 use crate::item::Item;
-use crate::item::names::{CONFIG_ID, TYPE_ID, translation_key};
+use crate::item::names::{TYPE_ID, translation_key};
 
 impl Session<'_> {
     /// Returns a property that is no link. It is none if the item has nothing under the name, has a link there, or has
@@ -24,12 +24,15 @@ impl Session<'_> {
         if stored.as_ref().is_some_and(|value| !value.is_null()) {
             return Ok(stored);
         }
-        match name {
-            TYPE_ID => Ok(Some(self.db.declaration(&item.kind)?.id.clone().into())),
-            // By its name, an id that a client has stored there has become a link.
-            CONFIG_ID if self.link_seq(item, name)?.is_some() => Ok(None),
-            _ => Ok(item.default_value(name).or(stored)),
+        let default = match name {
+            TYPE_ID => Some(self.db.declaration(&item.kind)?.id.clone().into()),
+            _ => item.default_value(name),
+        };
+        // A client may have stored a link under the name.
+        if default.is_some() && self.db.has_links_under_standard_names()? && self.link_seq(item, name)?.is_some() {
+            return Ok(None);
         }
+        Ok(default.or(stored))
     }
 
     /// Returns the names of the properties that an item has from its type and its classes, be they set or not.

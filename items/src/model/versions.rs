@@ -14,13 +14,14 @@ use crate::database::RowPlace;
 use crate::error::{ItemError, Result, conflict, not_implemented};
 use crate::item::declaration::Versioning;
 use crate::item::names::{
-    CONFIG_ID, GENERATION, IS_CURRENT, IS_RELEASED, LOCKED_BY, MAJOR_REV, STANDARD_PROPERTIES, STATE, SYSTEM_PROPERTIES,
+    CONFIG_ID, FILE, GENERATION, IS_CURRENT, IS_RELEASED, LOCKED_BY, MAJOR_REV, STANDARD_PROPERTIES, STATE,
+    SYSTEM_PROPERTIES,
 };
 use crate::item::standard::FIRST_REVISION;
 use crate::item::{Item, Seq};
 
-/// The memory of one entry in the set of superseded generations.
-const SUPERSEDED_BYTES: usize = 32;
+/// The memory in which a change notes that one generation has superseded another.
+const SUPERSEDED_BYTES: usize = 64;
 
 /// Whether an item has been released.
 pub fn is_released(item: &Item) -> bool {
@@ -77,10 +78,34 @@ impl Session<'_> {
         }
     }
 
-    /// Follows an item to the generation that this same change has made of it. Its caller cannot know that id yet.
-    pub(super) fn latest_in_this_change(&self, item: Item) -> Result<Item> {
-        let is_superseded = self.superseded.borrow().contains(&item.seq);
-        if is_superseded { self.current_generation(item) } else { Ok(item) }
+    /// Follows an item to the generation that this same change has made of it, or a row to its copy there. The caller
+    /// cannot know that id yet.
+    pub fn latest_in_this_change(&self, item: Item) -> Result<Item> {
+        if !self.superseded.borrow().contains(&item.root.unwrap_or(item.seq)) {
+            return Ok(item);
+        }
+        let Some(root) = item.root else { return self.current_generation(item) };
+        let current = self.current_generation(self.load_bare(root)?)?;
+        match self.db.copy_in(&item, current.seq)? {
+            Some(copy) => self.load(copy),
+            None => Ok(item),
+        }
+    }
+
+    /// Whether this same change has made the generation of an earlier one.
+    pub(super) fn is_made_in_this_change(&self, generation: &Item) -> bool {
+        self.new_generations.borrow().contains(&generation.seq)
+    }
+
+    /// Fails if an item is a released generation, whose rows are part of what was released.
+    pub(super) fn require_open_rows(&self, item: &Item) -> Result<()> {
+        if self.is_versioned(item)? && !self.is_made_in_this_change(item) && is_released(&self.load(item.seq)?) {
+            return conflict(format!(
+                "this {} is released, so its rows change only in an edit of it, which begins its next revision",
+                item.kind
+            ));
+        }
+        Ok(())
     }
 
     /// Whether an edit has to go into a new generation. The caller must be allowed to change the item, so any lock on
@@ -127,6 +152,7 @@ impl Session<'_> {
         self.db.set_link(current.seq, LOCKED_BY, None)?;
         self.reserve(SUPERSEDED_BYTES)?;
         self.superseded.borrow_mut().insert(current.seq);
+        self.new_generations.borrow_mut().insert(copy);
         self.move_floating_links(current.seq, copy)?;
 
         let mut next = self.load(copy)?;
@@ -172,9 +198,22 @@ impl Session<'_> {
     /// Gives all generations of an item its Permission. Otherwise no one could take a File's history from its readers.
     pub(super) fn share_permission(&self, item: &Item) -> Result<()> {
         for seq in self.history_of(item)? {
-            self.db.set_permission(seq, item.permission)?;
+            if item.source.is_none() || !self.guards_another_file(&self.load_bare(seq)?, item)? {
+                self.db.set_permission(seq, item.permission)?;
+            }
         }
         Ok(())
+    }
+
+    /// Whether the copy of a row has a Permission for a File that the row itself no longer holds. Whoever opens the row
+    /// does not mean that File.
+    fn guards_another_file(&self, copy: &Item, row: &Item) -> Result<bool> {
+        match copy.related {
+            Some(target) if copy.permission.is_some() && copy.related != row.related && copy.seq != row.seq => {
+                Ok(self.db.bare_item(target)?.is_some_and(|target| target.is(FILE)))
+            }
+            _ => Ok(false),
+        }
     }
 }
 
@@ -188,7 +227,7 @@ fn revision_after(revision: &str) -> String {
     let carried = "A".repeat(revision.len() - before_carry.len());
     let mut letters = before_carry.chars();
     match letters.next_back() {
-        Some(last @ ('A'..'Z' | 'a'..'z')) => format!("{}{}{carried}", letters.as_str(), char::from(last as u8 + 1)),
+        Some(last @ ('A'..='Y' | 'a'..='y')) => format!("{}{}{carried}", letters.as_str(), char::from(last as u8 + 1)),
         _ => format!("{before_carry}A{carried}"),
     }
 }

@@ -43,7 +43,7 @@ impl Form {
 
     fn required(&self, name: &str) -> Result<String> {
         match self.field(name) {
-            Some(value) => Ok(value.into()),
+            Some(value) => Ok(value.trim().into()),
             None => bad_request(format!("the form needs a {name}")),
         }
     }

@@ -65,7 +65,7 @@ fn every_condition_finds_what_it_says() {
     }
     assert_eq!(column(&api, "Part?$filter=item_number eq 'm-1'", "id"), json!([]));
 
-    for (condition, value, reason) in [("between", "1", "two values"), ("gt", "2025-01-01T00:00:00+02:00", "UTC")] {
+    for (condition, value, reason) in [("between", "1", "two values"), ("near", "1", "not supported")] {
         let get = format!(r#"<Item type="Part" action="get"><due condition="{condition}">{value}</due></Item>"#);
         assert!(fault(&api.aml(&get)).contains(reason));
     }

@@ -222,6 +222,8 @@ fn conditions_methods_and_descriptions_are_charged_too() {
     refused(get(&format!(r#"where="{}a=1""#, "a=1 or ".repeat(20_000)), ""));
     refused(get(&format!(r#"idlist="{}""#, format!("{},", new_id()).repeat(20_000)), ""));
     refused(get("", &format!(r#"<a condition="in">{}1</a>"#, "1,".repeat(100_000))));
+    let class_tree = r#"<id condition="in"><Item type="xClass" action="getXClassAndAllDescendants">"#;
+    refused(get("", &format!("{}{}", class_tree.repeat(12), "</Item></id>".repeat(12))));
     refused(api.write("POST", "method.Any", json!({ "values": vec![0; 100_000] })).fails(413, "too_large"));
     refused(api.odata("POST", "method.Any").send().fails(502, "method_failed"));
 

@@ -34,6 +34,19 @@ fn the_id_of_a_binding_decides_whatever_its_set_is_called() {
 }
 
 #[test]
+fn a_link_under_a_standard_name_is_shown_as_a_link() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let target = api.create("Era", json!({}));
+    let id = api.create("Part", json!({ "generation@odata.bind": format!("Era('{target}')") }));
+    let read = api.get(&format!("Part('{id}')?$select=generation,major_rev"));
+    assert_eq!(
+        (&read["generation@aras.id"], read.get("generation"), &read["major_rev"]),
+        (&json!(target), None, &json!("A"))
+    );
+}
+
+#[test]
 fn an_option_with_no_text_is_no_option() {
     let server = Server::start(&[]);
     let api = server.admin();

@@ -220,3 +220,53 @@ fn the_command_adds_a_type_and_shows_it() {
     run("type show Pipe").fails(1, "not declared");
     assert_eq!(server.admin().get("Sequence/$count"), 1);
 }
+
+#[test]
+fn conditions_and_orders_go_by_the_declared_kind_and_refuse_a_literal_of_another() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let kinds = [("due", "date"), ("ok", "boolean"), ("code", "string"), ("size", "integer")];
+    let properties = kinds.map(|(name, kind)| json!({ "name": name, "data_type": kind }));
+    let cost = json!([{ "related_id": { "name": "xp-cost", "data_type": "decimal" } }]);
+    api.create("ItemType", json!({ "name": "Job", "Property": properties, "ItemType_xPropertyDefinition": cost }));
+    for (name, due, ok, code, cost) in [
+        ("a", "2025-02-01", json!(true), "10", "100"),
+        ("b", "2025-02-01T00:00:00Z", json!("true"), "A1", "9.0"),
+        ("c", "2025-02-01T01:00:00+02:00", json!("false"), "6", "10"),
+    ] {
+        api.create("Job", json!({ "name": name, "due": due, "ok": ok, "code": code, "xp-cost": cost }));
+    }
+    api.write("POST", "Job", json!({ "due": "2025-02-31" })).is(400);
+
+    let get = |attributes: &str, inside: &str| {
+        api.aml(&format!(r#"<Item type="Job" action="get" {attributes}>{inside}</Item>"#))
+    };
+    for (attributes, inside, names) in [
+        ("", "<due>2025-02-01T00:00:00</due>", "ab"),
+        ("", r#"<due condition="lt">2025-02-01</due>"#, "c"),
+        ("", r#"<due condition="between">2025-02-01T01:00:00+01:00 and 2025-02-01</due>"#, "ab"),
+        ("", "<ok>1</ok>", "ab"),
+        ("", "<xp-cost>9</xp-cost>", "b"),
+        (r#"where="code > '5'""#, "", "bc"),
+        (r#"where="code > 7""#, "", "a"),
+        (r#"orderBy="xp-cost""#, "", "bca"),
+        (r#"orderBy="due""#, "", "cab"),
+        ("", r#"<itemtype><Item type="ItemType"><name>Job</name></Item></itemtype>"#, "abc"),
+        ("", r#"<created_by_id><Item type="Part"><login_name>admin</login_name></Item></created_by_id>"#, ""),
+        ("", r#"<code condition="in"><Item type="Job" select="code"><name>b</name></Item></code>"#, "b"),
+    ] {
+        let found = super::texts(&get(&format!(r#"select="name" {attributes}"#), inside), "name").concat();
+        assert_eq!(found, names, "{attributes}{inside}");
+    }
+    assert_eq!(api.get("Job/$count?$filter=due ge 2025-02-01T02:00:00%2B02:00 and created_on gt '2020'"), 2);
+
+    for condition in ["created_on > '12/31/2099'", "created_on > 20200101", "due = 'soon'", "size > 'big'"] {
+        let refusal = super::fault(&api.aml(&format!(r#"<Item type="Job" action="delete" where="{condition}"/>"#)));
+        assert!(refusal.contains("must be compared with"), "{refusal}");
+    }
+    assert!(
+        super::fault(&get("", r#"<id condition="in"><Item type="Job" maxRecords="1"/></id>"#)).contains("maxRecords")
+    );
+    api.aml(&format!(r#"<Item type="Job" action="merge" idlist="{}"/>"#, new_id())).says("<faultcode>0<");
+    assert_eq!(api.get("Job/$count"), 3);
+}

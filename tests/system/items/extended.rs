@@ -50,6 +50,7 @@ fn a_type_with_assigned_xproperties_takes_those_and_the_ones_of_an_items_classes
     let get = format!(r#"<Item type="Part" action="get" id="{new}" select="xp-*( $value)"/>"#);
     api.aml(&get).says("<xp-length>20</xp-length><xp-thread>M4</xp-thread></Item>");
     api.create("Note", json!({ "xp-anything": 1 }));
+    api.write("POST", "Note", json!({ "xp-length": "long", "Note_xClass": [{ "related_id": bolt }] })).is(400);
 }
 
 #[test]

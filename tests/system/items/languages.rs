@@ -100,3 +100,14 @@ fn aml_reads_and_writes_each_language_in_an_element_of_its_own() {
     assert_eq!(texts(&get(r#"language="en,de""#), "i18n:name"), ["gear", "Zahnrad &amp; Co"]);
     assert!(fault(&api.aml(&format!(r#"<Item type="Note" action="add">{german}</Item>"#))).contains("ml_string"));
 }
+
+#[test]
+fn an_etag_stands_for_one_language() {
+    let server = Server::start(&[]);
+    let api = server.admin();
+    let id = api.create("ItemType", json!({ "name": "Nut", "label": "Nut", "label#@aras.lang.de": "Mutter" }));
+    let english = api.odata("GET", &format!("ItemType('{id}')"));
+    let again = english.clone().header("If-None-Match", english.send().get("ETag").unwrap());
+    assert!(again.send().is(304).get("Vary").unwrap().contains("Accept-Language"));
+    again.header("Accept-Language", "de").send().is(200).says("Mutter");
+}

@@ -75,6 +75,9 @@ fn python_odata_builds_its_classes_from_the_metadata_and_works_with_them() {
         json!({ "name": "gear", "cost": 2.5, "Part_BOM": [{ "related_id": { "@odata.type": "#Part" } }] }),
     );
 
+    api.upload(b"solid");
+    api.create("Note", json!({ "__odata__": 1 }));
+
     let repository = env!("CARGO_MANIFEST_DIR");
     let mut python = Command::new(format!("{repository}/target/tools/python/bin/python"));
     python.arg(format!("{repository}/tests/clients/python_odata.py"));

@@ -93,12 +93,14 @@ fn the_service_hears_of_no_call_that_is_refused() {
         ("PATCH", "method.Echo", 405),
         ("POST", "method.Echo/name", 501),
         ("POST", "method.Echo?$select=name", 501),
+        ("POST", "method.Echo?quantity=3", 501),
         ("POST", "method.a%3Fb", 400),
         ("POST", "method...", 400),
         ("POST", "method.", 400),
     ] {
         ann.odata(verb, path).send().is(status);
     }
+    ann.odata("POST", "method.Echo").header("If-Match", "\"stale\"").json_body(&json!({ "id": open })).send().is(412);
     request("POST", &format!("{}/Server/odata/method.Echo", server.url)).send().is(401);
 
     let set = change_set(&[part("POST Note", "{}"), part("POST method.Echo", "{}")]);
@@ -119,7 +121,7 @@ fn a_methods_refusal_is_passed_on_and_any_other_failure_is_a_502() {
     say("409", r#"{"error":{"message":"no stock"}}"#).fails(409, "method_failed").says("refused: no stock");
     say("404", "no such method").fails(404, "method_failed").says("no such method");
     for status in ["302", "401", "429", "500"] {
-        say(status, "oops").fails(502, "method_failed").says(status);
+        assert!(!say(status, "oops").fails(502, "method_failed").says(status).text().contains("oops"));
     }
     say("200", "<html>").fails(502, "method_failed").says("it ran");
     api.odata("POST", "method.Flood").send().fails(502, "method_failed").says("16 MiB");
@@ -140,7 +142,7 @@ fn in_aml_an_action_that_is_not_built_in_is_a_method() {
     let part = api.create("Part", json!({}));
     let rows = r#"<Item type="Part BOM"><related_id><Item type="Part"><name>a&lt;b</name></Item></related_id></Item>"#;
     api.aml(&format!(
-        r#"<Item type="Part" action="Echo" id="{part}"><note is_null="1"/><cost condition="gt">2</cost>
+        r#"<Item type="Part" action="Echo" id="{part}">hello<note is_null="1"/><cost condition="gt">2</cost>
            <Relationships>{rows}</Relationships></Item>"#
     ))
     .succeeds();
@@ -148,7 +150,9 @@ fn in_aml_an_action_that_is_not_built_in_is_a_method() {
         "@odata.type": "#Part", "id": part, "@aras.action": "Echo", "note": null, "cost": "2", "cost@aras.condition": "gt",
         "Part_BOM": [{ "@odata.type": "#Part_BOM", "related_id": { "@odata.type": "#Part", "name": "a<b" } }],
     });
-    assert_eq!(service.calls.lock()[0].json()["item"], expected);
+    let mut sent = service.calls.lock()[0].json()["item"].take();
+    assert_eq!(sent.as_object_mut().unwrap().remove("@aras.text").unwrap().as_str().unwrap().trim(), "hello");
+    assert_eq!(sent, expected);
 
     let say = |answer: Value| {
         let text = chunkvault_wire::xml::escape(&answer.to_string());
@@ -168,4 +172,27 @@ fn without_a_service_a_method_is_refused_by_name() {
     let api = server.admin();
     api.odata("POST", "method.Cost").send().fails(501, "not_implemented").says("Cost").says("--methods-url");
     assert!(fault(&api.aml(r#"<Item type="Part" action="Cost"/>"#)).contains("--methods-url"));
+}
+
+#[test]
+fn a_method_keeps_its_turn_when_its_client_hangs_up() {
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let (released, calls) = (Mutex::new(released), Arc::new(Mutex::new(0)));
+    let counted = calls.clone();
+    let mock = Mock::start(move |_| {
+        *counted.lock() += 1;
+        _ = released.lock().recv();
+        Some(response(200))
+    });
+    let server = Server::start(&["--methods-url", &mock.url, "--max-request-time", "1h"]);
+    let call = server.admin().odata("POST", "method.Slow");
+    let clients: Vec<_> = (0..32).map(|_| call.start(0).unwrap()).collect();
+    eventually("all of them run", || *calls.lock() == 32);
+    drop(clients);
+    pause(300);
+    let waiting = call.start(0).unwrap();
+    pause(500);
+    assert_eq!(*calls.lock(), 32);
+    drop(release);
+    call.finish(waiting, 0).is(204);
 }

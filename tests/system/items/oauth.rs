@@ -149,7 +149,9 @@ fn a_refresh_token_is_replaced_at_each_use_and_a_copy_ends_the_series() {
     let mut server = Server::start(&FLAGS);
     server.admin().add_user("ann");
     let (first, unrelated) = (tokens_for_ann(&server.url), tokens_for_ann(&server.url));
-    let second = refresh(&server.url, &first).is(200).json();
+    let token = first["refresh_token"].as_str().unwrap();
+    is_refused(refresh(&server.url, &json!({ "refresh_token": token[..token.len() - 1] })));
+    let second = refresh(&server.url, &json!({ "refresh_token": format!("{token}\n") })).is(200).json();
     is_refused(refresh(&server.url, &first));
     server.restart();
     let third = refresh(&server.url, &second).is(200).json();
@@ -245,4 +247,15 @@ fn a_vault_in_another_process_serves_the_page_and_the_keys_for_its_item_server()
         .send()
         .is(200)
         .says("solid");
+}
+
+#[test]
+fn no_password_is_asked_for_or_passed_on_for_a_foreign_item_server() {
+    let foreign = Mock::start(|_| Some(response(404)));
+    let mut vault = Server::start(&[&FLAGS[..], &["--item-server", &foreign.url]].concat());
+    vault.skips_final_check = true;
+    let configuration = request("GET", &format!("{}/OAuthServer/.well-known/openid-configuration", vault.url)).send();
+    assert_eq!(configuration.is(200).json().get("authorization_endpoint"), None);
+    authorize("GET", &vault.url, &[]).send().is(501).says("its own");
+    authorize("POST", &vault.url, &[]).body("username=ann&password=secret").send().is(501);
 }

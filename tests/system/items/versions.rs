@@ -302,3 +302,119 @@ fn of_edits_that_race_for_one_generation_exactly_one_wins() {
     assert_eq!(statuses.iter().filter(|status| **status == 409).count(), 19, "{statuses:?}");
     assert_eq!(history(&api, &first, "generation"), json!([1, 2]));
 }
+
+#[test]
+fn opening_a_row_does_not_open_the_file_that_only_its_old_copy_holds() {
+    let (_server, admin) = versioned(&["--unattached-files", "creator"]);
+    let (bob, closed) = (admin.add_user("bob").0, admin.create("Permission", json!({})));
+    let (secret, public, row) = (admin.upload(b"secret"), admin.upload(b"public"), new_id());
+    let part =
+        admin.create("Part", json!({ "Part_File": [{ "id": row, "related_id": secret, "permission_id": closed }] }));
+    patch(&admin, &part, json!({ "Part_File": [{ "id": row, "related_id": public, "permission_id": null }] }));
+    bob.reads(&public, b"public");
+    bob.download(&secret).send().is(404);
+}
+
+#[test]
+fn an_admin_can_remove_generations_that_keep_each_other() {
+    let (_server, admin) = versioned(&[]);
+    let ann = admin.add_user("ann").0;
+    let (a, c) = (ann.create("Part", json!({})), ann.create("Part", json!({})));
+    let b = ann.create("Part", json!({ "Part_BOM": [{ "related_id": a }, { "related_id": c }] }));
+    ann.create("Part_BOM", json!({ "source_id": a, "related_id": b }));
+    [&a, &b].into_iter().for_each(|id| release(&ann, id));
+    act(&ann, &a, "purge").is(409);
+    act(&admin, &c, "purge").is(409);
+    for id in [&a, &b, &c] {
+        act(&admin, id, "purge").is(204);
+    }
+    assert_eq!(admin.get("Part/$count"), 0);
+}
+
+#[test]
+fn an_edit_moves_no_item_to_another_page() {
+    let (_server, api) = versioned(&[]);
+    let names = ["a", "b", "c", "d", "e", "f", "g"];
+    names.iter().for_each(|name| drop(api.create("Part", json!({ "name": name, "same": 1 }))));
+    for query in ["Part", "Part?$orderby=name", "Part?$orderby=same"] {
+        let (mut next, mut seen) = (Some(query.to_string()), Vec::new());
+        while let Some(path) = next.filter(|_| seen.len() < 20) {
+            let page = api.odata("GET", &path).header("Prefer", "odata.maxpagesize=2").send().is(200).json();
+            seen.extend(page["value"].as_array().unwrap().iter().map(|part| part["name"].clone()));
+            next = page["@odata.nextLink"].as_str().map(|link| link.split_once("/odata/").unwrap().1.into());
+            api.aml(r#"<Item type="Part" action="edit" where="name in ('a', 'c', 'f')"/>"#).succeeds();
+        }
+        assert_eq!(json!(seen), json!(names), "{query}");
+    }
+    assert_eq!(texts(&api.aml(r#"<Item type="Part" action="get" page="1" pagesize="3"/>"#), "name"), ["a", "b", "c"]);
+}
+
+#[test]
+fn within_a_change_set_an_id_follows_its_item_and_new_rows_share_one_generation() {
+    let (_server, api) = versioned(&[]);
+    let [id, changed, removed] = [new_id(), new_id(), new_id()];
+    api.create("Part", json!({ "id": id, "Row": [{ "id": changed }, { "id": removed }] }));
+    let mut changes = vec![part(&format!("POST Part('{id}')/Row"), "{}"); 3];
+    changes.extend([
+        part("POST Row", json!({ "source_id@odata.bind": format!("Part('{id}')") })),
+        part(&format!("PATCH Part('{id}')/Row('{changed}')"), json!({ "text": "new" })),
+        part(&format!("DELETE Part('{id}')/Row/$ref?$id=Row('{removed}')"), ""),
+        part("POST Note", json!({ "part_id": id })),
+    ]);
+    assert!(!api.odata("POST", "$batch").batch(&[change_set(&changes)]).send().text().contains("HTTP/1.1 4"));
+    let ids = history(&api, &id, "id");
+    let [_, current] = &ids.as_array().unwrap()[..] else { panic!("{ids}") };
+    let rows = |id: &str| column(&api, &format!("Part('{id}')/Row"), "text");
+    assert_eq!(
+        (rows(&id), rows(current.as_str().unwrap())),
+        (json!([null, null]), json!(["new", null, null, null, null]))
+    );
+    assert_eq!(&column(&api, "Note?$select=part_id", "part_id@aras.id")[0], current);
+
+    api.aml(r#"<Item type="Row" action="delete" where="text is null"/>"#).succeeds();
+    assert_eq!((rows(&id), rows(current.as_str().unwrap())), (json!([null, null]), json!(["new"])));
+    let nested = json!({ "name": "outer", "alt_id": { "@odata.type": "#Part", "id": current, "note": "inner" } });
+    api.write("PATCH", &format!("Part('{}')", current.as_str().unwrap()), nested).is(400).says("a second time");
+}
+
+#[test]
+fn an_assembly_that_is_sent_back_changes_only_the_parts_that_differ() {
+    let (_server, api) = versioned(&[]);
+    let (screw, nut) = (api.create("Part", json!({ "cost": 1.5, "Row": [{}] })), api.create("Part", json!({})));
+    release(&api, &screw);
+    let top = api.create("Part", json!({ "Part_BOM": [{ "related_id": screw }, { "related_id": nut }] }));
+    let mut read = api.get(&format!("Part('{top}')?$expand=Part_BOM($expand=related_id($expand=Row))"));
+    read["Part_BOM"][1]["related_id"]["name"] = json!("nut");
+    patch(&api, &top, read);
+    assert_eq!([&screw, &nut].map(|id| history(&api, id, "generation")), [json!([1]), json!([1, 2])]);
+}
+
+#[test]
+fn the_rows_of_a_released_item_change_only_with_its_revision() {
+    let (_server, api) = versioned(&[]);
+    let row = new_id();
+    let id = api.create("Part", json!({ "Row": [{ "id": row }] }));
+    release(&api, &id);
+    api.write("POST", "Row", json!({ "source_id": id })).is(409).says("released");
+    api.write("PATCH", &format!("Row('{row}')"), json!({ "a": 1 })).is(409);
+    api.odata("DELETE", &format!("Row('{row}')")).send().is(409);
+    api.create(&format!("Part('{id}')/Row"), json!({}));
+    assert_eq!(history(&api, &id, "major_rev"), json!(["A", "B"]));
+}
+
+#[test]
+fn a_fixed_row_keeps_its_generation_and_only_a_declared_link_catches_up() {
+    let (_server, api) = versioned(&[]);
+    let link = json!({ "name": "latest_id", "data_type": "item", "item_behavior": "float" });
+    api.create("ItemType", json!({ "name": "Note", "Property": [link] }));
+    let first = api.create("Part", json!({}));
+    let row = |behavior: &str| json!({ "Part_BOM": [{ "related_id": first, "behavior": behavior }] });
+    api.write("POST", "Part", row("fix")).is(400).says("hard_fixed");
+    api.create("Part", row("fixed"));
+    let second = patch(&api, &first, json!({}));
+    act(&api, &first, "purge").is(409).says("fixed");
+
+    let note = api.create("Note", json!({ "latest_id": first, "baseline_id": first }));
+    let note = api.get(&format!("Note('{note}')?$select=*"));
+    assert_eq!((&note["latest_id@aras.id"], &note["baseline_id@aras.id"]), (&json!(second), &json!(first)));
+}

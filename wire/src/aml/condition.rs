@@ -1,6 +1,6 @@
 //! A property of a query, such as `<cost condition="between">1 and 5</cost>`.
 
-use super::values::{ordering, parse_list};
+use super::values::parse_list;
 use crate::odata::filter::{Comparison, Filter, Pattern, Test};
 use crate::text::excerpt;
 use crate::{Result, WireError, malformed};
@@ -10,7 +10,7 @@ use crate::{Result, WireError, malformed};
 /// A negative condition also holds for a property with no value, as OData's `ne` does.
 pub fn parse_condition(name: &str, condition: &str, text: &str) -> Result<Filter> {
     let test = |test| Filter::on(name, test);
-    let ordered = |comparison| ordering(comparison, text).map(test);
+    let ordered = |comparison| Ok(test(Test::CompareAnyCase(comparison, text.into())));
     let equals = || test(Test::OneOf(vec![text.into()]));
     let is_like = || Pattern::from_aml(text).map(Test::Like).map(test);
     let is_in = || parse_list("the list of an `in`", text).map(Test::OneOf).map(test);
@@ -45,7 +45,7 @@ fn between(name: &str, text: &str) -> Result<Filter> {
     };
     let low = bound(&text[..start])?;
     let high = bound(&text[start + AND.len()..])?;
-    Ok(within(name, ordering(Comparison::Ge, &low)?, ordering(Comparison::Le, &high)?))
+    Ok(within(name, Test::CompareAnyCase(Comparison::Ge, low), Test::CompareAnyCase(Comparison::Le, high)))
 }
 
 /// Returns the condition that a property passes the tests of both ends of a range.

@@ -1,9 +1,7 @@
 //! Values and lists of them as SQL writes them, which is how AML does too.
 
-use crate::odata::filter::{Comparison, Literal, Test};
 use crate::scanner::Scanner;
-use crate::text::{excerpt, split_date};
-use crate::{Result, WireError, malformed, too_complex};
+use crate::{Result, WireError, too_complex};
 
 const MAX_LIST_VALUES: usize = 50_000;
 
@@ -61,30 +59,6 @@ pub(super) fn accept_string(scanner: &mut Scanner<'_>) -> Result<Option<String>>
         return Ok(None);
     }
     scanner.accept_string()
-}
-
-/// Returns the test that a property stands in this order to a value. The value's text tells whether it is a number.
-pub(super) fn ordering(comparison: Comparison, text: &str) -> Result<Test> {
-    if let Some(number) = Literal::number(text.trim()) {
-        return Ok(Test::Compare(comparison, number));
-    }
-    let time = as_stored_time(text.trim())?;
-    Ok(Test::CompareAnyCase(comparison, time.unwrap_or_else(|| text.into())))
-}
-
-/// Returns a date with a time of day in the form in which the server writes one, or none for any other text.
-fn as_stored_time(text: &str) -> Result<Option<String>> {
-    let Some((date, rest)) = split_date(text) else { return Ok(None) };
-    let Some(time) = rest.strip_prefix(['T', ' ']).filter(|time| time.contains(':')) else { return Ok(None) };
-    let time = time.trim_end_matches('Z').trim_end_matches("+00:00");
-    if time.contains(['+', '-']) {
-        return malformed(format!("{} has an offset; give times in UTC", excerpt(text)));
-    }
-    let without_zero_fraction = match time.split_once('.') {
-        Some((seconds, fraction)) if fraction.bytes().all(|digit| digit == b'0') => seconds,
-        _ => time,
-    };
-    Ok(Some(format!("{date}T{without_zero_fraction}")))
 }
 
 /// Returns the property that a name in a condition means. SQL ignores the case of a name, and no property is

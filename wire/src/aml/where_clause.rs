@@ -14,7 +14,7 @@
 //! `NOT` is carried down to the comparisons, which then leave nulls out.
 
 use super::condition::within;
-use super::values::{accept_string, list, ordering, property_name};
+use super::values::{accept_string, list, property_name};
 use crate::odata::filter::{Comparison, Filter, Literal, MAX_CONDITIONS, Pattern, Test};
 use crate::scanner::Scanner;
 use crate::text::excerpt;
@@ -138,13 +138,12 @@ impl Parser<'_> {
     fn comparison(&mut self, comparison: Comparison) -> Result<Test> {
         let is_quoted = accept_string(&mut self.scanner.clone())?.is_some();
         let text = value(&mut self.scanner)?;
-        if !matches!(comparison, Comparison::Eq | Comparison::Ne) {
-            return ordering(comparison, &text);
-        }
-        match Literal::number(&text) {
-            Some(number) if !is_quoted => Ok(Test::Compare(Comparison::Eq, number)),
-            _ => Ok(Test::OneOf(vec![text])),
-        }
+        let comparison = if comparison == Comparison::Ne { Comparison::Eq } else { comparison };
+        Ok(match Literal::number(&text) {
+            Some(number) if !is_quoted => Test::Compare(comparison, number),
+            _ if comparison == Comparison::Eq => Test::OneOf(vec![text]),
+            _ => Test::CompareAnyCase(comparison, text),
+        })
     }
 
     fn keyword_predicate(&mut self, name: &str) -> Result<Filter> {

@@ -5,8 +5,10 @@ use chunkvault_wire::text::{cases_of, fold_case};
 use serde_json::{Value, json};
 
 use super::statement::Statement;
+use super::typed::require_date;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
+use crate::item::data_type::DataType;
 use crate::item::names::{CONFIG_ID, item_id};
 
 /// The memory of a value in a list, besides its text: in the JSON, and in the table that SQLite makes of that.
@@ -30,13 +32,27 @@ impl Statement<'_> {
             }
         }
 
-        let stored = self.value(item, path)?;
-        let list = self.bind(comparable_values(texts).to_string());
-        let is_listed = format!("folded({stored}) IN (SELECT value FROM json_each({list}))");
+        let is_listed = if self.kind_at(item, path)? == Some(DataType::Date) {
+            let dates: Result<Vec<_>> = texts.iter().map(|text| require_date(path, text)).collect();
+            self.is_listed(item, path, &dates?)?
+        } else {
+            self.is_listed(item, path, texts)?
+        };
         match self.indexed_candidates(item, path, texts) {
             Some(candidates) => Ok(format!("({item}.seq IN ({candidates}) AND {is_listed})")),
             None => Ok(is_listed),
         }
+    }
+
+    fn is_listed(&mut self, item: &str, path: &[String], texts: &[String]) -> Result<String> {
+        let stored = self.typed_value(item, path)?;
+        let list = self.bind(comparable_values(texts).to_string());
+        // One value is a text and perhaps a number, which SQLite compares without making a table of them.
+        if texts.len() == 1 {
+            return Ok(format!("folded({stored}) IN ({list} ->> 0, {list} ->> '$[#-1]')"));
+        }
+        self.charge_for_nested_query("")?;
+        Ok(format!("folded({stored}) IN (SELECT value FROM json_each({list}))"))
     }
 
     /// Returns a query that finds by an index every item which can have one of the values, if there is such an index.

@@ -11,6 +11,9 @@ use crate::database::visibility::{self, AccessFlag, Role, TypeClass};
 use crate::error::{Result, bad_request};
 use crate::item::names::{CLASS, CLASSIFICATION_SUFFIX, check_name, explicit_key, guard_name, is_extended};
 
+/// A recursive query has a queue, a set of what it has seen, and its result.
+const TABLES_OF_A_RECURSION: usize = 3;
+
 /// Returns the condition that `row` puts `item` into a class.
 fn classifies(row: &str, item: &str) -> String {
     format!("{row}.source = {item}.seq AND {row}.type = {} || '{CLASSIFICATION_SUFFIX}'", type_of(item))
@@ -44,7 +47,9 @@ impl Statement<'_> {
             "EXISTS (SELECT 1 FROM items {row} WHERE {} AND +{row}.related IN ({classes}))",
             classifies(&row, item)
         );
-        self.charge_for_sql(&by_class.repeat(2))?;
+        for _ in 0..TABLES_OF_A_RECURSION {
+            self.charge_for_nested_query(&by_class)?;
+        }
         if way == Some(DefinedAs::Class) {
             return Ok(by_class);
         }
@@ -61,6 +66,7 @@ impl Statement<'_> {
     /// Returns the condition that an item is in a class which meets the filter.
     pub fn is_classified(&mut self, item: &str, filter: &Filter) -> Result<String> {
         let classes = self.classes_meeting(filter)?;
+        self.charge_for_nested_query(&classes)?;
         let row = self.new_alias();
         let join = format!("{} AND +{row}.related IN ({classes})", classifies(&row, item));
         let Step { from, .. } = self.readable_by(row, &join, TypeClass::NotFile)?;
@@ -70,7 +76,9 @@ impl Statement<'_> {
     /// Returns the condition that an item is a class which meets the filter, or descends from one.
     pub fn is_class_or_descendant(&mut self, item: &str, filter: &Filter) -> Result<String> {
         let classes = with_descendants(&self.classes_meeting(filter)?);
-        self.charge_for_sql(&with_descendants(""))?;
+        for _ in 0..TABLES_OF_A_RECURSION {
+            self.charge_for_nested_query(&classes)?;
+        }
         Ok(format!("{item}.seq IN ({classes})"))
     }
 

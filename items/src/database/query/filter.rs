@@ -1,12 +1,14 @@
 //! A filter as an SQL condition.
 
 use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Pattern, Subquery, Test};
-use chunkvault_wire::text::fold_case;
 use rusqlite::types::Value;
 
 use super::statement::{Statement, Step};
+use super::typed::not_a_date;
+use super::values::type_of;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
+use crate::item::data_type::DataType;
 use crate::item::names::{CONFIG_ID, TYPE_ID, is_relationship, item_id, type_name};
 
 impl Statement<'_> {
@@ -16,7 +18,7 @@ impl Statement<'_> {
             Filter::All(filters) => self.joined(item, filters, " AND "),
             Filter::Any(filters) => self.joined(item, filters, " OR "),
             Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
-            Filter::Through(name, inner) => self.any_behind(item, name, inner),
+            Filter::Through { name, kind, filter } => self.any_of_type_behind(item, name, kind, filter),
             Filter::GenerationOf(id) => Ok(self.is_generation_of(item, id)),
             Filter::Classified(inner) => self.is_classified(item, inner),
             Filter::ClassOrDescendant(inner) => self.is_class_or_descendant(item, inner),
@@ -43,6 +45,19 @@ impl Statement<'_> {
         Ok(format!("EXISTS (SELECT 1 {from} AND {condition})"))
     }
 
+    /// Does the same for the items of one type.
+    fn any_of_type_behind(&mut self, item: &str, name: &str, kind: &str, filter: &Filter) -> Result<String> {
+        if is_relationship(name) {
+            return self.any_behind(item, name, filter);
+        }
+        let Step { alias, from } = self.step(item, name)?;
+        let kinds = self.transaction.concrete_types(kind)?;
+        self.note_types(&alias, &kinds)?;
+        let kinds: Vec<_> = kinds.into_iter().map(|kind| self.bind(kind)).collect();
+        let has_type = format!("{} COLLATE NOCASE IN ({})", type_of(&alias), kinds.join(", "));
+        Ok(format!("EXISTS (SELECT 1 {from} AND {has_type} AND {})", self.condition(&alias, filter)?))
+    }
+
     fn test_at_path(&mut self, item: &str, path: &[String], test: &Test) -> Result<String> {
         // A path through a relationship has a value for each row, and it is enough that one of them passes.
         if let Some((first, rest)) = path.split_first()
@@ -59,11 +74,7 @@ impl Statement<'_> {
             Test::StartsWith(text) => self.consists_of(item, path, &[text, ""]),
             Test::EndsWith(text) => self.consists_of(item, path, &["", text]),
             Test::OneOf(texts) => self.is_one_of(item, path, texts),
-            Test::CompareAnyCase(comparison, text) => {
-                let stored = self.text(item, path)?;
-                let given = self.bind(fold_case(text));
-                Ok(format!("folded({stored}) {} {given}", operator(*comparison)))
-            }
+            Test::CompareAnyCase(comparison, text) => self.compare_any_case(item, path, *comparison, text),
             Test::Like(pattern) => {
                 let text = self.text(item, path)?;
                 let text = if pattern.is_ascii() { text } else { format!("folded({text})") };
@@ -90,6 +101,7 @@ impl Statement<'_> {
     fn is_among(&mut self, item: &str, path: &[String], subquery: &Subquery) -> Result<String> {
         let Step { alias, from } = self.search(&type_name(&subquery.kind)?, subquery.filter.as_ref())?;
         let found = self.text(&alias, std::slice::from_ref(&subquery.property))?;
+        self.charge_for_nested_query(&from)?;
         Ok(format!("{} IN (SELECT {found} {from})", self.text(item, path)?))
     }
 
@@ -119,6 +131,15 @@ impl Statement<'_> {
         {
             let target = self.transaction.readable_seq(&id.to_ascii_uppercase())?;
             return Ok(format!("{} = {}", self.link_target(item, name), self.bind(target)));
+        }
+
+        if self.kind_at(item, path)? == Some(DataType::Date) {
+            match literal {
+                Literal::Text(text) => return self.compare_date(item, path, comparison, text),
+                Literal::Integer(number) => return Err(not_a_date(path, &number.to_string())),
+                Literal::Decimal(number) => return Err(not_a_date(path, &number.to_string())),
+                Literal::Null | Literal::Bool(_) => {}
+            }
         }
 
         let stored = self.comparable_with(literal, item, path)?;
@@ -155,7 +176,7 @@ impl Statement<'_> {
     }
 }
 
-fn operator(comparison: Comparison) -> &'static str {
+pub fn operator(comparison: Comparison) -> &'static str {
     match comparison {
         Comparison::Eq => "=",
         Comparison::Ne => "IS NOT",

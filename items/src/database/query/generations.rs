@@ -6,7 +6,15 @@ use serde_json::json;
 use super::statement::Statement;
 use crate::database::tables::generations::OLD_SUFFIX;
 use crate::error::Result;
+use crate::item::declaration::Versioning;
 use crate::item::names::{GENERATION, IS_CURRENT};
+
+/// An item's *position* breaks ties in an order. Usually that is its row number.
+pub const OWN_POSITION: &str = "a.seq";
+/// Among current generations it is that of the first one, so that an edit does not move an item to a later page.
+pub const FIRST_POSITION: &str = "IFNULL(a.first_seq, a.seq)";
+/// The condition of the index on that. SQLite uses the index only for a query that repeats this.
+pub const HAS_POSITION_INDEXED: &str = "a.type NOT IN ('File', 'Located')";
 
 /// The types that a query searches.
 pub struct Searched {
@@ -25,6 +33,18 @@ struct Wishes<'a> {
 }
 
 impl<'a> Wishes<'a> {
+    fn of(filter: Option<&'a Filter>) -> Self {
+        let mut wishes = Self::default();
+        if let Some(filter) = filter.filter(|filter| !requires_current(filter)) {
+            wishes.note(filter);
+        }
+        wishes
+    }
+
+    fn wants_any_old(&self) -> bool {
+        self.wants_all || !self.ids.is_empty()
+    }
+
     fn note(&mut self, filter: &'a Filter) {
         match filter {
             Filter::All(filters) | Filter::Any(filters) => filters.iter().for_each(|filter| self.note(filter)),
@@ -63,16 +83,12 @@ fn requires_current(filter: &Filter) -> bool {
 impl Statement<'_> {
     /// Returns which items of these types a query with this filter looks at.
     pub fn searched(&mut self, item: &str, kinds: &[String], filter: Option<&Filter>) -> Result<Searched> {
-        let mut wishes = Wishes::default();
-        if let Some(filter) = filter.filter(|filter| !requires_current(filter)) {
-            wishes.note(filter);
-        }
-
+        let wishes = Wishes::of(filter);
         let mut current = Vec::new();
         let mut old = Vec::new();
         for kind in kinds {
             current.push(self.bind(kind.clone()));
-            if (wishes.wants_all || !wishes.ids.is_empty()) && self.transaction.has_old_generations(kind)? {
+            if wishes.wants_any_old() && self.transaction.has_old_generations(kind)? {
                 old.push(self.bind(format!("{kind}{OLD_SUFFIX}")));
             }
         }
@@ -85,6 +101,20 @@ impl Statement<'_> {
             condition += &format!(" AND CASE WHEN {item}.type IN ({}) THEN 1 ELSE {is_named} END", current.join(", "));
         }
         Ok(Searched { types, condition })
+    }
+
+    /// Returns the position of the items of these types that a query with this filter finds.
+    pub fn position_among(&self, kinds: &[String], filter: Option<&Filter>) -> Result<&'static str> {
+        if Wishes::of(filter).wants_any_old() {
+            return Ok(OWN_POSITION);
+        }
+        for kind in kinds {
+            let has_versions = self.transaction.declaration(kind)?.versioning != Versioning::Never;
+            if has_versions || self.transaction.has_old_generations(kind)? {
+                return Ok(FIRST_POSITION);
+            }
+        }
+        Ok(OWN_POSITION)
     }
 
     /// Returns the condition that `item` is the item with this id, or another generation of it.

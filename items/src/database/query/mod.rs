@@ -9,14 +9,16 @@ mod generations;
 mod order;
 mod place;
 mod statement;
+mod typed;
 mod values;
 
 use std::collections::HashMap;
 
 use chunkvault_wire::odata::filter::Filter;
-use chunkvault_wire::odata::options::{Options, Order};
+use chunkvault_wire::odata::options::Options;
 use serde_json::json;
 
+use self::generations::{FIRST_POSITION, HAS_POSITION_INDEXED, OWN_POSITION};
 use self::order::order_by;
 pub use self::place::{Listed, Place};
 use self::statement::Statement;
@@ -63,11 +65,11 @@ impl Transaction<'_> {
     pub fn select(&self, scope: &Scope, options: &Options, start: Start, limit: u64) -> Result<Vec<Seq>> {
         let mut statement = Statement::new(self);
         let skipped_rows = start.skipped_rows();
-        let ordered = ordered_query(&mut statement, scope, options, start)?;
+        let rest = after_first_column(&mut statement, scope, options, start)?;
         let limit = statement.bind(limit as i64);
         let offset = statement.bind(skipped_rows as i64);
 
-        let query = format!("{ordered} LIMIT {limit} OFFSET {offset}");
+        let query = format!("SELECT a.seq{rest} LIMIT {limit} OFFSET {offset}");
         statement.run(|values| self.column(&query, values))
     }
 
@@ -76,7 +78,8 @@ impl Transaction<'_> {
     pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Listed>> {
         let mut statement = Statement::new(self);
         let skipped_rows = start.skipped_rows() as usize;
-        let query = ordered_query(&mut statement, scope, options, start)?;
+        let rest = after_first_column(&mut statement, scope, options, start)?;
+        let query = format!("SELECT {}{rest}", statement.position);
 
         let sorted = statement.run(|values| self.read_sorted(&query, values, skipped_rows, limit))?;
         self.reserve(2 * size_of_val(sorted.as_slice()))?;
@@ -130,14 +133,34 @@ impl Transaction<'_> {
         Ok(found)
     }
 
-    /// Returns an item's place in an order. The caller must know that the reader may read the item.
-    pub fn place_of(&self, seq: Seq, orders: &[Order]) -> Result<Place> {
+    /// Returns an item's place in the order of a query. The caller must know that the reader may read the item.
+    pub fn place_of(&self, seq: Seq, scope: &Scope, options: &Options) -> Result<Place> {
         let mut statement = Statement::new(self);
-        let columns = statement.place_columns(orders)?;
-        let query = format!("SELECT {columns} FROM items a WHERE seq = {}", statement.bind(seq));
+        statement.look_at(scope, options.filter.as_ref())?;
+        let keys = statement.key_columns(&options.order)?;
+        let bound_seq = statement.bind(seq);
+        let query = format!("SELECT {}{keys} FROM items a WHERE seq = {bound_seq}", statement.position);
 
         let place = statement.run(|values| self.row(&query, values, Place::from_row))?;
         Ok(place.unwrap_or(Place(Vec::new(), seq)))
+    }
+
+    /// Returns the row number of the item that each entry of a query's sorted list stands for by now.
+    pub fn items_listed(&self, entries: &[Listed], scope: &Scope, options: &Options) -> Result<Vec<Seq>> {
+        let positions: Vec<_> = entries.iter().map(|entry| entry.position()).collect();
+        let mut statement = Statement::new(self);
+        let kinds = statement.look_at(scope, options.filter.as_ref())?;
+        if statement.position == OWN_POSITION {
+            return Ok(positions);
+        }
+        let kinds: Vec<_> = kinds.into_iter().map(|kind| statement.bind(kind)).collect();
+        let query = format!(
+            "SELECT IFNULL((SELECT a.seq FROM items a INDEXED BY items_by_position WHERE a.type IN ({}) \
+             AND {HAS_POSITION_INDEXED} AND {FIRST_POSITION} = +j.value), j.value) FROM json_each({}) j ORDER BY j.key",
+            kinds.join(", "),
+            statement.bind(json!(positions).to_string())
+        );
+        statement.run(|values| self.column(&query, values))
     }
 
     /// Returns how many items are in the scope and meet the filter.
@@ -151,13 +174,14 @@ impl Transaction<'_> {
     }
 }
 
-/// Returns a query for the places of the matching items, in their order. It has no limit, and skips no rows.
-fn ordered_query(statement: &mut Statement<'_>, scope: &Scope, options: &Options, start: Start) -> Result<String> {
+/// Returns a query for the keys of the matching items, in their order, from after its first column on. It has no limit,
+/// and skips no rows.
+fn after_first_column(statement: &mut Statement<'_>, scope: &Scope, options: &Options, start: Start) -> Result<String> {
     let matching = statement.matching(scope, options.filter.as_ref())?;
     let after = match start {
         Start::Offset(_) => String::new(),
         Start::After(place) => format!("{} AND", statement.comes_after(&options.order, place)?),
     };
-    let columns = statement.place_columns(&options.order)?;
-    Ok(format!("SELECT {columns} FROM items a WHERE {after} {matching} {}", order_by(&options.order)))
+    let keys = statement.key_columns(&options.order)?;
+    Ok(format!("{keys} FROM items a WHERE {after} {matching} {}", order_by(&options.order, statement.position)))
 }

@@ -8,13 +8,13 @@ use crate::error::Result;
 
 /// The properties that are sorted as numbers. AML writes them as text, and 10 must not come before 9.
 const RANKS: [&str; 3] = ["priority", "sort_order", "file_version"];
-/// The keys follow the row number, and SQL counts columns from 1.
+/// The keys follow one other column, and SQL counts columns from 1.
 const FIRST_KEY_COLUMN: usize = 2;
 
 impl Statement<'_> {
-    /// Returns the columns that make a [`Place`]: the item's row number, and then its keys.
-    pub fn place_columns(&mut self, orders: &[Order]) -> Result<String> {
-        let mut columns = String::from("a.seq");
+    /// Returns a column for each key, each with a comma in front. After the item's position, they make a [`Place`].
+    pub fn key_columns(&mut self, orders: &[Order]) -> Result<String> {
+        let mut columns = String::new();
         for order in orders {
             columns += &format!(", {}", self.sort_key(order)?);
         }
@@ -24,7 +24,7 @@ impl Statement<'_> {
     /// Returns the condition that the item comes after a place. The first key that differs decides, and null is the
     /// lowest.
     pub fn comes_after(&mut self, orders: &[Order], place: Place) -> Result<String> {
-        let Place(keys, seq) = place;
+        let Place(keys, position) = place;
         let mut cases = String::new();
         for (order, key) in orders.iter().zip(keys) {
             // Where one of two different keys is null, the item's is the higher exactly if the place's is the null.
@@ -36,7 +36,8 @@ impl Statement<'_> {
             cases += &format!("THEN IFNULL({} {beyond} {known}, {if_either_is_null}) ", self.sort_key(order)?);
         }
 
-        let is_later_row = format!("a.seq > {}", self.bind(seq));
+        let position = self.bind(position);
+        let is_later_row = format!("{} > {position}", self.position);
         if cases.is_empty() {
             return Ok(is_later_row);
         }
@@ -47,16 +48,16 @@ impl Statement<'_> {
         let is_rank = order.path.last().is_some_and(|name| RANKS.contains(&name.as_str()));
         let function = if is_rank { "as_number" } else { "sort_key" };
         self.count_sort_key();
-        Ok(format!("{function}({})", self.value("a", &order.path)?))
+        Ok(format!("{function}({})", self.typed_value("a", &order.path)?))
     }
 }
 
-/// Returns the ORDER BY clause of a query for [`Statement::place_columns`].
-pub fn order_by(orders: &[Order]) -> String {
+/// Returns the ORDER BY clause of a query for one column and the [`Statement::key_columns`].
+pub fn order_by(orders: &[Order], position: &str) -> String {
     let mut terms = String::new();
     for (index, order) in orders.iter().enumerate() {
         let direction = if order.descending { "DESC" } else { "ASC" };
         terms += &format!("{} {direction}, ", FIRST_KEY_COLUMN + index);
     }
-    format!("ORDER BY {terms}a.seq")
+    format!("ORDER BY {terms}{position}")
 }

@@ -10,11 +10,11 @@ use xxhash_rust::xxh32::xxh32;
 use crate::error::Result;
 use crate::item::Seq;
 
-/// An item's place in an order: its value for each part of `$orderby`, and its row number, which breaks ties.
+/// An item's place in an order: its value for each part of `$orderby`, and its position, which breaks ties.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Place(pub Vec<Key>, pub Seq);
 
-/// An entry of a sorted list: an item's row number, and a digest of the keys that it had when it was sorted.
+/// An entry of a sorted list: an item's position, and a digest of the keys that it had when it was sorted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed(Seq, u32);
 
@@ -33,7 +33,7 @@ pub enum Key {
 }
 
 impl Place {
-    /// Reads a row that has an item's row number, and then its keys.
+    /// Reads a row that has an item's position, and then its keys.
     pub(super) fn from_row(row: &Row<'_>) -> Result<Self> {
         let mut keys = Vec::new();
         for column in 1..row.as_ref().column_count() {
@@ -44,15 +44,15 @@ impl Place {
 
     /// Returns the place as an entry of a sorted list, which is small however long the keys are.
     pub fn listed(&self) -> Listed {
-        let Self(keys, seq) = self;
+        let Self(keys, position) = self;
         let keys = serde_json::to_vec(keys).unwrap_or_default();
-        Listed(*seq, xxh32(&keys, 0))
+        Listed(*position, xxh32(&keys, 0))
     }
 }
 
 impl Listed {
-    /// Returns the item's row number.
-    pub fn seq(self) -> Seq {
+    /// Returns the item's position, which is its own row number or that of its first generation.
+    pub(super) fn position(self) -> Seq {
         self.0
     }
 }

@@ -1,5 +1,6 @@
 //! A statement that is put together from a caller's query: its parameters, its memory, and how it reaches an item.
 
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use chunkvault_base::memory::Charge;
@@ -8,20 +9,24 @@ use rusqlite::ToSql;
 use rusqlite::types::Value;
 
 use super::Scope;
-use super::generations::Searched;
+use super::generations::{FIRST_POSITION, HAS_POSITION_INDEXED, OWN_POSITION, Searched};
+use super::values::type_of;
 use crate::database::connection::Values;
+use crate::database::tables::declarations::item_types_of;
 use crate::database::tables::links::link_column;
 use crate::database::transaction::Transaction;
 use crate::database::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::MAX_ITEM_BYTES;
 use crate::item::declaration::Declaration;
-use crate::item::names::{CONFIG_ID, check_name, is_relationship, type_name};
+use crate::item::names::{CONFIG_ID, FILE, LOCATED, TYPE_ID, check_name, is_relationship, type_name};
 
 /// What SQLite takes to prepare and run a statement, for each byte of its text.
 const BYTES_PER_SQL_BYTE: usize = 48;
 /// The same for a condition, without the steps on its path.
 const CONDITION_BYTES: usize = 2 << 10;
+/// The first pages of a temporary table.
+const TABLE_BYTES: usize = 100 << 10;
 /// Only a few queries run at a time, so this many kept values of each are not worth a charge.
 const FREE_KEPT_VALUES: usize = 8;
 /// The limits on the length of a value under which a statement that keeps more is tried, one after the other.
@@ -37,8 +42,10 @@ pub struct Statement<'a> {
     aliases: usize,
     /// The types of the item `a`, as a list of parameters, while all items of those types are being searched.
     searched_types: Option<String>,
-    /// The declarations of the types that `a` can have, once those are known.
-    declarations: Option<Vec<Rc<Declaration>>>,
+    /// The declarations of the types that an item can have, by its alias, where those are known.
+    declarations: HashMap<String, Vec<Rc<Declaration>>>,
+    /// What orders the items `a` where nothing else does: their row number, or that of their first generation.
+    pub position: &'static str,
     /// Pays for the statement as it will be once SQLite has prepared it.
     charge: Charge,
 }
@@ -60,7 +67,8 @@ impl<'a> Statement<'a> {
             kept_values: 0,
             aliases: 0,
             searched_types: None,
-            declarations: None,
+            declarations: HashMap::new(),
+            position: OWN_POSITION,
             charge: transaction.memory.empty(),
         }
     }
@@ -88,13 +96,38 @@ impl<'a> Statement<'a> {
         self.charge_for(sql.len() * BYTES_PER_SQL_BYTE)
     }
 
+    /// Charges for a query inside the statement whose result goes into a table. SQLite copies its tree, with all that is
+    /// nested in that.
+    pub fn charge_for_nested_query(&mut self, sql: &str) -> Result<()> {
+        self.charge_for(TABLE_BYTES)?;
+        self.charge_for_sql(sql)
+    }
+
+    /// Notes which types the item with this alias can have.
+    pub fn note_types(&mut self, item: &str, kinds: &[String]) -> Result<()> {
+        let declarations = kinds.iter().map(|kind| self.transaction.declaration(kind)).collect::<Result<_>>()?;
+        self.declarations.insert(item.into(), declarations);
+        Ok(())
+    }
+
+    /// Makes the statement one about the items `a` in a scope, and returns their types.
+    pub fn look_at(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<Vec<String>> {
+        let kinds = self.transaction.concrete_types(&scope.kind)?;
+        self.note_types("a", &kinds)?;
+        if scope.source.is_none() {
+            self.position = self.position_among(&kinds, filter)?;
+        }
+        Ok(kinds)
+    }
+
     /// Returns the condition that the item `a` is in the scope, meets the filter, and may be read.
     pub fn matching(&mut self, scope: &Scope, filter: Option<&Filter>) -> Result<String> {
-        let kinds = &self.transaction.concrete_types(&scope.kind)?;
-        let declarations = kinds.iter().map(|kind| self.transaction.declaration(kind));
-        self.declarations = Some(declarations.collect::<Result<_>>()?);
+        let kinds = &self.look_at(scope, filter)?;
         let Searched { types, condition } = self.searched("a", kinds, filter)?;
         let mut conditions = vec![condition];
+        if self.position == FIRST_POSITION && !kinds.iter().any(|kind| kind == FILE || kind == LOCATED) {
+            conditions.push(HAS_POSITION_INDEXED.into());
+        }
         match scope.source {
             Some(source) => conditions.push(format!("a.source = {}", self.bind(source))),
             None => self.searched_types = Some(types),
@@ -113,13 +146,14 @@ impl<'a> Statement<'a> {
 
     /// Returns the declarations of the types that an item can have, unless it can have any.
     pub fn declarations_of(&self, item: &str) -> Option<&[Rc<Declaration>]> {
-        self.declarations.as_deref().filter(|_| item == "a")
+        self.declarations.get(item).map(Vec::as_slice)
     }
 
     /// Returns the way to the readable items of a type that meet a filter, for a query inside the statement.
     pub fn search(&mut self, kind: &str, filter: Option<&Filter>) -> Result<Step> {
         let alias = self.new_alias();
         let kinds = self.transaction.concrete_types(kind)?;
+        self.note_types(&alias, &kinds)?;
         let searched = self.searched(&alias, &kinds, filter)?;
         let mut step = self.readable_by(alias, &searched.condition, TypeClass::of_all(&kinds))?;
         if let Some(filter) = filter {
@@ -163,11 +197,14 @@ impl<'a> Statement<'a> {
         }
         let bound_name = self.bind(name.to_string());
         let stored = format!("(SELECT target FROM links WHERE item = {item}.seq AND name = {bound_name})");
-        if name != CONFIG_ID {
-            return stored;
+        match name {
+            CONFIG_ID => {
+                let first_generation = format!("(SELECT seq FROM items WHERE id = {item}.config)");
+                format!("IIF({item}.generation IS NULL, IFNULL({stored}, {item}.seq), {first_generation})")
+            }
+            TYPE_ID => format!("IFNULL({stored}, ({}))", item_types_of("seq", &type_of(item))),
+            _ => stored,
         }
-        let first_generation = format!("(SELECT seq FROM items WHERE id = {item}.config)");
-        format!("IIF({item}.generation IS NULL, IFNULL({stored}, {item}.seq), {first_generation})")
     }
 
     /// Returns the step from `item` through its link or relationship `name`.
@@ -179,6 +216,7 @@ impl<'a> Statement<'a> {
         if is_relationship(name) {
             let kind = type_name(name)?;
             class = TypeClass::of(&kind);
+            self.note_types(&alias, std::slice::from_ref(&kind))?;
             join = format!("{alias}.source = {item}.seq AND {alias}.type = {}", self.bind(kind));
         } else {
             let leads_to_user = matches!(name, "created_by_id" | "modified_by_id");

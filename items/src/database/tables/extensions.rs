@@ -5,6 +5,7 @@ use rusqlite::params;
 use super::declarations::{is_effective, is_in_force};
 use crate::database::transaction::Transaction;
 use crate::error::Result;
+use crate::item::data_type::DataType;
 use crate::item::declaration::Property;
 use crate::item::names::{
     CLASS, CLASS_EXTENSION, CLASSIFICATION_SUFFIX, EXTENDED_PROPERTY, ITEM_TYPE, PARENT, TYPE_EXTENSION, is_extended,
@@ -63,6 +64,18 @@ impl Transaction<'_> {
             properties.extend(self.definitions_under(class, CLASS_EXTENSION)?);
         }
         Ok(properties)
+    }
+
+    /// Returns the kind of an xProperty's values, if it is defined and all of its definitions agree on that.
+    pub(in crate::database) fn kind_of_extended(&self, name: &str) -> Result<Option<DataType>> {
+        let query = format!(
+            "SELECT DISTINCT IFNULL(CAST(d.props ->> '$.data_type' AS TEXT), '') FROM items d WHERE d.name = ?1 AND {}",
+            is_effective("d", EXTENDED_PROPERTY)
+        );
+        Ok(match &self.column::<String>(&query, params![name])?[..] {
+            [only] => DataType::named(Some(only)),
+            _ => None,
+        })
     }
 
     /// Returns the types that have an xProperty assigned, or an item in a class.

@@ -3,6 +3,7 @@
 use rusqlite::params;
 use serde_json::json;
 
+use super::links::OwnedLink;
 use crate::database::transaction::Transaction;
 use crate::error::{ItemError, Result};
 use crate::item::{Item, Seq};
@@ -58,8 +59,8 @@ impl Transaction<'_> {
         self.execute("UPDATE items SET config = id WHERE seq = ?1 AND config IS NULL", params![original])?;
 
         let statement = format!(
-            "INSERT INTO items (id, source, root, generation, {KEPT}) \
-             SELECT ?2, ?3, ?4, generation + 1, {KEPT} FROM items WHERE seq = ?1"
+            "INSERT INTO items (id, source, root, generation, first_seq, {KEPT}) \
+             SELECT ?2, ?3, ?4, generation + 1, IIF(?3 IS NULL, IFNULL(first_seq, seq), NULL), {KEPT} FROM items WHERE seq = ?1"
         );
         let source = place.map(|place| place.source);
         let root = place.map(|place| place.root);
@@ -79,11 +80,21 @@ impl Transaction<'_> {
         self.value(query, params![row, source])
     }
 
-    /// Returns those of the rows whose `related_id` is an old generation.
-    pub fn rows_to_old_generations(&self, batch: &[Seq]) -> Result<Vec<Seq>> {
-        let query = "SELECT r.seq FROM json_each(?1) j CROSS JOIN items r ON r.seq = j.value \
-                     CROSS JOIN items t ON t.seq = r.related WHERE t.type LIKE '%' || ?2";
-        self.column(query, params![json!(batch).to_string(), OLD_SUFFIX])
+    /// Returns the links of these items that point to an old generation.
+    pub fn links_to_old_generations(&self, batch: &[Seq]) -> Result<Vec<OwnedLink>> {
+        let query = "SELECT r.seq, 'related_id', t.seq, r.related_grants FROM json_each(?1) j \
+                     CROSS JOIN items r ON r.seq = j.value CROSS JOIN items t ON t.seq = r.related \
+                     WHERE t.type LIKE '%' || ?2 \
+                     UNION ALL SELECT k.item, k.name, t.seq, k.grants FROM json_each(?1) j \
+                     CROSS JOIN links k ON k.item = j.value CROSS JOIN items t ON t.seq = k.target \
+                     WHERE t.type LIKE '%' || ?2";
+        self.list(query, params![json!(batch).to_string(), OLD_SUFFIX], OwnedLink::from_row)
+    }
+
+    /// Returns the copy of a row that stands in this generation, if there is one.
+    pub fn copy_in(&self, row: &Item, generation: Seq) -> Result<Option<Seq>> {
+        let query = "SELECT seq FROM items INDEXED BY generations WHERE config = ?1 AND root = ?2";
+        self.value(query, params![row.config, generation])
     }
 
     /// Whether a generation was made under the lock that it has now.

@@ -7,7 +7,7 @@ use crate::database::transaction::Transaction;
 use crate::error::Result;
 use crate::item::Seq;
 
-/// A user's leave for one client to get access tokens. `upgrade-to-2.sql` describes the fields.
+/// A code or a refresh token, with which one client gets access tokens for one user. `upgrade-to-2.sql` describes the fields.
 pub struct Grant {
     pub id: String,
     pub user: Seq,
@@ -18,14 +18,14 @@ pub struct Grant {
     pub previous_hash: Option<Fingerprint>,
     pub renewed_unix: u64,
     pub expires_unix: u64,
-    pub code: Option<String>,
+    pub code_terms: Option<String>,
 }
 
 impl Transaction<'_> {
     /// Returns a grant, whether or not it has expired.
     pub fn grant(&self, id: &str) -> Result<Option<Grant>> {
         let query = "SELECT user, password_version, client, scope, secret_hash, previous_hash, renewed_on, expires_on, \
-                     code, id FROM grants WHERE id = ?1";
+                     code_terms, id FROM grants WHERE id = ?1";
         self.row(query, params![id], |row| {
             Ok(Grant {
                 id: row.get(9)?,
@@ -37,7 +37,7 @@ impl Transaction<'_> {
                 previous_hash: row.get(5)?,
                 renewed_unix: row.get(6)?,
                 expires_unix: row.get(7)?,
-                code: row.get(8)?,
+                code_terms: row.get(8)?,
             })
         })
     }
@@ -45,7 +45,7 @@ impl Transaction<'_> {
     /// Stores a grant, in place of any with its id.
     pub fn save_grant(&self, grant: &Grant) -> Result<()> {
         let statement = "REPLACE INTO grants (id, user, password_version, client, scope, secret_hash, previous_hash, \
-                         renewed_on, expires_on, code) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)";
+                         renewed_on, expires_on, code_terms) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)";
         let values = params![
             grant.id,
             grant.user,
@@ -56,7 +56,7 @@ impl Transaction<'_> {
             grant.previous_hash,
             grant.renewed_unix,
             grant.expires_unix,
-            grant.code
+            grant.code_terms
         ];
         self.execute(statement, values)
     }

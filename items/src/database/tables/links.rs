@@ -94,11 +94,25 @@ impl Transaction<'_> {
         self.has_rows("SELECT 1 FROM links WHERE name = ?1 LIMIT 1", params![name])
     }
 
+    /// Whether any item has a link under a name that would otherwise have a standard value. Almost no database has one,
+    /// and knowing that spares each item of a reply several lookups.
+    pub fn has_links_under_standard_names(&self) -> Result<bool> {
+        if let Some(known) = self.has_standard_links.get() {
+            return Ok(known);
+        }
+        let query = "SELECT 1 FROM links WHERE name IN \
+                     ('generation', 'config_id', 'is_current', 'major_rev', 'itemtype', 'sort_order', 'mimetype') LIMIT 1";
+        let found = self.has_rows(query, params![])?;
+        self.has_standard_links.set(Some(found));
+        Ok(found)
+    }
+
     /// Sets or clears `related_id`, or an item property that is not loaded with its item.
     pub fn set_link(&self, owner: Seq, name: &str, link: Option<StoredLink>) -> Result<()> {
         if name == RELATED {
             return self.set_related(owner, link);
         }
+        self.has_standard_links.set(None);
         match link {
             Some(link) => self.execute(
                 "REPLACE INTO links (item, name, target, grants) VALUES (?1, ?2, ?3, ?4)",

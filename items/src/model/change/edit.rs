@@ -31,7 +31,7 @@ impl Session<'_> {
         if self.needs_generation(&item, action, draft)? {
             edited = self.next_generation(&item)?;
             self.edit_in_place(&mut edited, draft, Some(&item))?;
-            self.catch_up_rows(edited.seq)?;
+            self.catch_up_with_rows(edited.seq)?;
         } else {
             edited = item;
             self.edit_in_place(&mut edited, draft, None)?;
@@ -48,7 +48,9 @@ impl Session<'_> {
     /// the caller has on it stays.
     pub fn open_for_new_row(&self, source: Item) -> Result<Item> {
         let source = self.latest_in_this_change(source)?;
-        if self.versioning_of(&source)? == Versioning::Never {
+        // A commit may add hundreds of rows, and each generation would copy all of those before.
+        let is_open = self.is_made_in_this_change(&source) && !is_released(&source);
+        if is_open || self.versioning_of(&source)? == Versioning::Never {
             return Ok(source);
         }
         let action = if self.is_locked(&source)? { Action::Update } else { Action::Edit };
@@ -65,6 +67,9 @@ impl Session<'_> {
 
         let source = item.source.map(|source| self.load_bare(source)).transpose()?;
         let extras = self.apply_fields(item, draft, &[], source.as_ref(), Action::Merge)?;
+        if self.superseded.borrow().contains(&item.seq) {
+            return bad_request(format!("this {} is changed a second time by an item that is nested in it", item.kind));
+        }
         let changes_vault = item.is(LOCATED) && item.related != related_before;
         if item.source != source_before || changes_vault {
             return bad_request("a row cannot move to another source or vault; delete it and add a new one");

@@ -80,6 +80,7 @@ impl Session<'_> {
                 (_, Some(value)) => self.linked_by_value(&owner, name, value)?,
                 (_, None) => return not_implemented(&format!("a translation of {name}, which is no ml_string,")),
             };
+            let target = target.map(|target| self.latest_in_this_change(target)).transpose()?;
             if let Some(target) = &target {
                 self.require_fitting_target(&owner, name, target)?;
             }

@@ -64,6 +64,9 @@ impl Session<'_> {
         let options = Options { filter: Some(condition.clone()), ..Options::default() };
         let matches = self.select(&Scope { kind: kind.into(), source }, &options, Start::Offset(0), MAX_MATCHES)?;
 
+        if parent.is_none() && !condition.tests("id") {
+            return self.without_old_rows(matches);
+        }
         let Some(parent) = parent.filter(|parent| parent.previous.is_some()) else { return Ok(matches) };
         let mut copies = Vec::new();
         for row in matches {
@@ -72,10 +75,24 @@ impl Session<'_> {
         Ok(copies)
     }
 
+    /// Leaves out the rows of old generations. They never change, so a condition that happens to fit them does not mean them.
+    fn without_old_rows(&self, matches: Vec<Seq>) -> Result<Vec<Seq>> {
+        let mut kept = Vec::with_capacity(matches.len());
+        for seq in matches {
+            let root = self.load_bare(seq)?.root.map(|root| self.load_bare(root)).transpose()?;
+            if !root.is_some_and(|root| root.is_old) {
+                kept.push(seq);
+            }
+        }
+        Ok(kept)
+    }
+
     fn add_if_absent(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Item> {
-        // A vault verifies only the Files that are plainly added.
-        if kind == FILE {
-            return Err(ItemError::NotFound("no File meets the conditions".into()));
+        // A vault verifies only the Files that are plainly added, and a new id would not meet a condition on ids.
+        let asks_for_other_ids =
+            draft.id.is_none() && draft.condition.as_ref().is_some_and(|filter| filter.tests("id"));
+        if kind == FILE || asks_for_other_ids {
+            return Err(ItemError::NotFound(format!("no {kind} meets the conditions")));
         }
         self.add(kind, draft, parent)
     }

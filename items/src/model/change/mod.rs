@@ -4,12 +4,14 @@ mod edit;
 mod fields;
 mod many;
 mod targets;
+mod unchanged;
 
 use self::fields::Extras;
 pub use self::many::Applied;
 use super::access::Right;
 use super::audit::Verb;
 use super::draft::{Action, Draft, Field};
+use super::floating::BEHAVIOR;
 use super::session::Session;
 use crate::database::Attachment;
 use crate::error::{ItemError, Result, bad_request, conflict, forbidden};
@@ -212,7 +214,8 @@ impl Session<'_> {
         if parent.is_some_and(|parent| parent.is_new) {
             return Ok(());
         }
-        self.require(Right::Update, source)
+        self.require(Right::Update, source)?;
+        self.require_open_rows(source)
     }
 
     /// Gives a new User the stock vault, unless the draft has named another.
@@ -232,6 +235,9 @@ impl Session<'_> {
         }
         if extras.may_lag_behind {
             self.catch_up(item)?;
+        }
+        if draft.names(BEHAVIOR) {
+            self.check_behavior(item)?;
         }
         self.put_in_force(item)?;
         self.audit_change(verb, item, draft, &extras.replaced)?;

@@ -76,6 +76,12 @@ impl Session<'_> {
             return if draft.means_current { self.current_generation(target).map(Some) } else { Ok(Some(target)) };
         }
 
+        if default == Action::Merge
+            && let Some(unchanged) = self.repeated_item(draft)?
+        {
+            return Ok(Some(unchanged));
+        }
+
         let kind = match &draft.kind {
             Some(stated) => stated.clone(),
             None => owner.nested_type(name)?,

@@ -50,7 +50,7 @@ impl Session<'_> {
     ) -> Result<Vec<Candidate>> {
         // Many clients read only the first page, and an unordered set follows an index. Neither is worth a list.
         if options.bookmark.is_none() || options.order.is_empty() {
-            let start = self.start_of(options, from)?;
+            let start = self.start_of(scope, options, from)?;
             let seqs = self.select(scope, options, start, limit as u64)?;
             return Ok(seqs.into_iter().map(|seq| Candidate { seq, item: None, in_list: None }).collect());
         }
@@ -63,23 +63,25 @@ impl Session<'_> {
             }
         }
 
-        let start = self.start_of(options, from)?;
+        let start = self.start_of(scope, options, from)?;
         let cursor = self.new_list(scope, options, start)?;
         self.candidates_in(&cursor, scope, options, limit)
     }
 
-    fn start_of(&self, options: &Options, from: &Bookmark) -> Result<Start> {
+    fn start_of(&self, scope: &Scope, options: &Options, from: &Bookmark) -> Result<Start> {
         match &from.last {
             None => Ok(Start::Offset(options.skip + u64::from(from.shown))),
             Some(Anchor::At(place)) => Ok(Start::After(place.clone())),
-            Some(Anchor::Item(entry)) => Ok(Start::After(self.unchanged_place_of(*entry, options)?)),
+            Some(Anchor::Item(entry)) => Ok(Start::After(self.unchanged_place_of(*entry, scope, options)?)),
         }
     }
 
     /// Returns the place of a listed item, or fails if the item has moved or gone since.
-    fn unchanged_place_of(&self, entry: Listed, options: &Options) -> Result<Place> {
-        if let Some(item) = self.readable(entry.seq())? {
-            let place = self.db.place_of(item.seq, &options.order)?;
+    fn unchanged_place_of(&self, entry: Listed, scope: &Scope, options: &Options) -> Result<Place> {
+        if let Some(seq) = self.db.items_listed(&[entry], scope, options)?.pop()
+            && self.readable(seq)?.is_some()
+        {
+            let place = self.db.place_of(seq, scope, options)?;
             if place.listed() == entry {
                 return Ok(place);
             }
@@ -111,14 +113,14 @@ impl Session<'_> {
         let mut found = Vec::new();
         while found.len() < limit && index < list.len() {
             let window = &list[index..list.len().min(index + limit)];
-            let seqs: Vec<_> = window.iter().map(|entry| entry.seq()).collect();
+            let seqs = self.db.items_listed(window, scope, options)?;
             let mut matching = self.db.matching_among(&seqs, scope, options.filter.as_ref())?;
 
-            for &entry in window {
+            for (&entry, seq) in window.iter().zip(seqs) {
                 index += 1;
-                if let Some(item) = matching.remove(&entry.seq()) {
+                if let Some(item) = matching.remove(&seq) {
                     let in_list = InList { entry, next: ListPosition(number, index) };
-                    found.push(Candidate { seq: entry.seq(), item, in_list: Some(in_list) });
+                    found.push(Candidate { seq, item, in_list: Some(in_list) });
                 }
             }
         }
@@ -141,7 +143,7 @@ impl Session<'_> {
             ..from.clone()
         };
 
-        let Some(place) = self.last_unmoved_place(shown, options)? else { return Ok(next) };
+        let Some(place) = self.last_unmoved_place(shown, scope, options)? else { return Ok(next) };
         if fits_a_url(&place) {
             next.last = Some(Anchor::At(place));
             return Ok(next);
@@ -158,9 +160,9 @@ impl Session<'_> {
 
     /// Returns the place of the last candidate that is still where it was listed. One that has moved since would move
     /// the next page with it.
-    fn last_unmoved_place(&self, shown: &[Candidate], options: &Options) -> Result<Option<Place>> {
+    fn last_unmoved_place(&self, shown: &[Candidate], scope: &Scope, options: &Options) -> Result<Option<Place>> {
         for candidate in shown.iter().rev() {
-            let place = self.db.place_of(candidate.seq, &options.order)?;
+            let place = self.db.place_of(candidate.seq, scope, options)?;
             if candidate.in_list.is_none_or(|in_list| in_list.entry == place.listed()) {
                 return Ok(Some(place));
             }

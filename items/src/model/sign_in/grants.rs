@@ -23,6 +23,7 @@ const CODE_LIFETIME_SECONDS: u64 = 300;
 const REFRESH_LIFETIME_SECONDS: u64 = 30 * 86_400;
 /// Two tabs or threads of one client may send the same secret together. So soon after, a repeat is only refused.
 const REPEAT_GRACE_SECONDS: u64 = 30;
+const SECRET_DIGITS: usize = 32;
 const MAX_GRANTS_A_USER: u32 = 1000;
 const MAX_STORED_BYTES: usize = 4000;
 /// The scope by which a client asks for a refresh token.
@@ -77,8 +78,12 @@ pub struct Redeemed {
     pub code: Option<(CodeTerms, u64)>,
 }
 
-/// A refusal stands inside, so that the change which has ended a series of tokens is not undone with it.
-pub type Redemption = Result<Result<Redeemed>>;
+/// How an exchange has ended, if it was not simply refused.
+pub enum Redemption {
+    Granted(Box<Redeemed>),
+    /// A used secret has turned up again, and its series has been ended. This is no error, which would undo that.
+    Reused,
+}
 
 impl CodeExchange {
     /// Returns the id of the refresh tokens that the code leads to. A code is seen in a browser's history, so it must not
@@ -112,17 +117,17 @@ impl Session<'_> {
     }
 
     /// Uses a code up. One that is sent with a wrong verifier stays, since that sender is not its client.
-    pub(super) fn redeem_code(&self, exchange: &CodeExchange) -> Redemption {
+    pub(super) fn redeem_code(&self, exchange: &CodeExchange) -> Result<Redemption> {
         let grant = self.grant_of(&exchange.code, CODE_PREFIX)?;
         let Some(grant) = grant.filter(|grant| is_secret(&exchange.code, &grant.secret_hash)) else {
-            if let Some(series) = self.db.grant(&exchange.refresh_id())?
-                && (series.previous_hash.is_some() || !self.is_just_renewed(&series))
-            {
-                self.end_copied(&series)?;
-            }
-            return Ok(Err(unknown_code()));
+            // A page that is loaded twice sends its code twice, before the first refresh token has been used.
+            let is_prompt_repeat = |series: &Grant| series.previous_hash.is_none() && self.is_just_renewed(series);
+            return match self.db.grant(&exchange.refresh_id())? {
+                Some(series) if !is_prompt_repeat(&series) => self.end_copied(&series),
+                _ => Err(unknown_code()),
+            };
         };
-        let terms: CodeTerms = serde_json::from_str(grant.code.as_deref().unwrap_or_default())
+        let terms: CodeTerms = serde_json::from_str(grant.code_terms.as_deref().unwrap_or_default())
             .map_err(|error| ItemError::Database(format!("an authorization code is unreadable: {error}")))?;
         if terms.redirect_uri.trim_end_matches('/') != exchange.redirect_uri.trim_end_matches('/') {
             return unauthorized("the code was issued for another redirect_uri");
@@ -138,19 +143,23 @@ impl Session<'_> {
         if client.stays_signed_in() {
             refresh_token = Some(self.add_grant(exchange.refresh_id(), &actor, &client, None)?);
         }
-        Ok(Ok(Redeemed { actor, client, refresh_token, code: Some((terms, grant.renewed_unix)) }))
+        Ok(Redemption::Granted(Box::new(Redeemed {
+            actor,
+            client,
+            refresh_token,
+            code: Some((terms, grant.renewed_unix)),
+        })))
     }
 
     /// Replaces a refresh token with the next of its series.
-    pub(super) fn rotate_refresh_token(&self, token: &str, client: &str) -> Redemption {
+    pub(super) fn rotate_refresh_token(&self, token: &str, client: &str) -> Result<Redemption> {
         let Some(mut grant) = self.grant_of(token, REFRESH_PREFIX)? else { return Err(unknown_refresh_token()) };
         if !is_secret(token, &grant.secret_hash) {
             let is_previous = grant.previous_hash.is_some_and(|previous| is_secret(token, &previous));
             if is_previous && self.is_just_renewed(&grant) {
                 return unauthorized("the refresh token has just been used; go on with the one that replaced it");
             }
-            self.end_copied(&grant)?;
-            return Ok(unauthorized("the refresh token was used before, so its sign-in has been ended; sign in again"));
+            return self.end_copied(&grant);
         }
         let actor = self.holder_of(&grant, client)?;
 
@@ -161,7 +170,7 @@ impl Session<'_> {
         grant.expires_unix = grant.renewed_unix + REFRESH_LIFETIME_SECONDS;
         self.db.save_grant(&grant)?;
         let client = Client { id: grant.client, scope: grant.scope };
-        Ok(Ok(Redeemed { actor, client, refresh_token: Some(next), code: None }))
+        Ok(Redemption::Granted(Box::new(Redeemed { actor, client, refresh_token: Some(next), code: None })))
     }
 
     /// Ends the series that a refresh token belongs to.
@@ -173,11 +182,11 @@ impl Session<'_> {
     }
 
     /// Stores a code if it has terms, and otherwise a refresh token. Returns its text.
-    fn add_grant(&self, id: String, actor: &Actor, client: &Client, code: Option<String>) -> Result<String> {
-        if client.id.len() + client.scope.len() + code.as_ref().map_or(0, String::len) > MAX_STORED_BYTES {
+    fn add_grant(&self, id: String, actor: &Actor, client: &Client, code_terms: Option<String>) -> Result<String> {
+        if client.id.len() + client.scope.len() + code_terms.as_ref().map_or(0, String::len) > MAX_STORED_BYTES {
             return bad_request(format!("the client's id, scope, address and nonce pass {MAX_STORED_BYTES} bytes"));
         }
-        let (prefix, lifetime_seconds) = match code {
+        let (prefix, lifetime_seconds) = match code_terms {
             Some(_) => (CODE_PREFIX, CODE_LIFETIME_SECONDS),
             None => (REFRESH_PREFIX, REFRESH_LIFETIME_SECONDS),
         };
@@ -194,17 +203,20 @@ impl Session<'_> {
             previous_hash: None,
             renewed_unix: now_unix,
             expires_unix: now_unix + lifetime_seconds,
-            code,
+            code_terms,
         })?;
         Ok(token)
     }
 
     /// Finds a grant by the id in a token of the given kind. It does not look at the secret.
     fn grant_of(&self, token: &str, prefix: &str) -> Result<Option<Grant>> {
-        let mut parts = token.split('_');
-        let (Some(stated_prefix), Some(id)) = (parts.next(), parts.next()) else { return Ok(None) };
+        let [stated_prefix, id, secret] = token.split('_').collect::<Vec<_>>()[..] else { return Ok(None) };
+        // A token that was cut or padded on its way is no sign of a thief.
+        if secret.len() != SECRET_DIGITS {
+            return Ok(None);
+        }
         let is_code = prefix == CODE_PREFIX;
-        Ok(self.db.grant(id)?.filter(|grant| stated_prefix == prefix && grant.code.is_some() == is_code))
+        Ok(self.db.grant(id)?.filter(|grant| stated_prefix == prefix && grant.code_terms.is_some() == is_code))
     }
 
     /// Returns the user of a grant, if it still holds and is this client's.
@@ -226,13 +238,13 @@ impl Session<'_> {
     }
 
     /// Ends a series of refresh tokens of which someone else seems to have one.
-    fn end_copied(&self, grant: &Grant) -> Result<()> {
+    fn end_copied(&self, grant: &Grant) -> Result<Redemption> {
         self.db.delete_grant(&grant.id)?;
         let user = self.load(grant.user)?;
         let name = short_name(&user.text("login_name").unwrap_or_default());
         let details = format!("client {}", short_name(&grant.client));
         self.audit(AuditLine { event: "token_reused".into(), id: user.id, name, details });
-        Ok(())
+        Ok(Redemption::Reused)
     }
 
     fn new_token(&self, prefix: &str, id: &str) -> String {
@@ -240,7 +252,7 @@ impl Session<'_> {
     }
 
     fn random_hex(&self) -> String {
-        format!("{:032x}", self.context.environment.random())
+        format!("{:0SECRET_DIGITS$x}", self.context.environment.random())
     }
 }
 

@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::grants::{Client, CodeExchange, CodeTerms, Redeemed, unknown_code, unknown_refresh_token};
+use super::grants::{Client, CodeExchange, CodeTerms, Redeemed, Redemption, unknown_code, unknown_refresh_token};
 use super::tokens::AccessClaims;
 use super::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator};
-use crate::error::Result;
+use crate::error::{Result, unauthorized};
 use crate::model::authority::{Actor, OWN_AUTHORITY};
 
 /// The scope by which a client asks for an ID token.
@@ -59,8 +59,8 @@ impl Authenticator {
         if !self.sessions.read(&OWN_AUTHORITY, move |session| session.knows_code(&asked)).await? {
             return Err(unknown_code());
         }
-        let redeemed = self.sessions.write(&OWN_AUTHORITY, move |session| session.redeem_code(&exchange)).await??;
-        self.tokens_for(redeemed).await
+        let redeemed = self.sessions.write(&OWN_AUTHORITY, move |session| session.redeem_code(&exchange));
+        self.tokens_for(redeemed.await?).await
     }
 
     /// Exchanges a refresh token for a new one and an access token.
@@ -69,7 +69,7 @@ impl Authenticator {
             return Err(unknown_refresh_token());
         }
         let rotated = self.sessions.write(&OWN_AUTHORITY, move |session| session.rotate_refresh_token(&token, &client));
-        self.tokens_for(rotated.await??).await
+        self.tokens_for(rotated.await?).await
     }
 
     /// Ends a refresh token, if there is such a one.
@@ -89,8 +89,13 @@ impl Authenticator {
         self.check_password(login.user, login.password).await
     }
 
-    async fn tokens_for(&self, redeemed: Redeemed) -> Result<Issued> {
-        let Redeemed { actor, client, refresh_token, code } = redeemed;
+    async fn tokens_for(&self, redemption: Redemption) -> Result<Issued> {
+        let Redemption::Granted(redeemed) = redemption else {
+            return unauthorized(
+                "the code or refresh token was used before, so its sign-in has been ended; sign in again",
+            );
+        };
+        let Redeemed { actor, client, refresh_token, code } = *redeemed;
         let mut id_token = None;
         if let Some((terms, signed_in_unix)) = code.filter(|_| client.asks_for(OPENID)) {
             let now_unix = self.sessions.context.environment.now_unix();

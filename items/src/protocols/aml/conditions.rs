@@ -8,6 +8,7 @@ use chunkvault_wire::xml::Element;
 
 use super::elements::{given, given_flag, kind_of, nested_item, require_known_attributes};
 use super::query::Query;
+use super::window;
 use crate::error::{Result, bad_request, not_implemented};
 use crate::model::{GENERATION, capitalised, language_key};
 
@@ -87,9 +88,9 @@ impl ChildReader<'_> {
 
         require_known_attributes(property, &["condition", "by"])?;
         let linked = Query::read(item, self.max_nesting)?;
-        match given(property, "condition").unwrap_or("eq") {
-            "in" => Ok(Some(is_among(&name, property, linked))),
-            "not in" => Ok(Some(is_among(&name, property, linked).negated())),
+        match given(property, "condition").unwrap_or("eq").to_ascii_lowercase().as_str() {
+            "in" => Ok(Some(is_among(&name, property, item, linked)?)),
+            "not in" => Ok(Some(is_among(&name, property, item, linked)?.negated())),
             "eq" => {
                 let condition = leads_to(&name, &linked, item, parent)?;
                 if is_get(parent) {
@@ -118,17 +119,23 @@ fn leads_to(name: &str, nested: &Query, item: &Element, parent: &Element) -> Res
         // Among conditions, an Item that has none asks whether there is any.
         None => Filter::All(Vec::new()),
     };
-    Ok(Some(Filter::Through(name.into(), filter.into())))
+    Ok(Some(Filter::Through { name: name.into(), kind: nested.kind.as_str().into(), filter: filter.into() }))
 }
 
-fn is_among(name: &str, property: &Element, nested: Query) -> Filter {
-    let by = given(property, "by").unwrap_or("id");
-    let subquery = Subquery { kind: nested.kind, filter: nested.options.filter, property: by.into() };
-    Filter::on(name, Test::Among(subquery.into()))
+/// Returns the condition that a property is among the values that the nested `item` finds.
+fn is_among(name: &str, property: &Element, item: &Element, nested: Query) -> Result<Filter> {
+    window::refuse(item, "the Item of an `in`")?;
+    let only_selected = match nested.options.select.as_deref() {
+        Some([only]) => Some(only.as_str()),
+        _ => None,
+    };
+    let by = given(property, "by").or(only_selected).unwrap_or("id").to_string();
+    let subquery = Subquery { kind: nested.kind, filter: nested.options.filter, property: by };
+    Ok(Filter::on(name, Test::Among(subquery.into())))
 }
 
 fn plain_condition(name: &str, property: &Element) -> Result<Filter> {
-    match given(property, "condition") {
+    match given(property, "condition").map(str::to_ascii_lowercase).as_deref() {
         Some("is defined") => return is_defined(name, property),
         Some("is not defined") => return is_defined(name, property).map(Filter::negated),
         _ => require_known_attributes(property, &["condition", "is_null", "xml:lang"])?,

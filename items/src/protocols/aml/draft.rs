@@ -9,8 +9,9 @@ use chunkvault_wire::xml::Element;
 use serde_json::Value;
 
 use super::conditions;
-use super::elements::{action_of, given, given_flag, kind_of, nested_item, require_known_attributes};
+use super::elements::{action_of, given, given_flag, given_number, kind_of, nested_item, require_known_attributes};
 use super::query::{ADDRESS_ATTRIBUTES, DISPLAY_ATTRIBUTES, Query};
+use super::window;
 use crate::error::{Result, bad_request, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, Translation, capitalised, is_extended, type_name};
 use crate::protocols::extended::{SetParts, explicit_field, guard_field};
@@ -30,6 +31,10 @@ pub fn read_draft(item: &Element, max_nesting: usize) -> Result<Draft> {
         ..Draft::default()
     };
     if is_search(item, stated_action, draft.id.is_some()) {
+        // Clients ask for one record to say that they expect one.
+        if given_number(item, "maxRecords")? != Some(1) {
+            window::refuse(item, "an Item that is to be linked")?;
+        }
         draft.condition = Query::read(item, max_nesting)?.options.filter.map(Into::into);
         return Ok(draft);
     }

@@ -13,7 +13,7 @@ use chunkvault_wire::xml::{self, Element};
 
 use super::elements::{given, kind_of, spelt_with_spaces};
 use crate::error::{Result, bad_request, not_implemented};
-use crate::model::{MethodCall, MethodRequest, Session, capitalised, check_name, is_relationship};
+use crate::model::{MethodCall, MethodRequest, Session, capitalised, check_name, guess_target, is_relationship};
 
 /// An Item whose action is a method.
 pub struct MethodItem {
@@ -51,6 +51,9 @@ fn as_object(element: &Element) -> Result<Json> {
         members.push(("@odata.type".into(), Json::string(&format!("#{}", kind_of(element)?))));
         members.extend(item_id(element).map(|id| ("id".into(), Json::string(id))));
         add_annotations(&mut members, "", element, &["type", "id"]);
+    }
+    if !element.text.trim().is_empty() {
+        members.push(("@aras.text".into(), Json::string(&element.text)));
     }
     let mut rows = Vec::new();
     for child in &element.children {
@@ -132,7 +135,7 @@ fn write_item(text: &mut String, item: &Json, default_kind: &str) -> Result<()> 
     for (name, value) in members.iter().filter(|(name, _)| !name.contains('@')) {
         check_name(name)?;
         match value {
-            Json::Array(items) if is_relationship(name) => {
+            Json::Array(items) if is_relationship(name) && items.iter().all(|row| matches!(row, Json::Object(_))) => {
                 items.iter().try_for_each(|row| write_item(&mut rows, row, name))?;
             }
             _ => write_property(text, &name.replace(' ', "_"), value)?,
@@ -148,8 +151,11 @@ fn write_item(text: &mut String, item: &Json, default_kind: &str) -> Result<()> 
 fn write_property(text: &mut String, name: &str, value: &Json) -> Result<()> {
     let mut contents = String::new();
     match (value, value.text()) {
-        (Json::Object(_), _) => write_item(&mut contents, value, "Method")?,
+        (Json::Object(_), _) => write_item(&mut contents, value, &guess_target("", None, name))?,
         (Json::Array(_), _) => contents = xml::escape(&value.to_string()),
+        (Json::Scalar(raw), _) if matches!(&**raw, "true" | "false") => {
+            contents = u8::from(&**raw == "true").to_string()
+        }
         (Json::Scalar(_), Some(plain)) => contents = xml::escape(&plain),
         (Json::Scalar(_), None) => {
             text.push_str(&format!(r#"<{name} is_null="1"/>"#));

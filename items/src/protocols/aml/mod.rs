@@ -14,6 +14,8 @@ mod select;
 mod view;
 mod window;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use chunkvault_base::cpu;
 use chunkvault_base::credentials::header_text;
@@ -23,6 +25,7 @@ use chunkvault_wire::text::excerpt;
 use chunkvault_wire::{soap, xml};
 use http::Request;
 
+use self::method::MethodItem;
 use self::script::{Call, Script};
 use super::reply::Reply;
 use crate::Items;
@@ -87,8 +90,8 @@ impl Items {
     }
 
     async fn run_script(&self, who: &Authority, script: Script) -> Result<Reply> {
-        if script.only_method().is_some() {
-            return self.call_aml_method(who, script).await;
+        if let Some(item) = script.only_method() {
+            return self.call_aml_method(who, item).await;
         }
         let only_reads = script.only_reads();
         let run = move |session: &Session<'_>| script.run(session);
@@ -96,9 +99,8 @@ impl Items {
         Ok(success(envelope))
     }
 
-    async fn call_aml_method(&self, who: &Authority, script: Script) -> Result<Reply> {
-        let prepare = move |session: &Session<'_>| script.only_method().map(|item| item.prepare(session)).transpose();
-        let Some(call) = self.read(who, prepare).await? else { return bad_request("the AML calls no method") };
+    async fn call_aml_method(&self, who: &Authority, item: Arc<MethodItem>) -> Result<Reply> {
+        let call = self.read(who, move |session| item.prepare(session)).await?;
         let result = self.methods.call(who, &call).await?;
         let write = move || match &result.json {
             Some(json) => method::as_result(json, &call.kind).map_err(|why| call.unusable_answer(&why.to_string())),

@@ -121,8 +121,8 @@ impl Query {
 
     /// Applies the [`DISPLAY_ATTRIBUTES`] of an Item.
     pub fn read_display(&mut self, item: &Element) -> Result<()> {
-        self.expands = given(item, "expand") == Some("1");
-        self.hides_related = given(item, "related_expand") == Some("0");
+        self.expands = matches!(given(item, "expand"), Some("1" | "true"));
+        self.hides_related = matches!(given(item, "related_expand"), Some("0" | "false"));
         self.levels = given_number(item, "levels")?.unwrap_or(0);
         self.options.languages = given(item, "language").map(Languages::parse).transpose()?.map(Into::into);
         self.select(given(item, "select").unwrap_or_default())

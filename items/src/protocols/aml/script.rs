@@ -1,5 +1,7 @@
 //! The statements of one AML request, which run in order in one transaction.
 
+use std::sync::Arc;
+
 use chunkvault_base::memory::{Budget, Charge};
 use chunkvault_wire::commit::MeasuredAml;
 use chunkvault_wire::odata::filter::Filter;
@@ -7,7 +9,7 @@ use chunkvault_wire::xml::Element;
 use chunkvault_wire::{soap, weight, xml};
 
 use super::draft::read_draft;
-use super::elements::{given_flag, kind_of, spelt_with_spaces};
+use super::elements::{given, given_flag, kind_of, spelt_with_spaces};
 use super::method::MethodItem;
 use super::query::{Query, is_reading};
 use super::render::Writer;
@@ -59,7 +61,7 @@ enum Statement {
     Change(Change),
     /// Takes a number from the Sequence that meets the filter.
     NextNumber(Filter),
-    Method(MethodItem),
+    Method(Arc<MethodItem>),
 }
 
 /// An Item with an action that does more than read.
@@ -112,9 +114,9 @@ impl Script {
     }
 
     /// Returns the method that it calls, if that is all that it does.
-    pub fn only_method(&self) -> Option<&MethodItem> {
+    pub fn only_method(&self) -> Option<Arc<MethodItem>> {
         match &self.statements[..] {
-            [Statement::Method(method)] => Some(method),
+            [Statement::Method(method)] => Some(method.clone()),
             _ => None,
         }
     }
@@ -184,10 +186,13 @@ impl Statement {
         kind_of(item)?;
         match item.attribute("action").map(str::trim) {
             None => bad_request("an Item needs an action attribute"),
+            Some(action) if is_reading(action) && given(item, "repeatProp").is_some() => {
+                bad_request("repeatProp belongs on a row, under Relationships")
+            }
             Some(action) if is_reading(action) => Ok(Self::Get(Query::read(item, max_nesting)?)),
             Some(action) if action.eq_ignore_ascii_case(NEXT_NUMBER) => Self::read_next_number(item, max_nesting),
             Some(action) if matches!(Action::parse(action), Err(ItemError::NotImplemented(_))) => {
-                Ok(Self::Method(MethodItem::read(action, item)?))
+                Ok(Self::Method(MethodItem::read(action, item)?.into()))
             }
             Some(_) => Ok(Self::Change(Change::read(item, max_nesting)?)),
         }

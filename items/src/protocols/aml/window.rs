@@ -124,6 +124,15 @@ impl Window {
     }
 }
 
+/// Fails if an Item asks for only some of its matches, in a `place` where all of them count.
+pub fn refuse(item: &Element, place: &str) -> Result<()> {
+    let window = Window::read(item)?;
+    if window.offset > 0 || window.size.is_some() || window.max_records.is_some() {
+        return not_implemented(&format!("maxRecords, a page or an offset on {place}"));
+    }
+    Ok(())
+}
+
 fn read_returns(item: &Element) -> Result<Returns> {
     let Some(mode) = given(item, "returnMode") else { return Ok(Returns::Usual) };
     match mode.to_ascii_lowercase().as_str() {

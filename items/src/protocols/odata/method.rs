@@ -2,6 +2,8 @@
 
 use chunkvault_wire::commit_batch::type_of;
 use chunkvault_wire::json::Json;
+use chunkvault_wire::odata::path;
+use chunkvault_wire::text::query_value;
 
 use super::operation::{Operation, Unparsed};
 use super::resource::{References, Resource, Suffix};
@@ -30,9 +32,9 @@ impl Items {
 
 impl Session<'_> {
     fn method_call(&self, operation: &Operation) -> Result<MethodCall> {
-        let options = &operation.options;
-        if options.select.is_some() || options.filter.is_some() || !options.expand.is_empty() {
-            return not_implemented("$select, $filter or $expand on a method");
+        let (_, query) = path::split_query(&operation.url);
+        if query.split('&').any(|pair| !pair.is_empty() && query_value(pair, "$format").is_none()) {
+            return not_implemented("a query on a method, whose input goes in the body,");
         }
         let in_url = self.subject_in_url(operation)?;
         let in_body = operation.json.as_ref().map(subject_in_body).transpose()?.unwrap_or_default();
@@ -41,10 +43,13 @@ impl Session<'_> {
         {
             return bad_request("the id in the body differs from the one in the URL");
         }
+        let id = in_url.id.or(in_body.id);
+        let item = id.as_deref().map(|id| self.find(None, id)).transpose()?.flatten();
+        self.require_match(operation, item.as_ref())?;
         self.prepare_method(&MethodRequest {
             name: operation.method_name().unwrap_or_default(),
             kind: in_url.kind.or(in_body.kind).as_deref(),
-            id: in_url.id.or(in_body.id).as_deref(),
+            id: id.as_deref(),
             input: operation.json.as_ref(),
         })
     }
@@ -59,7 +64,6 @@ impl Session<'_> {
             (Resource::Set { .. }, Suffix::None) => not_implemented("a method on the rows of one item"),
             (resource, Suffix::None) => {
                 let item = self.entity(resource)?;
-                self.require_match(operation, Some(&item))?;
                 Ok(Subject { kind: Some(item.kind), id: Some(item.id) })
             }
             _ => bad_request("a method follows a set or an item"),

@@ -29,7 +29,8 @@ fn failed<T>(why: &str) -> Result<T> {
 impl Session<'_> {
     /// Adds the item's ETag to a reply. It is weak, since `$select` and `$expand` change the body and not the item.
     pub(super) fn tagged(&self, reply: Reply, item: &Item) -> Result<Reply> {
-        Ok(reply.with("ETag", format!("W/\"{}\"", self.tag_of(item)?)))
+        let reply = reply.with("ETag", format!("W/\"{}\"", self.tag_of(item)?));
+        Ok(if item.has_translations() { reply.with("Vary", "Accept-Language, LOCALE") } else { reply })
     }
 
     /// Fails if If-Match names tags and the item has none of them, or if there is no item.
@@ -37,6 +38,10 @@ impl Session<'_> {
         let Some(tags) = operation.required_tags() else { return Ok(()) };
         let Some(item) = item else { return failed("If-Match names an ETag, and there is no item at this address") };
         if !self.has_one_of(tags, item)? {
+            if item.is_old {
+                let current = self.current_generation(item.clone())?;
+                return failed(&format!("the item has changed; its current generation is {}", current.id));
+            }
             return failed("the item has changed since it had the ETag that If-Match names; read it again");
         }
         Ok(())
@@ -92,7 +97,10 @@ impl Session<'_> {
         // With a hidden value in it, the tag would confirm a guess at that.
         let props = self.unrestricted(item)?;
         let state = (item.seq, item.is_old, item.created_on, item.modified_on, item.loaded_links(), props, links);
-        let bytes = serde_json::to_vec(&state).unwrap_or_default();
+        let mut bytes = serde_json::to_vec(&state).unwrap_or_default();
+        if item.has_translations() {
+            bytes.extend(self.who.language.bytes());
+        }
         Ok(format!("{:016x}", xxh3_64(&bytes)))
     }
 }

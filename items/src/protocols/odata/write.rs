@@ -57,7 +57,7 @@ impl Session<'_> {
             ("DELETE", Resource::Vacant { .. }, Suffix::None | Suffix::Ref) => Ok(Changed::deleted()),
             // The path names a row below its source, as in `Part('a')/Part_BOM('b')/$ref`.
             ("DELETE", Resource::Entity(row), Suffix::Ref) if operation.path.len() > 2 => {
-                self.delete(&row)?;
+                self.delete(&self.latest_in_this_change(row)?)?;
                 Ok(Changed::deleted())
             }
             ("PATCH" | "PUT" | "POST", Resource::Vacant { kind, id, source }, Suffix::None) => {
@@ -187,7 +187,12 @@ impl Session<'_> {
         let draft = Draft { id: Some(item.id.clone()), ..Draft::default() }.with(name, field);
         let item = self.apply(&item.kind, &draft, Action::Edit, None)?.unwrap_or_default();
         if operation.method == "DELETE" {
-            return self.changed(Reply::empty(204), item);
+            let mut reply = Reply::empty(204);
+            // The change may have made a new generation.
+            if item.generation.is_some() {
+                reply = reply.with("Location", format!("{}{}", self.service_root(), item.url()));
+            }
+            return self.changed(reply, item);
         }
 
         let location = match suffix {

@@ -275,14 +275,13 @@ impl Run {
     }
 
     fn change_access(&mut self, user: User) -> Option<()> {
-        let (id, permission) = (self.pick(&["Note", "Row"])?, self.some_permission());
+        let id = self.prefer(&["Note", "Row"], |model, id| !model.is_old(id))?;
+        let permission = self.some_permission();
         let is_done = self.set(user, &id, "permission_id", permission.as_ref(), Some("Permission"));
         let is_same = self.model.items[&id].permission == permission;
         let is_allowed = self.model.may_edit(user, &id) && (is_same || self.model.may_change_access(user, &id));
         if self.agrees(format!("user {user} gives {id} the Permission {permission:?}"), is_done, is_allowed) {
-            for generation in self.model.history(&id) {
-                self.model.items.get_mut(&generation)?.permission = permission.clone();
-            }
+            self.model.set_permission(&id, permission);
         }
         Some(())
     }

@@ -6,7 +6,7 @@ pub type User = usize;
 pub type Id = String;
 
 pub const ADMIN: User = 0;
-/// Someone whom no Permission names.
+/// Someone whom no Permission names, other than as part of World.
 const STRANGER: User = usize::MAX;
 /// What an Access row can name besides one user.
 pub const GROUP: User = 100;
@@ -67,6 +67,19 @@ impl Model {
         let mut history: Vec<_> = self.items.iter().filter(|(_, other)| other.first_id == item.first_id).collect();
         history.sort_by_key(|(_, other)| other.generation);
         history.into_iter().map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Gives an item a Permission, and so too its other generations or copies.
+    pub fn set_permission(&mut self, id: &str, permission: Option<Id>) {
+        let item = self.items[id].clone();
+        let file = |row: &Item| row.link.as_ref().map(|link| link.file.clone());
+        let sharers = self.items.iter_mut().filter(|(_, other)| other.first_id == item.first_id);
+        for (_, other) in sharers.filter(|_| permission != item.permission) {
+            let guards_another_file = other.permission.is_some() && other.link.is_some() && file(other) != file(&item);
+            if other.kind == "Note" || !guards_another_file {
+                other.permission = permission.clone();
+            }
+        }
     }
 
     /// Whether it is an old generation, or a row of one.
@@ -161,7 +174,7 @@ impl Model {
         let is_more = user == ADMIN
             || item.creator == user
             || self.has_flag(user, item, "can_update").unwrap_or_else(may_change_a_holder);
-        !is_more && !self.may_read(STRANGER, file)
+        !is_more && (item.permission.is_some() || !self.may_read(STRANGER, file))
     }
 
     pub fn link(&mut self, user: User, id: &str, file: &str) {

@@ -14,6 +14,7 @@
 use super::tree::{Comparison, DefinedAs, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
 use crate::scanner::Scanner;
 use crate::text::split_date;
+use crate::time;
 use crate::{Result, WireError, too_complex, too_deep};
 
 /// Keeps the SQL that a filter becomes within SQLite's limits.
@@ -234,9 +235,10 @@ impl Parser<'_> {
             "false" => Literal::Bool(false),
             // Dates are stored as text in UTC, which sorts as they do.
             word if is_date_in_utc(word) => Literal::Text(word.trim_end_matches('Z').into()),
+            word if let Some(in_utc) = time::in_utc(word) => Literal::Text(in_utc),
             word if starts_like_a_number(word) => match Literal::number(word) {
                 Some(number) => number,
-                None => return start.expected("a number, or a date in UTC"),
+                None => return start.expected("a number or a date"),
             },
             _ => {
                 self.scanner = start;

@@ -17,8 +17,13 @@ pub enum Filter {
     Not(Box<Filter>),
     /// Tests one property. The path leads to it through item properties and relationships.
     Test(Vec<String>, Test),
-    /// Holds when one linked item or relationship row meets the whole inner filter. Only AML writes this.
-    Through(String, Arc<Filter>),
+    /// Holds when one item behind the link or relationship `name` has the type and meets the whole filter. Only AML
+    /// writes this.
+    Through {
+        name: Box<str>,
+        kind: Box<str>,
+        filter: Arc<Filter>,
+    },
     /// Holds for each generation of the item that has this id. Only AML writes this.
     GenerationOf(String),
     /// Holds when the item is in an xClass that meets the inner filter.
@@ -38,6 +43,16 @@ impl Filter {
     /// Returns the condition that this one does not hold.
     pub fn negated(self) -> Self {
         Self::Not(Box::new(self))
+    }
+
+    /// Whether any of its conditions is about this property of the item itself.
+    pub fn tests(&self, name: &str) -> bool {
+        match self {
+            Self::All(filters) | Self::Any(filters) => filters.iter().any(|filter| filter.tests(name)),
+            Self::Not(inner) => inner.tests(name),
+            Self::Test(path, _) => path == &[name],
+            _ => false,
+        }
     }
 
     /// Joins filters with [`Self::Any`] or [`Self::All`]. A single one stands for itself.
@@ -62,7 +77,8 @@ pub enum Test {
     /// Equals one of the texts, whatever the case of its letters, or is the number that one of them spells.
     /// This is AML's equality, where every value is written as text.
     OneOf(Vec<String>),
-    /// Compares the property with a text, whatever the case of their letters. `$filter` has no way to write it.
+    /// Compares the property with a text, which may spell a number or a date, whatever the case of their letters.
+    /// `$filter` has no way to write it.
     CompareAnyCase(Comparison, String),
     /// Fits a pattern. `$filter` has no way to write it.
     Like(Pattern),
