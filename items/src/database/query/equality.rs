@@ -1,19 +1,33 @@
 //! AML's equality as SQL. It ignores letter case, takes a list, and still goes by way of an index where there is one.
 
-use chunkvault_wire::odata::filter::{Comparison, Literal};
+use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Test};
 use chunkvault_wire::text::{cases_of, fold_case};
 use serde_json::{Value, json};
 
 use super::statement::Statement;
 use super::typed::require_date;
+use super::values::INDEXED_NAMES;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::data_type::DataType;
-use crate::item::names::{CONFIG_ID, item_id};
+use crate::item::names::{CONFIG_ID, RELATED, SOURCE, item_id};
 
 /// The memory of a value in a list, besides its text: in the JSON, and in the table that SQLite makes of that.
 const LISTED_VALUE_BYTES: usize = 200;
 const COPIES_OF_A_LISTED_TEXT: usize = 8;
+
+/// Whether an index finds all the items that can meet a filter.
+pub fn is_indexed_lookup(filter: &Filter) -> bool {
+    match filter {
+        Filter::All(filters) => filters.iter().any(is_indexed_lookup),
+        Filter::Any(filters) => filters.iter().all(is_indexed_lookup),
+        Filter::Test(path, Test::OneOf(_) | Test::Compare(Comparison::Eq, Literal::Text(_))) => match &path[..] {
+            [name] => INDEXED_NAMES.contains(&name.as_str()) || [CONFIG_ID, SOURCE, RELATED].contains(&name.as_str()),
+            _ => false,
+        },
+        _ => false,
+    }
+}
 
 impl Statement<'_> {
     /// Returns the condition that the value at a path equals one of the texts.

@@ -9,6 +9,7 @@ use rusqlite::ToSql;
 use rusqlite::types::Value;
 
 use super::Scope;
+use super::equality::is_indexed_lookup;
 use super::generations::{FIRST_POSITION, HAS_POSITION_INDEXED, OWN_POSITION, Searched};
 use super::values::type_of;
 use crate::database::connection::Values;
@@ -125,7 +126,9 @@ impl<'a> Statement<'a> {
         let kinds = &self.look_at(scope, filter)?;
         let Searched { types, condition } = self.searched("a", kinds, filter)?;
         let mut conditions = vec![condition];
-        if self.position == FIRST_POSITION && !kinds.iter().any(|kind| kind == FILE || kind == LOCATED) {
+        // SQLite would rather read the whole type in order than sort the few items that a better index finds.
+        let has_files = kinds.iter().any(|kind| kind == FILE || kind == LOCATED);
+        if self.position == FIRST_POSITION && !has_files && !filter.is_some_and(is_indexed_lookup) {
             conditions.push(HAS_POSITION_INDEXED.into());
         }
         match scope.source {

@@ -14,7 +14,7 @@ use crate::item::names::{
 use crate::item::standard::{FIRST_REVISION, SORT_ORDER_STEP};
 
 /// The properties besides `id` that have an indexed column of their own, which holds them as text.
-const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
+pub const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
 
 /// Returns an item's type, without the mark of an old generation.
 pub fn type_of(item: &str) -> String {
