@@ -35,6 +35,15 @@ impl Session<'_> {
     /// Fails unless the caller has the right, the item is no old generation or a row of an old or a released one, and
     /// no one else has locked it.
     pub(super) fn require(&self, right: Right, item: &Item) -> Result<()> {
+        self.require_even_if_released(right, item)?;
+        match self.root_of(item)? {
+            Some(root) if !item.is(LOCATED) => self.require_open_rows(&root),
+            _ => Ok(()),
+        }
+    }
+
+    /// Does the same, but lets a row of a released generation pass. That is for a change of its access alone.
+    pub(super) fn require_even_if_released(&self, right: Right, item: &Item) -> Result<()> {
         if item.is(LOCATED) {
             return self.require_own_vault(item.related, &self.who.actor.vaults);
         }
@@ -43,9 +52,6 @@ impl Session<'_> {
         // A row has no generation or lock of its own, and goes by those of its root.
         let top = root.as_ref().unwrap_or(item);
         self.require_current(top)?;
-        if let Some(root) = &root {
-            self.require_open_rows(root)?;
-        }
         self.require_no_other_lock(top.seq)
     }
 

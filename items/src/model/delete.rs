@@ -28,6 +28,8 @@ const DOOMED_ITEM_BYTES: usize = 32;
 struct Doomed {
     /// The items, each source before its rows.
     seqs: Vec<Seq>,
+    /// How many of the first are the item itself, with its other generations or its aliases.
+    tops: usize,
     /// The same items, for looking one up.
     known: HashSet<Seq>,
     /// The links that it clears on items which stay.
@@ -162,7 +164,7 @@ impl Session<'_> {
     /// Finds the item, its rows, and the rows that point at any of those. It works through a list and does not recurse,
     /// since a chain of rows can be as long as anyone likes.
     fn doomed_with(&self, item: &Item, tops: &[Seq]) -> Result<Doomed> {
-        let mut doomed = Doomed::default();
+        let mut doomed = Doomed { tops: tops.len(), ..Doomed::default() };
         for top in tops {
             doomed.add(*top);
         }
@@ -256,7 +258,8 @@ impl Session<'_> {
     /// Whether a generation that keeps a doomed item is in turn kept by that, at whatever remove. Neither could ever go
     /// first, so an admin may go ahead.
     fn may_break_ring(&self, doomed: &Doomed, keeper: &Item, deleted: &Item) -> Result<bool> {
-        if !self.who.actor.is_admin || deleted.is(FILE) {
+        // Of several generations, those in the ring can be purged first.
+        if !self.who.actor.is_admin || deleted.is(FILE) || doomed.tops > 1 {
             return Ok(false);
         }
         let mut seen = HashSet::from([keeper.seq]);

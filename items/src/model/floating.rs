@@ -49,8 +49,14 @@ impl Session<'_> {
             let owner = self.load(owner)?;
             // Whoever points an item property at an old generation means that one, unless it is declared to float.
             let is_row = name == RELATED && owner.source.is_some();
-            if (is_row || self.behavior_of(&owner, &name)?.is_some()) && self.floats(&owner, &name)? {
-                let current = self.current_generation(self.load_bare(link.target)?)?;
+            let is_meant_to_float = is_row || self.behavior_of(&owner, &name)?.is_some();
+            // But no client knows the id of a generation that this same change has made.
+            let is_just_superseded = self.superseded.borrow().contains(&link.target);
+            if !(is_meant_to_float || is_just_superseded) || !self.floats(&owner, &name)? {
+                continue;
+            }
+            let current = self.current_generation(self.load_bare(link.target)?)?;
+            if is_meant_to_float || current.seq != owner.seq {
                 self.db.set_link(owner.seq, &name, Some(StoredLink::to(current.seq)))?;
             }
         }

@@ -246,19 +246,31 @@ fn conditions_and_orders_go_by_the_declared_kind_and_refuse_a_literal_of_another
         ("", r#"<due condition="lt">2025-02-01</due>"#, "c"),
         ("", r#"<due condition="between">2025-02-01T01:00:00+01:00 and 2025-02-01</due>"#, "ab"),
         ("", "<ok>1</ok>", "ab"),
+        ("", r#"<ok condition="ne">true</ok>"#, "c"),
         ("", "<xp-cost>9</xp-cost>", "b"),
         (r#"where="code > '5'""#, "", "bc"),
         (r#"where="code > 7""#, "", "a"),
         (r#"orderBy="xp-cost""#, "", "bca"),
         (r#"orderBy="due""#, "", "cab"),
         ("", r#"<itemtype><Item type="ItemType"><name>Job</name></Item></itemtype>"#, "abc"),
-        ("", r#"<created_by_id><Item type="Part"><login_name>admin</login_name></Item></created_by_id>"#, ""),
+        ("", r#"<created_by_id><Item type="Job"><login_name>admin</login_name></Item></created_by_id>"#, ""),
         ("", r#"<code condition="in"><Item type="Job" select="code"><name>b</name></Item></code>"#, "b"),
     ] {
         let found = super::texts(&get(&format!(r#"select="name" {attributes}"#), inside), "name").concat();
         assert_eq!(found, names, "{attributes}{inside}");
     }
     assert_eq!(api.get("Job/$count?$filter=due ge 2025-02-01T02:00:00%2B02:00 and created_on gt '2020'"), 2);
+
+    assert_eq!(api.get("Job/$count?$filter=ok eq 'true' and created_on gt ''"), 2);
+    api.odata("GET", "Job?$filter=due lt '31.12.2020'").send().is(400);
+    let link = json!([{ "name": "job", "data_type": "item", "data_source": "Job" }]);
+    api.create("ItemType", json!({ "name": "Plan", "Property": link }));
+    let plan = json!({ "job": { "due": "2030-01-01T01:00:00+05:00" }, "xp-cost": "dear", "at": "2030-01-01 09:00" });
+    api.create("Plan", plan);
+    assert_eq!(api.get("Plan/$count?$filter=job/due lt 2030-01-01"), 1);
+    let loose =
+        r#"<xp-cost condition="gt">cheap</xp-cost><at condition="between">2030-01-01 09:00 and 2030-01-01 09:00</at>"#;
+    api.aml(&format!(r#"<Item type="Plan" action="get">{loose}</Item>"#)).succeeds();
 
     for condition in ["created_on > '12/31/2099'", "created_on > 20200101", "due = 'soon'", "size > 'big'"] {
         let refusal = super::fault(&api.aml(&format!(r#"<Item type="Job" action="delete" where="{condition}"/>"#)));
@@ -268,5 +280,5 @@ fn conditions_and_orders_go_by_the_declared_kind_and_refuse_a_literal_of_another
         super::fault(&get("", r#"<id condition="in"><Item type="Job" maxRecords="1"/></id>"#)).contains("maxRecords")
     );
     api.aml(&format!(r#"<Item type="Job" action="merge" idlist="{}"/>"#, new_id())).says("<faultcode>0<");
-    assert_eq!(api.get("Job/$count"), 3);
+    assert_eq!(api.get("Job/$count"), 4);
 }

@@ -336,7 +336,7 @@ fn an_edit_moves_no_item_to_another_page() {
     let (_server, api) = versioned(&[]);
     let names = ["a", "b", "c", "d", "e", "f", "g"];
     names.iter().for_each(|name| drop(api.create("Part", json!({ "name": name, "same": 1 }))));
-    for query in ["Part", "Part?$orderby=name", "Part?$orderby=same"] {
+    for query in ["Part", "Part?$orderby=name", "Part?$orderby=same", "Part?$filter=is_current ne '0'"] {
         let (mut next, mut seen) = (Some(query.to_string()), Vec::new());
         while let Some(path) = next.filter(|_| seen.len() < 20) {
             let page = api.odata("GET", &path).header("Prefer", "odata.maxpagesize=2").send().is(200).json();
@@ -398,6 +398,8 @@ fn the_rows_of_a_released_item_change_only_with_its_revision() {
     api.write("POST", "Row", json!({ "source_id": id })).is(409).says("released");
     api.write("PATCH", &format!("Row('{row}')"), json!({ "a": 1 })).is(409);
     api.odata("DELETE", &format!("Row('{row}')")).send().is(409);
+    api.write("PATCH", &format!("Row('{row}')"), json!({ "permission_id": api.create("Permission", json!({})) }))
+        .is(200);
     api.create(&format!("Part('{id}')/Row"), json!({}));
     assert_eq!(history(&api, &id, "major_rev"), json!(["A", "B"]));
 }
@@ -417,4 +419,35 @@ fn a_fixed_row_keeps_its_generation_and_only_a_declared_link_catches_up() {
     let note = api.create("Note", json!({ "latest_id": first, "baseline_id": first }));
     let note = api.get(&format!("Note('{note}')?$select=*"));
     assert_eq!((&note["latest_id@aras.id"], &note["baseline_id@aras.id"]), (&json!(second), &json!(first)));
+}
+
+#[test]
+fn following_an_id_moves_no_fixed_row_and_loses_no_change() {
+    let (_server, api) = versioned(&[]);
+    let (child, row) = (api.create("Part", json!({ "name": "old", "Row": [{}] })), new_id());
+    let top = api.create("Part", json!({ "Part_BOM": [{ "id": row, "related_id": child, "behavior": "fixed" }] }));
+    let changes = [
+        part(&format!("PATCH Part('{child}')"), json!({ "name": "new", "previous_id": child })),
+        part(&format!("PATCH Part_BOM('{row}')"), json!({ "related_id": child, "quantity": 2 })),
+    ];
+    api.odata("POST", "$batch").batch(&[change_set(&changes)]).send().says("quantity");
+    assert_eq!(targets(&api, &top), json!([child]));
+    assert_eq!(column(&api, "Part?$filter=name eq 'new'&$select=previous_id", "previous_id@aras.id"), json!([child]));
+
+    let second = history(&api, &child, "id")[1].as_str().unwrap().to_string();
+    let note = format!("Note('{}')", api.create("Note", json!({ "part_id": second })));
+    let stale = api.get(&format!("{note}?$expand=part_id"));
+    let edit = format!(r#"<Item type="Part" action="edit" id="{second}"/>"#);
+    api.aml(&format!(r#"<AML>{edit}<Item type="Row" action="delete" where="source_id = '{second}'"/></AML>"#))
+        .succeeds();
+    api.write("PATCH", &note, stale).is(200);
+    let third = api.get(&format!("{note}/part_id?$expand=Row"));
+    assert_eq!((&third["generation"], &third["Row"]), (&json!(3), &json!([])));
+
+    let changes = [
+        part(&format!("PATCH {note}/part_id"), json!({ "name": "newer" })),
+        part(&format!("PATCH {note}"), json!({ "part_id": { "id": third["id"], "name": "new" } })),
+    ];
+    api.odata("POST", "$batch").batch(&[change_set(&changes)]).send().is(200);
+    assert_eq!(history(&api, &child, "name"), json!(["old", "new", "new", "newer", "new"]));
 }

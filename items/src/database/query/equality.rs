@@ -5,11 +5,9 @@ use chunkvault_wire::text::{cases_of, fold_case};
 use serde_json::{Value, json};
 
 use super::statement::Statement;
-use super::typed::require_date;
 use super::values::INDEXED_NAMES;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
-use crate::item::data_type::DataType;
 use crate::item::names::{CONFIG_ID, RELATED, SOURCE, item_id};
 
 /// The memory of a value in a list, besides its text: in the JSON, and in the table that SQLite makes of that.
@@ -46,12 +44,7 @@ impl Statement<'_> {
             }
         }
 
-        let is_listed = if self.kind_at(item, path)? == Some(DataType::Date) {
-            let dates: Result<Vec<_>> = texts.iter().map(|text| require_date(path, text)).collect();
-            self.is_listed(item, path, &dates?)?
-        } else {
-            self.is_listed(item, path, texts)?
-        };
+        let is_listed = self.is_listed(item, path, &self.typed_literals(item, path, texts)?)?;
         match self.indexed_candidates(item, path, texts) {
             Some(candidates) => Ok(format!("({item}.seq IN ({candidates}) AND {is_listed})")),
             None => Ok(is_listed),

@@ -45,9 +45,10 @@ impl Statement<'_> {
         Ok(format!("EXISTS (SELECT 1 {from} AND {condition})"))
     }
 
-    /// Does the same for the items of one type.
+    /// Does the same for the items of one type. Unless that is declared, it may be only a client's word for them, since the
+    /// type of a nested item is often guessed.
     fn any_of_type_behind(&mut self, item: &str, name: &str, kind: &str, filter: &Filter) -> Result<String> {
-        if is_relationship(name) {
+        if is_relationship(name) || self.transaction.declaration(kind)?.item_type.is_none() {
             return self.any_behind(item, name, filter);
         }
         let Step { alias, from } = self.step(item, name)?;
@@ -133,13 +134,16 @@ impl Statement<'_> {
             return Ok(format!("{} = {}", self.link_target(item, name), self.bind(target)));
         }
 
-        if self.kind_at(item, path)? == Some(DataType::Date) {
-            match literal {
-                Literal::Text(text) => return self.compare_date(item, path, comparison, text),
-                Literal::Integer(number) => return Err(not_a_date(path, &number.to_string())),
-                Literal::Decimal(number) => return Err(not_a_date(path, &number.to_string())),
-                Literal::Null | Literal::Bool(_) => {}
+        let is_ordering = !matches!(comparison, Comparison::Eq | Comparison::Ne);
+        match (self.kind_at(item, path)?, literal) {
+            (Some(DataType::Date), Literal::Text(text)) => return self.compare_date(item, path, comparison, text),
+            (Some(DataType::Date), Literal::Integer(number)) if is_ordering => {
+                return Err(not_a_date(path, &number.to_string()));
             }
+            (Some(DataType::Boolean), Literal::Text(text)) if let Ok(flag) = text.parse() => {
+                return self.compare(item, path, comparison, &Literal::Bool(flag));
+            }
+            _ => {}
         }
 
         let stored = self.comparable_with(literal, item, path)?;

@@ -72,6 +72,8 @@ fn requires_current(filter: &Filter) -> bool {
         Filter::All(filters) => filters.iter().any(requires_current),
         Filter::Test(path, test) if path == &[IS_CURRENT] => match test {
             Test::OneOf(texts) => texts == &["1"],
+            Test::Compare(Comparison::Ne, Literal::Text(text)) => text == "0",
+            Test::Compare(Comparison::Ne, literal) => matches!(literal, Literal::Integer(0) | Literal::Bool(false)),
             Test::Compare(Comparison::Eq, Literal::Text(text)) => text == "1",
             Test::Compare(Comparison::Eq, literal) => matches!(literal, Literal::Integer(1) | Literal::Bool(true)),
             _ => false,

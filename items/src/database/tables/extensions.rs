@@ -78,6 +78,11 @@ impl Transaction<'_> {
         })
     }
 
+    /// Whether any class gives an xProperty.
+    pub(in crate::database) fn is_given_by_a_class(&self, name: &str) -> Result<bool> {
+        self.has_rows(&format!("{} LIMIT 1", classes_giving("?1")), params![name])
+    }
+
     /// Returns the types that have an xProperty assigned, or an item in a class.
     pub(super) fn extended_types(&self) -> Result<Vec<String>> {
         let query = format!(

@@ -21,9 +21,11 @@ const RELEASED: &str = "Released";
 impl Session<'_> {
     /// Returns the item as it is afterwards, which may be a new generation.
     pub(super) fn edit(&self, item: Item, action: Action, draft: &Draft) -> Result<Item> {
-        let sets_only_password = matches!(&draft.fields[..], [(name, _)] if name == "password");
-        let sets_own_password = sets_only_password && item.seq == self.who.actor.seq;
-        if !sets_own_password {
+        let sets_only = |property: &str| matches!(&draft.fields[..], [(name, _)] if name == property);
+        let sets_own_password = sets_only("password") && item.seq == self.who.actor.seq;
+        if sets_only("permission_id") {
+            self.require_even_if_released(Right::Update, &item)?;
+        } else if !sets_own_password {
             self.require(Right::Update, &item)?;
         }
 

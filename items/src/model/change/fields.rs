@@ -80,7 +80,7 @@ impl Session<'_> {
                 (_, Some(value)) => self.linked_by_value(&owner, name, value)?,
                 (_, None) => return not_implemented(&format!("a translation of {name}, which is no ml_string,")),
             };
-            let target = target.map(|target| self.latest_in_this_change(target)).transpose()?;
+            let target = target.map(|target| self.meant_generation(item, name, target, is_sent_back)).transpose()?;
             if let Some(target) = &target {
                 self.require_fitting_target(&owner, name, target)?;
             }
@@ -101,6 +101,21 @@ impl Session<'_> {
             }
         }
         Ok(extras)
+    }
+
+    /// Returns the generation that a field means, where the client could not know its id.
+    fn meant_generation(&self, owner: &Item, name: &str, target: Item, is_sent_back: bool) -> Result<Item> {
+        if name == SOURCE {
+            return self.latest_in_this_change(target);
+        }
+        // The link has floated on since the client read it.
+        if is_sent_back && target.is_old {
+            let current = self.current_generation(target.clone())?;
+            if self.link_seq(owner, name)? == Some(current.seq) && name != RELATED {
+                return Ok(current);
+            }
+        }
+        Ok(target)
     }
 
     /// Points an item property at a target, or at nothing.

@@ -1,12 +1,14 @@
 //! Applying one draft to all the items that meet its condition.
 
+use std::collections::BTreeSet;
+
 use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::odata::options::Options;
 
 use super::Parent;
 use crate::database::{Scope, Start};
 use crate::error::{ItemError, Result};
-use crate::item::names::FILE;
+use crate::item::names::{FILE, SOURCE};
 use crate::item::{Item, Seq};
 use crate::model::draft::{Action, Draft};
 use crate::model::session::Session;
@@ -65,7 +67,7 @@ impl Session<'_> {
         let matches = self.select(&Scope { kind: kind.into(), source }, &options, Start::Offset(0), MAX_MATCHES)?;
 
         if parent.is_none() && !condition.tests("id") {
-            return self.without_old_rows(matches);
+            return self.without_old_rows(matches, condition);
         }
         let Some(parent) = parent.filter(|parent| parent.previous.is_some()) else { return Ok(matches) };
         let mut copies = Vec::new();
@@ -76,15 +78,22 @@ impl Session<'_> {
     }
 
     /// Leaves out the rows of old generations. They never change, so a condition that happens to fit them does not mean them.
-    fn without_old_rows(&self, matches: Vec<Seq>) -> Result<Vec<Seq>> {
-        let mut kept = Vec::with_capacity(matches.len());
+    fn without_old_rows(&self, matches: Vec<Seq>, condition: &Filter) -> Result<Vec<Seq>> {
+        let names_source = condition.tests(SOURCE);
+        let mut kept = BTreeSet::new();
+        self.reserve(4 * size_of_val(matches.as_slice()))?;
         for seq in matches {
-            let root = self.load_bare(seq)?.root.map(|root| self.load_bare(root)).transpose()?;
+            let mut item = self.load_bare(seq)?;
+            // The source that it names may have been superseded by this same change.
+            if names_source {
+                item = self.latest_in_this_change(item)?;
+            }
+            let root = item.root.map(|root| self.load_bare(root)).transpose()?;
             if !root.is_some_and(|root| root.is_old) {
-                kept.push(seq);
+                kept.insert(item.seq);
             }
         }
-        Ok(kept)
+        Ok(kept.into_iter().collect())
     }
 
     fn add_if_absent(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Item> {

@@ -17,6 +17,9 @@ impl Session<'_> {
     pub(super) fn repeated_item(&self, draft: &Draft) -> Result<Option<Item>> {
         let Some(id) = &draft.id else { return Ok(None) };
         let Some(item) = self.find(draft.kind.as_deref(), id)? else { return Ok(None) };
+        if self.superseded.borrow().contains(&item.seq) {
+            return Ok(None);
+        }
         Ok((self.is_versioned(&item)? && self.repeats(&item, draft)?).then_some(item))
     }
 

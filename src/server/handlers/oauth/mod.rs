@@ -30,7 +30,8 @@ const FORM_TYPE: &str = "application/x-www-form-urlencoded";
 const ACCESS_TOKEN_START: &str = "eyJ";
 /// Discovery must work while the item server is down, so it waits only this long to learn what kind that is.
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
-const FOREIGN_ITEM_SERVER: &str = "this vault's item server signs users in and out at addresses of its own; use those";
+const FOREIGN_ITEM_SERVER: &str = "this needs the built-in item server, and a service user if that runs elsewhere; any other \
+                                   item server signs users in and out at addresses of its own";
 
 type Fields = HashMap<String, String>;
 
@@ -88,7 +89,8 @@ pub async fn configuration(app: &App, call: &Call) -> Response {
 /// Ends a refresh token, as RFC 7009 has it.
 pub async fn revoke(app: &App, call: &mut Call) -> Result<Response> {
     let token = read_fields(call).await?.remove("token").unwrap_or_default();
-    if !has_built_in_item_server(app).await? {
+    // Without a service user the item server's kind is unknown, and it can answer for itself.
+    if app.node.upstream.has_service_account() && !has_built_in_item_server(app).await? {
         return Code::NotImplemented.fail(FOREIGN_ITEM_SERVER);
     }
     if token.starts_with(ACCESS_TOKEN_START) {
