@@ -256,3 +256,12 @@ fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothi
     api.aml(&format!("<AML>{}</AML>", edit.repeat(2000))).says("--max-request-time");
     assert_eq!(api.get("Row/$count"), 1000);
 }
+
+#[test]
+fn the_properties_that_every_item_answers_take_no_room_from_a_reply() {
+    let server = Server::start(&["--max-request-time", "10min"]);
+    let api = server.admin();
+    let notes = r#"<Item type="Note" action="add" doGetItem="0"/>"#.repeat(24_000);
+    api.aml(&format!("<AML>{notes}</AML>")).succeeds();
+    assert_eq!(api.aml(r#"<Item type="Note" action="get"/>"#).text().matches("<major_rev>").count(), 24_000);
+}
