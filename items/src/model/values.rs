@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::session::Session;
 use crate::error::Result;
 use crate::item::Item;
-use crate::item::names::{TYPE_ID, translation_key};
+use crate::item::names::{LOCATED, TYPE_ID, VAULT, translation_key};
 
 impl Session<'_> {
     /// Returns a property that is no link. It is none if the item has nothing under the name, has a link there, or has
@@ -33,6 +33,15 @@ impl Session<'_> {
             return Ok(None);
         }
         Ok(default.or(stored))
+    }
+
+    /// Returns the names of the values that a reply shows of an item unless it is asked for others.
+    pub fn shown_names<'i>(&self, item: &'i Item) -> impl Iterator<Item = &'i str> {
+        // The reply to a commit has these two items for each of thousands of Files, while other changes wait.
+        let is_brief = self.who.endorsement.is_some() && (item.is(LOCATED) || item.is(VAULT));
+        let is_made_up =
+            |name: &str| !item.props.contains_key(name) && item.standard_names().any(|known| known == name);
+        item.value_names().filter(move |name| !(is_brief && is_made_up(name)))
     }
 
     /// Returns the names of the properties that an item has from its type and its classes, be they set or not.

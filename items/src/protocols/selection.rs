@@ -71,7 +71,7 @@ impl<'a> Selection<'a> {
 
     fn add_present(&mut self, prefix: &str, attribute: &str) -> Result<()> {
         let link_names = self.session.link_names(self.item)?;
-        for name in self.item.value_names().chain(link_names.iter().map(String::as_str)) {
+        for name in self.session.shown_names(self.item).chain(link_names.iter().map(String::as_str)) {
             if name.starts_with(prefix) {
                 self.add_name(name, attribute)?;
             }

@@ -47,6 +47,18 @@ fn a_link_under_a_standard_name_is_shown_as_a_link() {
 }
 
 #[test]
+fn the_reply_to_a_commit_has_the_standard_properties_only_of_what_the_client_has_named() {
+    let server = Server::start(&[]);
+    for route in ROUTES {
+        let api = server.admin().on(route);
+        let (transaction, id) = api.stage(b"solid");
+        let reply = api.commit(&transaction, &[&id]).send().says("major_rev").says("file_version").text();
+        assert!(!reply.contains("sort_order"), "{reply}");
+        assert_eq!(api.get(&format!("File('{id}')/Located"))["value"][0]["sort_order"], 128);
+    }
+}
+
+#[test]
 fn an_option_with_no_text_is_no_option() {
     let server = Server::start(&[]);
     let api = server.admin();

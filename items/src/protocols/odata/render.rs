@@ -87,7 +87,7 @@ impl Session<'_> {
     }
 
     fn render_plain_properties(&self, item: &Item, options: &Options, entity: &mut Entity) -> Result<()> {
-        for name in item.value_names() {
+        for name in self.shown_names(item) {
             match self.shown_value(item, name)? {
                 Some(Value::Null) => {}
                 Some(value) => self.put(entity, name.into(), value)?,
