@@ -221,8 +221,8 @@ fn a_service_account_does_its_own_vaults_work_and_no_more() {
 fn a_reader_does_not_wait_behind_background_copies() {
     // At this rate the first copy alone takes longer than the test.
     let world = world(2, &["--replication-concurrency", "1", "--replication-bandwidth", "10KiB"]);
-    let unwanted = world.at(0).upload(b"no rule copies this");
-    world.configure("rule boston --to munich");
+    world.configure("rule boston --to munich --types stp");
+    let unwanted = world.at(0).upload_named("notes.txt", b"no rule copies this");
     let large = world.at(0).upload(&content("large", 2 * MIB));
     eventually("the copy has begun", || world.regions[0].proxy.count("GET /vault/vaultserver.aspx") == 1);
     let queued = world.at(0).upload(b"waits for its turn");
