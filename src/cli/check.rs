@@ -10,10 +10,11 @@ use http::Method;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::connect::{Connection, Target, is_loopback};
+use super::connect::{Connection, Target};
 use super::{offline, output};
 use crate::client::{parse_json, read};
 use crate::settings::Settings;
+use crate::settings::values::is_loopback;
 use crate::vault::{CheckOptions, Report};
 
 /// How long to wait for the server's report. A deep check of a large store takes days.

@@ -6,11 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use chunkvault_items::admin_password_path;
 use clap::Args;
-use url::{Host, Url};
 
 use super::output;
 use crate::client::{Client, ClientError, Login};
-use crate::settings::values::{ProxyParser, base_url, proxy};
+use crate::settings::values::{ProxyParser, base_url, is_loopback, proxy};
 use crate::settings::{read_text, secret, variable};
 use crate::upstream::Account;
 use crate::upstream::http_client::HttpClient;
@@ -129,17 +128,6 @@ impl Target {
             Some(password) => Ok(password),
             None => bail!("no credentials for {user} at {url} (there is no {}): {ADVICE}", generated.display()),
         }
-    }
-}
-
-/// Tells whether a URL names this machine, by `localhost` or a loopback address.
-pub fn is_loopback(url: &str) -> bool {
-    let Ok(url) = Url::parse(url) else { return false };
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
     }
 }
 

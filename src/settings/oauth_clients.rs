@@ -1,6 +1,8 @@
 //! The programs that may send a user to the sign-in page, and the addresses to which each gets them back.
 
-use url::{Host, Url};
+use url::Url;
+
+use super::values::is_loopback;
 
 /// One entry of `--oauth-clients`.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -34,19 +36,10 @@ impl OAuthClient {
     /// Whether this is the client's address. On loopback any port will do, since a desktop program takes one that is free.
     pub fn takes(&self, asked: &Url) -> bool {
         let mut asked = asked.clone();
-        if self.is_on_loopback() {
+        if is_loopback(self.address.as_str()) {
             _ = asked.set_port(self.address.port());
         }
         asked == self.address
-    }
-
-    fn is_on_loopback(&self) -> bool {
-        match self.address.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
-        }
     }
 }
 

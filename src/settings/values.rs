@@ -11,7 +11,7 @@ use chunkvault_wire::time;
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use ipnet::IpNet;
-use url::Url;
+use url::{Host, Url};
 
 use crate::upstream::proxy::Proxy;
 
@@ -69,6 +69,17 @@ pub fn moment(text: &str, now_unix: u64) -> Result<u64, String> {
     match time::unix_seconds(text) {
         Some(unix) => Ok(unix),
         None => Err("expected a time ago such as 2h, or a date such as 2026-03-01 or 2026-03-01T09:00:00".into()),
+    }
+}
+
+/// Tells whether a URL names this machine, by `localhost` or a loopback address.
+pub fn is_loopback(url: &str) -> bool {
+    let Ok(url) = Url::parse(url) else { return false };
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
     }
 }
 
