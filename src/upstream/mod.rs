@@ -50,7 +50,7 @@ pub use self::remote::{RemoteItemServer, file_path};
 pub use self::rules::Rule;
 use self::service::Service;
 pub use self::service::ServiceAccount;
-pub use self::sign_in::Account;
+pub use self::sign_in::{Account, FORM_TYPE, form_request};
 use crate::metrics::Metrics;
 
 /// One vault's connection to its item server.

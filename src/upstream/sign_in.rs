@@ -71,19 +71,27 @@ impl Account {
     }
 
     fn form(&self, password: &str) -> Request<Bytes> {
-        let form = form_urlencoded::Serializer::new(String::new())
-            .append_pair("grant_type", "password")
-            .append_pair("client_id", "IOMApp")
-            .append_pair("scope", "Innovator")
-            .append_pair("username", &self.user)
-            .append_pair("password", password)
-            .append_pair("database", &self.database)
-            .finish();
-        let mut request = Request::new(Bytes::from(form));
-        *request.method_mut() = Method::POST;
-        request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
-        request
+        form_request(&[
+            ("grant_type", "password"),
+            ("client_id", "IOMApp"),
+            ("scope", "Innovator"),
+            ("username", &self.user),
+            ("password", password),
+            ("database", &self.database),
+        ])
     }
+}
+
+/// The media type of a [`form_request`].
+pub const FORM_TYPE: &str = "application/x-www-form-urlencoded";
+
+/// Makes a request that posts these fields to a token endpoint.
+pub fn form_request(fields: &[(&str, &str)]) -> Request<Bytes> {
+    let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+    let mut request = Request::new(Bytes::from(form));
+    *request.method_mut() = Method::POST;
+    request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(FORM_TYPE));
+    request
 }
 
 fn read_token(response: &Response<Bytes>) -> Result<(String, Duration)> {

@@ -8,13 +8,14 @@ use url::Url;
 
 use super::pages::{self, SignInForm};
 use super::{
-    FOREIGN_ITEM_SERVER, FORM_TYPE, Fields, STOCK_CALLBACK_PATH, as_form, has_built_in_item_server, issuer,
-    post_to_item_server, read_fields,
+    FOREIGN_ITEM_SERVER, Fields, STOCK_CALLBACK_PATH, has_built_in_item_server, issuer, post_to_item_server,
+    read_fields,
 };
 use crate::server::app::App;
 use crate::server::audit;
 use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::Call;
+use crate::upstream::{FORM_TYPE, form_request};
 use crate::vault::{Code, Result};
 
 /// The clients that Aras registers by itself.
@@ -87,7 +88,7 @@ async fn sign_in(app: &App, call: &Call, request: &AuthorizationRequest, user: &
     fields.extend(
         ["client_id", "redirect_uri", "scope", "nonce", "code_challenge"].map(|name| (name, request.get(name))),
     );
-    let form = as_form(&fields);
+    let form = form_request(&fields);
     let answer = match post_to_item_server(app, call, form.clone()).await {
         Ok(answer) => answer,
         Err(error) => return request.form(error.code.status(), user, &error.message),
@@ -101,7 +102,7 @@ async fn sign_in(app: &App, call: &Call, request: &AuthorizationRequest, user: &
     if body["error"] == "unsupported_grant_type" {
         return pages::notice(501, "Cannot sign in", "this vault's item server is too old for the page; upgrade it");
     }
-    audit::note_refused_sign_in(call.origin.client, FORM_TYPE, form, status).await;
+    audit::note_refused_sign_in(call.origin.client, FORM_TYPE, form.into_body(), status).await;
     request.form(status, user, body["error_description"].as_str().unwrap_or("the item server has refused the sign-in"))
 }
 

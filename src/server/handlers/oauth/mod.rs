@@ -12,7 +12,6 @@ use bytes::Bytes;
 use chunkvault_base::extension::{KEYS_PATH, REVOKE_GRANT, SIGNS_IN_HERE};
 use chunkvault_wire::form::read_form;
 use http::Request;
-use http::header::CONTENT_TYPE;
 use serde_json::json;
 
 pub use self::authorize::authorize;
@@ -20,12 +19,11 @@ use crate::server::app::App;
 use crate::server::body::Buffer;
 use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::Call;
-use crate::upstream::UpstreamError;
+use crate::upstream::{UpstreamError, form_request};
 use crate::vault::{Code, Result};
 
 /// Where Aras's own clients have their users sent after signing in.
 pub const STOCK_CALLBACK_PATH: &str = "/Client/OAuth/PopupCallback";
-const FORM_TYPE: &str = "application/x-www-form-urlencoded";
 /// How each JSON Web Token starts, and so each access token.
 const ACCESS_TOKEN_START: &str = "eyJ";
 /// Discovery must work while the item server is down, so it waits only this long to learn what kind that is.
@@ -97,7 +95,8 @@ pub async fn revoke(app: &App, call: &mut Call) -> Result<Response> {
         let why = "an access token cannot be revoked; it ends within an hour, or with a new password";
         return Ok(reply::json(400, &json!({ "error": "unsupported_token_type", "error_description": why })));
     }
-    let answer = post_to_item_server(app, call, as_form(&[("grant_type", REVOKE_GRANT), ("token", &token)])).await?;
+    let answer =
+        post_to_item_server(app, call, form_request(&[("grant_type", REVOKE_GRANT), ("token", &token)])).await?;
     Ok(reply::typed(answer.status().as_u16(), "application/json", answer.into_body()))
 }
 
@@ -124,13 +123,7 @@ async fn read_fields(call: &mut Call) -> Result<Fields> {
     fields.map_err(|error| Code::BadRequest.because(format!("the form is unreadable: {error}")))
 }
 
-fn as_form(fields: &[(&str, &str)]) -> Bytes {
-    form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish().into()
-}
-
-async fn post_to_item_server(app: &App, call: &Call, form: Bytes) -> Result<http::Response<Bytes>> {
-    let request = Request::post("/").header(CONTENT_TYPE, FORM_TYPE).body(form);
-    let mut request = request.map_err(|error| Code::BadRequest.because(error.to_string()))?;
+async fn post_to_item_server(app: &App, call: &Call, mut request: Request<Bytes>) -> Result<http::Response<Bytes>> {
     call.origin.tell_next_server(app, request.headers_mut());
     Ok(app.node.upstream.server().sign_in(request).await.map_err(UpstreamError::from)?)
 }
