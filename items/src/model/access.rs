@@ -35,27 +35,30 @@ impl Session<'_> {
     /// Fails unless the caller has the right, the item is no old generation or a row of an old or a released one, and
     /// no one else has locked it.
     pub(super) fn require(&self, right: Right, item: &Item) -> Result<()> {
-        self.require_even_if_released(right, item)?;
-        match self.root_of(item)? {
-            Some(root) if !item.is(LOCATED) => self.require_open_rows(&root),
-            _ => Ok(()),
+        match self.require_even_if_released(right, item)? {
+            Some(root) => self.require_open_rows(&root),
+            None => Ok(()),
         }
     }
 
     /// Does the same, but lets a row of a released generation pass. That is for a change of its access alone.
-    pub(super) fn require_even_if_released(&self, right: Right, item: &Item) -> Result<()> {
+    /// Returns the root by whose rules a row goes. A Located row goes by its vault instead.
+    pub(super) fn require_even_if_released(&self, right: Right, item: &Item) -> Result<Option<Item>> {
         if item.is(LOCATED) {
-            return self.require_own_vault(item.related, &self.who.actor.vaults);
+            self.require_own_vault(item.related, &self.who.actor.vaults)?;
+            return Ok(None);
         }
         let root = self.root_of(item)?;
         self.require_right(right, item, root.as_ref())?;
         // A row has no generation or lock of its own, and goes by those of its root.
         let top = root.as_ref().unwrap_or(item);
         self.require_current(top)?;
-        self.require_no_other_lock(top.seq)
+        self.require_no_other_lock(top.seq)?;
+        Ok(root)
     }
 
-    fn root_of(&self, item: &Item) -> Result<Option<Item>> {
+    /// Returns the item at the top of a row's sources, without its properties.
+    pub(super) fn root_of(&self, item: &Item) -> Result<Option<Item>> {
         item.root.map(|root| self.load_bare(root)).transpose()
     }
 

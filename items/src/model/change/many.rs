@@ -88,8 +88,7 @@ impl Session<'_> {
             if names_source {
                 item = self.latest_in_this_change(item)?;
             }
-            let root = item.root.map(|root| self.load_bare(root)).transpose()?;
-            if !root.is_some_and(|root| root.is_old) {
+            if !self.root_of(&item)?.is_some_and(|root| root.is_old) {
                 kept.insert(item.seq);
             }
         }
