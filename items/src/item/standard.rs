@@ -11,6 +11,11 @@ pub const FIRST_REVISION: &str = "A";
 /// The `sort_order` of a first row, and the gap that is left between two rows.
 pub const SORT_ORDER_STEP: i64 = 128;
 
+/// Returns each name that is among the [`Item::standard_names`] of any item.
+pub fn all_standard_names() -> impl Iterator<Item = &'static str> {
+    STANDARD_PROPERTIES.into_iter().chain([SORT_ORDER, MIMETYPE])
+}
+
 /// Returns the id of a type that has no ItemType. It is also the id that its ItemType gets, unless that is given one.
 pub fn id_of_type(kind: &str) -> String {
     format!("{:032X}", xxh3_128(kind.to_ascii_lowercase().as_bytes()))
@@ -27,6 +32,11 @@ impl Item {
         let of_rows = self.source.map(|_| SORT_ORDER);
         let of_files = self.is(FILE).then_some(MIMETYPE);
         STANDARD_PROPERTIES.into_iter().chain(of_rows).chain(of_files)
+    }
+
+    /// Whether a name is among its [`Self::standard_names`].
+    pub fn has_standard_name(&self, name: &str) -> bool {
+        self.standard_names().any(|standard| standard == name)
     }
 
     /// Returns what the server knows of an item with versions. That counts whatever has been stored under the name.

@@ -39,8 +39,7 @@ impl Session<'_> {
     pub fn shown_names<'i>(&self, item: &'i Item) -> impl Iterator<Item = &'i str> {
         // The reply to a commit has these two items for each of thousands of Files, while other changes wait.
         let is_brief = self.who.endorsement.is_some() && (item.is(LOCATED) || item.is(VAULT));
-        let is_made_up =
-            |name: &str| !item.props.contains_key(name) && item.standard_names().any(|known| known == name);
+        let is_made_up = |name: &str| !item.props.contains_key(name) && item.has_standard_name(name);
         item.value_names().filter(move |name| !(is_brief && is_made_up(name)))
     }
 

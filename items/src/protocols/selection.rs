@@ -81,7 +81,7 @@ impl<'a> Selection<'a> {
 
     fn add_name(&mut self, name: &str, attribute: &str) -> Result<()> {
         // What every item answers is part of its overhead, so that it does not lower how many items a reply can hold.
-        let is_standard = self.item.standard_names().any(|standard| standard == name);
+        let is_standard = self.item.has_standard_name(name);
         self.session.count_in_reply(if is_standard { 0 } else { name.len() + PROPERTY_OVERHEAD_BYTES })?;
         let position = *self.positions.entry(name.into()).or_insert(self.selected.len());
         if position == self.selected.len() {

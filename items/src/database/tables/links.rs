@@ -5,6 +5,7 @@ use rusqlite::{Row, params};
 use crate::database::transaction::Transaction;
 use crate::error::Result;
 use crate::item::names::RELATED;
+use crate::item::standard::all_standard_names;
 use crate::item::{Item, Seq};
 
 /// The item properties that have a column, in the order of [`Item::columns`].
@@ -100,9 +101,9 @@ impl Transaction<'_> {
         if let Some(known) = self.has_standard_links.get() {
             return Ok(known);
         }
-        let query = "SELECT 1 FROM links WHERE name IN \
-                     ('generation', 'config_id', 'is_current', 'major_rev', 'itemtype', 'sort_order', 'mimetype') LIMIT 1";
-        let found = self.has_rows(query, params![])?;
+        let names: Vec<_> = all_standard_names().map(|name| format!("'{name}'")).collect();
+        let query = format!("SELECT 1 FROM links WHERE name IN ({}) LIMIT 1", names.join(", "));
+        let found = self.has_rows(&query, params![])?;
         self.has_standard_links.set(Some(found));
         Ok(found)
     }
