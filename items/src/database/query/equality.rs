@@ -5,7 +5,7 @@ use chunkvault_wire::text::{cases_of, fold_case};
 use serde_json::{Value, json};
 
 use super::statement::Statement;
-use super::values::INDEXED_NAMES;
+use super::values::{INDEXED_NAMES, last_name};
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::names::{CONFIG_ID, RELATED, SOURCE, item_id};
@@ -33,7 +33,7 @@ impl Statement<'_> {
         let text_bytes: usize = texts.iter().map(String::len).sum();
         self.charge_for(texts.len() * LISTED_VALUE_BYTES + COPIES_OF_A_LISTED_TEXT * text_bytes)?;
 
-        let name = path.last().map_or("", String::as_str);
+        let name = last_name(path);
         let holds_ids = name == "id" || link_column(name).is_some();
         if let [text] = texts {
             if holds_ids {

@@ -5,7 +5,7 @@ use rusqlite::types::Value;
 
 use super::statement::{Statement, Step};
 use super::typed::not_a_date;
-use super::values::type_of;
+use super::values::{last_name, type_of};
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::data_type::DataType;
@@ -113,7 +113,7 @@ impl Statement<'_> {
         comparison: Comparison,
         literal: &Literal,
     ) -> Result<String> {
-        let name = path.last().map_or("", String::as_str);
+        let name = last_name(path);
         let is_column_link = link_column(name).is_some();
 
         // These are ids too, in which letter case does not matter.

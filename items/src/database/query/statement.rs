@@ -106,8 +106,7 @@ impl<'a> Statement<'a> {
 
     /// Notes which types the item with this alias can have.
     pub fn note_types(&mut self, item: &str, kinds: &[String]) -> Result<()> {
-        let declarations = kinds.iter().map(|kind| self.transaction.declaration(kind)).collect::<Result<_>>()?;
-        self.declarations.insert(item.into(), declarations);
+        self.declarations.insert(item.into(), self.transaction.declarations_of_types(kinds)?);
         Ok(())
     }
 

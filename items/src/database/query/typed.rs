@@ -9,6 +9,7 @@ use chunkvault_wire::time;
 
 use super::filter::operator;
 use super::statement::Statement;
+use super::values::last_name;
 use crate::error::{ItemError, Result};
 use crate::item::data_type::DataType;
 use crate::item::declaration::Declaration;
@@ -47,7 +48,7 @@ impl Statement<'_> {
         for link in &path[..path.len().saturating_sub(1)] {
             let target = declarations.iter().find_map(|declaration| declaration.property(link)?.target.clone());
             let kinds = target.map(|kind| self.transaction.concrete_types(&kind)).transpose()?.unwrap_or_default();
-            declarations = kinds.iter().map(|kind| self.transaction.declaration(kind)).collect::<Result<_>>()?;
+            declarations = self.transaction.declarations_of_types(&kinds)?;
         }
         Ok(declarations)
     }
@@ -115,10 +116,6 @@ fn is_start_of_date(text: &str) -> bool {
     const FORM: &str = "0000-00-00T00:00:00";
     let fits = |(given, wanted): (u8, u8)| given == wanted || wanted == b'0' && given.is_ascii_digit();
     text.len() <= FORM.len() && text.bytes().zip(FORM.bytes()).all(fits)
-}
-
-fn last_name(path: &[String]) -> &str {
-    path.last().map_or("", String::as_str)
 }
 
 /// Returns a literal that a date is compared with, in the form of [`Statement::typed_value`].

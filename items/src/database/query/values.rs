@@ -16,6 +16,11 @@ use crate::item::standard::{FIRST_REVISION, SORT_ORDER_STEP};
 /// The properties besides `id` that have an indexed column of their own, which holds them as text.
 pub const INDEXED_NAMES: [&str; 3] = ["item_number", "name", "filename"];
 
+/// Returns the name of the property that a path ends at.
+pub fn last_name(path: &[String]) -> &str {
+    path.last().map_or("", String::as_str)
+}
+
 /// Returns an item's type, without the mark of an old generation.
 pub fn type_of(item: &str) -> String {
     format!("replace({item}.type, '{OLD_SUFFIX}', '')")

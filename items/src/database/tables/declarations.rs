@@ -53,6 +53,11 @@ impl Transaction<'_> {
         Ok(declaration)
     }
 
+    /// Returns the declaration of each of these types.
+    pub fn declarations_of_types(&self, kinds: &[String]) -> Result<Vec<Rc<Declaration>>> {
+        kinds.iter().map(|kind| self.declaration(kind)).collect()
+    }
+
     /// Returns a type itself, and if it is a poly type, all the types whose items count as its own.
     pub fn concrete_types(&self, kind: &str) -> Result<Vec<String>> {
         let mut kinds = vec![kind.to_string()];
