@@ -6,6 +6,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `direct` | The calls of a vault in this process, with no HTTP between |
+//! | `folder_trash` | The job that empties the folders' trash |
 //! | `protocols` | OData, AML, OAuth and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
 //! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
@@ -14,6 +15,7 @@
 mod database;
 mod direct;
 mod error;
+mod folder_trash;
 mod item;
 mod method_service;
 mod model;

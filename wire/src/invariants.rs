@@ -10,11 +10,13 @@ use chunkvault_base::{Md5, VaultId, Xxh3};
 use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements, WrittenCommit};
 use crate::commit_aml::AmlCommit;
 use crate::commit_batch::BatchCommit;
+use crate::folders::VaultPath;
 use crate::json::Json;
 use crate::odata::filter::{Filter, Test};
 use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
+use crate::time::Timestamp;
 use crate::{aml, batch, disposition, language, odata, text, xml};
 
 /// The vault that the seeds name.
@@ -44,7 +46,13 @@ pub fn headers(input: &[u8]) {
     assert!(written.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
     assert_eq!(disposition::file_name(&written).as_deref(), Some(&*header));
 
+    if let Ok(path) = header.parse::<VaultPath>() {
+        assert!(path.names().all(|name| !matches!(name, "" | "." | "..")));
+        assert_eq!(path.as_str().parse(), Ok(path));
+    }
+
     // These only have to return.
+    _ = header.parse::<Timestamp>();
     _ = disposition::file_name(&header);
     _ = language::preferred(&header);
     _ = odata::preference(&header, "return");

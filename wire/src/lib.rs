@@ -10,6 +10,7 @@ pub mod commit_aml;
 pub mod commit_batch;
 pub mod disposition;
 pub mod etag;
+pub mod folders;
 pub mod form;
 pub mod forwarded;
 #[cfg(any(test, fuzzing))]

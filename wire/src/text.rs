@@ -103,6 +103,12 @@ pub fn excerpt(text: &str) -> String {
     }
 }
 
+/// Returns a name as it is, or with escapes and in quotes if it holds a tab, a line break or another control character.
+/// So it cannot add a column or a line to what is printed, or steer a terminal.
+pub fn on_one_line(text: &str) -> Cow<'_, str> {
+    if text.contains(char::is_control) { format!("{text:?}").into() } else { text.into() }
+}
+
 /// Returns the decoded value of a parameter in a query string, whatever the case of its name.
 pub fn query_value(query: &str, name: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(query.as_bytes());

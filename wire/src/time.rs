@@ -1,8 +1,104 @@
 //! Dates and times as ISO 8601 writes them.
 
-use chrono::{NaiveDate, NaiveDateTime, NaiveTime, TimeDelta};
+use std::fmt;
+use std::str::FromStr;
 
-use crate::text::{minute_of_day, split_date};
+use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike};
+use serde::{Deserialize, Serialize};
+
+use crate::text::{excerpt, minute_of_day, split_date};
+use crate::{WireError, malformed};
+
+const NANOS_IN_A_SECOND: i64 = 1_000_000_000;
+
+/// A time to the nanosecond, written as `2024-02-29T13:45:00.250Z`. One before 1678 or after 2262 is taken as that year.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// Takes nanoseconds since 1970.
+    pub fn from_nanos(nanos: i64) -> Self {
+        Self(nanos)
+    }
+
+    /// Takes seconds since 1970.
+    pub fn from_unix(seconds: u64) -> Self {
+        Self::from_parts(seconds.try_into().unwrap_or(i64::MAX), 0)
+    }
+
+    /// Takes seconds since 1970 and the nanoseconds after those, as a file system gives them.
+    pub fn from_parts(seconds: i64, nanos: i64) -> Self {
+        Self(seconds.saturating_mul(NANOS_IN_A_SECOND).saturating_add(nanos))
+    }
+
+    /// Returns the nanoseconds since 1970.
+    pub fn nanos(self) -> i64 {
+        self.0
+    }
+
+    /// Returns the whole seconds since 1970.
+    pub fn seconds(self) -> i64 {
+        self.0.div_euclid(NANOS_IN_A_SECOND)
+    }
+
+    /// Returns the nanoseconds after [`Self::seconds`].
+    pub fn subsec_nanos(self) -> i64 {
+        self.0.rem_euclid(NANOS_IN_A_SECOND)
+    }
+
+    /// Returns its year, and then its month, day, hour, minute and second, in UTC.
+    pub fn calendar(self) -> (u16, [u8; 5]) {
+        let time = self.in_utc();
+        let parts = [time.month(), time.day(), time.hour(), time.minute(), time.second()];
+        (time.year() as u16, parts.map(|part| part as u8))
+    }
+
+    /// Writes it to the second and with no zone, as the item server writes the times of items.
+    pub fn to_seconds_text(self) -> String {
+        self.in_utc().format("%Y-%m-%dT%H:%M:%S").to_string()
+    }
+
+    /// Writes it to the millisecond, even if that is zero.
+    pub fn to_millis_text(self) -> String {
+        self.in_utc().format("%Y-%m-%dT%H:%M:%S%.3fZ").to_string()
+    }
+
+    fn in_utc(self) -> NaiveDateTime {
+        DateTime::from_timestamp_nanos(self.0).naive_utc()
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = WireError;
+
+    fn from_str(text: &str) -> Result<Self, WireError> {
+        let Some(time) = parse(text).map(|time| time.and_utc()) else {
+            return malformed(format!("{} is no time such as 2024-02-29T13:45:00Z", excerpt(text)));
+        };
+        Ok(Self::from_parts(time.timestamp(), time.timestamp_subsec_nanos().into()))
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.in_utc().format("%Y-%m-%dT%H:%M:%S%.fZ").fmt(formatter)
+    }
+}
+
+impl TryFrom<String> for Timestamp {
+    type Error = WireError;
+
+    fn try_from(text: String) -> Result<Self, WireError> {
+        text.parse()
+    }
+}
+
+impl From<Timestamp> for String {
+    fn from(time: Timestamp) -> Self {
+        time.to_string()
+    }
+}
 
 /// Reads a day, then perhaps a time of day, and then perhaps an offset. Without an offset, the time is in UTC.
 fn parse(text: &str) -> Option<NaiveDateTime> {
@@ -35,6 +131,16 @@ pub fn unix_seconds(text: &str) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_timestamp_reads_back_as_it_was_written() {
+        for nanos in [0, 1, -1, 1_709_214_300_250_000_000, -86_400_000_000_001, i64::MAX] {
+            let time = Timestamp::from_nanos(nanos);
+            assert_eq!(time.to_string().parse(), Ok(time));
+            assert_eq!(Timestamp::from_parts(time.seconds(), time.subsec_nanos()), time);
+        }
+        assert_eq!(Timestamp::from_parts(1_709_214_300, 250_000_000).to_string(), "2024-02-29T13:45:00.250Z");
+    }
 
     #[test]
     fn each_spelling_of_a_time_has_one_form() {

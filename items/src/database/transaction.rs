@@ -84,6 +84,12 @@ impl<'a> Transaction<'a> {
         self.connection.note_new_file();
     }
 
+    /// Does the same for a change to a file or a folder at a path, which takes as long as two new Files.
+    pub fn note_new_entry(&self) {
+        self.note_new_file();
+        self.note_new_file();
+    }
+
     /// Returns the condition that the reader may read the item `a`.
     pub(super) fn read_condition(&self, class: TypeClass) -> &str {
         visibility::read_condition(&self.reader, class)

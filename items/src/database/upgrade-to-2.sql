@@ -134,3 +134,46 @@ CREATE TABLE grants (
     code_terms TEXT
 );
 CREATE INDEX grants_by_user ON grants (user, renewed_on);
+
+-- The files and folders, with a row for each generation of an item of the type `chunkvault.Entry`. The item has the File
+-- and the Permission, and this table finds it by its path.
+CREATE TABLE entries (
+    item INTEGER PRIMARY KEY,
+    -- The `seq` of the first generation, and that of the first generation of the folder that holds it. The root's is 0.
+    node INTEGER NOT NULL,
+    folder INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    -- 0 is present, 1 is in the trash, and 2 is about to be removed for good.
+    state INTEGER NOT NULL,
+    is_folder INTEGER NOT NULL,
+    -- When it became the current generation. Then, once there is a next one, when that came and its `seq`.
+    since_nanos INTEGER NOT NULL,
+    until_nanos INTEGER,
+    successor INTEGER,
+    -- It counts the changes of content alone.
+    version INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    modified_nanos INTEGER,
+    executable INTEGER NOT NULL,
+    stamp TEXT,
+    -- Whether its Permission follows that of its folder.
+    inherits INTEGER NOT NULL,
+    -- What the setting `trash_clock` was when it was deleted.
+    trash_clock INTEGER
+);
+CREATE INDEX entries_by_name ON entries (folder, name);
+CREATE UNIQUE INDEX present_entries ON entries (folder, name) WHERE state = 0 AND successor IS NULL;
+CREATE INDEX entries_by_node ON entries (node);
+CREATE INDEX deleted_entries ON entries (state) WHERE state = 1 AND successor IS NULL;
+CREATE INDEX purged_entries ON entries (state) WHERE state = 2;
+CREATE INDEX entries_with_own_access ON entries (node) WHERE NOT inherits AND successor IS NULL;
+
+-- The links by which people without an account download an entry. Only a digest of each secret is stored.
+CREATE TABLE share_links (
+    id TEXT PRIMARY KEY,
+    node INTEGER NOT NULL,
+    user INTEGER NOT NULL,
+    expires_on INTEGER NOT NULL,
+    secret_hash BLOB NOT NULL UNIQUE
+) WITHOUT ROWID;
+CREATE INDEX share_links_by_node ON share_links (node);

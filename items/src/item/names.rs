@@ -27,6 +27,9 @@ pub const REPLICATION_RULE: &str = "ReplicationRule";
 /// The type of a named value. Variables tell clients which protocol to speak.
 pub const VARIABLE: &str = "Variable";
 
+/// The type of a file or a folder at a path. No type that a client makes can have a dot in its name.
+pub const ENTRY: &str = "chunkvault.Entry";
+
 /// The type that declares another.
 pub const ITEM_TYPE: &str = "ItemType";
 /// The type of an ItemType's row that declares a property.
@@ -153,14 +156,16 @@ pub fn capitalised(name: &str) -> String {
 /// Returns the one spelling of a type: `Part CAD` is `Part_CAD`, and `file` is `File`.
 pub fn type_name(name: &str) -> Result<String> {
     let name = name.trim().replace(' ', "_");
+    if let Some(known) = built_in_type(&name) {
+        return Ok(known.into());
+    }
     check_name(&name)?;
-
-    Ok(built_in_type(&name).map_or(name, str::to_string))
+    Ok(name)
 }
 
 /// Returns the spelling of a type on which the server itself depends, or none for any other.
 pub fn built_in_type(name: &str) -> Option<&'static str> {
-    let mut known = ADMIN_TYPES.into_iter().chain(DECLARING_TYPES).chain([FILE, LOCATED, ACCESS, READ_PRIORITY]);
+    let mut known = ADMIN_TYPES.into_iter().chain(DECLARING_TYPES).chain([FILE, LOCATED, ACCESS, READ_PRIORITY, ENTRY]);
     known.find(|known| known.eq_ignore_ascii_case(name))
 }
 

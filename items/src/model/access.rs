@@ -5,7 +5,7 @@ use chunkvault_base::VaultId;
 use super::session::Session;
 use crate::database::AccessFlag;
 use crate::error::{ItemError, Result, conflict, forbidden};
-use crate::item::names::{ADMIN_TYPES, FILE, LOCATED, LOCKED_BY, built_in_type};
+use crate::item::names::{ADMIN_TYPES, ENTRY, FILE, LOCATED, LOCKED_BY, built_in_type};
 use crate::item::{Item, Seq};
 
 /// Something that a caller wants to do to an item.
@@ -31,6 +31,15 @@ impl Right {
     }
 }
 
+/// Fails for the type of files and folders. They can be read as any item, but their paths and what they inherit stay
+/// true only if they are changed by the calls about folders.
+pub fn refuse_entry(kind: &str) -> Result<()> {
+    if kind == ENTRY {
+        return forbidden(format!("a {ENTRY} is changed only by the calls under /Server/Folders"));
+    }
+    Ok(())
+}
+
 impl Session<'_> {
     /// Fails unless the caller has the right, the item is no old generation or a row of an old or a released one, and
     /// no one else has locked it.
@@ -48,6 +57,7 @@ impl Session<'_> {
             self.require_own_vault(item.related, &self.who.actor.vaults)?;
             return Ok(None);
         }
+        refuse_entry(&item.kind)?;
         let root = self.root_of(item)?;
         self.require_right(right, item, root.as_ref())?;
         // A row has no generation or lock of its own, and goes by those of its root.

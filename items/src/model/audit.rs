@@ -113,7 +113,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn audit_item(&self, event: String, item: &Item, details: String) {
+    pub(super) fn audit_item(&self, event: String, item: &Item, details: String) {
         self.audit(AuditLine { event, id: item.id.clone(), name: name_of(item), details });
     }
 

@@ -63,6 +63,11 @@ impl Session<'_> {
         self.remove(&current, &self.history_of(item)?)
     }
 
+    /// Deletes a File whose entry has been purged. Its owners have had their time, so only an admin can restore it.
+    pub(super) fn discard_file(&self, file: &Item) -> Result<()> {
+        self.remove_for(file, &[file.seq], Vec::new())
+    }
+
     /// Deletes one generation. If that was the current one, the one before takes its place.
     pub(super) fn purge(&self, item: &Item) -> Result<()> {
         let history = if item.generation.is_some() { self.history_of(item)? } else { Vec::new() };
@@ -108,10 +113,16 @@ impl Session<'_> {
 
     /// Removes `tops` with all that goes with them. They are `item`, and any other generations or aliases of it.
     fn remove(&self, item: &Item, tops: &[Seq]) -> Result<()> {
+        let owners = if item.is(FILE) { self.who_may_restore(item)? } else { Vec::new() };
+        self.remove_for(item, tops, owners)
+    }
+
+    /// Does the same. If the item is a File, the users with the ids in `owners` may restore it.
+    fn remove_for(&self, item: &Item, tops: &[Seq], owners: Vec<String>) -> Result<()> {
         let doomed = self.doomed_with(item, tops)?;
         let cause = if item.is(FILE) {
             self.keep_deleted_file(item, &doomed.seqs)?;
-            Cause::Deleted { owners: self.who_may_restore(item)? }
+            Cause::Deleted { owners }
         } else {
             Cause::Moved
         };
@@ -282,6 +293,9 @@ impl Session<'_> {
     }
 
     fn kept_by(&self, generation: &Item, deleted: &Item) -> Result<()> {
+        if let Some(path) = self.path_of(generation.seq)? {
+            return conflict(format!("this File is a version of {path}, and stays until that has left the trash"));
+        }
         let holder = match self.readable(generation.seq)? {
             Some(holder) => format!("the {} {}", holder.kind, holder.id),
             None => "an item that you may not read".into(),

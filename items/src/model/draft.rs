@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use chunkvault_base::Xxh3;
+use chunkvault_wire::folders::requests::Placement;
 use chunkvault_wire::odata::filter::Filter;
 use chunkvault_wire::odata::options::Options;
 use chunkvault_wire::text::excerpt;
@@ -87,6 +88,8 @@ pub struct Draft {
     pub keeps_generation: bool,
     /// For a new File: only its creator and the admins read it until it is attached to an item.
     pub is_private: bool,
+    /// For a new File: where in the folders it goes.
+    pub placement: Option<Box<Placement>>,
     /// For a File or a Located row: the digest that the vault has measured.
     pub xxh3: Option<Xxh3>,
 }
@@ -142,11 +145,7 @@ impl Draft {
 
     /// Sets [`Self::is_private`] from a request's text.
     pub fn set_private(&mut self, text: &str) -> Result<()> {
-        self.is_private = match text.trim() {
-            "true" | "1" => true,
-            "false" | "0" => false,
-            other => return bad_request(format!("chunkvault.private must be true or false, not {}", excerpt(other))),
-        };
+        self.is_private = parse_flag("chunkvault.private", text)?;
         Ok(())
     }
 
@@ -183,6 +182,15 @@ impl Draft {
     /// Returns the expansions that show what this draft nests, as the reply to a deep insert does.
     pub fn shape(&self) -> Options {
         shape_of(&[self])
+    }
+}
+
+/// Reads a truth value from a request's text.
+pub fn parse_flag(name: &str, text: &str) -> Result<bool> {
+    match text.trim() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        other => bad_request(format!("{name} must be true or false, not {}", excerpt(other))),
     }
 }
 

@@ -1,13 +1,15 @@
 //! The state of one run of a request's work.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use chunkvault_base::extension::NewFile;
+use chunkvault_wire::time::Timestamp;
 
 use super::authority::Authority;
 use super::context::Context;
 use super::effects::Effects;
+use super::folders::Found;
 use crate::database::Transaction;
 use crate::error::Result;
 use crate::item::Seq;
@@ -35,6 +37,12 @@ pub struct Session<'a> {
     pub(super) new_generations: RefCell<HashSet<Seq>>,
     /// The users whose groups this run may have changed.
     pub(super) regrouped_users: RefCell<BTreeSet<Seq>>,
+    /// The time of all that this run does in folders.
+    pub(super) change_time: OnceCell<Timestamp>,
+    /// The folder into which this run has last put something.
+    pub(super) last_folder: RefCell<Option<Found>>,
+    /// The Permission of what is private to the caller, once this run has needed it.
+    pub(super) own_permission: OnceCell<Seq>,
     pub(super) effects: RefCell<Effects>,
     /// About how long the reply has become.
     pub(super) reply_bytes: Cell<usize>,
@@ -58,6 +66,9 @@ impl<'a> Session<'a> {
             superseded: RefCell::default(),
             new_generations: RefCell::default(),
             regrouped_users: RefCell::default(),
+            change_time: OnceCell::new(),
+            last_folder: RefCell::default(),
+            own_permission: OnceCell::new(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),
         }

@@ -7,6 +7,7 @@ mod api_keys;
 mod credentials;
 mod downloads;
 mod extended;
+mod folders;
 mod oauth;
 mod odata;
 mod own_url;

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use chunkvault_base::extension;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH};
+use chunkvault_wire::folders::FOLDERS_PATH;
+use chunkvault_wire::folders::requests::{Call, Open};
 use chunkvault_wire::text::{short_name, strip_prefix_any_case, url_escape};
 use http::{Method, Request};
 
@@ -18,11 +20,14 @@ const ODATA_PATH: &str = "/odata";
 const SMALL_BODY_BYTES: usize = 32 << 10;
 
 impl Items {
-    /// Answers any request but a sign-in. All paths but that of the public keys need credentials.
+    /// Answers any request but a sign-in. All need credentials, but for the public keys and the use of a share link.
     pub(crate) async fn route(&self, request: Request<Bytes>) -> Reply {
         let path = request.uri().path();
         if path.eq_ignore_ascii_case(KEYS_PATH) {
             return Reply::json(200, &self.tokens.published_keys());
+        }
+        if folders_call(path) == Some(Open::NAME) {
+            return self.open_shared(&request).await.unwrap_or_else(Reply::from);
         }
 
         let is_soap = path.eq_ignore_ascii_case(SOAP_PATH);
@@ -39,6 +44,9 @@ impl Items {
         let path = request.uri().path();
         if let Some(resource) = below(ODATA_PATH, path) {
             return Ok(self.odata(who, resource, request).await);
+        }
+        if let Some(name) = folders_call(path) {
+            return self.folders(who, name, request).await;
         }
         if let Some(key) = below(API_KEYS_PATH, path) {
             require_small_body(request)?;
@@ -75,6 +83,11 @@ impl Items {
 /// Returns the rest of a path that is `root` or lies below it.
 fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
     strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// Returns the name of the call about folders that a path leads to, if it leads to one.
+fn folders_call(path: &str) -> Option<&str> {
+    Some(below(FOLDERS_PATH, path)?.trim_matches('/'))
 }
 
 /// Bounds the body of a call that takes a few values, and parses them on the spot without a charge.

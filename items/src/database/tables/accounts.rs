@@ -57,10 +57,11 @@ impl Transaction<'_> {
         self.execute(statement, params![user, hash])
     }
 
-    /// Deletes a user's account, with their API keys and their grants.
+    /// Deletes a user's account, with their API keys, their grants and their share links.
     pub fn delete_account(&self, user: Seq) -> Result<()> {
         self.execute("DELETE FROM accounts WHERE user = ?1", params![user])?;
         self.trim_grants(user, 0)?;
+        self.execute("DELETE FROM share_links WHERE user = ?1", params![user])?;
         self.execute("DELETE FROM api_keys WHERE user = ?1", params![user])
     }
 }

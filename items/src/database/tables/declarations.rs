@@ -95,6 +95,12 @@ impl Transaction<'_> {
         Ok(self.items_where(&condition, params![target, kind])?.pop())
     }
 
+    /// Returns the items in force that have a type and a name, in any case of its ASCII letters.
+    pub fn items_named(&self, kind: &str, name: &str) -> Result<Vec<Item>> {
+        let condition = format!("type = ?1 AND name = ?2 COLLATE NOCASE AND source IS NULL AND {}", is_in_force("a"));
+        self.items_where(&condition, params![kind, name])
+    }
+
     /// Whether an item has no effect yet, because it may not be an admin's.
     pub fn is_dormant(&self, item: Seq) -> Result<bool> {
         self.has_rows("SELECT item FROM dormant_items WHERE item = ?1", params![item])

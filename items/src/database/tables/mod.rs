@@ -7,6 +7,8 @@ pub mod api_keys;
 mod cascade;
 pub mod declarations;
 pub mod deletions;
+pub mod entries;
+mod entry_changes;
 pub mod extensions;
 mod files;
 pub mod generations;
@@ -17,6 +19,7 @@ pub mod links;
 mod permissions;
 pub mod removals;
 mod settings;
+pub mod share_links;
 
 use std::str::FromStr;
 

@@ -6,9 +6,11 @@ mod many;
 mod targets;
 mod unchanged;
 
+use chunkvault_wire::folders::requests::Placement;
+
 use self::fields::Extras;
 pub use self::many::Applied;
-use super::access::Right;
+use super::access::{Right, refuse_entry};
 use super::audit::Verb;
 use super::draft::{Action, Draft, Field};
 use super::floating::BEHAVIOR;
@@ -100,6 +102,7 @@ impl Session<'_> {
     }
 
     fn add(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Item> {
+        refuse_entry(kind)?;
         if ADMIN_TYPES.contains(&kind) && !self.who.actor.is_admin {
             return forbidden(format!("only admins add {kind} items"));
         }
@@ -139,6 +142,10 @@ impl Session<'_> {
             return bad_request(format!("only a File can be private; give this {kind} a permission_id"));
         }
 
+        if draft.placement.is_some() && kind != FILE {
+            return bad_request(format!("only a File can be given a path, and this is a {kind}"));
+        }
+
         // A private File is treated as one whose last holder has gone.
         let attachment = if draft.is_private { Attachment::OnceAttached } else { Attachment::NeverAttached };
         self.insert(&mut item, attachment)?;
@@ -156,6 +163,9 @@ impl Session<'_> {
         }
         if item.is(FILE) && !self.db.is_located(item.seq)? {
             return bad_request("a File needs a Located row for the vault that holds it");
+        }
+        if let Some(placement) = &draft.placement {
+            self.place_file(&item, &Placement { private: draft.is_private, ..(**placement).clone() })?;
         }
         Ok(item)
     }

@@ -3,15 +3,18 @@
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use chunkvault_base::credentials::{Fingerprint, sha256};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::extension::DownloadClaims;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::id_tokens::IdTokens;
 use crate::error::{ItemError, Result, unauthorized};
 use crate::model::authority::OWN_AUTHORITY;
+use crate::model::folders::Pass;
 use crate::model::runner::SessionRunner;
 use crate::model::session::Session;
 
@@ -101,17 +104,34 @@ impl Tokens {
         sign(&Header::new(Algorithm::HS256), claims, &key)
     }
 
+    /// Signs a token that lets its holder download a file or a folder.
+    pub fn sign_pass(&self, pass: &Pass) -> Result<String> {
+        sign(&Header::new(Algorithm::HS256), pass, &EncodingKey::from_secret(&self.pass_secret()))
+    }
+
+    /// Returns what a token of [`Self::sign_pass`] says, if it is one. The caller checks the expiry.
+    pub fn read_pass(&self, token: &str) -> Option<Pass> {
+        read(token, &self.pass_secret())
+    }
+
+    /// With a key of its own, a pass can never be taken for an access token.
+    fn pass_secret(&self) -> Fingerprint {
+        sha256(&[b"pass", self.access_secret.as_slice()].concat())
+    }
+
     /// Checks an access token's signature, and returns what it says.
     /// The caller checks the expiry, against its own clock.
     pub(super) fn read_access_token(&self, token: &str) -> Result<AccessClaims> {
-        let key = DecodingKey::from_secret(&self.access_secret);
-        let mut rules = Validation::new(Algorithm::HS256);
-        rules.validate_exp = false;
-        match jsonwebtoken::decode(token, &key, &rules) {
-            Ok(token) => Ok(token.claims),
-            Err(_) => unauthorized("the token is not valid; sign in again"),
-        }
+        read(token, &self.access_secret).map_or_else(|| unauthorized("the token is not valid; sign in again"), Ok)
     }
+}
+
+/// Returns what a token says, if it was signed with this secret.
+fn read<Claims: DeserializeOwned>(token: &str, secret: &[u8]) -> Option<Claims> {
+    let mut rules = Validation::new(Algorithm::HS256);
+    rules.validate_exp = false;
+    let token = jsonwebtoken::decode(token, &DecodingKey::from_secret(secret), &rules).ok()?;
+    Some(token.claims)
 }
 
 /// Returns 32 random bytes.

@@ -6,6 +6,10 @@ use std::collections::{HashMap, HashSet};
 use chunkvault_base::extension::WITHHELD;
 use chunkvault_wire::commit::{DIGEST_ANNOTATION, PRIVATE_ANNOTATION};
 use chunkvault_wire::commit_batch::{is_nested_file, type_of};
+use chunkvault_wire::folders::requests::Placement;
+use chunkvault_wire::folders::{
+    Attributes, EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION,
+};
 use chunkvault_wire::json::Json;
 use chunkvault_wire::language::parse_code;
 use chunkvault_wire::odata::path;
@@ -15,7 +19,7 @@ use serde_json::Value;
 
 use super::resource::{References, referenced};
 use crate::error::{ItemError, Result, bad_request, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, LOCATED, Translation, is_relationship, type_name};
+use crate::model::{Action, Draft, FILE, Field, LOCATED, Translation, is_relationship, parse_flag, type_name};
 use crate::protocols::extended::{SetParts, explicit_field, guard_field};
 
 const SET_ANNOTATION: &str = "@aras.set";
@@ -52,8 +56,22 @@ pub fn draft(json: &Json, references: &References) -> Result<Draft> {
             }
         }
     }
+    draft.placement = placement(json)?.map(Box::new);
     draft.fields.shrink_to_fit();
     Ok(draft)
+}
+
+/// Reads where in the folders a new File is to go, if it says so.
+fn placement(json: &Json) -> Result<Option<Placement>> {
+    let annotation = |key| json.get(key).map(|value| text_of(key, value)).transpose();
+    let Some(path) = annotation(PATH_ANNOTATION)? else { return Ok(None) };
+    let executable = annotation(EXECUTABLE_ANNOTATION)?.map(|flag| parse_flag(EXECUTABLE_ANNOTATION, &flag));
+    let attributes = Attributes {
+        modified: annotation(MODIFIED_ANNOTATION)?.map(|time| time.parse()).transpose()?,
+        executable: executable.transpose()?.unwrap_or(false),
+        stamp: annotation(STAMP_ANNOTATION)?,
+    };
+    Ok(Some(Placement { path: path.parse()?, attributes, private: false }))
 }
 
 /// Reads a member such as `name` or `name@odata.bind`, and returns the property's name and what it is set to.
