@@ -197,8 +197,11 @@ fn a_refresh_token_ends_with_its_users_password_or_right_to_sign_in_and_when_rev
         request("POST", &format!("{url}/OAuthServer/connect/revocation")).body(form).send()
     };
     revoke("access_token").is(400).says("unsupported_token_type");
+    let signed_in = Api::with_token(url, tokens["access_token"].as_str().unwrap());
+    signed_in.odata("GET", "File").send().is(200);
     revoke("refresh_token").is(200);
     revoke("refresh_token").is(200);
+    signed_in.odata("GET", "File").send().is(401);
     is_refused(refresh(url, &tokens));
 
     let tokens = tokens_for_ann(url);

@@ -176,7 +176,7 @@ impl Session<'_> {
     /// Ends the series that a refresh token belongs to.
     pub(super) fn revoke_refresh_token(&self, token: &str) -> Result<()> {
         match self.grant_of(token, REFRESH_PREFIX)? {
-            Some(grant) => self.db.delete_grant(&grant.id),
+            Some(grant) => self.end_series(&grant),
             None => Ok(()),
         }
     }
@@ -239,12 +239,18 @@ impl Session<'_> {
 
     /// Ends a series of refresh tokens of which someone else seems to have one.
     fn end_copied(&self, grant: &Grant) -> Result<Redemption> {
-        self.db.delete_grant(&grant.id)?;
+        self.end_series(grant)?;
         let user = self.load(grant.user)?;
         let name = short_name(&user.text("login_name").unwrap_or_default());
         let details = format!("client {}", short_name(&grant.client));
         self.audit(AuditLine { event: "token_reused".into(), id: user.id, name, details });
         Ok(Redemption::Reused)
+    }
+
+    /// Ends a series of refresh tokens, and with it the access tokens that it has given.
+    fn end_series(&self, grant: &Grant) -> Result<()> {
+        self.effects.borrow_mut().changed_accounts = true;
+        self.db.delete_grant(&grant.id)
     }
 
     fn new_token(&self, prefix: &str, id: &str) -> String {
@@ -254,6 +260,11 @@ impl Session<'_> {
     fn random_hex(&self) -> String {
         format!("{:0SECRET_DIGITS$x}", self.context.environment.random())
     }
+}
+
+/// Returns the id that a refresh token shares with the others of its series.
+pub fn series_of(refresh_token: &str) -> Option<&str> {
+    refresh_token.split('_').nth(1)
 }
 
 /// Returns the error for a code that is not stored.

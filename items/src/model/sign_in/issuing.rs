@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use super::grants::{Client, CodeExchange, CodeTerms, Redeemed, Redemption, unknown_code, unknown_refresh_token};
+use super::grants::{
+    Client, CodeExchange, CodeTerms, Redeemed, Redemption, series_of, unknown_code, unknown_refresh_token,
+};
 use super::tokens::AccessClaims;
 use super::{ACCESS_TOKEN_LIFETIME_SECONDS, Authenticator};
 use crate::error::{Result, unauthorized};
@@ -31,15 +33,16 @@ impl Authenticator {
     /// Signs a user in with their password.
     pub async fn issue_for_password(&self, login: &Login<'_>, client: Client) -> Result<Issued> {
         let actor = self.check_login(login).await?;
-        let access_token = self.access_token_for(&actor)?;
         let mut refresh_token = None;
         if client.stays_signed_in() {
+            let actor = actor.clone();
             let stored =
                 self.sessions.write(&OWN_AUTHORITY, move |session| session.issue_refresh_token(&actor, &client));
             // A full disk must not keep anyone from signing in, and from reading their files.
             refresh_token =
                 stored.await.inspect_err(|error| tracing::warn!(%error, "no refresh token was issued")).ok();
         }
+        let access_token = self.access_token_for(&actor, refresh_token.as_deref())?;
         Ok(Issued { access_token, refresh_token, id_token: None, scope: None })
     }
 
@@ -114,10 +117,11 @@ impl Authenticator {
             id_token = Some(self.tokens.id_tokens.sign(&self.sessions, &claims).await?);
         }
         let scope = Some(client.scope).filter(|scope| !scope.is_empty());
-        Ok(Issued { access_token: self.access_token_for(&actor)?, refresh_token, id_token, scope })
+        let access_token = self.access_token_for(&actor, refresh_token.as_deref())?;
+        Ok(Issued { access_token, refresh_token, id_token, scope })
     }
 
-    fn access_token_for(&self, actor: &Actor) -> Result<String> {
+    fn access_token_for(&self, actor: &Actor, refresh_token: Option<&str>) -> Result<String> {
         let context = &self.sessions.context;
         self.tokens.access_token(&AccessClaims {
             sub: actor.id.clone(),
@@ -126,6 +130,7 @@ impl Authenticator {
             password_version: actor.password_version,
             exp: context.environment.now_unix() + ACCESS_TOKEN_LIFETIME_SECONDS,
             jti: format!("{:016x}", context.environment.random() as u64),
+            sid: refresh_token.and_then(series_of).map(String::from),
         })
     }
 }

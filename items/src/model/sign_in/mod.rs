@@ -108,7 +108,13 @@ impl Authenticator {
         self.check_database(Some(&claims.database))?;
 
         let user_id = claims.sub;
+        let series = claims.sid;
         let look_up = move |session: &Session<'_>| {
+            if let Some(series) = &series
+                && session.db.grant(series)?.is_none()
+            {
+                return unauthorized("this sign-in has been ended; sign in again");
+            }
             let Some(user) = session.db.item_by_id(&user_id)? else { return Ok(None) };
             session.actor_of(user.seq)
         };

@@ -34,6 +34,9 @@ pub struct AccessClaims {
     pub exp: u64,
     /// Makes each token differ from the one that it renews.
     pub jti: String,
+    /// The id of the refresh tokens that it came with. It ends when they are revoked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sid: Option<String>,
 }
 
 /// The keys with which this server signs tokens.
