@@ -16,6 +16,12 @@ pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
 pub const VAULT_FILES: &str = "x-vault-files";
 /// On a call that a vault makes: which vault it is, since one service user may serve several.
 pub const VAULT_ID: &str = "x-vault-id";
+/// The header in which a vault tells its `--max-files`, so that a client need not find out by failing.
+pub const MAX_FILES: &str = "x-vault-max-files";
+/// The same for `--max-file-size`, in bytes.
+pub const MAX_FILE_SIZE: &str = "x-vault-max-file-size";
+/// The same for `--max-commit-size`, in bytes.
+pub const MAX_COMMIT_SIZE: &str = "x-vault-max-commit-size";
 /// On each call to an item server: the processes that it has passed through, by which one sees that it has come back.
 pub const VIA: &str = "x-chunkvault-via";
 /// On a client's call that a vault passes on with its forwarding headers: which vault those lead to.

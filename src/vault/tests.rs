@@ -94,7 +94,7 @@ async fn a_commit_can_be_repeated_for_a_day_and_then_nothing_of_it_is_left_in_th
     world.commit(committed, FileId(1)).await.unwrap();
     world.wait(24 * HOUR - 1).await;
     assert!(matches!(world.commit(committed, FileId(1)).await, Ok(Outcome::Accepted(_))));
-    assert!(world.vault.transactions.progress(&world.caller, abandoned).await.is_ok());
+    assert!(world.vault.transactions.progress(&world.caller, abandoned, false).await.is_ok());
     world.wait(2 * HOUR).await;
     assert_eq!(world.commit(committed, FileId(1)).await.err().map(|error| error.code), Some(Code::TransactionNotFound));
     world.wait(25 * HOUR).await;

@@ -78,7 +78,8 @@ async fn progress(app: &App, caller: &Caller, id: TransactionId, call: &mut Call
     let vault = app.vault()?;
     // A report takes less memory than the transaction that it reports on, so that much is enough.
     let charge = call.memory.charge(vault.transactions.memory_of(caller, id))?;
-    let progress = vault.transactions.progress(caller, id).await?;
+    let with_digests = matches!(call.query("digests").as_deref(), Some("1" | "true"));
+    let progress = vault.transactions.progress(caller, id, with_digests).await?;
 
     let memory = call.memory.clone();
     let write_report = move || reply::charged_json(&memory, &progress);

@@ -1,6 +1,6 @@
 //! Serves the routes for monitors and load balancers, which need no credentials.
 
-use chunkvault_base::extension::VAULT_ID;
+use chunkvault_base::extension::{MAX_COMMIT_SIZE, MAX_FILE_SIZE, MAX_FILES, VAULT_ID};
 use chunkvault_storage::{blocking, durable};
 
 use crate::server::app::App;
@@ -14,13 +14,17 @@ const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=
 
 /// Says that the process is alive.
 ///
-/// The reply names the vault, which tells a client whether this address is the vault that the item server means.
+/// The reply names the vault, which tells a client whether this address is the vault that the item server means. It
+/// also gives the limits of an upload.
 pub fn health(app: &App) -> Response {
     let response = reply::typed(200, PLAIN_TEXT, "ok\n");
-    match &app.node.vault {
-        Some(vault) => response.with(VAULT_ID, vault.id.to_string()),
-        None => response,
-    }
+    let Some(vault) = &app.node.vault else { return response };
+    let limits = &app.settings.limits;
+    response
+        .with(VAULT_ID, vault.id.to_string())
+        .with(MAX_FILES, limits.max_files.to_string())
+        .with(MAX_FILE_SIZE, limits.max_file_size.to_string())
+        .with(MAX_COMMIT_SIZE, limits.max_commit_size.to_string())
 }
 
 /// Says whether the server can do its work, and if not, why.

@@ -32,7 +32,7 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, md5: Md5) -> R
         // The file's size is known only at its end, so it is staged by itself and joins the transaction then.
         let spool_whole_file = async {
             // This refuses a transaction that is not the caller's before any byte is staged.
-            vault.transactions.progress(caller, id).await?;
+            vault.transactions.progress(caller, id, false).await?;
             let mut spool = vault.uploads.spool(with_md5).await?;
             while let Some(piece) = call.body.next().await? {
                 spool.write(piece).await?;

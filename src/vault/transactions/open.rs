@@ -79,11 +79,15 @@ impl Transactions {
     }
 
     /// Tells which bytes the caller's transaction has, or that it is committed.
-    pub async fn progress(&self, caller: &Caller, id: TransactionId) -> Result<Progress> {
-        if let Some(transaction) = self.find_ready(caller, id).await?
-            && let Some(progress) = Progress::of(&transaction.share_gate().await)
-        {
-            return Ok(progress);
+    pub async fn progress(&self, caller: &Caller, id: TransactionId, with_digests: bool) -> Result<Progress> {
+        if let Some(transaction) = self.find_ready(caller, id).await? {
+            let transaction = transaction.share_gate().await;
+            if let Some(mut progress) = Progress::of(&transaction) {
+                if with_digests {
+                    progress.add_digests(&transaction).await;
+                }
+                return Ok(progress);
+            }
         }
         match self.ending_of(caller, id).await? {
             Ended::Committed { .. } => Ok(Progress::committed()),

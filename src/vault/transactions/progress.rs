@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use chunkvault_base::FileId;
+use chunkvault_base::{FileId, Xxh3};
 use serde::{Deserialize, Serialize};
 
 use super::gate::Shared;
@@ -22,6 +22,9 @@ pub struct FileProgress {
     pub size: u64,
     pub received: Vec<[u64; 2]>,
     pub missing: Vec<[u64; 2]>,
+    /// The digest of a complete file, if digests were asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub xxh3: Option<Xxh3>,
 }
 
 impl Progress {
@@ -39,9 +42,27 @@ impl Progress {
                 size: upload.staged.size(),
                 received: inclusive(upload.staged.received()),
                 missing: inclusive(upload.staged.missing()),
+                xxh3: None,
             });
         }
         Some(Self { state: name.into(), files })
+    }
+
+    /// Adds the digest of each complete file. By that a client can tell, before it commits, that the vault has exactly
+    /// the bytes which its file has now.
+    pub(super) async fn add_digests(&mut self, transaction: &Shared<'_>) {
+        if transaction.phase() != Some(Phase::Open) {
+            return;
+        }
+        for file in &mut self.files {
+            if file.missing.is_empty()
+                && file.size > 0
+                && let Some(upload) = transaction.upload(file.id)
+            {
+                // A failure shows again in the commit, which knows what to do about it.
+                file.xxh3 = upload.staged.digests(false).await.ok().map(|digests| digests.xxh3);
+            }
+        }
     }
 
     pub(super) fn committed() -> Self {
