@@ -55,8 +55,8 @@ const LISTEN_BACKLOG: u32 = 4096;
 /// A server that has started, and serves until [`Running::stop`].
 pub struct Running {
     app: Arc<App>,
-    /// The task that accepts connections, and the task of each connection.
-    connections: TaskTracker,
+    /// The task that accepts connections, the task of each connection, and the job that empties the folders' trash.
+    tasks: TaskTracker,
     /// The URL at which it listens.
     pub url: String,
     /// The admin's password, if this start has generated it.
@@ -70,6 +70,11 @@ pub async fn start(settings: Settings, store: Option<Arc<dyn ObjectStore>>) -> R
     if let Some(vault) = &node.vault {
         let files_removed = node.items.as_ref().map(|items| items.files_removed.clone());
         vault.jobs.start(files_removed);
+    }
+    if let Some(items) = node.items.clone() {
+        let keep = running.app.settings.trash_ttl;
+        let job = async move { items.empty_folder_trash(keep).await };
+        running.tasks.spawn(running.app.stopping.clone().run_until_cancelled_owned(job));
     }
     Ok(running)
 }
@@ -107,9 +112,9 @@ pub async fn start_without_jobs(mut settings: Settings, store: Option<Arc<dyn Ob
         stopping,
     });
 
-    let connections = TaskTracker::new();
-    connections.spawn(listener::accept(app.clone(), listener, tls, budget, connections.clone()));
-    Ok(Running { app, connections, url, generated_password })
+    let tasks = TaskTracker::new();
+    tasks.spawn(listener::accept(app.clone(), listener, tls, budget, tasks.clone()));
+    Ok(Running { app, tasks, url, generated_password })
 }
 
 async fn tls_acceptor(settings: &Settings, stopping: &CancellationToken) -> Result<Option<TlsAcceptor>> {
@@ -165,7 +170,7 @@ impl Running {
     /// Stops taking connections, waits a while for the work that is under way, and closes the vault.
     pub async fn stop(self) {
         self.app.stopping.cancel();
-        self.connections.close();
+        self.tasks.close();
         if let Some(vault) = &self.node().vault {
             vault.stop_background_work();
         }
@@ -181,7 +186,7 @@ impl Running {
 
     /// Waits for the connections, and then for the vault's own tasks, such as a commit whose client has hung up.
     async fn wait_for_work(&self) {
-        self.connections.wait().await;
+        self.tasks.wait().await;
         if let Some(vault) = &self.node().vault {
             vault.wait_for_tasks().await;
         }

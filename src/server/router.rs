@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::app::App;
 use super::body::RequestBody;
 use super::handlers::odata::Action;
-use super::handlers::{admin, download, items, odata, operations, page, replica, soap, trash};
+use super::handlers::{admin, download, items, odata, operations, page, replica, share, soap, trash};
 use super::origin::Origin;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
@@ -129,6 +129,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Begin => odata::begin(app, call).await,
         Route::Transaction(action) => odata::handle(app, action, call).await,
         Route::Download => Box::pin(download::handle(app, call)).await,
+        Route::Share => Box::pin(share::handle(app, call)).await,
         Route::Soap => Box::pin(soap::handle(app, call)).await,
         Route::Replica => Box::pin(replica::handle(app, call)).await,
         Route::Trash => Box::pin(trash::list_for_user(app, call)).await,

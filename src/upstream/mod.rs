@@ -26,6 +26,7 @@ mod regions;
 mod remote;
 pub mod rules;
 mod service;
+mod shares;
 mod sign_in;
 
 use std::sync::{Arc, OnceLock};

@@ -25,6 +25,7 @@ mod limits;
 mod load;
 mod nodes;
 mod operations;
+mod paths;
 mod proxies;
 mod random_run;
 mod real_disks;

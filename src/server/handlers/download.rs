@@ -1,5 +1,8 @@
 //! Serves downloads, with ranges and conditional requests. `vault::access` asks the item server who may read a file.
 
+use std::ops::Range;
+
+use chunkvault_storage::ByteStream;
 use chunkvault_wire::disposition;
 use chunkvault_wire::etag::{self, Comparison};
 use http::Method;
@@ -26,7 +29,11 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
         Recipient::Client
     };
     let download = vault.downloads.open(call.access()?, id, recipient).await?;
+    serve(app, call, download).await
+}
 
+/// Answers with a file that the caller has been granted.
+pub async fn serve(app: &App, call: &mut Call, download: Download) -> Result<Response> {
     let digest = download.xxh3.to_string();
     let etag = format!("\"{digest}\"");
     if fails_if_match(call, &digest) {
@@ -41,21 +48,21 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
 
     let body = if call.head.method == Method::HEAD {
         // Reading no bytes still fails where GET would, if the stored bytes are missing.
-        drop(vault.downloads.read(&download, 0..0).await?);
+        drop(app.vault()?.downloads.read(&download, 0..0).await?);
         full("")
     } else {
-        let pieces = vault.downloads.read(&download, selection.range.clone()).await?;
-        tracing::info!(
-            target: "audit",
-            event = "download",
-            file = %id,
-            user = ?download.grant.user,
-            login = download.grant.login,
-            bytes = selection.bytes(),
-        );
-        reply::streamed(pieces)
+        reply::streamed(read_audited(app, &download, selection.range.clone()).await?)
     };
     Ok(as_attachment(selection.reply(body), &download).with("etag", etag))
+}
+
+/// Starts to read some bytes of a file for a client, and notes that in the audit log.
+pub async fn read_audited(app: &App, download: &Download, range: Range<u64>) -> Result<ByteStream> {
+    let bytes = range.end - range.start;
+    let pieces = app.vault()?.downloads.read(download, range).await?;
+    let grant = &download.grant;
+    tracing::info!(target: "audit", event = "download", file = %grant.key.id, user = ?grant.user, login = grant.login, bytes);
+    Ok(pieces)
 }
 
 fn fails_if_match(call: &Call, digest: &str) -> bool {

@@ -4,6 +4,7 @@
 //! that OData and SOAP cannot come to differ in them.
 
 pub mod admin;
+mod archive;
 pub mod backup;
 mod commit;
 pub mod download;
@@ -15,6 +16,7 @@ pub mod operations;
 pub mod page;
 mod ranges;
 pub mod replica;
+pub mod share;
 pub mod soap;
 pub mod trash;
 mod upload;
