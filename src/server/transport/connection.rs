@@ -173,6 +173,8 @@ impl Connection {
         if needs_place {
             let mut open = self.table.open.lock();
             if !self.table.make_room(&mut open, Some(self.id)) {
+                // Otherwise the bytes of a stream of refusals would add up to progress.
+                self.activity.lock().uncounted_bytes = 0;
                 return None;
             }
         }
