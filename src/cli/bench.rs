@@ -92,7 +92,9 @@ pub struct Bench {
 impl Bench {
     /// Runs the load and prints its summary. The exit code is 1 if any transaction has failed.
     pub async fn run(self) -> Result<ExitCode> {
-        let client = self.connection.connect().await?;
+        let mut client = self.connection.connect().await?;
+        // A refusal is a result here, and is counted.
+        client.limit_patience = Duration::ZERO;
         let vault_url = self.vault_url.as_ref().unwrap_or(&client.url);
         if let Some(path) = &self.report {
             // A path that cannot be written should not cost a whole run.

@@ -57,7 +57,7 @@ impl Check {
         let report = if self.is_offline {
             check_folder(&self.settings, &options).await?
         } else {
-            let uses_proxy = self.names_proxy || !is_loopback(&self.target.url);
+            let uses_proxy = self.names_proxy || !is_loopback(&self.target.url());
             let proxy = if uses_proxy { self.settings.proxy } else { None };
             check_through_server(Connection { target: self.target, proxy }, &options).await?
         };

@@ -2,6 +2,7 @@
 //!
 //! The doc comments of the fields and variants of the clap types, here and in those files, are the text of `--help`.
 
+mod access;
 mod backup;
 mod bench;
 mod check;
@@ -10,10 +11,15 @@ mod delete;
 mod doctor;
 mod download;
 mod export;
+mod folder_trash;
+mod history;
+mod home;
 mod import;
 mod item_type;
 mod key;
+mod login;
 mod ls;
+mod mv;
 mod new_password;
 mod offline;
 mod output;
@@ -22,6 +28,7 @@ mod replicate;
 mod restore;
 mod serve;
 mod status;
+mod subjects;
 mod trash;
 mod trashes;
 mod upload;
@@ -45,12 +52,13 @@ use crate::settings::{self, ConfigFile, Settings, with_variables};
 
 const EXAMPLES: &str = "\
 Examples:
-  chunkvault serve                      Start a vault in ./vault-data
-  chunkvault upload drawings/ > ids     Upload a folder, and keep the list of ids
-  chunkvault download ID -o part.stp    Fetch one file
-  chunkvault check --deep               Read every file against its digest
+  chunkvault serve                             Start a vault in ./vault-data
+  chunkvault upload gearbox/ --to /projects    Keep a folder, and later its changes
+  chunkvault ls /projects/gearbox              List it
+  chunkvault download /projects/gearbox -o .   Bring it back
+  chunkvault check --deep                      Read every file against its digest
 
-Client commands sign in with CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or with CHUNKVAULT_TOKEN.
+Client commands sign in by `chunkvault login`, with CHUNKVAULT_USER and CHUNKVAULT_PASSWORD, or with CHUNKVAULT_TOKEN.
 Beside a local data folder they find the generated admin password by themselves.";
 
 /// The commands that take the server's settings.
@@ -77,15 +85,25 @@ enum Command {
     /// Run the vault
     #[command(after_help = serve::EXAMPLES)]
     Serve(Box<Settings>),
-    /// Upload files and folders in one transaction, and print ID<TAB>name for each
+    /// Upload files and folders, and print ID<TAB>name for each
     Upload(upload::Upload),
-    /// Download a file, resumable and verified
+    /// Download a file or a folder, resumable and verified
     Download(download::Download),
-    /// List files
+    /// List a folder, or find files by name
     Ls(ls::Ls),
-    /// Delete files, into the trash
+    /// List the versions of a file
+    History(history::History),
+    /// Rename or move files and folders
+    Mv(mv::Mv),
+    /// Delete files and folders, into the trash
     #[command(alias = "rm")]
     Delete(delete::Delete),
+    /// Show or change who can see a file or a folder
+    Access(access::Access),
+    /// Sign in to a server, and stay signed in
+    Login(login::Login),
+    /// End that sign-in
+    Logout(login::Logout),
     /// Show transactions, doubts, replication and space
     Status(status::Status),
     /// Look for missing, damaged, orphaned and in-doubt files
@@ -258,6 +276,11 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Upload(upload) => upload.run().boxed_local(),
         Command::Download(download) => download.run().boxed_local(),
         Command::Ls(ls) => ls.run().boxed_local(),
+        Command::History(history) => history.run().boxed_local(),
+        Command::Mv(mv) => mv.run().boxed_local(),
+        Command::Access(access) => access.run().boxed_local(),
+        Command::Login(login) => login.run().boxed_local(),
+        Command::Logout(logout) => logout.run().boxed_local(),
         Command::Delete(delete) => delete.run().boxed_local(),
         Command::Status(status) => status.run().boxed_local(),
         Command::Trash(trash) => trash.run().boxed_local(),

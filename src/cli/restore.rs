@@ -10,7 +10,9 @@ use clap::Args;
 use futures_util::{StreamExt, stream};
 
 use super::connect::Connection;
+use super::folder_trash::FolderTrash;
 use super::output;
+use super::subjects::{Subject, subject};
 use super::trashes::{RegionTrash, every_trash, since};
 use crate::client::ClientError;
 use crate::client::trash::{Scope, VaultTrash};
@@ -25,12 +27,12 @@ const PATIENCE: Duration = Duration::from_secs(10);
 #[command(
     after_help = "With the built-in item server the File comes back as it was, with the links that can still be made.\n\
                         Users restore the files that they created or deleted, and admins restore any.\n\n\
-                        Examples:\n  chunkvault restore 0123456789ABCDEF0123456789ABCDEF\n  chunkvault restore --since 30min"
+                        Examples:\n  chunkvault restore /projects/gearbox\n  chunkvault restore 0123456789ABCDEF0123456789ABCDEF\n  chunkvault restore --since 30min"
 )]
 pub struct Restore {
-    /// The ids that `chunkvault trash` lists
-    #[arg(required_unless_present = "since", conflicts_with = "since", value_name = "ID")]
-    ids: Vec<FileId>,
+    /// The paths or the ids that `chunkvault trash` lists
+    #[arg(required_unless_present = "since", conflicts_with = "since", value_name = "PATH|ID", value_parser = subject)]
+    ids: Vec<Subject>,
     /// Undo every deletion since a time, such as 2h or 2026-03-01T09:00:00 (UTC), in every region
     #[arg(long, value_name = "TIME", value_parser = since)]
     since: Option<String>,
@@ -45,9 +47,12 @@ impl Restore {
         client.patience = PATIENCE;
         let own = VaultTrash::of_own_vault(&client).await?;
 
+        let folder_trash = FolderTrash::load(&self.connection).await;
+        let ids = self.restore_named_paths(&folder_trash).await?;
+
         // An admin who names a file has also named the vault. A user need not know where their file was.
-        if self.since.is_none() && own.scope == Scope::Whole {
-            for id in self.ids {
+        if self.since.is_none() && (own.scope == Scope::Whole || ids.is_empty()) {
+            for id in ids {
                 let name = own.restore(id, None).await?;
                 print_restored(id, &name)?;
             }
@@ -56,9 +61,28 @@ impl Restore {
 
         let regions = Regions { answering: every_trash(own, &self.connection).await, unreached: 0 };
         match &self.since {
-            Some(since) => undo_deletions_since(regions, since).await,
-            None => undo_deletions_of(regions, &self.ids).await,
+            Some(since) => undo_deletions_since(regions, &folder_trash, since).await,
+            None => undo_deletions_of(regions, &ids).await,
         }
+    }
+
+    /// Restores what was named and had a path. Returns the ids of the rest, which are loose Files.
+    async fn restore_named_paths(&self, trash: &FolderTrash) -> Result<Vec<FileId>> {
+        let mut loose = Vec::new();
+        for subject in &self.ids {
+            match (trash.matching(Some(subject), None).first(), subject) {
+                (Some(entry), _) => trash.restore(entry).await?,
+                (None, Subject::Id(id)) => loose.push(*id),
+                (None, Subject::Path(path)) => {
+                    self.connection.connect_for_folders("a path").await?;
+                    match trash.folder_around(path) {
+                        Some(folder) => bail!("{path} was not deleted by itself; restore {}", folder.path),
+                        None => bail!("the trash has no {path} that you may restore"),
+                    }
+                }
+            }
+        }
+        Ok(loose)
     }
 }
 
@@ -75,9 +99,18 @@ async fn undo_deletions_of(mut regions: Regions<'_>, ids: &[FileId]) -> Result<(
 }
 
 /// Undoes every deletion since a date, in every region. It goes on past a file that fails.
-async fn undo_deletions_since(mut regions: Regions<'_>, since: &str) -> Result<()> {
-    let mut tried = HashSet::new();
+async fn undo_deletions_since(mut regions: Regions<'_>, folder_trash: &FolderTrash, since: &str) -> Result<()> {
     let mut failed = 0;
+    // The newest comes first, so a folder is back before what was deleted in it.
+    let with_paths = folder_trash.matching(None, Some(since));
+    for entry in &with_paths {
+        if let Err(error) = folder_trash.restore(entry).await {
+            failed += 1;
+            output::note(format!("{}: {error}", entry.path));
+        }
+    }
+
+    let mut tried = HashSet::new();
     // Deletions may still be arriving in the trash, so it looks again until nothing new turns up.
     loop {
         let mut deletions = regions.last_deletions(&format!("?since={since}")).await;
@@ -103,7 +136,8 @@ async fn undo_deletions_since(mut regions: Regions<'_>, since: &str) -> Result<(
         }
     }
 
-    output::note(format!("{} files that were deleted since {since} UTC are back", tried.len() - failed));
+    let restored = with_paths.len() + tried.len() - failed;
+    output::note(format!("{restored} files that were deleted since {since} UTC are back"));
     if regions.unreached > 0 {
         bail!("{} regions were not reached; run the command again with --since {since}", regions.unreached);
     }

@@ -4,12 +4,13 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use anyhow::Result;
-use chunkvault_base::FileId;
 use clap::Args;
 
 use super::connect::Connection;
+use super::folder_trash::{FolderTrash, as_trash_entry};
 use super::output;
 use super::output::plain;
+use super::subjects::{Subject, subject};
 use super::trashes::{RegionTrash, every_trash, since};
 use crate::client::ClientError;
 use crate::client::trash::{Scope, VaultTrash};
@@ -18,13 +19,16 @@ use crate::vault::TrashEntry;
 
 /// The arguments of `chunkvault trash`.
 #[derive(Args)]
-#[command(after_help = "Prints the id, size, time (UTC), reason and name of each file, newest first.\n\
+#[command(
+    after_help = "Prints the id, size, time (UTC), reason and name of each file, newest first. What was in a folder has its path.\n\
                         An admin sees the whole trash of this vault. A user sees the files that they created or \
                         deleted, in every region.\n\n\
-                        Examples:\n  chunkvault trash --limit 20\n  chunkvault trash --since 2h")]
+                        Examples:\n  chunkvault trash --limit 20\n  chunkvault trash --since 2h"
+)]
 pub struct Trash {
-    /// Only this file
-    id: Option<FileId>,
+    /// Only this path, or the file with this id
+    #[arg(value_name = "PATH|ID", value_parser = subject)]
+    id: Option<Subject>,
     /// Only what came since a time, such as 2h or 2026-03-01T09:00:00 (UTC)
     #[arg(long, value_name = "TIME", value_parser = since)]
     since: Option<String>,
@@ -44,23 +48,36 @@ impl Trash {
         let client = self.connection.connect_as_admin().await?;
         let own = VaultTrash::of_own_vault(&client).await?;
 
+        let folder_trash = FolderTrash::load(&self.connection).await;
+        let with_paths = folder_trash.matching(self.id.as_ref(), self.since.as_deref());
+        let mut with_paths = with_paths.into_iter().map(as_trash_entry).peekable();
+
         // Lines are printed as their pages arrive, but JSON is one array.
         let mut json_entries = Vec::new();
+        let mut room = self.max_entries();
         let mut show = |entry: TrashEntry| {
+            if room == 0 {
+                return Ok(());
+            }
+            room -= 1;
             if !self.json {
                 return print(&entry);
             }
             json_entries.push(entry);
             Ok(())
         };
-        match own.scope {
-            Scope::Whole => own.each_entry(&self.query(), self.max_entries(), show).await?,
-            Scope::OwnFiles => {
-                for entry in self.entries_of_all_regions(own).await? {
-                    show(entry)?;
-                }
+        let mut show_in_order = |loose: TrashEntry| {
+            while let Some(newer) = with_paths.next_if(|entry| entry.trashed_millis >= loose.trashed_millis) {
+                show(newer)?;
             }
+            show(loose)
+        };
+        match own.scope {
+            _ if matches!(self.id, Some(Subject::Path(_))) => {}
+            Scope::Whole => own.each_entry(&self.query(), self.max_entries(), show_in_order).await?,
+            Scope::OwnFiles => self.entries_of_all_regions(own).await?.into_iter().try_for_each(&mut show_in_order)?,
         }
+        with_paths.try_for_each(show)?;
 
         if self.json {
             output::json(&json_entries)?;
@@ -71,7 +88,7 @@ impl Trash {
     /// Returns the query for the first page of entries.
     fn query(&self) -> String {
         let mut query = form_urlencoded::Serializer::new(String::new());
-        if let Some(id) = self.id {
+        if let Some(Subject::Id(id)) = &self.id {
             query.append_pair("fileId", &id.to_string());
         }
         if let Some(since) = &self.since {

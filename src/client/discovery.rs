@@ -5,16 +5,40 @@ use chunkvault_base::{Credentials, Region, VaultId, extension};
 use http::{HeaderMap, Method};
 use serde_json::Value;
 
-use super::exchange::CALL_TIMEOUT;
 use super::{Client, ClientError, Result};
 use crate::upstream::{jwt_claims, region_of};
+
+/// What a vault takes in one transaction. A limit that it does not tell is as large as can be.
+#[derive(Clone, Copy)]
+pub struct VaultLimits {
+    pub max_files: usize,
+    pub max_file_bytes: u64,
+    pub max_commit_bytes: usize,
+}
 
 impl Client {
     /// Returns the id of the vault that answers at this client's own address, if it tells.
     pub async fn own_vault(&self) -> Option<VaultId> {
-        let request = self.json_request(Method::GET, "/healthz", None).ok()?;
-        let health = self.http.fetch(request, CALL_TIMEOUT).await.ok()?;
-        header_text(health.headers(), extension::VAULT_ID)?.parse().ok()
+        header_text(&self.health_of(&self.url).await, extension::VAULT_ID)?.parse().ok()
+    }
+
+    /// Returns the limits of the vault at an address.
+    pub(super) async fn limits_of(&self, vault_url: &str) -> VaultLimits {
+        let health = self.health_of(vault_url).await;
+        let limit = |name| header_text(&health, name).and_then(|number| number.parse().ok()).unwrap_or(u64::MAX);
+        VaultLimits {
+            max_files: limit(extension::MAX_FILES).try_into().unwrap_or(usize::MAX),
+            max_file_bytes: limit(extension::MAX_FILE_SIZE),
+            max_commit_bytes: limit(extension::MAX_COMMIT_SIZE).try_into().unwrap_or(usize::MAX),
+        }
+    }
+
+    /// Returns the headers in which a vault describes itself. There are none if it does not answer.
+    async fn health_of(&self, vault_url: &str) -> HeaderMap {
+        let Ok(request) = self.json_request(Method::GET, &format!("{vault_url}/healthz"), None) else {
+            return HeaderMap::new();
+        };
+        self.fetch_unsigned(request).await.map(|reply| reply.into_parts().0.headers).unwrap_or_default()
     }
 
     /// Returns the signed-in user's id, if the item server or the token tells it.
@@ -26,19 +50,16 @@ impl Client {
         Ok(id.filter(|id| id.parse::<VaultId>().is_ok()))
     }
 
-    /// Tells whether the item server can keep a File private. Any other would overlook the wish, and publish the File.
-    pub(super) async fn has_private_files(&self) -> Result<bool> {
-        let headers = self.item_server_headers().await?;
+    /// Tells whether the item server is a chunkvault's. Any other would overlook a wish for privacy or for a path.
+    pub async fn has_built_in_item_server(&self) -> Result<bool> {
+        let headers = self.retrying(|| self.item_server_headers()).await?;
         Ok(headers.contains_key(extension::FORMAT))
     }
 
     /// Fails unless the item server is a chunkvault's. `what` is the thing that any other would get wrong.
     pub async fn require_built_in_item_server(&self, what: &str) -> anyhow::Result<()> {
-        let headers = self.item_server_headers().await?;
-        anyhow::ensure!(
-            headers.contains_key(extension::FORMAT),
-            "{what} needs the built-in item server, of this version"
-        );
+        let is_built_in = self.has_built_in_item_server().await?;
+        anyhow::ensure!(is_built_in, "{what} needs the built-in item server, of this version");
         Ok(())
     }
 

@@ -2,13 +2,17 @@
 //!
 //! This file has the [`Client`] and its general ways to make a request. The submodules build the larger jobs on them.
 
+mod certificates;
 mod discovery;
 pub mod download;
 pub mod entities;
 mod error;
 mod exchange;
+pub mod folders;
 pub mod load;
+mod pauses;
 pub mod peers;
+pub mod saved_logins;
 mod sign_in;
 mod soap;
 pub mod transaction;
@@ -25,7 +29,6 @@ use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::Mutex;
-use tokio::time::Instant;
 
 pub use self::error::{ClientError, Result};
 use self::exchange::{CALL_TIMEOUT, open};
@@ -35,8 +38,6 @@ use crate::upstream::http_client::HttpClient;
 
 /// The multipart boundary between the frames of the activity feed, which `chunkvault status --watch` reads.
 pub const ACTIVITY_BOUNDARY: &str = "status";
-const FIRST_BACKOFF: Duration = Duration::from_millis(200);
-const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 /// Calls one server as one user. It signs in when it has to, and can repeat calls that fail for a while.
 pub struct Client {
@@ -44,10 +45,12 @@ pub struct Client {
     /// The server's address, without its last slash.
     pub url: String,
     login: Login,
-    /// The token from the last sign-in with a password.
+    /// The token from the last sign-in.
     token: Mutex<Option<Credentials>>,
     /// How long [`Self::retrying`] goes on with a call that keeps failing.
     pub patience: Duration,
+    /// How long any request is repeated while a proxy answers that there are too many. It has then had no effect.
+    pub limit_patience: Duration,
     /// Is told of each failure that the client gets past by itself, so that the user can be warned.
     pub on_retry: fn(&ClientError),
 }
@@ -55,19 +58,27 @@ pub struct Client {
 impl Client {
     /// Makes a client that has not signed in yet, and that gives up at the first failure.
     pub fn new(http: HttpClient, url: String, login: Login) -> Self {
-        Self { http, url, login, token: Mutex::default(), patience: Duration::ZERO, on_retry: |_| {} }
+        Self {
+            http,
+            url,
+            login,
+            token: Mutex::default(),
+            patience: Duration::ZERO,
+            limit_patience: Duration::ZERO,
+            on_retry: |_| {},
+        }
     }
 
     /// Sends a request with the user's credentials, and returns once the head of a reply under 400 has come.
     ///
-    /// A 401 may only mean that the token has run out, so a client that has a password signs in again and repeats
+    /// A 401 may only mean that the token has run out, so a client that can get another does so and repeats
     /// the request once.
     pub async fn open(&self, request: &Request<Bytes>, timeout: Duration) -> Result<Response<Incoming>> {
         let credentials = self.credentials().await?;
         let outcome = self.open_as(&credentials, request, timeout).await;
 
         let is_unauthorized = outcome.as_ref().is_err_and(|error| error.status() == Some(401));
-        let can_sign_in_again = matches!(self.login, Login::Password(_));
+        let can_sign_in_again = !matches!(self.login, Login::Token(_));
         if !(is_unauthorized && can_sign_in_again) {
             return outcome;
         }
@@ -83,7 +94,13 @@ impl Client {
     ) -> Result<Response<Incoming>> {
         let mut request = request.clone();
         credentials.apply(request.headers_mut());
-        open(&self.http, request, timeout).await
+        let mut pauses = self.pauses(self.limit_patience);
+        loop {
+            match open(&self.http, request.clone(), timeout).await {
+                Err(error) if matches!(error, ClientError::Limited { .. }) && pauses.wait_after(&error).await => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Sends a request as [`Self::open`] does, and reads the whole reply.
@@ -124,16 +141,12 @@ impl Client {
 
     /// Repeats `call` with back-off for as long as its failures are transient, up to [`Self::patience`].
     pub async fn retrying<T, Call: Future<Output = Result<T>>>(&self, mut call: impl FnMut() -> Call) -> Result<T> {
-        let started = Instant::now();
-        let mut backoff = FIRST_BACKOFF;
+        let mut pauses = self.pauses(self.patience);
         loop {
             match call().await {
-                Err(error) if error.is_transient() && started.elapsed() < self.patience => (self.on_retry)(&error),
+                Err(error) if error.is_transient() && pauses.wait_after(&error).await => {}
                 outcome => return outcome,
             }
-            let jitter = rand::random_range(0.5..1.0);
-            tokio::time::sleep(backoff.mul_f64(jitter)).await;
-            backoff = (backoff * 2).min(MAX_BACKOFF);
         }
     }
 }

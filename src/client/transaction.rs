@@ -5,6 +5,8 @@ use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use chunkvault_wire::batch;
 use chunkvault_wire::batch::{Message, Part};
 use chunkvault_wire::commit::PRIVATE_ANNOTATION;
+use chunkvault_wire::folders::requests::Placement;
+use chunkvault_wire::folders::{EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION};
 use chunkvault_wire::range::ContentRange;
 use chunkvault_wire::text::url_escape;
 use http::{Method, Request, Response, request};
@@ -38,14 +40,36 @@ pub struct NamedFile<'a> {
     pub size: u64,
     /// Whether only its uploader and the admins may read it until it is attached to an item. SOAP cannot say that.
     pub is_private: bool,
+    /// Where in the folders it goes. SOAP cannot say that either.
+    pub placement: Option<&'a Placement>,
 }
 
-impl NamedFile<'_> {
+impl<'a> NamedFile<'a> {
+    /// Describes a file that is in no folder, and is not private.
+    pub fn new(id: FileId, name: &'a str, size: u64) -> Self {
+        Self { id, name, size, is_private: false, placement: None }
+    }
+
+    /// Returns how many bytes it adds to a commit, at most.
+    pub fn commit_bytes(&self) -> usize {
+        batch::write(&[self.commit_part()]).1.len()
+    }
+
     /// Returns the part of a commit's batch that creates this file's File item.
     fn commit_part(&self) -> Part {
         let mut item = json!({ "id": self.id, "filename": self.name, "file_size": self.size });
         if self.is_private {
             item[PRIVATE_ANNOTATION] = true.into();
+        }
+        if let Some(Placement { path, attributes, .. }) = self.placement {
+            item[PATH_ANNOTATION] = path.as_str().into();
+            item[EXECUTABLE_ANNOTATION] = attributes.executable.into();
+            if let Some(modified) = attributes.modified {
+                item[MODIFIED_ANNOTATION] = modified.to_string().into();
+            }
+            if let Some(stamp) = &attributes.stamp {
+                item[STAMP_ANNOTATION] = stamp.as_str().into();
+            }
         }
         Part::Message(Message {
             content_id: None,
@@ -133,8 +157,9 @@ impl<'a> Transaction<'a> {
     }
 
     /// Asks which bytes the vault has of each file, and whether the transaction is still open.
-    pub async fn progress(&self) -> Result<Progress> {
-        let request = self.odata_request(Method::GET, "GetTransaction", "").body(Bytes::new())?;
+    pub async fn progress(&self, with_digests: bool) -> Result<Progress> {
+        let query = if with_digests { "?digests=true" } else { "" };
+        let request = self.odata_request(Method::GET, "GetTransaction", query).body(Bytes::new())?;
         let response = self.client.send(&request).await?;
         parse_json(&response)
     }

@@ -41,7 +41,7 @@ pub async fn try_commit(settings: &Settings, server: &Running, login: Option<Log
 
 async fn commit_read_and_delete(client: &Client, upstream: &Upstream, report: &mut Report<'_>) -> Option<()> {
     let id = FileId(rand::random());
-    let file = NamedFile { id, name: FILE_NAME, size: CONTENT.len() as u64, is_private: false };
+    let file = NamedFile::new(id, FILE_NAME, CONTENT.len() as u64);
     let transaction = report.require(SUBJECT, upload(client, &file).await, "The failures above may say why.")?;
     let leftover_advice = format!("If the item server has the File {id}, delete it there; its bytes are not kept.");
 

@@ -111,7 +111,7 @@ async fn sign_in_as_user(settings: &Settings, node: &Node) -> Result<Option<Cred
     let user = variable("CHUNKVAULT_USER").unwrap_or_else(|| "admin".into());
 
     let account = Account::new(&user, &password, &settings.database);
-    let (token, _) = account.request_token(|form| node.upstream.server().sign_in(form)).await?;
+    let token = account.request_tokens(|form| node.upstream.server().sign_in(form)).await?.access_token;
     Ok(Some(Credentials::Bearer(token)))
 }
 

@@ -131,6 +131,11 @@ pub fn address_range(text: &str) -> Result<Option<IpNet>, String> {
 
 /// Reads a proxy's URL, which may have a user and a password. With no scheme it is `http://`.
 pub fn proxy(text: &str) -> Result<Proxy, String> {
+    Ok(Proxy::new(&proxy_url(text)?))
+}
+
+/// Does the same, and returns the URL alone.
+pub fn proxy_url(text: &str) -> Result<Url, String> {
     const EXPECTED: &str = "expected an HTTP proxy, such as http://proxy.example.com:3128 or \
                             http://user:password@proxy:3128; in a user or password, \
                             write \\ as %5C, # as %23, / as %2F and @ as %40";
@@ -143,7 +148,7 @@ pub fn proxy(text: &str) -> Result<Proxy, String> {
     if url.scheme() != "http" || !ends_at_port {
         return Err(EXPECTED.into());
     }
-    Ok(Proxy::new(&url))
+    Ok(url)
 }
 
 /// Reads `--proxy` for clap, whose usual error would repeat the value, password and all.

@@ -1,6 +1,7 @@
 //! Reaching servers through a company's HTTP proxy: a tunnel for HTTPS, and whole URLs for plain HTTP.
 
 use std::io::{self, IoSlice};
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -16,6 +17,7 @@ use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tower_service::Service;
+use url::Url;
 
 use super::error::{BoxError, with_causes};
 
@@ -28,6 +30,8 @@ pub struct Proxy {
     port_exemptions: Arc<Vec<PortExemption>>,
     /// Whether `NO_PROXY` holds `*`. The matcher holds that against names alone, and not against addresses.
     exempts_all: bool,
+    /// Whether this machine is called directly, whatever `NO_PROXY` says.
+    exempts_loopback: bool,
     /// The proxy's URL, if it has no password and so may be written down.
     pub plain_url: Option<String>,
 }
@@ -41,12 +45,25 @@ struct PortExemption {
 
 impl Proxy {
     /// Takes the proxy's URL, and reads `NO_PROXY`, or else `no_proxy`, from the environment.
-    pub fn new(url: &url::Url) -> Self {
+    pub fn new(url: &Url) -> Self {
+        let plain_url = url.password().is_none().then(|| url.to_string());
+        Self { plain_url, exempts_loopback: false, ..Self::by_scheme(Some(url), Some(url)) }
+    }
+
+    /// Takes a proxy for plain HTTP and one for HTTPS, as the usual variables give them. Those are set for all programs,
+    /// so they never apply to this machine.
+    pub fn by_scheme(for_http: Option<&Url>, for_https: Option<&Url>) -> Self {
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let no_proxy = variable("NO_PROXY").or_else(|| variable("no_proxy")).unwrap_or_default();
         let hosts: Vec<_> =
             no_proxy.split([',', ';', ' ']).map(|host| host.strip_prefix("*.").unwrap_or(host)).collect();
-        let matcher_exempting = |hosts: &str| Matcher::builder().all(url.as_str()).no(hosts).build();
+        let matcher_exempting = |hosts: &str| {
+            Matcher::builder()
+                .http(for_http.map_or("", Url::as_str))
+                .https(for_https.map_or("", Url::as_str))
+                .no(hosts)
+                .build()
+        };
 
         let mut port_exemptions = Vec::new();
         for entry in &hosts {
@@ -61,7 +78,8 @@ impl Proxy {
             matcher: Arc::new(matcher_exempting(&hosts.join(","))),
             port_exemptions: Arc::new(port_exemptions),
             exempts_all: hosts.contains(&"*"),
-            plain_url: url.password().is_none().then(|| url.to_string()),
+            exempts_loopback: true,
+            plain_url: None,
         }
     }
 
@@ -80,10 +98,19 @@ impl Proxy {
         let default_port = if url.scheme_str() == Some("https") { 443 } else { 80 };
         let port = url.port_u16().unwrap_or(default_port);
         let exempts = |exemption: &PortExemption| exemption.port == port && exemption.matcher.intercept(url).is_none();
-        if self.exempts_all || self.port_exemptions.iter().any(exempts) {
+        let is_exempt_loopback = self.exempts_loopback && url.host().is_some_and(names_this_machine);
+        if self.exempts_all || is_exempt_loopback || self.port_exemptions.iter().any(exempts) {
             return None;
         }
         self.matcher.intercept(url)
+    }
+}
+
+fn names_this_machine(host: &str) -> bool {
+    let host = host.trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
+    match host.parse::<IpAddr>() {
+        Ok(address) => address.to_canonical().is_loopback() || address.is_unspecified(),
+        Err(_) => host == "localhost" || host.ends_with(".localhost"),
     }
 }
 

@@ -67,10 +67,10 @@ impl Service {
 
     async fn sign_in(&self, account: &Account, server: &dyn Transport) -> SignIn {
         let started = Instant::now();
-        match account.request_token(|form| server.sign_in(form)).await {
-            Ok((token, lifetime)) => {
+        match account.request_tokens(|form| server.sign_in(form)).await {
+            Ok(issued) => {
                 self.refusals.store(0, Ordering::Relaxed);
-                SignIn { token: Ok(token), stands_until: started + lifetime / 2 }
+                SignIn { token: Ok(issued.access_token), stands_until: started + issued.lifetime / 2 }
             }
             Err(error @ UpstreamError::Unavailable(_)) => {
                 SignIn { token: Err(error), stands_until: started + PAUSE_AFTER_OUTAGE }

@@ -13,6 +13,7 @@ use serde_json::Value;
 use super::entities::number;
 use super::error::{Result, SendError, UpstreamError};
 
+const CLIENT_ID: &str = "IOMApp";
 const MD5_DIGITS: usize = 32;
 const SHA256_DIGITS: usize = 64;
 /// The lifetime of a token whose item server does not state one.
@@ -23,6 +24,7 @@ const MAX_LIFETIME_SECONDS: u64 = 86_400;
 pub struct Account {
     pub user: String,
     database: String,
+    scope: &'static str,
     /// The password and its MD5, the likelier one first.
     passwords: [String; 2],
     /// Which of them to begin with. It follows what has worked, since wrong tries may lock the user out.
@@ -39,7 +41,18 @@ impl Account {
         if is_hash || password.is_empty() {
             passwords.reverse();
         }
-        Self { user: user.into(), database: database.into(), passwords, preferred: AtomicUsize::new(0) }
+        Self {
+            user: user.into(),
+            database: database.into(),
+            scope: "Innovator",
+            passwords,
+            preferred: AtomicUsize::new(0),
+        }
+    }
+
+    /// Makes a sign-in ask for a refresh token too.
+    pub fn staying_signed_in(self) -> Self {
+        Self { scope: "Innovator offline_access", ..self }
     }
 
     /// Tries one form of the password, and after a refusal the other. `post` delivers a form to the token endpoint.
@@ -62,19 +75,19 @@ impl Account {
         Ok(reply)
     }
 
-    /// Signs in, and returns the access token and its lifetime.
-    pub async fn request_token<Sent: Future<Output = Result<Response<Bytes>, SendError>>>(
+    /// Signs in, and returns the tokens.
+    pub async fn request_tokens<Sent: Future<Output = Result<Response<Bytes>, SendError>>>(
         &self,
         post: impl Fn(Request<Bytes>) -> Sent,
-    ) -> Result<(String, Duration)> {
-        read_token(&self.post_forms(post).await?)
+    ) -> Result<IssuedTokens> {
+        IssuedTokens::read(&self.post_forms(post).await?)
     }
 
     fn form(&self, password: &str) -> Request<Bytes> {
         form_request(&[
             ("grant_type", "password"),
-            ("client_id", "IOMApp"),
-            ("scope", "Innovator"),
+            ("client_id", CLIENT_ID),
+            ("scope", self.scope),
             ("username", &self.user),
             ("password", password),
             ("database", &self.database),
@@ -94,20 +107,38 @@ pub fn form_request(fields: &[(&str, &str)]) -> Request<Bytes> {
     request
 }
 
-fn read_token(response: &Response<Bytes>) -> Result<(String, Duration)> {
-    let status = response.status().as_u16();
-    let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
-    if status == 200
-        && let Some(token) = reply["access_token"].as_str()
-    {
-        let seconds = number(&reply["expires_in"]).unwrap_or(DEFAULT_LIFETIME_SECONDS);
-        return Ok((token.into(), Duration::from_secs(seconds.min(MAX_LIFETIME_SECONDS))));
-    }
+/// Makes the request that trades a refresh token for new tokens.
+pub fn refresh_form(refresh_token: &str) -> Request<Bytes> {
+    form_request(&[("grant_type", "refresh_token"), ("client_id", CLIENT_ID), ("refresh_token", refresh_token)])
+}
 
-    let reason = reply["error_description"].as_str().or(reply["error"].as_str());
-    Err(match (status, reason) {
-        (400 | 401, Some(reason)) => UpstreamError::Unauthorized(reason.into()),
-        (429, Some(reason)) => UpstreamError::Throttled(reason.into()),
-        _ => UpstreamError::from_response(response),
-    })
+/// What a sign-in gives.
+pub struct IssuedTokens {
+    pub access_token: String,
+    /// That of the access token.
+    pub lifetime: Duration,
+    pub refresh_token: Option<String>,
+}
+
+impl IssuedTokens {
+    /// Reads the reply of a token endpoint.
+    pub fn read(response: &Response<Bytes>) -> Result<Self> {
+        let status = response.status().as_u16();
+        let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
+        if status == 200
+            && let Some(token) = reply["access_token"].as_str()
+        {
+            let seconds = number(&reply["expires_in"]).unwrap_or(DEFAULT_LIFETIME_SECONDS);
+            let lifetime = Duration::from_secs(seconds.min(MAX_LIFETIME_SECONDS));
+            let refresh_token = reply["refresh_token"].as_str().map(String::from);
+            return Ok(Self { access_token: token.into(), lifetime, refresh_token });
+        }
+
+        let reason = reply["error_description"].as_str().or(reply["error"].as_str());
+        Err(match (status, reason) {
+            (400 | 401, Some(reason)) => UpstreamError::Unauthorized(reason.into()),
+            (429, Some(reason)) => UpstreamError::Throttled(reason.into()),
+            _ => UpstreamError::from_response(response),
+        })
+    }
 }

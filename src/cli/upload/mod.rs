@@ -1,27 +1,56 @@
-//! `chunkvault upload`: finds the files under the named paths, and uploads them in one transaction.
+//! `chunkvault upload`: finds the files under the named paths, and uploads them loose or into a folder of the vault.
+//!
+//! All that can be known to fail is found before any byte is sent.
 
-use std::path::{Path, PathBuf};
+mod exclude;
+mod loose;
+mod plan;
+mod tree;
+mod walk;
+
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow};
+use chunkvault_wire::folders::VaultPath;
 use clap::Args;
-use walkdir::WalkDir;
 
+use self::exclude::Exclusion;
+use self::walk::{Problems, Root};
 use super::connect::Connection;
-use super::output;
-use crate::client::upload::{LocalFile, Options};
-use crate::settings::path_variable;
+use super::home::state_dir;
+use super::subjects::vault_path;
+use crate::client::ClientError;
+use crate::client::upload::Options;
 use crate::settings::values::{count, duration, positive_size};
 
 /// The arguments of `chunkvault upload`.
 #[derive(Args)]
-#[command(after_help = "Examples:\n  chunkvault upload gearbox.stp\n  chunkvault upload drawings/ > ids.tsv\n\n\
+#[command(after_help = "Examples:\n  chunkvault upload gearbox/ --to /projects\n  \
+                        chunkvault upload src/ --to /code --exclude target --exclude '*.tmp' --dry-run\n  \
+                        tar c logs | chunkvault upload - --name logs.tar --to /backups\n  \
+                        chunkvault upload drawings/ > ids.tsv\n\n\
                         After an interruption, run the same command again and it goes on.")]
 pub struct Upload {
-    /// Files and folders
+    /// Files and folders, or - for standard input
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// Let only you and the admins read the files until they are attached to an item
+    /// Keep them in this folder of the vault. What is unchanged is skipped, and a changed file gets a new version
+    #[arg(long, value_name = "FOLDER", value_parser = vault_path)]
+    to: Option<VaultPath>,
+    /// The name of the file that standard input becomes
+    #[arg(long)]
+    name: Option<String>,
+    /// Leave out what has this name, or this path if the pattern has a slash. It takes *, ** and ?, and can be repeated
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<Exclusion>,
+    /// Leave out what cannot be uploaded, such as a dangling link, a pipe or an unreadable file, and say so
+    #[arg(long)]
+    skip_unusable: bool,
+    /// Only print what would be sent
+    #[arg(long)]
+    dry_run: bool,
+    /// Let only you and the admins read the files. Without --to, that lasts until they are attached to an item
     #[arg(long)]
     private: bool,
     /// The size of each request
@@ -38,78 +67,32 @@ pub struct Upload {
 }
 
 impl Upload {
-    /// Uploads the files, and once all are committed prints the id and path of each.
+    /// Uploads the files, and prints the id and path of each once it is committed.
     pub async fn run(self) -> Result<()> {
-        let mut files = Vec::new();
-        for path in &self.paths {
-            files.extend(files_under(path)?);
+        let roots = Root::all(&self.paths, self.name.as_deref())?;
+        match &self.to {
+            Some(folder) => tree::upload(&self, roots, folder).await,
+            None => loose::upload(&self, roots).await,
         }
-        if files.is_empty() {
-            bail!("there is no file to upload in what was named");
-        }
+    }
 
-        let client = self.connection.connect_patiently(self.retry_for).await?;
-        let options = Options {
+    fn options(&self, roots: &[Root]) -> Options {
+        let named: Vec<_> = roots.iter().map(|root| (&root.path, &root.name)).collect();
+        Options {
             chunk_bytes: self.chunk_size,
             parallel: self.parallel,
-            is_private: self.private,
+            is_all_or_nothing: self.to.is_none(),
             state_dir: state_dir(),
-        };
-        let bar = output::progress_bar(files.iter().map(|file| file.size).sum());
-        let outcome = client.upload(&files, &options, &|bytes| bar.inc(bytes)).await;
-        bar.finish_and_clear();
-
-        let ids = match outcome {
-            Ok(ids) => ids,
-            Err(error) if error.is_transient() => bail!("{error}. Run the same command again to go on"),
-            Err(error) => return Err(error.into()),
-        };
-        for (id, file) in ids.iter().zip(&files) {
-            output::line(format!("{id}\t{}", output::plain(&file.label)))?;
+            identity: format!("{named:?} {:?} {}", self.to, self.private),
         }
-        Ok(())
+    }
+
+    fn problems(&self) -> Problems {
+        Problems::new(self.skip_unusable)
     }
 }
 
-/// Returns the named file, or all the files in and below the named folder, in the order of their names. It follows
-/// symbolic links.
-fn files_under(named: &Path) -> Result<Vec<LocalFile>> {
-    let cannot_read = || format!("cannot read {}", named.display());
-    let root = std::fs::canonicalize(named).with_context(cannot_read)?;
-    // A path such as `.` has no name until it is resolved.
-    let root_name = named.file_name().or(root.file_name()).unwrap_or_default();
-
-    let mut files = Vec::new();
-    for entry in WalkDir::new(&root).follow_links(true).sort_by_file_name() {
-        // The message of walkdir's error includes its cause, which would otherwise be printed twice.
-        let entry = entry.map_err(|error| anyhow!("{error}")).with_context(cannot_read)?;
-        let metadata = entry.metadata().with_context(cannot_read)?;
-        if metadata.is_dir() {
-            continue;
-        }
-        if !metadata.is_file() {
-            bail!("{} is neither a file nor a folder", entry.path().display());
-        }
-
-        let mut label = PathBuf::from(root_name);
-        label.extend(entry.path().strip_prefix(&root)?);
-        files.push(LocalFile {
-            path: entry.into_path(),
-            label: label.to_string_lossy().into_owned(),
-            size: metadata.len(),
-            modified: metadata.modified().ok(),
-        });
-    }
-    Ok(files)
-}
-
-/// Returns the folder in which unfinished uploads keep their checkpoints.
-fn state_dir() -> PathBuf {
-    if let Some(state_home) = path_variable("XDG_STATE_HOME") {
-        return state_home.join("chunkvault");
-    }
-    match path_variable("HOME") {
-        Some(home) => home.join(".local/state/chunkvault"),
-        None => ".chunkvault".into(),
-    }
+/// Adds to the error of an upload what the user can do about it.
+fn with_advice(error: ClientError) -> anyhow::Error {
+    if error.is_transient() { anyhow!("{error}. Run the same command again to go on") } else { error.into() }
 }

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::FileId;
+use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use chunkvault_storage::{IoContext, blocking, durable};
+use chunkvault_wire::folders::check_name;
 use futures_util::TryStreamExt;
 use http::Method;
 use tokio::sync::Mutex;
@@ -20,8 +21,6 @@ use super::{Client, ClientError, Result};
 
 /// How long a vault may send nothing before the download counts as broken.
 const SILENCE: Duration = Duration::from_secs(60);
-/// The longest file name that the usual file systems take.
-const MAX_NAME_BYTES: usize = 255;
 const OWNER_ONLY_MODE: u32 = 0o600;
 
 /// Where a download goes.
@@ -47,6 +46,53 @@ impl Client {
             self.download_from_any(&sources, id, target, &mut pipe, progress).await
         };
         self.retrying(attempt).await
+    }
+
+    /// Returns the name, size and digest of a file, from the first vault that tells them.
+    pub async fn file_info(&self, id: FileId) -> Result<FileInfo> {
+        let mut outcome = self.retrying(|| self.describe_at_own_vault(id)).await;
+        if outcome.is_err() {
+            for url in self.sources(id).await? {
+                if let Ok(file) = self.describe(&url).await {
+                    outcome = Ok(file);
+                    break;
+                }
+            }
+        }
+        outcome
+    }
+
+    async fn describe_at_own_vault(&self, id: FileId) -> Result<FileInfo> {
+        self.describe(&self.own_download_url(id)).await
+    }
+
+    /// Downloads a file of which all is known already, by way of `partial`. That spares a small file most of its
+    /// requests, as long as the vault at the client's own address gives it.
+    pub async fn download_known(
+        &self,
+        id: FileId,
+        file: &FileInfo,
+        partial: &Path,
+        path: &Path,
+        progress: OnProgress<'_>,
+    ) -> Result<()> {
+        let attempt = async || {
+            let own_url = self.own_download_url(id);
+            let Err(error) = self.download_resuming(&own_url, file, partial, path, progress).await else {
+                return Ok(());
+            };
+            for url in self.sources(id).await? {
+                if url != own_url && self.download_resuming(&url, file, partial, path, progress).await.is_ok() {
+                    return Ok(());
+                }
+            }
+            Err(error)
+        };
+        self.retrying(attempt).await
+    }
+
+    fn own_download_url(&self, id: FileId) -> String {
+        format!("{}{VAULT_SERVER_PATH}?fileId={id}", self.url)
     }
 
     /// Downloads `file` from `url` into `partial`, from where an earlier run stopped. Then it verifies the bytes, and
@@ -209,12 +255,12 @@ impl Client {
 
 /// Returns a name under which the file can be saved in a folder, which is its id if its own name will not do.
 ///
-/// Only the last component is kept, because the name comes from whoever uploaded the file.
-fn safe_name(name: &str, id: FileId) -> String {
-    let last_component = name.rsplit(['/', '\\']).next().unwrap_or_default();
-    let name: String = last_component.chars().filter(|character| !character.is_control()).collect();
-    let is_only_dots = name.trim_matches('.').is_empty();
-    if is_only_dots || name.len() > MAX_NAME_BYTES { id.to_string() } else { name }
+/// The name comes from whoever uploaded the file, and some clients send a whole path. Only its last part is kept.
+pub fn safe_name(name: &str, id: FileId) -> String {
+    let is_windows_path = name.starts_with("\\\\") || name.get(1..3) == Some(":\\");
+    let separators: &[char] = if is_windows_path { &['/', '\\'] } else { &['/'] };
+    let last_part = name.rsplit(separators).next().unwrap_or_default();
+    if check_name(last_part).is_ok() { last_part.into() } else { id.to_string() }
 }
 
 /// Syncs a finished download, and gives it its final name.

@@ -56,9 +56,9 @@ impl Client {
         let redirect = match self.get(&format!("/Server/odata/File('{id}')/$value")).await {
             Ok(redirect) => redirect,
             Err(error @ ClientError::Refused { status: 401, .. }) => return Err(error),
-            Err(error @ (ClientError::Other(_) | ClientError::Unreachable { .. })) => return Err(error),
             // A vault may still serve the file, or will say why it does not.
             Err(ClientError::Refused { .. } | ClientError::Damaged) => return Ok(None),
+            Err(error) => return Err(error),
         };
         let location = header_text(redirect.headers(), "location");
         Ok(location.and_then(|location| Holder::from_redirect(&location)))

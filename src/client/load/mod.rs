@@ -197,7 +197,7 @@ impl Run<'_> {
     }
 
     fn new_file(&self) -> NamedFile<'static> {
-        NamedFile { id: FileId(rand::random()), name: FILE_NAME, size: self.plan.random_size(), is_private: false }
+        NamedFile::new(FileId(rand::random()), FILE_NAME, self.plan.random_size())
     }
 
     async fn send_and_commit(&self, transaction: &Transaction<'_>, files: &[NamedFile<'_>]) -> Result<()> {

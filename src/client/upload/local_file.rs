@@ -1,29 +1,42 @@
-//! A file on this machine that is to be uploaded, and reading its chunks.
+//! A file on this machine that is to be uploaded: what it was like at first, its chunks, and whether it has changed.
 
+use std::fs::{File, Metadata};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use chunkvault_base::FileId;
-use chunkvault_storage::{IoContext, blocking};
+use chunkvault_base::Xxh3;
+use chunkvault_storage::blocking;
+use chunkvault_wire::time::Timestamp;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 use xxhash_rust::xxh32::xxh32;
 
 use crate::client::Result;
-use crate::client::transaction::NamedFile;
+
+const HASHED_AT_A_TIME: u64 = 256 << 10;
 
 /// A file to upload, as it was when the upload began.
-///
-/// Its `Debug` form goes into the name of the upload's checkpoint. A change to that form makes uploads that an earlier
-/// version left unfinished start again.
 #[derive(Debug, Clone)]
 pub struct LocalFile {
     pub path: PathBuf,
-    /// Its path from the folder that the user named, or just its name.
-    pub label: String,
+    pub state: FileState,
+    /// For standard input: the temporary file that holds it, which has no path.
+    pub spooled: Option<Arc<File>>,
+}
+
+/// What the file system says of a file.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileState {
     pub size: u64,
-    pub modified: Option<SystemTime>,
+    pub modified: Timestamp,
+    /// When it or its attributes were last changed. No program can set this back, as it can `modified`.
+    pub touched: Timestamp,
+    pub inode: u64,
+    pub is_executable: bool,
 }
 
 /// Bytes that have been read from a file, with the checksum by which the vault checks them.
@@ -32,40 +45,101 @@ pub struct Chunk {
     pub xxh32: u32,
 }
 
+/// Why the bytes that were sent of a file must not be committed.
+#[derive(Debug, thiserror::Error)]
+pub enum Spoilt {
+    #[error("changed during the upload")]
+    Changed,
+    #[error("cannot be read: {0}")]
+    Unreadable(io::Error),
+}
+
+impl From<io::Error> for Spoilt {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::UnexpectedEof | ErrorKind::NotFound => Self::Changed,
+            _ => Self::Unreadable(error),
+        }
+    }
+}
+
+impl FileState {
+    /// Takes what matters from a file's metadata.
+    pub fn of(metadata: &Metadata) -> Self {
+        Self {
+            size: metadata.len(),
+            modified: Timestamp::from_parts(metadata.mtime(), metadata.mtime_nsec()),
+            touched: Timestamp::from_parts(metadata.ctime(), metadata.ctime_nsec()),
+            inode: metadata.ino(),
+            is_executable: metadata.mode() & 0o100 != 0,
+        }
+    }
+
+    /// Returns a short text that is different once the file has been written to or replaced.
+    pub fn stamp(&self) -> String {
+        let Self { size, modified, touched, inode, .. } = self;
+        format!("{:016x}", xxh3_64(format!("{size} {} {} {inode}", modified.nanos(), touched.nanos()).as_bytes()))
+    }
+}
+
 impl LocalFile {
-    /// Returns what the vault is told about this file.
-    pub(super) fn named(&self, id: FileId, is_private: bool) -> NamedFile<'_> {
-        let name = self.label.rsplit('/').next().unwrap_or(&self.label);
-        NamedFile { id, name, size: self.size, is_private }
+    /// Takes a file that has a path.
+    pub fn at(path: PathBuf, state: FileState) -> Self {
+        Self { path, state, spooled: None }
     }
 
-    /// Returns the ranges to send when the vault has nothing of this file.
-    pub(super) fn all_bytes(&self) -> Vec<Range<u64>> {
-        let whole = 0..self.size;
-        vec![whole]
+    /// Returns the digest of its bytes. This blocks the thread.
+    pub fn digest(&self) -> io::Result<Xxh3> {
+        let file = self.open()?;
+        let size = self.state.size;
+        let mut hasher = Xxh3Default::new();
+        let mut buffer = vec![0; size.min(HASHED_AT_A_TIME) as usize];
+        for offset in (0..size).step_by(HASHED_AT_A_TIME as usize) {
+            let piece = &mut buffer[..(size - offset).min(HASHED_AT_A_TIME) as usize];
+            file.read_exact_at(piece, offset)?;
+            hasher.update(piece);
+        }
+        Ok(Xxh3(hasher.digest128()))
     }
 
-    /// Tells whether the file still has the size and the time that it had at first. This blocks the thread.
-    pub(super) fn is_unchanged(&self) -> bool {
-        let Ok(now) = std::fs::metadata(&self.path) else { return false };
-        now.len() == self.size && now.modified().ok() == self.modified
+    /// Fails unless what the vault holds, whose digest is `sent`, is the file as it is now and was at first. This blocks
+    /// the thread.
+    ///
+    /// The times alone would miss a program that sets them back, or that writes through mapped memory.
+    pub(super) fn confirm(&self, sent: Option<Xxh3>) -> Result<(), Spoilt> {
+        let is_same = match sent {
+            Some(sent) => {
+                let has_same_bytes = self.digest()? == sent;
+                let now = FileState::of(&self.open()?.metadata()?);
+                has_same_bytes && now.size == self.state.size && now.modified == self.state.modified
+            }
+            None => FileState::of(&self.open()?.metadata()?) == self.state,
+        };
+        if is_same { Ok(()) } else { Err(Spoilt::Changed) }
     }
 
     /// Reads a range of the file into `bytes`, whatever they hold, and hashes it. It works on a blocking thread.
-    pub(super) async fn read_chunk(&self, range: Range<u64>, mut bytes: BytesMut) -> Result<Chunk> {
-        let path = self.path.clone();
-        let chunk = blocking(move || {
+    pub(super) async fn read_chunk(&self, range: Range<u64>, mut bytes: BytesMut) -> Result<Result<Chunk, Spoilt>> {
+        let file = self.clone();
+        let read = move || {
             let length = (range.end - range.start) as usize;
             if length > bytes.capacity() {
                 bytes = BytesMut::zeroed(length);
             }
             bytes.resize(length, 0);
-
-            let file = std::fs::File::open(&path).doing("read", &path)?;
-            file.read_exact_at(&mut bytes, range.start).doing("read", &path)?;
+            file.open()?.read_exact_at(&mut bytes, range.start)?;
             let checksum = xxh32(&bytes, 0);
             Ok(Chunk { bytes: bytes.freeze(), xxh32: checksum })
-        });
-        Ok(chunk.await?)
+        };
+        Ok(blocking(move || Ok(read())).await?)
+    }
+
+    fn open(&self) -> io::Result<Arc<File>> {
+        if let Some(spooled) = &self.spooled {
+            return Ok(spooled.clone());
+        }
+        // If a named pipe has taken the file's place, a plain open would wait for ever.
+        let flags = rustix::fs::OFlags::RDONLY | rustix::fs::OFlags::NONBLOCK | rustix::fs::OFlags::CLOEXEC;
+        Ok(Arc::new(rustix::fs::open(&self.path, flags, rustix::fs::Mode::empty())?.into()))
     }
 }

@@ -1,22 +1,24 @@
-//! Uploading local files in one transaction, and going on where an earlier run stopped.
+//! Uploading local files, a transaction at a time, and going on where an earlier run stopped.
 
 mod checkpoint;
 mod local_file;
+mod sending;
 
-use std::collections::HashMap;
-use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 
-use bytes::BytesMut;
 use chunkvault_base::FileId;
-use chunkvault_storage::blocking;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
+use chunkvault_wire::folders::requests::Placement;
+use serde::{Deserialize, Serialize};
 
-use self::checkpoint::Checkpoint;
-pub use self::local_file::LocalFile;
+use self::checkpoint::{Checkpoint, CheckpointFile, NotedFile};
+pub use self::local_file::{FileState, LocalFile, Spoilt};
+use self::sending::{Pair, Sender, Stretch};
+use super::discovery::VaultLimits;
 use super::transaction::{NamedFile, Route, Transaction};
 use super::{Client, ClientError, Result};
+use crate::vault::Progress;
 
 /// How often a commit is tried when the vault answers that it lacks bytes.
 const COMMIT_ATTEMPTS: u32 = 3;
@@ -26,98 +28,281 @@ pub struct Options {
     pub chunk_bytes: u64,
     /// How many chunks are sent at one time.
     pub parallel: usize,
-    /// Whether only the uploader and the admins may read the files until they are attached to an item.
-    pub is_private: bool,
+    /// Whether one file that changes or cannot be read stops the others too.
+    pub is_all_or_nothing: bool,
     /// The folder in which an unfinished upload keeps its checkpoint.
     pub state_dir: PathBuf,
+    /// What was asked for. A later run with the same text goes on from this one.
+    pub identity: String,
 }
 
-/// The byte ranges that the vault lacks, for each file of the upload in turn.
-type MissingRanges = Vec<Vec<Range<u64>>>;
-
-/// Where a run begins: in which transaction, and with what left to send.
-struct StartingPoint {
-    checkpoint: Checkpoint,
-    missing: MissingRanges,
+/// What the vault is told of a file, apart from its bytes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Description {
+    /// What the user knows it by. It is unique in its upload.
+    pub label: String,
+    pub name: String,
+    pub is_private: bool,
+    /// Where in the folders it goes, if anywhere.
+    pub placement: Option<Placement>,
 }
 
-impl Client {
-    /// Uploads and commits the files, and returns their ids in the same order.
+/// A file to upload.
+#[derive(Clone)]
+pub struct Outgoing {
+    pub local: LocalFile,
+    pub description: Description,
+}
+
+/// The id of a file that has been committed, or the reason why it was left out.
+pub type Outcome = Result<FileId, Spoilt>;
+
+impl Description {
+    /// Returns the file as a transaction takes it.
+    pub fn named(&self, id: FileId, size: u64) -> NamedFile<'_> {
+        NamedFile { id, name: &self.name, size, is_private: self.is_private, placement: self.placement.as_ref() }
+    }
+}
+
+/// One run of an upload.
+pub struct Uploader<'a> {
+    client: &'a Client,
+    options: Options,
+    vault_url: String,
+    /// What the vault takes in one transaction.
+    pub limits: VaultLimits,
+    chunk_bytes: Cell<u64>,
+    checkpoint_file: Option<CheckpointFile>,
+    /// The transaction that an earlier run has left open, and what the vault has of it.
+    unfinished: Option<(Checkpoint, Progress)>,
+    /// The files that an earlier run has committed without learning so.
+    committed: Vec<NotedFile>,
+}
+
+impl<'a> Uploader<'a> {
+    /// Finds the user's vault. It changes nothing there.
+    pub async fn new(client: &'a Client, options: Options) -> Result<Self> {
+        let vault_url = client.retrying(|| client.default_vault_url()).await?;
+        Ok(Self {
+            client,
+            limits: client.limits_of(&vault_url).await,
+            vault_url,
+            chunk_bytes: Cell::new(options.chunk_bytes),
+            options,
+            checkpoint_file: None,
+            unfinished: None,
+            committed: Vec::new(),
+        })
+    }
+
+    /// Finds out what has become of an earlier run. A commit of that which is in doubt is brought to its end.
+    pub async fn resume(&mut self) -> Result<()> {
+        let user = self.client.retrying(|| self.client.user_id()).await.unwrap_or_default();
+        let identity = format!("{} {user:?} {}", self.client.url, self.options.identity);
+        let taken = CheckpointFile::take(&self.options.state_dir, &identity).await;
+        self.checkpoint_file = taken.inspect_err(|error| self.warn_of_no_checkpoint(error)).unwrap_or_default();
+        let Some(file) = &self.checkpoint_file else { return Ok(()) };
+        let Some(mut checkpoint) = file.load().await else { return Ok(()) };
+
+        self.committed = std::mem::take(&mut checkpoint.committed);
+        let transaction = self.transaction_of(&checkpoint);
+        let progress = match self.client.retrying(|| transaction.progress(false)).await {
+            Err(error) if error.status() == Some(404) => return Ok(()),
+            outcome => outcome?,
+        };
+        if progress.state == "open" {
+            self.unfinished = Some((checkpoint, progress));
+            return Ok(());
+        }
+        if progress.state != "committed" {
+            let named: Vec<_> = checkpoint.files.iter().map(NotedFile::named).collect();
+            self.client.retrying(|| transaction.commit(&named)).await?;
+        }
+        self.committed.extend(checkpoint.files);
+        Ok(())
+    }
+
+    /// Returns the labels of the files that an earlier run was sending. To go on from it, they must be sent first.
+    pub fn unfinished_labels(&self) -> HashSet<String> {
+        let files = self.unfinished.iter().flat_map(|(checkpoint, _)| &checkpoint.files);
+        files.map(|file| file.description.label.clone()).collect()
+    }
+
+    /// Forgets what an earlier run has committed. That is for a caller who sees for itself what the vault has.
+    pub fn forget_committed(&mut self) {
+        self.committed.clear();
+    }
+
+    /// Returns the size of the requests that are known to get through, if a proxy has refused larger ones.
+    pub fn shrunk_request_bytes(&self) -> Option<u64> {
+        Some(self.chunk_bytes.get()).filter(|bytes| *bytes < self.options.chunk_bytes)
+    }
+
+    /// Uploads and commits files in one transaction, and returns the outcome of each in the same order.
     ///
     /// `advance` is told the number of bytes each time that the vault has more of them.
-    pub async fn upload(
+    pub async fn upload(&mut self, files: &[Outgoing], advance: &dyn Fn(u64)) -> Result<Vec<Outcome>> {
+        let committed = self.committed.clone();
+        let committed = Earlier::of(&committed);
+        let to_send: Vec<_> = files.iter().filter(|file| committed.id_of(file).is_none()).collect();
+        let mut sent = if to_send.is_empty() { Vec::new() } else { self.send(&to_send, advance).await? }.into_iter();
+        self.finish().await;
+
+        let outcome_of = |file| committed.id_of(file).map(Ok).or_else(|| sent.next());
+        Ok(files.iter().filter_map(outcome_of).collect())
+    }
+
+    /// Ends a transaction of an earlier run that is no longer needed, and removes the checkpoint.
+    pub async fn finish(&mut self) {
+        self.drop_unfinished().await;
+        if let Some(file) = &self.checkpoint_file {
+            file.clear().await;
+        }
+    }
+
+    async fn drop_unfinished(&mut self) {
+        if let Some((checkpoint, _)) = self.unfinished.take() {
+            // If this fails, the vault ends the transaction in time.
+            _ = self.transaction_of(&checkpoint).rollback().await;
+        }
+    }
+
+    async fn send(&mut self, files: &[&Outgoing], advance: &dyn Fn(u64)) -> Result<Vec<Outcome>> {
+        let (checkpoint, progress) = self.open_transaction(files).await?;
+        self.save(&checkpoint).await;
+
+        let transaction = self.transaction_of(&checkpoint);
+        let pairs =
+            checkpoint.files.iter().zip(files).map(|(noted, file)| Pair { named: noted.named(), local: &file.local });
+        let sender = Sender {
+            transaction: &transaction,
+            files: pairs.collect(),
+            chunk_bytes: &self.chunk_bytes,
+            parallel: self.options.parallel,
+            is_all_or_nothing: self.options.is_all_or_nothing,
+            advance,
+            spoilt: RefCell::default(),
+            spare_buffers: RefCell::default(),
+        };
+        if let Err(error) = self.send_and_commit(&sender, progress, &checkpoint).await {
+            let is_over = !another_run_may_succeed(&error) && transaction.rollback().await.is_ok();
+            if let Some(file) = self.checkpoint_file.as_ref().filter(|_| is_over && self.committed.is_empty()) {
+                file.clear().await;
+            }
+            return Err(error);
+        }
+
+        let mut spoilt = sender.spoilt.take();
+        let outcome_of = |(index, noted): (usize, &NotedFile)| spoilt.remove(&index).map_or(Ok(noted.id), Err);
+        Ok(checkpoint.files.iter().enumerate().map(outcome_of).collect())
+    }
+
+    /// Chooses the files' ids. It goes on in the transaction of an earlier run if that has bytes of any of them.
+    async fn open_transaction(&mut self, files: &[&Outgoing]) -> Result<(Checkpoint, Option<Progress>)> {
+        let note = |file: &Outgoing, earlier_id: Option<FileId>| NotedFile {
+            id: earlier_id.unwrap_or_else(|| FileId(rand::random())),
+            description: file.description.clone(),
+            state: file.local.state,
+        };
+        let committed = self.committed.clone();
+
+        if let Some((earlier, progress)) = &self.unfinished {
+            let known = Earlier::of(&earlier.files);
+            let files: Vec<_> = files.iter().map(|file| note(file, known.id_of(file))).collect();
+            let staged: HashSet<_> = progress.files.iter().map(|file| file.id).collect();
+            let kept = files.iter().filter(|file| staged.contains(&file.id)).count();
+            // What was sent of a file that has changed since still counts towards the limit.
+            let has_room = staged.len() + files.len() - kept <= self.limits.max_files;
+            if (kept > 0 || staged.is_empty())
+                && has_room
+                && let Some((earlier, progress)) = self.unfinished.take()
+            {
+                return Ok((Checkpoint { files, committed, ..earlier }, Some(progress)));
+            }
+        }
+
+        self.drop_unfinished().await;
+        let transaction =
+            self.client.retrying(|| Transaction::begin(self.client, &self.vault_url, Route::OData)).await?;
+        let files = files.iter().map(|file| note(file, None)).collect();
+        Ok((Checkpoint { vault_url: self.vault_url.clone(), transaction: transaction.id, files, committed }, None))
+    }
+
+    async fn send_and_commit(
         &self,
-        files: &[LocalFile],
-        options: &Options,
-        advance: &(dyn Fn(u64) + Sync),
-    ) -> Result<Vec<FileId>> {
-        if options.is_private && !self.retrying(|| self.has_private_files()).await? {
-            let message = "this item server has no private files, so nothing was uploaded; \
-                           --private needs the built-in one of this version";
-            return Err(ClientError::Other(message.into()));
-        }
+        sender: &Sender<'_>,
+        progress: Option<Progress>,
+        checkpoint: &Checkpoint,
+    ) -> Result<()> {
+        let transaction = sender.transaction;
+        let mut missing = sender.missing(progress.as_ref());
+        let total_bytes: u64 = sender.files.iter().map(|file| file.named.size).sum();
+        (sender.advance)(total_bytes.saturating_sub(missing.iter().map(Stretch::length).sum()));
 
-        let checkpoint_path = Checkpoint::path_for(&self.url, files, options);
-        let StartingPoint { checkpoint, missing } = match self.resume_upload(&checkpoint_path, files).await? {
-            Some(resumed) => resumed,
-            None => self.begin_upload(&checkpoint_path, files).await?,
-        };
-        let transaction = self.transaction_of(&checkpoint);
-        let ids = &checkpoint.ids;
-        let named = files.iter().zip(ids).map(|(file, id)| file.named(*id, options.is_private)).collect();
-        let upload =
-            Upload { transaction: &transaction, files, ids, named, options, advance, spare_buffers: Mutex::default() };
-        let outcome = upload.send_and_commit(missing).await;
-
-        let is_over = match &outcome {
-            Ok(()) => true,
-            Err(error) if another_run_may_succeed(error) => false,
-            Err(_) => transaction.rollback().await.is_ok(),
-        };
-        if is_over {
-            _ = tokio::fs::remove_file(&checkpoint_path).await;
-        }
-        outcome?;
-        Ok(checkpoint.ids)
-    }
-
-    /// Opens a transaction, chooses the files' ids, and notes both for a later run.
-    async fn begin_upload(&self, checkpoint_path: &Path, files: &[LocalFile]) -> Result<StartingPoint> {
-        let vault_url = self.default_vault_url().await?;
-        let transaction = self.retrying(|| Transaction::begin(self, &vault_url, Route::OData)).await?.id;
-        let ids = files.iter().map(|_| FileId(rand::random())).collect();
-
-        let checkpoint = Checkpoint { vault_url, transaction, ids };
-        if let Err(error) = checkpoint.save(checkpoint_path).await {
-            let warning = format!("this upload cannot be resumed if it is interrupted: {error}");
-            (self.on_retry)(&ClientError::Other(warning));
-        }
-        let missing = files.iter().map(LocalFile::all_bytes).collect();
-        Ok(StartingPoint { checkpoint, missing })
-    }
-
-    /// Finds where an earlier run stopped. Returns none if there was none, or if the vault has forgotten it.
-    async fn resume_upload(&self, checkpoint_path: &Path, files: &[LocalFile]) -> Result<Option<StartingPoint>> {
-        let Some(checkpoint) = Checkpoint::load(checkpoint_path).await else { return Ok(None) };
-        if checkpoint.ids.len() != files.len() {
-            return Ok(None);
-        }
-        let transaction = self.transaction_of(&checkpoint);
-        let asked = self.retrying(|| missing_ranges(&transaction, files, &checkpoint.ids)).await;
-        match asked {
-            Ok(missing) => Ok(Some(StartingPoint { checkpoint, missing })),
-            Err(error) if error.status() == Some(404) => Ok(None),
-            Err(error) => Err(error),
+        let mut attempt = 1;
+        loop {
+            sender.send(missing).await?;
+            if !sender.is_doomed() {
+                sender.confirm(&self.client.retrying(|| transaction.progress(true)).await?).await?;
+            }
+            match self.commit_sound_files(sender, checkpoint).await {
+                Err(error) if has_lost_chunks(&error) && attempt < COMMIT_ATTEMPTS => attempt += 1,
+                outcome => return outcome,
+            }
+            missing = sender.missing(Some(&self.client.retrying(|| transaction.progress(false)).await?));
         }
     }
 
-    fn transaction_of<'a>(&'a self, checkpoint: &'a Checkpoint) -> Transaction<'a> {
-        Transaction {
-            client: self,
-            vault_url: &checkpoint.vault_url,
-            route: Route::OData,
-            id: checkpoint.transaction.clone(),
+    async fn commit_sound_files(&self, sender: &Sender<'_>, checkpoint: &Checkpoint) -> Result<()> {
+        if let Some((index, why)) = sender.spoilt.borrow().first_key_value().filter(|_| sender.is_doomed()) {
+            let path = sender.files[*index].local.path.display();
+            return Err(ClientError::Other(format!("{path} {why}; nothing was committed")));
         }
+        let sound: Vec<_> =
+            (0..sender.files.len()).filter(|index| !sender.spoilt.borrow().contains_key(index)).collect();
+        if sound.is_empty() {
+            return self.client.retrying(|| sender.transaction.rollback()).await;
+        }
+        if sound.len() < sender.files.len() {
+            // A later run may have to repeat this very commit.
+            let files = sound.iter().map(|index| checkpoint.files[*index].clone()).collect();
+            self.save(&Checkpoint { files, ..checkpoint.clone() }).await;
+        }
+        let named: Vec<_> = sound.iter().map(|index| sender.files[*index].named).collect();
+        self.client.retrying(|| sender.transaction.commit(&named)).await
+    }
+
+    async fn save(&self, checkpoint: &Checkpoint) {
+        if let Some(file) = &self.checkpoint_file
+            && let Err(error) = file.save(checkpoint).await
+        {
+            self.warn_of_no_checkpoint(&error);
+        }
+    }
+
+    fn warn_of_no_checkpoint(&self, error: &chunkvault_storage::Error) {
+        let warning = format!("this upload cannot be resumed if it is interrupted: {error}");
+        (self.client.on_retry)(&ClientError::Other(warning));
+    }
+
+    fn transaction_of<'b>(&'b self, checkpoint: &'b Checkpoint) -> Transaction<'b> {
+        let id = checkpoint.transaction.clone();
+        Transaction { client: self.client, vault_url: &checkpoint.vault_url, route: Route::OData, id }
+    }
+}
+
+/// The files of an earlier run, by their labels.
+struct Earlier<'a>(HashMap<&'a str, &'a NotedFile>);
+
+impl<'a> Earlier<'a> {
+    fn of(files: &'a [NotedFile]) -> Self {
+        Self(files.iter().map(|file| (file.description.label.as_str(), file)).collect())
+    }
+
+    /// Returns the id that a file had then, unless it has changed since.
+    fn id_of(&self, file: &Outgoing) -> Option<FileId> {
+        let noted = self.0.get(file.description.label.as_str())?;
+        (noted.state == file.local.state).then_some(noted.id)
     }
 }
 
@@ -129,99 +314,4 @@ fn another_run_may_succeed(error: &ClientError) -> bool {
 /// Tells whether a commit failed for want of bytes. A power cut at the vault may lose chunks that it had acknowledged.
 fn has_lost_chunks(error: &ClientError) -> bool {
     matches!(error.code(), Some("file_incomplete" | "disk_failed"))
-}
-
-/// Asks the vault what it still lacks. A transaction that is no longer open takes no more bytes, and so lacks none.
-async fn missing_ranges(transaction: &Transaction<'_>, files: &[LocalFile], ids: &[FileId]) -> Result<MissingRanges> {
-    let progress = transaction.progress().await?;
-    if progress.state != "open" {
-        return Ok(vec![Vec::new(); files.len()]);
-    }
-    let reported: HashMap<_, _> = progress.files.iter().map(|file| (file.id, &file.missing)).collect();
-
-    let mut missing = Vec::new();
-    for (file, id) in files.iter().zip(ids) {
-        // The vault's ranges include their last byte.
-        let half_open = |&[first, last]: &[u64; 2]| first..file.size.min(last.saturating_add(1));
-        match reported.get(id) {
-            Some(ranges) => missing.push(ranges.iter().map(half_open).collect()),
-            None => missing.push(file.all_bytes()),
-        }
-    }
-    Ok(missing)
-}
-
-/// One run of an upload. `files`, `ids` and `named` are in the same order.
-struct Upload<'a> {
-    transaction: &'a Transaction<'a>,
-    files: &'a [LocalFile],
-    ids: &'a [FileId],
-    named: Vec<NamedFile<'a>>,
-    options: &'a Options,
-    advance: &'a (dyn Fn(u64) + Sync),
-    /// The memory of chunks that have been sent. Fresh memory would cost more than reading the file does.
-    spare_buffers: Mutex<Vec<BytesMut>>,
-}
-
-/// The bytes that one request is to carry.
-struct PlannedChunk {
-    file_index: usize,
-    range: Range<u64>,
-}
-
-impl Upload<'_> {
-    async fn send_and_commit(&self, mut missing: MissingRanges) -> Result<()> {
-        let client = self.transaction.client;
-        let total_bytes: u64 = self.files.iter().map(|file| file.size).sum();
-        let missing_bytes: u64 = missing.iter().flatten().map(|range| range.end.saturating_sub(range.start)).sum();
-        (self.advance)(total_bytes.saturating_sub(missing_bytes));
-
-        let mut attempt = 1;
-        loop {
-            self.send_ranges(&missing).await?;
-            self.refuse_changed_files().await?;
-            match client.retrying(|| self.transaction.commit(&self.named)).await {
-                Err(error) if has_lost_chunks(&error) && attempt < COMMIT_ATTEMPTS => attempt += 1,
-                outcome => return outcome,
-            }
-            missing = client.retrying(|| missing_ranges(self.transaction, self.files, self.ids)).await?;
-        }
-    }
-
-    async fn send_ranges(&self, missing: &MissingRanges) -> Result<()> {
-        // The chunks are planned as they are needed, since a large file with small chunks has very many.
-        let chunks = missing.iter().enumerate().flat_map(|(file_index, ranges)| self.plan_chunks(file_index, ranges));
-        let sends = stream::iter(chunks).map(|chunk| self.send_chunk(chunk));
-        sends.buffer_unordered(self.options.parallel).try_collect().await
-    }
-
-    fn plan_chunks(&self, file_index: usize, ranges: &[Range<u64>]) -> impl Iterator<Item = PlannedChunk> {
-        let chunk_bytes = self.options.chunk_bytes;
-        ranges.iter().flat_map(move |range| {
-            let starts = range.clone().step_by(chunk_bytes as usize);
-            starts.map(move |start| PlannedChunk { file_index, range: start..range.end.min(start + chunk_bytes) })
-        })
-    }
-
-    async fn send_chunk(&self, planned: PlannedChunk) -> Result<()> {
-        let offset = planned.range.start;
-        let named = &self.named[planned.file_index];
-        let buffer = self.spare_buffers.lock().pop().unwrap_or_default();
-        let chunk = self.files[planned.file_index].read_chunk(planned.range, buffer).await?;
-
-        let send = || self.transaction.send_chunk(named, offset, chunk.bytes.clone(), Some(chunk.xxh32));
-        self.transaction.client.retrying(send).await?;
-        (self.advance)(chunk.bytes.len() as u64);
-        self.spare_buffers.lock().extend(chunk.bytes.try_into_mut().ok());
-        Ok(())
-    }
-
-    /// Fails if a file has changed since the upload began, because the vault may then hold a mix of two versions.
-    async fn refuse_changed_files(&self) -> Result<()> {
-        let files = self.files.to_vec();
-        let changed = blocking(move || Ok(files.into_iter().find(|file| !file.is_unchanged()))).await?;
-        let Some(changed) = changed else { return Ok(()) };
-        let path = changed.path.display();
-        Err(ClientError::Other(format!("{path} changed during the upload; nothing was committed")))
-    }
 }

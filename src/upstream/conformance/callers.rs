@@ -19,7 +19,7 @@ on_both!(
 async fn a_user_is_the_same_by_password_token_and_key(fixture: &Fixture) -> (String, Database) {
     let upstream = &fixture.upstream;
     let account = Account::new("ann", "secret", "");
-    let (token, _) = account.request_token(|form| upstream.server().sign_in(form)).await.unwrap();
+    let token = account.request_tokens(|form| upstream.server().sign_in(form)).await.unwrap().access_token;
     let key = fixture.as_user("ann", Method::POST, "/ApiKeys", json!({ "name": "script" })).await;
     let key = key["key"].as_str().unwrap();
 

@@ -2,7 +2,14 @@
 
 mod access;
 mod calls;
+mod commands;
+mod lists;
+mod login;
 mod sharing;
+mod uploads;
+
+use std::fs;
+use std::path::PathBuf;
 
 use crate::harness::*;
 
@@ -63,6 +70,32 @@ impl Api {
 
     pub fn move_path(&self, path: &str, to: &str) -> Message {
         self.folders("move", json!({ "path": path, "to": to }))
+    }
+}
+
+impl Server {
+    /// Writes a file below the folder in which commands run, and returns its path.
+    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.dir.path().join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, bytes).unwrap();
+        path
+    }
+
+    #[track_caller]
+    pub fn read(&self, path: &str) -> String {
+        fs::read_to_string(self.dir.path().join(path)).unwrap()
+    }
+
+    /// Runs a command line that has no quotes.
+    pub fn line(&self, line: &str) -> Output {
+        self.run(&line.split(' ').collect::<Vec<_>>())
+    }
+
+    /// Does the same with something on standard input.
+    pub fn piped(&self, line: &str, input: &str) -> Output {
+        let input = fs::File::open(self.write("input", input)).unwrap();
+        Output::of(self.command(&line.split(' ').collect::<Vec<_>>()).stdin(input))
     }
 }
 

@@ -92,7 +92,8 @@ pub async fn revoke(app: &App, call: &mut Call) -> Result<Response> {
         return Code::NotImplemented.fail(FOREIGN_ITEM_SERVER);
     }
     if token.starts_with(ACCESS_TOKEN_START) {
-        let why = "an access token cannot be revoked; it ends within an hour, with its refresh token, or with a new password";
+        let why =
+            "an access token cannot be revoked; it ends within an hour, with its refresh token, or with a new password";
         return Ok(reply::json(400, &json!({ "error": "unsupported_token_type", "error_description": why })));
     }
     let answer =
