@@ -11,7 +11,7 @@ use super::connect::Connection;
 use super::output;
 use super::subjects::Subject;
 use crate::client::Client;
-use crate::vault::{Reason, TrashEntry};
+use crate::vault::TrashEntry;
 
 /// What the user may restore in the folders, newest first.
 #[derive(Default)]
@@ -72,7 +72,7 @@ pub fn as_trash_entry(entry: &Entry) -> TrashEntry {
         id: id_in_trash(entry),
         name: format!("{}{slash}", entry.path.as_str()),
         size: entry.content.map_or(0, |content| content.size),
-        reason: Reason::Deleted.text().into(),
+        reason: "its path was deleted".into(),
         trashed_on: entry.changed_on.to_seconds_text(),
         trashed_millis: (entry.changed_on.nanos() / 1_000_000).try_into().unwrap_or_default(),
         xxh3: entry.content.and_then(|content| content.xxh3),

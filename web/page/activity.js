@@ -1,7 +1,8 @@
 // Shows admins what the vault is doing, from the stream of status reports at /admin/activity.
 
 import { ApiError, send, sleep } from "./api.js";
-import { byId, formatCount, formatDate, formatSize, makeElement, makeRow, messageOf } from "./view.js";
+import { sendAsUser, settings } from "./session.js";
+import { byId, formatCount, formatDate, formatSize, inputById, makeRow, messageOf, showList } from "./view.js";
 
 const TRANSACTIONS_SHOWN = 6;
 const RECONNECT_PAUSE_MS = 2000;
@@ -49,6 +50,8 @@ const chartPoints = [];
 
 /** Aborting this ends the current watch, so that only one feed is open at a time. */
 let currentWatch = new AbortController();
+/** The admin token, once a user who is no admin has typed it in. It is never stored. */
+let typedToken = "";
 
 /**
  * Formats a duration in seconds, minutes or hours. A unit is used once there are at least two of it.
@@ -100,20 +103,6 @@ function extendChart(newest) {
     });
     byId(`line-${direction}`).setAttribute("points", coordinates.join(" "));
     byId(`rate-${direction}`).textContent = `${formatSize(newest[direction])}/s`;
-  }
-}
-
-/**
- * Replaces the rows of a list.
- * @param {string} id
- * @param {HTMLLIElement[]} rows
- * @param {string} textIfEmpty
- */
-function showList(id, rows, textIfEmpty) {
-  if (rows.length === 0) {
-    byId(id).replaceChildren(makeElement("li", "quiet", textIfEmpty));
-  } else {
-    byId(id).replaceChildren(...rows);
   }
 }
 
@@ -224,14 +213,7 @@ async function followFeed(feed) {
   }
 }
 
-/**
- * @typedef {object} WatchOptions
- * @property {boolean} hasAdminToken Whether the server has an admin token, which a user who is no admin could type in.
- * @property {boolean} wasTyped Whether the token is what the user has typed in as the admin token.
- */
-
 function showLiveView() {
-  byId("operations").hidden = false;
   byId("live").hidden = false;
   byId("admin-form").hidden = true;
   byId("feed-error").textContent = "";
@@ -239,36 +221,42 @@ function showLiveView() {
 
 /**
  * Hides the live view from a user who may not see it, and asks for the admin token if there is one.
- * @param {WatchOptions} options
+ * @param {ApiError} refusal
  */
-function showRefusal({ hasAdminToken, wasTyped }) {
-  byId("operations").hidden = !hasAdminToken;
-  byId("admin-form").hidden = !hasAdminToken;
+function showRefusal(refusal) {
+  byId("admin-form").hidden = !settings.hasAdminToken;
   byId("live").hidden = true;
-  byId("feed-error").textContent = wasTyped ? "That is not the admin token." : "";
+  const whyNot = settings.hasAdminToken ? "" : refusal.message;
+  byId("feed-error").textContent = typedToken ? "That is not the admin token." : whyNot;
+  typedToken = "";
+}
+
+/** Closes the feed, which would otherwise hold one of the browser's few connections. */
+export function stopWatching() {
+  currentWatch.abort();
 }
 
 /**
  * Shows the live view, and reconnects whenever the feed breaks.
- * It ends when the server refuses the token, or when a later call takes over.
- * @param {string} token
- * @param {WatchOptions} options
+ * It ends when the server refuses the user, or when a later call takes over.
  * @returns {Promise<void>}
  */
-export async function watchActivity(token, options) {
-  currentWatch.abort();
+export async function watchActivity() {
+  stopWatching();
   currentWatch = new AbortController();
   const signal = currentWatch.signal;
+  chartPoints.length = 0;
 
   while (!signal.aborted) {
     try {
-      const feed = await send("admin/activity", { headers: { Authorization: `Bearer ${token}` }, signal });
+      const headers = { Authorization: `Bearer ${typedToken}` };
+      const feed = await (typedToken ? send("admin/activity", { headers, signal }) : sendAsUser("admin/activity", { signal }));
       showLiveView();
       await followFeed(feed);
     } catch (error) {
       if (signal.aborted) return;
       if (error instanceof ApiError && !error.isTransient) {
-        showRefusal(options);
+        showRefusal(error);
         return;
       }
       byId("feed-error").textContent = `${messageOf(error)}. Trying again…`;
@@ -276,3 +264,10 @@ export async function watchActivity(token, options) {
     await sleep(RECONNECT_PAUSE_MS);
   }
 }
+
+byId("admin-form").onsubmit = (event) => {
+  event.preventDefault();
+  typedToken = inputById("admin-token").value.trim();
+  inputById("admin-token").value = "";
+  void watchActivity();
+};

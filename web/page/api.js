@@ -1,4 +1,4 @@
-// Calls the server. The user's token lives in this tab only, and never in a cookie.
+// Calls the server, and turns its refusals into errors. session.js adds the user's token.
 
 /**
  * @typedef {object} RequestOptions
@@ -15,9 +15,6 @@ const NO_REPLY = 0;
 const TRANSIENT_STATUSES = [NO_REPLY, 408, 502, 503, 504, 507];
 const TRANSIENT_CODES = ["body_interrupted", "chunk_superseded", "checksum_mismatch"];
 
-/** Fires "signed-in" when the user has signed in, and "expired" when the server no longer takes the token. */
-export const session = new EventTarget();
-
 /** A call that the server has refused, or that has not reached it. */
 export class ApiError extends Error {
   /**
@@ -29,8 +26,10 @@ export class ApiError extends Error {
     super(message);
     this.status = status;
     this.code = code;
+    // The server's own 429 has a code.
+    const isProxysLimit = status === 429 && code === "";
     /** Whether the same call may succeed later. */
-    this.isTransient = TRANSIENT_STATUSES.includes(status) || TRANSIENT_CODES.includes(code);
+    this.isTransient = TRANSIENT_STATUSES.includes(status) || TRANSIENT_CODES.includes(code) || isProxysLimit;
   }
 }
 
@@ -61,52 +60,8 @@ export async function send(path, options = {}) {
 async function errorIn(response) {
   const body = await response.json().catch(() => ({}));
   const message = body.error_description ?? body.details?.message ?? body.error?.message;
-  const code = body.details?.code ?? "";
+  const code = body.details?.code ?? (typeof body.error === "string" ? body.error : "");
   return new ApiError(message ?? `The server answered ${response.status}`, response.status, code);
-}
-
-/**
- * Sends a request as the signed-in user, and fires "expired" if the server refuses the token.
- * @param {string} path
- * @param {RequestOptions} options
- * @returns {Promise<Response>}
- */
-export async function sendAsUser(path, options = {}) {
-  const token = sessionStorage.getItem("token");
-  const headers = { ...options.headers, Authorization: `Bearer ${token}` };
-  try {
-    return await send(path, { ...options, headers });
-  } catch (error) {
-    // The user may have signed in again while this request was under way.
-    const isCurrentToken = token === sessionStorage.getItem("token");
-    if (error instanceof ApiError && error.status === 401 && isCurrentToken) {
-      session.dispatchEvent(new Event("expired"));
-    }
-    throw error;
-  }
-}
-
-/**
- * Signs in, and keeps the token for this tab. The server passes the call on to its item server, built in or not.
- * @param {string} username
- * @param {string} password
- * @param {string} database
- * @returns {Promise<void>}
- */
-export async function signIn(username, password, database) {
-  const form = new URLSearchParams({
-    grant_type: "password",
-    client_id: "IOMApp",
-    scope: "Innovator",
-    username,
-    password,
-    database,
-  });
-  const response = await send("OAuthServer/connect/token?password=plain", { method: "POST", body: form });
-  const grant = await response.json();
-
-  sessionStorage.setItem("token", grant.access_token);
-  sessionStorage.setItem("user", username);
 }
 
 /**

@@ -1,79 +1,151 @@
-// Starts the page, and switches it between the sign-in form and the signed-in view.
+// Starts the page, and switches it between the sign-in form and the views. The address's fragment says which is shown.
 
-import { watchActivity } from "./activity.js";
-import { send, session, signIn } from "./api.js";
-import { setUpFiles, showFiles } from "./files.js";
-import { setUpUploads } from "./upload.js";
+import { showAccount } from "./account.js";
+import { stopWatching, watchActivity } from "./activity.js";
+import { setUpFiles, showFiles } from "./all-files.js";
+import { ApiError } from "./api.js";
+import { setUpChoosing } from "./choosing.js";
+import { closeDialogs, notify } from "./dialogs.js";
+import { currentFolder, setUpFolderView, showFolder } from "./folder-view.js";
+import { folderEvents } from "./folders.js";
+import { showPeople } from "./people.js";
+import { currentSession, followOtherTabs, sendAsUser, sessionEvents, settings, signIn, signOut } from "./session.js";
+import { showTrash } from "./trash.js";
+import { showInterruptedUploads, startUpload } from "./upload.js";
 import { byId, inputById, messageOf } from "./view.js";
 
-const settingsResponse = await send("page/settings.json");
-/** @type {{database: string, hasAdminToken: boolean}} */
-const settings = await settingsResponse.json();
+/** What the item server has said of itself and of the user. A foreign one says nothing. */
+const caller = { id: "", isAdmin: false, hasBuiltInServer: false };
 
 /**
- * Forgets the token, and shows the sign-in form.
- * @param {string} why What the form says to the user. It may be empty.
+ * The views by their names. The first that is offered is where the page starts.
+ * @type {Record<string, {isOffered: () => boolean, show: (path: string) => unknown}>}
  */
+const VIEWS = {
+  folders: { isOffered: () => caller.hasBuiltInServer, show: showFolder },
+  files: { isOffered: () => true, show: () => showFiles() },
+  trash: { isOffered: () => caller.hasBuiltInServer, show: showTrash },
+  people: { isOffered: () => caller.isAdmin, show: showPeople },
+  operations: { isOffered: () => caller.isAdmin || settings.hasAdminToken, show: () => watchActivity() },
+  account: { isOffered: () => caller.hasBuiltInServer, show: () => showAccount(caller.id) },
+};
+
+/** The name of the view that is shown. It is empty while the sign-in form is. */
+let shownView = "";
+
+/**
+ * Reads the fragment, which is such as "#/folders/projects/gearbox".
+ * @returns {{name: string, path: string}}
+ */
+function addressedView() {
+  const [, name, ...names] = location.hash.split("/");
+  const offered = Object.keys(VIEWS).filter((known) => VIEWS[known].isOffered());
+  if (!offered.includes(name)) return { name: offered[0], path: "/" };
+  try {
+    return { name, path: `/${names.filter((part) => part !== "").map(decodeURIComponent).join("/")}` };
+  } catch {
+    return { name, path: "/" };
+  }
+}
+
+function showAddressedView() {
+  const { name, path } = addressedView();
+  shownView = name;
+  stopWatching();
+  for (const [other, view] of Object.entries(VIEWS)) {
+    byId(`${other}-view`).hidden = other !== name;
+    const link = /** @type {HTMLElement} */ (document.querySelector(`#views a[href="#/${other}"]`));
+    link.hidden = !view.isOffered();
+    link.ariaCurrent = other === name ? "page" : null;
+    if (other === name) document.title = `${path === "/" ? link.textContent : path} · chunkvault`;
+  }
+  void VIEWS[name].show(path);
+}
+
+/** @param {boolean} isSignedIn */
+function showFrame(isSignedIn) {
+  for (const id of ["signed-in", "who", "views"]) byId(id).hidden = !isSignedIn;
+  byId("sign-in").hidden = isSignedIn;
+}
+
+/** @param {string} why What the form says to the user. It may be empty. */
 function showSignInForm(why) {
-  sessionStorage.removeItem("token");
-  byId("signed-in").hidden = true;
-  byId("account").hidden = true;
-  byId("sign-in").hidden = false;
+  shownView = "";
+  closeDialogs();
+  stopWatching();
+  showFrame(false);
   byId("sign-in-error").textContent = why;
 
   const login = inputById("login");
-  login.value ||= sessionStorage.getItem("user") ?? "";
+  login.value ||= currentSession()?.user ?? "";
   const fieldToFill = login.value ? inputById("password") : login;
   fieldToFill.focus();
 }
 
-/** Shows the uploads, the files and, to an admin, the live activity. */
-function showSignedInView() {
-  byId("signed-in").hidden = false;
-  byId("account").hidden = false;
-  byId("sign-in").hidden = true;
-  byId("user").textContent = sessionStorage.getItem("user");
-  byId("choose-files").focus();
-
-  session.dispatchEvent(new Event("signed-in"));
-  void showFiles();
-  const token = sessionStorage.getItem("token") ?? "";
-  void watchActivity(token, { hasAdminToken: settings.hasAdminToken, wasTyped: false });
+/** Finds out who the user is, and shows the view that the address names. */
+async function enter() {
+  try {
+    const { headers } = await sendAsUser("Server/odata/Vault?$top=0");
+    caller.id = headers.get("x-item-user") ?? "";
+    caller.isAdmin = (headers.get("x-item-role") ?? "").includes("admin");
+    caller.hasBuiltInServer = headers.has("x-item-format");
+  } catch (error) {
+    if (error instanceof ApiError && error.status === 401) return;
+    // A foreign item server may hide its vaults, which is no failure.
+    if (error instanceof ApiError && error.isTransient) {
+      notify(`${messageOf(error)}. Reload the page to try again.`, { isBad: true });
+      return;
+    }
+  }
+  byId("user").textContent = currentSession()?.user ?? "";
+  showFrame(true);
+  showAddressedView();
+  sessionEvents.dispatchEvent(new Event("signed-in"));
+  void showInterruptedUploads();
 }
 
 byId("sign-in").onsubmit = async (event) => {
   event.preventDefault();
-  const login = inputById("login");
   const password = inputById("password");
   try {
-    await signIn(login.value.trim(), password.value, settings.database);
-    password.value = "";
-    showSignedInView();
+    await signIn(inputById("login").value.trim(), password.value);
   } catch (error) {
     byId("sign-in-error").textContent = `Cannot sign in: ${messageOf(error)}.`;
+    return;
   }
+  password.value = "";
+  // What the page has loaded, and its uploads, are those of the user before.
+  const userBefore = byId("user").textContent;
+  if (userBefore && userBefore !== currentSession()?.user) location.reload();
+  else await enter();
 };
 
-byId("admin-form").onsubmit = (event) => {
-  event.preventDefault();
-  const adminToken = inputById("admin-token");
-  void watchActivity(adminToken.value.trim(), { hasAdminToken: true, wasTyped: true });
-  adminToken.value = "";
-};
-
-byId("sign-out").onclick = () => {
-  sessionStorage.clear();
+byId("sign-out").onclick = async () => {
+  await signOut();
+  history.replaceState(null, "", location.pathname);
   location.reload();
 };
 
-session.addEventListener("expired", () => {
+window.onhashchange = () => {
+  closeDialogs();
+  if (shownView) showAddressedView();
+};
+folderEvents.addEventListener("changed", () => {
+  if (shownView === "folders" || shownView === "files") showAddressedView();
+});
+sessionEvents.addEventListener("expired", () => {
   showSignInForm("Your session has ended. Sign in again, and your uploads go on.");
 });
-setUpFiles();
-setUpUploads(() => showFiles());
+followOtherTabs(() => shownView || enter());
+setUpFolderView();
+setUpFiles(() => caller.hasBuiltInServer);
+setUpChoosing(() => {
+  const folder = shownView === "folders" ? currentFolder() : undefined;
+  return folder || shownView === "files" ? (choice) => startUpload(choice, folder) : undefined;
+});
 
-if (sessionStorage.getItem("token")) {
-  showSignedInView();
+if (currentSession()) {
+  await enter();
 } else {
   showSignInForm("");
 }

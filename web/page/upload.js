@@ -1,13 +1,17 @@
-// Uploads the files that the user chooses or drops.
-// Each choice of files is one transaction. After any break, the page asks the vault what is missing and sends only that.
+// The list of uploads. Each choice of files has a row, and goes up in as many transactions as it needs.
 
-import { ApiError, sendAsUser, session, sleep } from "./api.js";
-import { byId, formatCount, formatSize, inputById, makeElement, messageOf } from "./view.js";
-import { xxHash32 } from "./xxhash.js";
+import { ApiError, send, sleep } from "./api.js";
+import { notify } from "./dialogs.js";
+import { announceChange, callFolders, joinPath, pagesOf, timeOf } from "./folders.js";
+import { sessionEvents } from "./session.js";
+import { BLOCK_BYTES, Transfer, callVault } from "./transfer.js";
+import { allKeys, readNote, removeNote } from "./unfinished.js";
+import { byId, formatCount, formatSize, makeButton, makeElement, makeRow, messageOf } from "./view.js";
 
-const VAULT_CALL_PREFIX = "vault/odata/vault.";
-const CHUNK_BYTES = 4 << 20;
-const CHUNKS_AT_ONCE = 3;
+const FILES_IN_A_TRANSACTION = 200;
+/** Small files share a transaction up to this size, which is the most that a reload makes the page send again. */
+const SHARED_TRANSACTION_BYTES = 16 << 20;
+const FOLDERS_IN_A_CALL = 100;
 const FIRST_BACKOFF_MS = 250;
 const MAX_BACKOFF_MS = 5000;
 
@@ -15,15 +19,8 @@ const MAX_BACKOFF_MS = 5000;
 const RESEND_CODES = ["transaction_not_found", "file_incomplete"];
 const MAX_RESENDS = 20;
 
-/**
- * A chosen file, with the id that it will have in the vault.
- * @typedef {{id: string, file: File}} Entry
- */
-
-/**
- * The bytes of a file from `start` up to, but not including, `end`.
- * @typedef {{entry: Entry, start: number, end: number}} Chunk
- */
+/** @typedef {import("./choosing.js").Choice} Choice */
+/** @typedef {import("./transfer.js").Source} Source */
 
 /**
  * The uploads that are neither stored nor cancelled.
@@ -32,44 +29,10 @@ const MAX_RESENDS = 20;
 const unfinishedUploads = new Set();
 
 /**
- * Returns 32 random hexadecimal digits, which is the form of an id.
- * @returns {string}
+ * The rows of the files that were interrupted by a reload, by the keys of their notes.
+ * @type {Map<string, HTMLElement>}
  */
-function newId() {
-  const bytes = crypto.getRandomValues(new Uint8Array(16));
-  const digitPairs = Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0"));
-  return digitPairs.join("").toUpperCase();
-}
-
-/**
- * Writes the body of a commit: an OData batch that adds a File item for each entry.
- * @param {Entry[]} entries
- * @param {string} boundary
- * @returns {string}
- */
-function commitBatch(entries, boundary) {
-  const lines = [];
-  for (const { id, file } of entries) {
-    const item = JSON.stringify({ id, filename: file.name, file_size: file.size });
-    lines.push(`--${boundary}`, "Content-Type: application/http", "");
-    lines.push("POST File HTTP/1.1", "Content-Type: application/json", "", item);
-  }
-  lines.push(`--${boundary}--`);
-  return lines.join("\r\n");
-}
-
-/**
- * Reads a chunk from the user's disk.
- * @param {Chunk} chunk
- * @returns {Promise<ArrayBuffer>}
- */
-async function readChunk({ entry, start, end }) {
-  try {
-    return await entry.file.slice(start, end).arrayBuffer();
-  } catch {
-    throw new Error(`${entry.file.name} has changed or cannot be read`);
-  }
-}
+const interruptedRows = new Map();
 
 /**
  * Tells whether an upload should try again by itself after this error.
@@ -83,36 +46,94 @@ function isWorthRetrying(error, earlierFailures) {
   return RESEND_CODES.includes(error.code) && earlierFailures < MAX_RESENDS;
 }
 
+/**
+ * Returns the chosen files that a folder of the vault lacks, or has with another size or time.
+ * @param {Choice} choice
+ * @param {string} folder
+ * @returns {Promise<Source[]>}
+ */
+async function changedFiles(choice, folder) {
+  const chosenFolders = new Set(choice.files.filter(({ way }) => way.includes("/")).map(({ way }) => way.split("/")[0]));
+  /** @type {Map<string, import("./folders.js").Entry>} */
+  const stored = new Map();
+  const requests = [{ path: folder, deep: false }];
+  for (const request of requests) {
+    for await (const page of pagesOf(request)) {
+      if (!request.deep && !page.entry.may.write) throw new Error(`You may not write to ${folder}`);
+      for (const entry of page.entries) {
+        const isChosenFolder = !request.deep && !entry.content && chosenFolders.has(entry.path.split("/").at(-1) ?? "");
+        if (isChosenFolder) requests.push({ path: entry.path, deep: true });
+        stored.set(entry.path, entry);
+      }
+    }
+  }
+  const sources = [];
+  for (const { file, way } of choice.files) {
+    const path = joinPath(folder, way);
+    const known = stored.get(path);
+    const isUnchanged = known?.content?.size === file.size && timeOf(known).getTime() === file.lastModified;
+    // A browser does not tell whether a file is executable, so a new version stays as the last one was.
+    if (!isUnchanged) sources.push({ file, path, isExecutable: known?.executable });
+  }
+  return sources;
+}
+
+/**
+ * Gives each large file a transaction of its own, and gathers the small ones.
+ * @param {Source[]} sources
+ * @returns {Promise<Transfer[]>}
+ */
+async function intoTransfers(sources) {
+  const health = await send("healthz").catch(() => undefined);
+  const maxFiles = Math.min(FILES_IN_A_TRANSACTION, Number(health?.headers.get("x-vault-max-files") ?? Infinity));
+  /** @type {Source[][]} */
+  const groups = [];
+  let sharedBytes = Infinity;
+  for (const source of sources.filter(({ file }) => file.size <= BLOCK_BYTES)) {
+    if (sharedBytes >= SHARED_TRANSACTION_BYTES || groups.at(-1)?.length === maxFiles) {
+      groups.push([]);
+      sharedBytes = 0;
+    }
+    groups.at(-1)?.push(source);
+    sharedBytes += source.file.size;
+  }
+  const large = sources.filter(({ file }) => file.size > BLOCK_BYTES);
+  return [...groups, ...large.map((source) => [source])].map((group) => new Transfer(group));
+}
+
 /** One choice of files on its way to the vault, with its row in the list of uploads. */
 class Upload {
-  /** The id of the transaction. It is empty until one has begun, and again if the vault loses it. */
-  transactionId = "";
+  /**
+   * The transactions that are still to be committed. It is undefined until they have been worked out.
+   * @type {Transfer[] | undefined}
+   */
+  transfers;
+  totalBytes = 0;
+  committedBytes = 0;
   sentBytes = 0;
+  committedFiles = 0;
+  unchangedFiles = 0;
   /** Aborting this stops the current attempt. It stays aborted while the upload is paused. */
   attempt = new AbortController();
   /** The moment from which the speed is measured, and how much had been sent by then. */
   speedBaseline = { millis: 0, sentBytes: 0 };
 
   /**
-   * @param {File[]} files
-   * @param {() => void} onCommitted
+   * @param {Choice} choice
+   * @param {string | undefined} folder Without one, the files go into no folder.
    */
-  constructor(files, onCommitted) {
-    this.entries = files.map((file) => ({ id: newId(), file }));
-    this.totalBytes = files.reduce((sum, file) => sum + file.size, 0);
-    this.onCommitted = onCommitted;
+  constructor(choice, folder) {
+    this.choice = choice;
+    this.folder = folder;
 
-    let title = files[0].name;
-    if (files.length > 1) title += ` and ${formatCount(files.length - 1, "more file")}`;
-
+    const names = [...new Set([...choice.folders, ...choice.files.map(({ way }) => way)].map((way) => way.split("/")[0]))];
+    const title = names.length > 1 ? `${names[0]} and ${(names.length - 1).toLocaleString()} more` : names[0];
     this.progressBar = makeElement("progress", "");
     this.progressBar.setAttribute("aria-label", title);
     this.progressBar.value = 0;
     this.statusLine = makeElement("p", "quiet");
-    this.pauseButton = makeElement("button", "toggle", "Pause");
-    this.pauseButton.onclick = () => this.pauseOrResume();
-    this.cancelButton = makeElement("button", "cancel", "Cancel");
-    this.cancelButton.onclick = () => void this.cancel();
+    this.pauseButton = makeButton("Pause", () => (this.isPaused ? this.run() : this.pause("Paused")));
+    this.cancelButton = makeButton("Cancel", () => this.cancel());
 
     const summary = makeElement("div", "", makeElement("p", "name", title), this.progressBar, this.statusLine);
     this.row = makeElement("li", "", summary, this.pauseButton, this.cancelButton);
@@ -140,12 +161,18 @@ class Upload {
     return `${formatSize(this.sentBytes)} of ${formatSize(this.totalBytes)}`;
   }
 
-  pauseOrResume() {
-    if (this.isPaused) {
-      void this.run();
-    } else {
-      this.pause("Paused");
-    }
+  /**
+   * @param {number} bytesInVault Of the current transaction.
+   * @param {boolean} isNews
+   */
+  showProgress(bytesInVault, isNews) {
+    const bytesBefore = this.sentBytes;
+    this.sentBytes = this.committedBytes + bytesInVault;
+    if (!isNews) this.speedBaseline.sentBytes += this.sentBytes - bytesBefore;
+    const measuredBytes = this.sentBytes - this.speedBaseline.sentBytes;
+    const measuredMillis = Math.max(1, performance.now() - this.speedBaseline.millis);
+    const speed = measuredBytes > 0 ? ` · ${formatSize((measuredBytes * 1000) / measuredMillis)}/s` : "";
+    this.showStatus(`${this.describeProgress()}${speed}`);
   }
 
   /**
@@ -171,21 +198,25 @@ class Upload {
     this.cancelButton.onclick = () => this.row.remove();
     this.statusLine.setAttribute("role", "status");
     this.showStatus(outcome);
+    announceChange();
   }
 
   /**
-   * Stops sending, and rolls the transaction back.
+   * Stops sending, and rolls the current transaction back.
    * @returns {Promise<void>}
    */
   async cancel() {
     this.pause("Cancelling");
     try {
-      if (this.transactionId) await this.callVault("RollbackTransaction", { method: "POST" });
+      await this.transfers?.[0]?.rollBack();
     } catch (error) {
       // The commit was already on its way, and may have landed. Running again finds out.
-      if (error instanceof ApiError && error.status === 409) return this.run();
+      if (error instanceof ApiError && error.status === 409) {
+        this.transfers?.splice(1);
+        return this.run();
+      }
     }
-    this.conclude("Cancelled");
+    this.conclude(this.committedFiles > 0 ? `Cancelled after ${formatCount(this.committedFiles, "file")}` : "Cancelled");
   }
 
   /**
@@ -200,15 +231,13 @@ class Upload {
 
     for (let failures = 0; !signal.aborted; failures += 1) {
       try {
-        await this.sendAndCommit(signal);
-        this.conclude(`Stored · ${formatSize(this.totalBytes)}`);
-        this.onCommitted();
+        await this.sendAll(signal);
+        const unchanged = this.unchangedFiles > 0 ? ` · ${this.unchangedFiles.toLocaleString()} unchanged` : "";
+        this.conclude(`Stored ${formatCount(this.committedFiles, "file")} · ${formatSize(this.committedBytes)}${unchanged}`);
         return;
       } catch (error) {
         if (signal.aborted) return;
-        if (error instanceof ApiError && error.code === "transaction_not_found") this.transactionId = "";
         if (error instanceof ApiError && error.status === 401) this.resumeAfterSignIn();
-
         if (!isWorthRetrying(error, failures)) {
           this.pause(messageOf(error), { isBad: true });
           return;
@@ -223,235 +252,96 @@ class Upload {
     const resume = () => {
       if (unfinishedUploads.has(this) && this.isPaused) void this.run();
     };
-    session.addEventListener("signed-in", resume, { once: true });
+    sessionEvents.addEventListener("signed-in", resume, { once: true });
   }
 
   /**
-   * Makes one attempt: it begins a transaction if there is none, sends what the vault lacks, and commits.
    * @param {AbortSignal} signal
    * @returns {Promise<void>}
    */
-  async sendAndCommit(signal) {
-    if (!this.transactionId) {
-      const response = await sendAsUser(`${VAULT_CALL_PREFIX}BeginTransaction`, { method: "POST", signal });
-      const begun = await response.json();
-      this.transactionId = begun.transactionId;
-    }
-
-    const chunks = await this.missingChunks(signal);
-    const missingBytes = chunks.reduce((sum, chunk) => sum + chunk.end - chunk.start, 0);
-    this.sentBytes = this.totalBytes - missingBytes;
-    this.speedBaseline = { millis: performance.now(), sentBytes: this.sentBytes };
-    await this.sendChunks(chunks, signal);
-
-    this.showStatus("Committing");
-    const boundary = `batch_${newId()}`;
-    await this.callVault("CommitTransaction", {
-      method: "POST",
-      headers: { "Content-Type": `multipart/mixed; boundary=${boundary}`, Prefer: "return=minimal" },
-      body: commitBatch(this.entries, boundary),
-      signal,
-    });
-  }
-
-  /**
-   * Asks the vault which bytes it lacks, and cuts them into chunks.
-   * @param {AbortSignal} signal
-   * @returns {Promise<Chunk[]>}
-   */
-  async missingChunks(signal) {
-    const response = await this.callVault("GetTransaction", { signal });
-    /** @type {{state: string, files: {id: string, missing: [number, number][]}[]}} */
-    const progress = await response.json();
-    if (progress.state !== "open") return [];
-
-    const missingById = new Map(progress.files.map((file) => [file.id, file.missing]));
-    const chunks = [];
-    for (const entry of this.entries) {
-      // Each range names its first and its last byte. A file that the vault has not heard of is missing whole.
-      const ranges = missingById.get(entry.id) ?? [[0, entry.file.size - 1]];
-      for (const [first, last] of ranges) {
-        for (let start = first; start <= last; start += CHUNK_BYTES) {
-          chunks.push({ entry, start, end: Math.min(last + 1, start + CHUNK_BYTES) });
-        }
-      }
-    }
-    return chunks;
-  }
-
-  /**
-   * Sends the chunks in their order, a few at once.
-   * One failure stops them all, so that the next attempt starts from what the vault has.
-   * @param {Chunk[]} chunks
-   * @param {AbortSignal} signal
-   * @returns {Promise<void>}
-   */
-  async sendChunks(chunks, signal) {
-    let nextIndex = 0;
-    let hasFailed = false;
-    const sendUntilDone = async () => {
-      while (nextIndex < chunks.length && !hasFailed) {
-        const chunk = chunks[nextIndex];
-        nextIndex += 1;
-        try {
-          await this.sendChunk(chunk, signal);
-        } catch (error) {
-          hasFailed = true;
-          throw error;
-        }
-      }
-    };
-
-    // Wait for every sender, so that no chunk is still under way when the next attempt starts.
-    const senders = Array.from({ length: CHUNKS_AT_ONCE }, sendUntilDone);
-    for (const result of await Promise.allSettled(senders)) {
-      if (result.status === "rejected") throw result.reason;
-    }
-  }
-
-  /**
-   * Sends one chunk with its checksum, and shows the progress.
-   * @param {Chunk} chunk
-   * @param {AbortSignal} signal
-   * @returns {Promise<void>}
-   */
-  async sendChunk(chunk, signal) {
-    const { entry, start, end } = chunk;
-    const body = await readChunk(chunk);
-    const headers = {
-      "Content-Range": `bytes ${start}-${end - 1}/${entry.file.size}`,
-      "Aras-Content-Range-Checksum": String(xxHash32(body)),
-      "Aras-Content-Range-Checksum-Type": "xxHashAsUInt32AsDecimalString",
-    };
-    await this.callVault(`UploadFile?fileId=${entry.id}`, { method: "POST", headers, body, signal });
+  async sendAll(signal) {
+    const transfers = this.transfers ?? (await this.plan());
     signal.throwIfAborted();
-
-    this.sentBytes += end - start;
-    const measuredBytes = this.sentBytes - this.speedBaseline.sentBytes;
-    const measuredMillis = Math.max(1, performance.now() - this.speedBaseline.millis);
-    const bytesPerSecond = (measuredBytes * 1000) / measuredMillis;
-    this.showStatus(`${this.describeProgress()} · ${formatSize(bytesPerSecond)}/s`);
+    this.transfers = transfers;
+    this.speedBaseline = { millis: performance.now(), sentBytes: this.sentBytes };
+    while (transfers.length > 0) {
+      const transfer = transfers[0];
+      interruptedRows.get(transfer.noteKey)?.remove();
+      await transfer.run(signal, (bytesInVault, isNews) => this.showProgress(bytesInVault, isNews));
+      // A run that has taken over from this one deals with it.
+      signal.throwIfAborted();
+      transfers.shift();
+      this.committedBytes += transfer.bytes;
+      this.committedFiles += transfer.files.length;
+    }
   }
 
   /**
-   * Makes a call to the vault within this upload's transaction.
-   * @param {string} call
-   * @param {import("./api.js").RequestOptions} options
-   * @returns {Promise<Response>}
+   * Makes the folders, and works out what has to be sent.
+   * @returns {Promise<Transfer[]>}
    */
-  callVault(call, options) {
-    const headers = { transactionid: this.transactionId, ...options.headers };
-    return sendAsUser(VAULT_CALL_PREFIX + call, { ...options, headers });
-  }
-}
-
-/**
- * Returns a dropped file, or all the files in and below a dropped folder.
- * @param {FileSystemEntry} entry
- * @returns {Promise<File[]>}
- */
-async function filesInEntry(entry) {
-  if (entry.isFile) {
-    const fileEntry = /** @type {FileSystemFileEntry} */ (entry);
-    /** @type {File} */
-    const file = await new Promise((resolve, reject) => fileEntry.file(resolve, reject));
-    return [file];
-  }
-
-  const reader = /** @type {FileSystemDirectoryEntry} */ (entry).createReader();
-  /** @type {File[][]} */
-  const filesByChild = [];
-  // A folder is read in batches, until an empty one.
-  for (;;) {
-    /** @type {FileSystemEntry[]} */
-    const children = await new Promise((resolve, reject) => reader.readEntries(resolve, reject));
-    if (children.length === 0) return filesByChild.flat();
-    for (const child of children) {
-      filesByChild.push(await filesInEntry(child));
+  async plan() {
+    const { choice, folder } = this;
+    const sources = folder ? await changedFiles(choice, folder) : choice.files;
+    const folders = folder ? choice.folders.map((way) => ({ path: joinPath(folder, way) })) : [];
+    for (let start = 0; start < folders.length; start += FOLDERS_IN_A_CALL) {
+      await callFolders("put", { folders: folders.slice(start, start + FOLDERS_IN_A_CALL) });
     }
+    this.unchangedFiles = choice.files.length - sources.length;
+    this.totalBytes = sources.reduce((sum, source) => sum + source.file.size, 0);
+    return intoTransfers(sources);
   }
 }
 
 /**
- * Returns the files in one item of a drop. An item that is only text has none.
- * It must be called during the drop event, because the browser empties the items afterwards.
- * @param {DataTransferItem} item
- * @returns {Promise<File[]>}
+ * @param {Choice} choice
+ * @param {string | undefined} folder Without one, the files go into no folder.
  */
-async function filesInDroppedItem(item) {
-  const entry = item.webkitGetAsEntry();
-  if (entry) return filesInEntry(entry);
-
-  const file = item.getAsFile();
-  return file ? [file] : [];
-}
-
-/**
- * Connects the two buttons that open the browser's file chooser.
- * @param {(files: File[]) => void} onChosen
- */
-function setUpChoosers(onChosen) {
-  for (const name of ["files", "folder"]) {
-    const chooser = inputById(name);
-    byId(`choose-${name}`).onclick = () => chooser.click();
-    chooser.onchange = () => {
-      onChosen([...(chooser.files ?? [])]);
-      // Otherwise, choosing the same files again would fire no event.
-      chooser.value = "";
-    };
+export function startUpload(choice, folder) {
+  if (choice.files.length === 0 && !(folder && choice.folders.length > 0)) {
+    notify("There is no file in what you chose.", { isBad: true });
+    return;
   }
+  const upload = new Upload(choice, folder);
+  byId("uploads").prepend(upload.row);
+  void upload.run();
 }
 
 /**
- * Takes drops on the whole page, since a near miss would otherwise make the browser leave it to show the file.
- * @param {(files: File[]) => void} onDropped
+ * Lists the files whose upload a reload has interrupted, and which the vault still has a part of.
+ * @returns {Promise<void>}
  */
-function setUpDropping(onDropped) {
-  const dropZone = byId("drop");
-
-  document.ondragover = (event) => {
-    event.preventDefault();
-    dropZone.classList.add("over");
-  };
-  document.ondragleave = () => dropZone.classList.remove("over");
-  document.ondrop = async (event) => {
-    event.preventDefault();
-    dropZone.classList.remove("over");
-    if (byId("signed-in").hidden) return;
-
-    const items = [...(event.dataTransfer?.items ?? [])];
-    let filesByItem;
+export async function showInterruptedUploads() {
+  if (unfinishedUploads.size > 0) return;
+  for (const key of allKeys().filter((key) => !interruptedRows.has(key))) {
+    const note = readNote(key);
+    if (!note) continue;
     try {
-      filesByItem = await Promise.all(items.map(filesInDroppedItem));
+      const progress = await (await callVault(note.transactionId, "GetTransaction", {})).json();
+      if (progress.state === "committed") removeNote(key);
+      else showInterrupted(key, note);
     } catch (error) {
-      byId("drop-error").textContent = `Cannot read what you dropped: ${messageOf(error)}`;
-      return;
+      if (error instanceof ApiError && error.status === 404) removeNote(key);
     }
-    onDropped(filesByItem.flat());
-  };
+  }
 }
 
 /**
- * Makes the page start an upload for each choice or drop of files, and warn before it is left while one is unfinished.
- * @param {() => void} onCommitted Is called each time that an upload has been stored.
+ * @param {string} key
+ * @param {import("./unfinished.js").Note} note
  */
-export function setUpUploads(onCommitted) {
-  /** @param {File[]} files */
-  const startUpload = (files) => {
-    if (files.length === 0) {
-      byId("drop-error").textContent = "There is no file in what you chose.";
-      return;
-    }
-    byId("drop-error").textContent = "";
-
-    const upload = new Upload(files, onCommitted);
-    byId("uploads").prepend(upload.row);
-    void upload.run();
+function showInterrupted(key, note) {
+  const row = makeRow(note.label, "Not finished. Upload the same file to the same place, and it goes on where it stopped.");
+  const discard = async () => {
+    row.remove();
+    removeNote(key);
+    await callVault(note.transactionId, "RollbackTransaction", { method: "POST" }).catch(() => {});
   };
-  setUpChoosers(startUpload);
-  setUpDropping(startUpload);
-
-  window.onbeforeunload = (event) => {
-    if (unfinishedUploads.size > 0) event.preventDefault();
-  };
+  row.append(makeButton("Discard", discard, `Discard ${note.label}`));
+  interruptedRows.set(key, row);
+  byId("uploads").append(row);
 }
+
+window.onbeforeunload = (event) => {
+  if (unfinishedUploads.size > 0) event.preventDefault();
+};

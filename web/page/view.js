@@ -1,6 +1,8 @@
 // Finds and builds the page's elements, and formats values for people to read.
 // Text only ever goes in as text, never as HTML, so a file's name cannot run as a script.
 
+const TYPING_PAUSE_MS = 200;
+const DATE_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 const SIZE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
 
 /**
@@ -34,6 +36,82 @@ export function makeElement(tag, className, ...children) {
   element.className = className;
   element.append(...children);
   return element;
+}
+
+/**
+ * @param {string} text
+ * @param {() => unknown} onClick
+ * @param {string} [spokenName] What a screen reader says, where many buttons have the same text.
+ * @returns {HTMLButtonElement}
+ */
+export function makeButton(text, onClick, spokenName) {
+  const button = makeElement("button", "", text);
+  button.type = "button";
+  button.onclick = () => void onClick();
+  if (spokenName) button.setAttribute("aria-label", spokenName);
+  return button;
+}
+
+/**
+ * Makes a field that must be filled in, inside its label.
+ * @param {string} text
+ * @param {"text" | "password"} type
+ * @returns {{label: HTMLLabelElement, input: HTMLInputElement}}
+ */
+export function makeField(text, type = "text") {
+  const input = makeElement("input", "");
+  input.type = type;
+  input.required = true;
+  input.autocomplete = type === "password" ? "new-password" : "off";
+  return { label: makeElement("label", "", `${text} `, input), input };
+}
+
+/**
+ * @param {string} text
+ * @param {boolean} isChecked
+ * @returns {{label: HTMLLabelElement, input: HTMLInputElement}}
+ */
+export function makeCheckbox(text, isChecked) {
+  const input = makeElement("input", "");
+  input.type = "checkbox";
+  input.checked = isChecked;
+  return { label: makeElement("label", "choice", input, text), input };
+}
+
+/**
+ * @param {string} spokenName
+ * @param {Record<string, string>} options The text of each option, by its value.
+ * @param {string} value
+ * @returns {HTMLSelectElement}
+ */
+export function makeSelect(spokenName, options, value) {
+  const select = makeElement("select", "", ...Object.entries(options).map(([key, text]) => new Option(text, key)));
+  select.setAttribute("aria-label", spokenName);
+  select.value = value;
+  return select;
+}
+
+/**
+ * Calls a function whenever the user pauses in typing into a field.
+ * @param {HTMLInputElement} field
+ * @param {() => unknown} onPause
+ */
+export function onTyping(field, onPause) {
+  let timer = 0;
+  field.oninput = () => {
+    clearTimeout(timer);
+    timer = setTimeout(() => void onPause(), TYPING_PAUSE_MS);
+  };
+}
+
+/**
+ * Replaces the rows of a list.
+ * @param {string} id
+ * @param {HTMLLIElement[]} rows
+ * @param {string} textIfEmpty
+ */
+export function showList(id, rows, textIfEmpty) {
+  byId(id).replaceChildren(...(rows.length > 0 ? rows : [makeElement("li", "quiet", textIfEmpty)]));
 }
 
 /**
@@ -79,7 +157,7 @@ export function formatCount(count, noun) {
  */
 export function formatDate(date) {
   if (Number.isNaN(date.getTime())) return "";
-  return date.toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+  return DATE_FORMAT.format(date);
 }
 
 /**

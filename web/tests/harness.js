@@ -10,7 +10,7 @@ import { after, before } from "node:test";
 import puppeteer from "puppeteer-core";
 
 const REPOSITORY = path.resolve(import.meta.dirname, "../..");
-const BINARY = path.resolve(REPOSITORY, process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
+export const BINARY = path.resolve(REPOSITORY, process.env.CARGO_TARGET_DIR ?? "target", "debug/chunkvault");
 export const SECRETS = { CHUNKVAULT_ADMIN_PASSWORD: "correct horse", CHUNKVAULT_SERVICE_PASSWORD: "battery staple" };
 export const root = fs.mkdtempSync(path.join(os.tmpdir(), "chunkvault-page-"));
 const children = [];

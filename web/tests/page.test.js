@@ -1,4 +1,4 @@
-// The web page in headless Chromium. SCREENSHOTS names a folder for pictures.
+// Uploads from the page in headless Chromium, and the page beside other servers.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
@@ -7,145 +7,175 @@ import fs from "node:fs";
 import http from "node:http";
 import path from "node:path";
 import { test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 
-import { SECRETS, browser, root, serve } from "./harness.js";
+import { SECRETS, browser, serve } from "./harness.js";
+import { Visitor, addUsers, file, run } from "./visitor.js";
 
-function file(name, bytes) {
-  const place = path.join(root, "files", name);
-  fs.mkdirSync(path.dirname(place), { recursive: true });
-  fs.writeFileSync(place, bytes);
-  return place;
-}
-
-const shows = (page, selector, text) =>
-  page.waitForFunction((where, wanted) => document.querySelector(where)?.innerText.includes(wanted), { timeout: 60_000, polling: 50 }, selector, text);
-
-async function screenshot(page, name) {
-  if (process.env.SCREENSHOTS) await page.screenshot({ path: path.join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
-}
-
-// By keyboard alone.
-async function signIn(url) {
-  const downloads = fs.mkdtempSync(path.join(root, "downloads-"));
-  const context = await browser.createBrowserContext({ downloadBehavior: { policy: "allow", downloadPath: downloads } });
-  const [page, problems] = [await context.newPage(), []];
-  page.on("pageerror", (error) => problems.push(error.message));
-  page.on("console", (message) => /Content Security Policy|Trusted/.test(message.text()) && problems.push(message.text()));
-  await page.setViewport({ width: 1180, height: 720 });
-  await page.goto(url);
-  await page.waitForSelector("#login:focus");
-  await screenshot(page, "sign-in");
-  await page.keyboard.type("admin");
-  await page.keyboard.press("Tab");
-  await page.keyboard.type("wrong\n");
-  await shows(page, "#sign-in-error", "password is wrong");
-  await page.$eval("#password", (field) => field.select());
-  await page.keyboard.type(`${SECRETS.CHUNKVAULT_ADMIN_PASSWORD}\n`);
-  await page.waitForSelector("#choose-files:focus");
-  return { page, problems, downloads };
-}
-
-async function choose(page, ...paths) {
-  await page.focus("#choose-files");
-  const [chooser] = await Promise.all([page.waitForFileChooser(), sleep(100).then(() => page.keyboard.press("Enter"))]);
-  await chooser.accept(paths);
-}
-
-async function download({ page, downloads }, name) {
-  await page.locator("#search").fill(name);
-  await page.waitForFunction((wanted) => [...document.querySelectorAll("#file-list .name")].map((each) => each.textContent).join() === wanted, {}, name);
-  await page.focus("#file-list button");
-  await page.keyboard.press("Enter");
-  for (let tries = 0; !fs.existsSync(path.join(downloads, name)) && tries < 600; tries += 1) await sleep(100);
-  return fs.readFileSync(path.join(downloads, name));
-}
-
-test("an upload survives a pause and a killed server, and comes back identical", async () => {
-  const server = await serve("interrupted", ["--scrub-interval", "5s"]);
-  const session = await signIn(server.url);
-  const { page } = session;
-  await choose(page, file("bracket.sldprt", randomBytes(820_013)), file("housing rev B.pdf", randomBytes(2_400_007)));
-  await shows(page, "#file-list", "housing rev B.pdf");
-
-  const bytes = randomBytes((72 << 20) + 3);
-  let chunksAccepted = 0;
-  page.on("response", (response) => (chunksAccepted += response.url().includes("UploadFile") && response.request().method() === "POST" && response.ok()));
-  // Lets a given number of chunks through, so that each step meets an upload that is still under way.
-  await page.evaluate(() => {
-    const plainFetch = window.fetch;
-    window.chunksAllowed = 9;
+// Lets only a given number of chunks through, so that each step meets an upload that is still under way.
+async function holdChunksAfter({ page }, count) {
+  await page.evaluate((allowed) => {
+    window.plainFetch ??= window.fetch;
+    window.chunksAllowed = allowed;
     window.fetch = async (url, options) => {
       if (String(url).includes("UploadFile")) {
-        do await new Promise((resolve) => setTimeout(resolve, 900));
-        while (window.chunksAllowed <= 0 && !options.signal.aborted);
+        while (window.chunksAllowed <= 0 && !options.signal.aborted) await new Promise((resolve) => setTimeout(resolve, 50));
         options.signal.throwIfAborted();
         window.chunksAllowed -= 1;
       }
-      return plainFetch(url, options);
+      return window.plainFetch(url, options);
     };
-  });
-  const allow = (chunks) => page.evaluate((count) => (window.chunksAllowed = count), chunks);
-  await choose(page, file("gearbox-assembly.stp", bytes));
-  await shows(page, "#uploads", "36.0 MiB of 72.0 MiB");
-  await shows(page, "#transactions", "Open · 1 file");
-  await screenshot(page, "page");
-  await page.click("#uploads .toggle");
-  await shows(page, "#uploads", "Paused");
-  await page.keyboard.press("Enter");
-  await allow(2);
-  await shows(page, "#uploads", "44.0 MiB of 72.0 MiB");
+  }, count);
+}
+
+function countChunks({ page }) {
+  const counter = { accepted: 0 };
+  page.on("response", (response) => (counter.accepted += response.url().includes("UploadFile") && response.ok()));
+  return counter;
+}
+
+async function download(visitor, name) {
+  await visitor.press(`Actions for ${name}`, "Download");
+  return visitor.saved(name);
+}
+
+test("an upload survives a pause and a killed server, and comes back identical", async () => {
+  const server = await serve("interrupted");
+  const visitor = await Visitor.signIn(server.url, "admin");
+  const bytes = randomBytes((72 << 20) + 3);
+  const chunks = countChunks(visitor);
+  await holdChunksAfter(visitor, 9);
+  await visitor.choose("Upload files", file("gearbox-assembly.stp", bytes));
+  await visitor.sees("#uploads", "36.0 MiB of 72.0 MiB");
+  await visitor.press("Operations");
+  await visitor.sees("#transactions", "Open · 1 file");
+  await visitor.press("Folders", "Pause");
+  await visitor.sees("#uploads", "Paused");
+  await visitor.press("Resume");
+  await holdChunksAfter(visitor, 2);
+  await visitor.sees("#uploads", "44.0 MiB of 72.0 MiB");
   server.child.kill("SIGKILL");
   await once(server.child, "exit");
-  await allow(1000);
-  await shows(page, "#uploads", "Trying again");
+  await holdChunksAfter(visitor, 1000);
+  await visitor.sees("#uploads", "Trying again");
   await serve("interrupted", [], {}, new URL(server.url).host);
-  await shows(page, "#file-list", "gearbox-assembly.stp");
-  assert.equal(chunksAccepted, 19);
-  assert.ok((await download(session, "gearbox-assembly.stp")).equals(bytes));
-  assert.deepEqual(session.problems, []);
+  assert.ok((await download(visitor, "gearbox-assembly.stp")).equals(bytes));
+  assert.equal(chunks.accepted, 19);
+  await visitor.leave();
 });
 
-test("a dropped folder goes up, names stay text, and the page fits a phone", async () => {
-  const session = await signIn((await serve("folder")).url);
-  const { page } = session;
-  await page.setViewport({ width: 360, height: 700 });
-  const hostile = `<img src=x onerror=alert(1)>'${"long".repeat(20)}.html`;
-  const folder = path.dirname(file(`project/${hostile}`, "<script>alert(1)</script>"));
-  file("project/deep/empty.txt", "");
-  file("project/deep/図面 100%.dwg", "abc");
-  const [devtools, data] = [await page.createCDPSession(), { items: [], files: [folder], dragOperationsMask: 1 }];
-  for (const type of ["dragEnter", "dragOver", "drop"]) await devtools.send("Input.dispatchDragEvent", { type, x: 180, y: 160, data });
-  await shows(page, "#file-list", hostile);
-  await shows(page, "#file-list", "empty.txt");
-  await shows(page, "#live", "Free space");
-  await screenshot(page, "phone");
-  assert.equal(await page.$$eval("main img", (images) => images.length), 0);
-  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= window.innerWidth));
-  assert.equal(String(await download(session, "図面 100%.dwg")), "abc");
-  assert.deepEqual(session.problems, []);
+for (const user of ["admin", "ann"]) {
+  test(`after a reload, ${user} goes on with the same file, and never with another that looks like it`, async () => {
+    const { url } = await serve(`reload-${user}`);
+    addUsers(url);
+    const visitor = await Visitor.signIn(url, user);
+    const chunks = countChunks(visitor);
+    const write = (name) => {
+      const bytes = randomBytes(20 << 20);
+      const place = file(name, bytes);
+      fs.utimesSync(place, 1e9, 1e9);
+      return { bytes, place };
+    };
+    const interrupt = async (place) => {
+      await holdChunksAfter(visitor, 3);
+      await visitor.choose("Upload files", place);
+      await visitor.sees("#uploads", "12.0 MiB of 20.0 MiB");
+      await visitor.audit("uploading");
+      await visitor.page.reload();
+      await visitor.sees("#uploads", "Not finished");
+      chunks.accepted = 0;
+    };
+
+    const same = write("same.stp");
+    await interrupt(same.place);
+    await visitor.audit("interrupted");
+    await visitor.choose("Upload files", same.place);
+    assert.ok((await download(visitor, "same.stp")).equals(same.bytes));
+    assert.equal(chunks.accepted, 2);
+
+    await interrupt(write("other.stp").place);
+    const other = write("other.stp");
+    await visitor.choose("Upload files", other.place);
+    assert.ok((await download(visitor, "other.stp")).equals(other.bytes));
+    assert.equal(chunks.accepted, 5);
+    assert.match(run(url, "admin", ["status"]), /0 open/);
+    await visitor.leave();
+  });
+
+  test(`${user} drops a folder, which keeps its tree, and the second time only its changes go`, async () => {
+    const { url } = await serve(`drop-${user}`, ["--max-files", "2"]);
+    addUsers(url);
+    const visitor = await Visitor.signIn(url, user);
+    const folder = path.dirname(file(`${user}/project/top.txt`, "top"));
+    file(`${user}/project/deep/empty.txt`, "");
+    file(`${user}/project/deep/図面 100%.dwg`, "abc");
+    fs.mkdirSync(path.join(folder, "hollow"));
+    await visitor.sees("#folder-note", "empty");
+    await visitor.drop(folder);
+    await visitor.sees("#uploads", "Stored 3 files");
+    file(`${user}/project/top.txt`, "changed");
+    await visitor.drop(folder);
+    await visitor.sees("#uploads", "Stored 1 file · 7 B · 2 unchanged");
+
+    await visitor.press("project");
+    await visitor.seesNames("deep", "hollow", "top.txt");
+    await visitor.press("deep");
+    assert.equal(String(await download(visitor, "図面 100%.dwg")), "abc");
+    await visitor.press("All files");
+    await visitor.choose("Upload files", file("loose.txt", "loose"));
+    await visitor.sees("#file-list", "loose.txt");
+    await visitor.audit("all-files");
+    await visitor.press("Delete loose.txt");
+    await visitor.sees("#notice", "to the trash");
+    await visitor.leave();
+  });
+}
+
+// Passes requests on to a server. `answer` may answer one itself, and `keepsHeader` picks the headers of the replies.
+async function relayTo(url, answer, keepsHeader = () => true) {
+  const relay = http.createServer((request, response) => {
+    if (answer(request, response)) return;
+    const passed = http.request(url + request.url, { method: request.method, headers: request.headers }, (reply) => {
+      response.writeHead(reply.statusCode, Object.fromEntries(Object.entries(reply.headers).filter(([name]) => keepsHeader(name))));
+      reply.pipe(response);
+    });
+    request.pipe(passed.on("error", () => response.destroy()));
+  });
+  await once(relay.listen(0, "127.0.0.1").unref(), "listening");
+  return `http://127.0.0.1:${relay.address().port}`;
+}
+
+test("a proxy's limits only slow an upload", async () => {
+  let chunks = 0;
+  const proxy = await relayTo((await serve("proxied")).url, (request, response) => {
+    chunks += request.url.includes("UploadFile");
+    const isTooLarge = request.headers["content-length"] > 1e6;
+    if (!request.url.includes("UploadFile") || (chunks > 1 && !isTooLarge)) return false;
+    return request.resume().on("end", () => response.writeHead(chunks > 1 ? 413 : 429).end("<html>"));
+  });
+  const visitor = await Visitor.signIn(proxy, "admin");
+  const bytes = randomBytes(3 << 20);
+  await visitor.choose("Upload files", file("proxied.stp", bytes));
+  assert.ok((await download(visitor, "proxied.stp")).equals(bytes));
+  await visitor.leave();
 });
 
 test("with an item server elsewhere the page signs in through it, and downloads without its tokens", async () => {
   const items = await serve("items", ["--items-only"]);
   // As a foreign item server: it says nothing of roles, and gives no token that a vault can check.
-  const foreign = http.createServer((request, response) => {
-    if (request.url.includes("AuthenticationBroker")) return response.end('{"d": "opaque"}');
-    const passed = http.request(items.url + request.url, { method: request.method, headers: request.headers }, (reply) => {
-      response.writeHead(reply.statusCode, Object.fromEntries(Object.entries(reply.headers).filter(([name]) => !name.startsWith("x-item-"))));
-      reply.pipe(response);
-    });
-    request.pipe(passed.on("error", () => response.destroy()));
-  });
-  await once(foreign.listen(0, "127.0.0.1").unref(), "listening");
-  const flags = ["--item-server", `http://127.0.0.1:${foreign.address().port}/Server`, "--service-user", "vault"];
-  const session = await signIn((await serve("vault", flags, { CHUNKVAULT_ADMIN_TOKEN: "operator" })).url);
-  await choose(session.page, file("remote.stp", "solid"));
-  await shows(session.page, "#file-list", "remote.stp");
-  assert.equal(String(await download(session, "remote.stp")), "solid");
-  await session.page.locator("#admin-token").fill("operator");
-  await session.page.keyboard.press("Enter");
-  await shows(session.page, "#live", "Free space");
+  const opaqueToken = (request, response) => request.url.includes("AuthenticationBroker") && response.end('{"d": "opaque"}');
+  const foreign = await relayTo(items.url, opaqueToken, (name) => !name.startsWith("x-item-"));
+  const flags = ["--item-server", `${foreign}/Server`, "--service-user", "vault"];
+  const visitor = await Visitor.signIn((await serve("vault", flags, { CHUNKVAULT_ADMIN_TOKEN: "operator" })).url, "admin");
+  await visitor.waitFor(2, () => document.querySelectorAll("#views a:not([hidden])").length);
+  await visitor.choose("Upload files", file("remote.stp", "solid"));
+  await visitor.fill("Search files by name", "remote");
+  await visitor.sees("#uploads", "Stored");
+  await visitor.press("Download remote.stp");
+  assert.equal(String(await visitor.saved("remote.stp")), "solid");
+  await visitor.press("Operations");
+  await visitor.fill("Admin token", "operator\n");
+  await visitor.sees("#live", "Free space");
+  await visitor.leave();
 });
 
 test("a page on another origin uploads, unless --cors-origins leaves it out", async () => {

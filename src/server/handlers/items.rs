@@ -88,7 +88,8 @@ async fn sign_in(app: &App, call: &mut Call) -> Result<Response> {
 fn account_in(form: &[u8]) -> Account {
     let form = String::from_utf8_lossy(form);
     let field = |name| query_value(&form, name).unwrap_or_default();
-    Account::new(&field("username"), &field("password"), &field("database"))
+    let account = Account::new(&field("username"), &field("password"), &field("database"));
+    if field("scope").split(' ').any(|scope| scope == "offline_access") { account.staying_signed_in() } else { account }
 }
 
 /// Passes a call under `/Server` to the item server, which judges the caller's credentials for itself.

@@ -17,24 +17,53 @@ const CSS: &str = "text/css; charset=utf-8";
 const SVG: &str = "image/svg+xml";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
+/// Embeds the file of this name in `web/page`.
+macro_rules! asset {
+    ($name:literal, $content_type:expr) => {
+        Asset {
+            path: concat!("/page/", $name),
+            content_type: $content_type,
+            text: include_str!(concat!("../../../web/page/", $name)),
+        }
+    };
+}
+
 const ASSETS: &[Asset] = &[
-    Asset { path: "/", content_type: HTML, text: include_str!("../../../web/page/index.html") },
-    Asset { path: "/page/style.css", content_type: CSS, text: include_str!("../../../web/page/style.css") },
-    Asset { path: "/page/icon.svg", content_type: SVG, text: include_str!("../../../web/page/icon.svg") },
-    Asset { path: "/page/main.js", content_type: SCRIPT, text: include_str!("../../../web/page/main.js") },
-    Asset { path: "/page/api.js", content_type: SCRIPT, text: include_str!("../../../web/page/api.js") },
-    Asset { path: "/page/view.js", content_type: SCRIPT, text: include_str!("../../../web/page/view.js") },
-    Asset { path: "/page/upload.js", content_type: SCRIPT, text: include_str!("../../../web/page/upload.js") },
-    Asset { path: "/page/files.js", content_type: SCRIPT, text: include_str!("../../../web/page/files.js") },
-    Asset { path: "/page/activity.js", content_type: SCRIPT, text: include_str!("../../../web/page/activity.js") },
-    Asset { path: "/page/xxhash.js", content_type: SCRIPT, text: include_str!("../../../web/page/xxhash.js") },
+    Asset { path: "/", ..asset!("index.html", HTML) },
+    asset!("account.js", SCRIPT),
+    asset!("actions.js", SCRIPT),
+    asset!("activity.js", SCRIPT),
+    asset!("all-files.js", SCRIPT),
+    asset!("api.js", SCRIPT),
+    asset!("choosing.js", SCRIPT),
+    asset!("dialogs.js", SCRIPT),
+    asset!("entry-table.js", SCRIPT),
+    asset!("file.svg", SVG),
+    asset!("folder-view.js", SCRIPT),
+    asset!("folder.svg", SVG),
+    asset!("folders.js", SCRIPT),
+    asset!("icon.svg", SVG),
+    asset!("main.js", SCRIPT),
+    asset!("pdf.js", SCRIPT),
+    asset!("people.js", SCRIPT),
+    asset!("preview.js", SCRIPT),
+    asset!("session.js", SCRIPT),
+    asset!("sharing.js", SCRIPT),
+    asset!("style.css", CSS),
+    asset!("transfer.js", SCRIPT),
+    asset!("trash.js", SCRIPT),
+    asset!("unfinished.js", SCRIPT),
+    asset!("upload.js", SCRIPT),
+    asset!("view.js", SCRIPT),
+    asset!("xxhash.js", SCRIPT),
 ];
 
 /// The one part of the page that is not a file: what it has to know about the server before anyone has signed in.
 const SETTINGS_PATH: &str = "/page/settings.json";
 
-const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-                                       connect-src 'self'; base-uri 'none'; form-action 'none'; \
+/// `data:` and `blob:` are for the previews of images and PDFs, which the page has fetched itself.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
+                                       frame-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; \
                                        frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 fn find_asset(path: &str) -> Option<&'static Asset> {
@@ -59,6 +88,6 @@ pub fn serve(app: &App, path: &str) -> Response {
 }
 
 fn settings(app: &App) -> Response {
-    let settings = json!({ "database": app.settings.database, "hasAdminToken": app.admin_token.is_some() });
+    let settings = json!({ "database": app.settings.database, "hasAdminToken": app.admin_token.is_some(), "trashSeconds": app.settings.trash_ttl.as_secs() });
     reply::json(200, &settings)
 }

@@ -1,16 +1,19 @@
-// Lists, searches and downloads the stored files.
+// Lists, searches, downloads and deletes files by their ids, whether or not they are in a folder.
 
-import { send, sendAsUser } from "./api.js";
-import { byId, formatDate, formatSize, inputById, makeElement, makeRow, messageOf } from "./view.js";
+import { send } from "./api.js";
+import { attempt, notify } from "./dialogs.js";
+import { callAsUser, sendAsUser } from "./session.js";
+import { byId, formatDate, formatSize, inputById, makeButton, makeElement, makeRow, messageOf, onTyping } from "./view.js";
 
 const FILES_PER_PAGE = 25;
-const TYPING_PAUSE_MS = 200;
 const BLOB_LIFETIME_MS = 60_000;
 
 /** @typedef {{id: string, filename: string, file_size: number | string, created_on?: string}} FileItem */
 
 /** The number of the newest search. The replies to those that it has overtaken are dropped. */
 let newestSearch = 0;
+/** Tells whether a deleted file goes to a trash. A foreign item server's files are deleted there. */
+let hasTrash = () => false;
 
 /**
  * Returns a link from which the browser can download the file without the user's token.
@@ -34,12 +37,7 @@ async function downloadLink(id) {
  * @returns {Promise<string>}
  */
 async function linkWithDownloadToken(id, url) {
-  const response = await sendAsUser("Server/AuthenticationBroker.asmx/GetFileDownloadToken", {
-    method: "POST",
-    headers: { "Content-Type": "application/json" },
-    body: JSON.stringify({ param: { fileId: id } }),
-  });
-  const { d: token } = await response.json();
+  const { d: token } = await callAsUser("POST", "Server/AuthenticationBroker.asmx/GetFileDownloadToken", { param: { fileId: id } });
 
   const link = `${url}&token=${encodeURIComponent(token)}`;
   await send(link, { method: "HEAD" });
@@ -63,23 +61,39 @@ async function linkToCopyInMemory(url) {
 }
 
 /**
- * Makes the browser save the file, or says why it cannot.
- * @param {FileItem} file
- * @returns {Promise<void>}
+ * Makes the browser save what is at an address.
+ * @param {string} url
+ * @param {string} name The name that it gets unless the server gives one.
  */
-async function download(file) {
-  try {
-    const anchor = makeElement("a", "");
-    anchor.href = await downloadLink(file.id);
-    anchor.download = file.filename;
-    anchor.click();
-  } catch (error) {
-    byId("files-note").textContent = `Cannot download ${file.filename}: ${messageOf(error)}`;
-  }
+export function saveFrom(url, name) {
+  const anchor = makeElement("a", "");
+  anchor.href = url;
+  anchor.download = name;
+  anchor.click();
 }
 
 /**
- * Makes a file's row in the list, with its Download button.
+ * Makes the browser save a file.
+ * @param {string} id
+ * @param {string} name
+ * @returns {Promise<void>}
+ */
+export async function downloadFile(id, name) {
+  saveFrom(await downloadLink(id), name);
+}
+
+/**
+ * @param {FileItem} file
+ * @returns {Promise<void>}
+ */
+async function deleteFile(file) {
+  await callAsUser("DELETE", `Server/odata/File('${file.id}')`);
+  notify(`Moved ${file.filename} to the trash.`);
+  await showFiles();
+}
+
+/**
+ * Makes a file's row in the list, with its buttons.
  * @param {FileItem} file
  * @returns {HTMLLIElement}
  */
@@ -89,10 +103,10 @@ function makeFileRow(file) {
   const created = formatDate(new Date(`${file.created_on}Z`));
   const row = makeRow(file.filename, created ? `${size} · ${created}` : size);
 
-  const button = makeElement("button", "", "Download");
-  button.setAttribute("aria-label", `Download ${file.filename}`);
-  button.onclick = () => download(file);
-  row.append(button);
+  const name = file.filename;
+  const download = () => attempt(`Cannot download ${name}`, () => downloadFile(file.id, name));
+  row.append(makeButton("Download", download, `Download ${name}`));
+  if (hasTrash()) row.append(makeButton("Delete", () => attempt(`Cannot delete ${name}`, () => deleteFile(file)), `Delete ${name}`));
   return row;
 }
 
@@ -148,13 +162,12 @@ export async function showFiles(skip = 0) {
   }
 }
 
-/** Connects the search field and the "Show more" button. */
-export function setUpFiles() {
-  let typingTimer = 0;
-  inputById("search").oninput = () => {
-    clearTimeout(typingTimer);
-    typingTimer = setTimeout(() => showFiles(), TYPING_PAUSE_MS);
-  };
-
+/**
+ * Connects the search field and the "Show more" button.
+ * @param {() => boolean} hasBuiltInServer
+ */
+export function setUpFiles(hasBuiltInServer) {
+  hasTrash = hasBuiltInServer;
+  onTyping(inputById("search"), () => showFiles());
   byId("more").onclick = () => showFiles(byId("file-list").childElementCount);
 }
