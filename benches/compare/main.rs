@@ -21,13 +21,15 @@ mod regions;
 mod saturation;
 mod scaling;
 mod small;
+mod trees;
 mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 22] = [
+const SECTIONS: [(&str, fn()); 23] = [
     ("upload", uploads::in_order),
     ("order", uploads::out_of_order),
     ("command", commands::upload),
+    ("tree", trees::up_and_down),
     ("download", downloads::cached),
     ("cold", downloads::cold),
     ("tls", commands::over_tls),
