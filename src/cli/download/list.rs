@@ -51,6 +51,7 @@ impl Line {
         let is_gap = |character: char| character.is_whitespace() || SEPARATORS.contains(&character);
         // Lists that are joined have a byte order mark in their middle.
         let text = text.trim_start_matches(|character| is_gap(character) || character == '\u{feff}');
+        let text = &with_id_first(text);
         let (id, rest) = text.split_at(text.find(SEPARATORS).unwrap_or(text.len()));
         let id = id.trim_matches('"');
         if text.trim_matches(|character| is_gap(character) || character == '"').is_empty()
@@ -160,6 +161,19 @@ impl Line {
     }
 }
 
+/// Moves the id to the start of a line whose columns have been put in another order.
+fn with_id_first(line: &str) -> String {
+    let is_id = |text: &str| text.trim().trim_matches('"').parse::<FileId>().is_ok();
+    let mut columns: Vec<_> = line.split('\t').collect();
+    if !line.split(SEPARATORS).next().is_some_and(is_id)
+        && let Some(index) = columns.iter().position(|column| is_id(column))
+    {
+        columns[index] = columns[index].trim();
+        columns[..=index].rotate_right(1);
+    }
+    columns.join("\t")
+}
+
 /// Takes off the quotes that a spreadsheet puts around a cell, and undoubles those inside.
 fn unquoted(cell: &str) -> String {
     match cell.trim().strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
@@ -204,6 +218,8 @@ mod tests {
         ] {
             assert_eq!(path_of(line, name).unwrap(), format!("d/{name}"), "{line}");
         }
+        let reordered = Line::parse(1, &format!("d/a\t12\t{ID}")).unwrap().unwrap();
+        assert_eq!(reordered.destination("a").unwrap().path, Path::new("d/a"));
     }
 
     #[test]
