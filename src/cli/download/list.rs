@@ -60,14 +60,24 @@ impl Line {
             return Ok(None);
         }
 
-        let id = id.parse().map_err(|why| anyhow!("the id {why}; a line has an id, a tab and a name"))?;
+        let id = id
+            .parse()
+            .map_err(|why| anyhow!("the id {why}, and is {}; a line has an id, a tab and a name", excerpt(id)))?;
         let mut characters = rest.chars();
         let (Some(separator), false) = (characters.next(), characters.as_str().is_empty()) else {
             bail!("expected an id, a tab and a name");
         };
         let line = Self { number, id, separator, rest: characters.as_str().into() };
-        let is_folder = line.name_from_ls().is_some_and(|name| name.trim_end().ends_with('/'));
-        Ok((!is_folder).then_some(line))
+        Ok((!line.is_folder()).then_some(line))
+    }
+
+    /// Whether it is a folder's line from `ls`, which has a dash for its size and a slash after its name.
+    fn is_folder(&self) -> bool {
+        if self.separator == ' ' {
+            return self.name_from_ls().is_some_and(|name| name.trim_end().ends_with('/'));
+        }
+        let cells: Vec<_> = self.columns().into_iter().map(|column| unquoted(column).trim().to_string()).collect();
+        cells.iter().any(|cell| cell == "-") && cells.iter().any(|cell| cell.ends_with('/'))
     }
 
     /// Returns where the file goes, given the name that it has in the vault.
@@ -218,6 +228,7 @@ mod tests {
         ] {
             assert_eq!(path_of(line, name).unwrap(), format!("d/{name}"), "{line}");
         }
+        assert!(Line::parse(1, &format!("{ID}\t\"-\"\t1.2.2026\t\"d/\"")).unwrap().is_none());
         let reordered = Line::parse(1, &format!("d/a\t12\t{ID}")).unwrap().unwrap();
         assert_eq!(reordered.destination("a").unwrap().path, Path::new("d/a"));
     }
