@@ -1,8 +1,8 @@
 //! `chunkvault mv`: renames files and folders, or moves them into another folder.
 
 use anyhow::{Result, ensure};
-use chunkvault_wire::folders::VaultPath;
 use chunkvault_wire::folders::requests::Move;
+use chunkvault_wire::folders::{Audience, VaultPath};
 use clap::Args;
 
 use super::connect::Connection;
@@ -37,7 +37,12 @@ impl Mv {
         for path in self.paths {
             ensure!(!path.is_root(), "the root cannot move");
             let to = if is_folder { named.join(path.name())? } else { named.clone() };
+            let audience_before = client.entry(&path).await?.map(|entry| entry.audience);
             let moved = client.call(&Move { path: path.clone(), to }).await?;
+            if audience_before != Some(moved.audience) {
+                let warning = if moved.audience == Audience::Everyone { ", so every user can see it" } else { "" };
+                output::note(format!("{} now has the access of its new folder{warning}", moved.path));
+            }
             output::line(format!("{}\t{}", output::plain(path.as_str()), output::plain(moved.path.as_str())))?;
         }
         Ok(())

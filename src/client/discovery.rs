@@ -38,7 +38,11 @@ impl Client {
         let Ok(request) = self.json_request(Method::GET, &format!("{vault_url}/healthz"), None) else {
             return HeaderMap::new();
         };
-        self.fetch_unsigned(request).await.map(|reply| reply.into_parts().0.headers).unwrap_or_default()
+        let ask = async || match self.fetch_unsigned(request.clone()).await {
+            Ok(reply) if reply.status() == 503 => Err(ClientError::from_response(&reply)),
+            outcome => Ok(outcome.map(|reply| reply.into_parts().0.headers).unwrap_or_default()),
+        };
+        self.retrying(ask).await.unwrap_or_default()
     }
 
     /// Returns the signed-in user's id, if the item server or the token tells it.
@@ -52,7 +56,7 @@ impl Client {
 
     /// Tells whether the item server is a chunkvault's. Any other would overlook a wish for privacy or for a path.
     pub async fn has_built_in_item_server(&self) -> Result<bool> {
-        let headers = self.retrying(|| self.item_server_headers()).await?;
+        let headers = self.item_server_headers().await?;
         Ok(headers.contains_key(extension::FORMAT))
     }
 
@@ -66,7 +70,7 @@ impl Client {
     /// Makes a query that finds nothing, for the headers in which the built-in item server describes itself and
     /// the caller.
     async fn item_server_headers(&self) -> Result<HeaderMap> {
-        let reply = self.get("/Server/odata/Vault?$top=0").await?;
+        let reply = self.retrying(|| self.get("/Server/odata/Vault?$top=0")).await?;
         Ok(reply.into_parts().0.headers)
     }
 
@@ -89,7 +93,7 @@ impl Client {
     async fn default_vault(&self) -> Result<Option<Region>> {
         let Some(user_id) = self.user_id().await? else { return Ok(None) };
         let url = format!("/Server/odata/User('{user_id}')?$expand=default_vault");
-        let user: Value = self.json(Method::GET, &url, None).await?;
+        let user: Value = self.retrying(|| self.json(Method::GET, &url, None)).await?;
         Ok(region_of(&user["default_vault"]))
     }
 }

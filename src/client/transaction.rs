@@ -6,7 +6,9 @@ use chunkvault_wire::batch;
 use chunkvault_wire::batch::{Message, Part};
 use chunkvault_wire::commit::PRIVATE_ANNOTATION;
 use chunkvault_wire::folders::requests::Placement;
-use chunkvault_wire::folders::{EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION};
+use chunkvault_wire::folders::{
+    EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION, WITHIN_ANNOTATION,
+};
 use chunkvault_wire::range::ContentRange;
 use chunkvault_wire::text::url_escape;
 use http::{Method, Request, Response, request};
@@ -61,7 +63,10 @@ impl<'a> NamedFile<'a> {
         if self.is_private {
             item[PRIVATE_ANNOTATION] = true.into();
         }
-        if let Some(Placement { path, attributes, .. }) = self.placement {
+        if let Some(Placement { path, attributes, within, .. }) = self.placement {
+            if let Some(within) = within {
+                item[WITHIN_ANNOTATION] = within.as_str().into();
+            }
             item[PATH_ANNOTATION] = path.as_str().into();
             item[EXECUTABLE_ANNOTATION] = attributes.executable.into();
             if let Some(modified) = attributes.modified {

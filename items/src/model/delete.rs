@@ -294,7 +294,7 @@ impl Session<'_> {
 
     fn kept_by(&self, generation: &Item, deleted: &Item) -> Result<()> {
         if let Some(path) = self.path_of(generation.seq)? {
-            return conflict(format!("this File is a version of {path}, and stays until that has left the trash"));
+            return conflict(format!("this File is a version of {path}, so it is deleted only with that path"));
         }
         let holder = match self.readable(generation.seq)? {
             Some(holder) => format!("the {} {}", holder.kind, holder.id),

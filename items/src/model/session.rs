@@ -9,7 +9,6 @@ use chunkvault_wire::time::Timestamp;
 use super::authority::Authority;
 use super::context::Context;
 use super::effects::Effects;
-use super::folders::Found;
 use crate::database::Transaction;
 use crate::error::Result;
 use crate::item::Seq;
@@ -39,8 +38,6 @@ pub struct Session<'a> {
     pub(super) regrouped_users: RefCell<BTreeSet<Seq>>,
     /// The time of all that this run does in folders.
     pub(super) change_time: OnceCell<Timestamp>,
-    /// The folder into which this run has last put something.
-    pub(super) last_folder: RefCell<Option<Found>>,
     /// The Permission of what is private to the caller, once this run has needed it.
     pub(super) own_permission: OnceCell<Seq>,
     pub(super) effects: RefCell<Effects>,
@@ -67,7 +64,6 @@ impl<'a> Session<'a> {
             new_generations: RefCell::default(),
             regrouped_users: RefCell::default(),
             change_time: OnceCell::new(),
-            last_folder: RefCell::default(),
             own_permission: OnceCell::new(),
             effects: RefCell::default(),
             reply_bytes: Cell::new(0),

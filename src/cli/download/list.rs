@@ -84,6 +84,14 @@ impl Line {
     pub fn destination(&self, name: &str) -> Result<Destination> {
         let own_name = safe_name(name, self.id);
         let from_ls = self.name_from_ls();
+        // Only a File's own name can tell an escape from a backslash, and only the last part of a path may have that.
+        if let Some(path) = &from_ls
+            && ["\\t", "\\n", "\\r", "\\u{"].iter().any(|escape| path.trim_end_matches(&plain(name)).contains(escape))
+        {
+            bail!(
+                "its path may have a control character, which a list cannot keep; download it by its path in the vault"
+            );
+        }
         let readings = match &from_ls {
             Some(name) => vec![name.clone(), unquoted(name)],
             None => self.readings(),
@@ -98,7 +106,7 @@ impl Line {
                 }
                 if is_the_name(last) {
                     // A first slash makes the path absolute, as it was written.
-                    let folders = if folders.is_empty() && from_ls.is_none() { "/" } else { folders.trim_start() };
+                    let folders = if from_ls.is_some() { folders } else { folders.trim_start() };
                     return Ok(Destination {
                         path: inside(&format!("{folders}/{own_name}"), &from_ls)?,
                         is_renamed: false,
@@ -115,7 +123,7 @@ impl Line {
         let columns = self.columns();
         let mut filled = columns.iter().map(|column| column.trim()).filter(|column| !column.is_empty());
         let path = match (from_ls, filled.next(), filled.next()) {
-            (Some(name), ..) => name,
+            (Some(name), ..) => return Ok(unquoted(name)),
             (None, Some(only), None) => only,
             _ => {
                 bail!("none of its columns ends in the file's name, {}; leave only the id and the path", excerpt(name))
@@ -124,8 +132,7 @@ impl Line {
 
         let last = path.rsplit('/').next().unwrap_or(path);
         let after_name = last.trim_start_matches('"').strip_prefix(&plain(name));
-        if after_name.is_some_and(|after| after.starts_with(SEPARATORS) || after.starts_with('"')) && from_ls.is_none()
-        {
+        if after_name.is_some_and(|after| after.starts_with(SEPARATORS) || after.starts_with('"')) {
             bail!("the file's name is {}, and more text follows it; put a tab between them", excerpt(name));
         }
         Ok(unquoted(path.trim()))
@@ -196,6 +203,10 @@ fn unquoted(cell: &str) -> String {
 fn inside(path: &str, from_ls: &Option<String>) -> Result<PathBuf> {
     let path = if from_ls.is_some() { path.trim_start_matches('/') } else { path };
     let names: PathBuf = Path::new(path).components().filter(|component| *component != Component::CurDir).collect();
+    ensure!(
+        !names.has_root(),
+        "the name leads out of the folder. A path in the vault is fetched with `chunkvault download PATH`"
+    );
     let stays_inside = names.components().all(|component| matches!(component, Component::Normal(_)));
     ensure!(stays_inside && names.file_name().is_some(), "the name leads out of the folder");
     Ok(names)

@@ -39,7 +39,7 @@ pub struct Download {
     /// Take the path as it was at a time, such as 2h or 2026-03-01T09:00:00 (UTC)
     #[arg(long, value_name = "TIME", conflicts_with = "list", value_parser = time_in_the_past)]
     at: Option<Timestamp>,
-    /// Download each line of what `upload` or `ls` printed, into the same folders, replacing files that exist
+    /// Download each line of what `ls`, or `upload` without --to, printed, into the same folders, replacing files that exist
     #[arg(long, value_name = "FILE")]
     list: Option<PathBuf>,
     /// Files of a folder at one time
@@ -81,6 +81,7 @@ impl Download {
         let client = self.connect().await?;
         client.require_built_in_item_server("a download by path").await?;
         let entries = client.list(List { path: path.clone(), deep: true, at: self.at, ..List::default() }).await?;
+        let output = if output == Path::new("/dev/stdout") { "-".into() } else { output };
         let is_device = output.metadata().is_ok_and(|existing| !existing.is_file() && !existing.is_dir());
 
         let target = match (entries.top.content, target_for(output)) {

@@ -8,10 +8,11 @@ use std::fs::{self, Metadata, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use chunkvault_base::environment::Environment;
-use chunkvault_storage::{blocking, durable};
+use chunkvault_storage::{IoContext, blocking, durable};
 use chunkvault_wire::folders::{Content, Entry, VaultPath};
 use chunkvault_wire::time::Timestamp;
 use futures_util::{TryStreamExt, stream};
@@ -20,10 +21,12 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use crate::cli::home::state_dir;
 use crate::cli::output;
-use crate::client::download::FileInfo;
+use crate::client::download::{FileInfo, KnownFile};
 use crate::client::folders::Entries;
 use crate::client::upload::{FileState, LocalFile};
 use crate::client::{Client, ClientError};
+
+const OWNER_ONLY_MODE: u32 = 0o600;
 
 /// One run of a download.
 pub struct TreeDownload<'a> {
@@ -35,6 +38,8 @@ pub struct TreeDownload<'a> {
     replaced_dir: PathBuf,
     /// A folder gets its time at the end, since each file that is put into it changes that.
     folder_times: RefCell<Vec<(PathBuf, Timestamp)>>,
+    /// Whether each file has to be looked for, since the user may rather read from another region.
+    has_regions: bool,
     bar: ProgressBar,
     fetched: Cell<usize>,
     skipped: Cell<usize>,
@@ -51,6 +56,7 @@ impl<'a> TreeDownload<'a> {
             target,
             replaced_dir: state_dir().join("replaced").join(format!("{started}-{}", std::process::id())),
             folder_times: RefCell::default(),
+            has_regions: !client.regions().await.is_ok_and(|regions| regions.len() == 1),
             bar: output::counter(),
             fetched: Cell::new(0),
             skipped: Cell::new(0),
@@ -128,12 +134,15 @@ impl<'a> TreeDownload<'a> {
             // One File can be at two paths of a folder.
             let name_hash = xxhash_rust::xxh32::xxh32(file.name.as_bytes(), 0);
             let partial = path.with_file_name(format!("{}-{name_hash:08x}.part", content.file));
-            let shown_bytes = std::sync::atomic::AtomicU64::new(0);
+            let shown_bytes = AtomicU64::new(0);
             let bar = &self.bar;
             let progress = |bytes: u64, _| {
-                bar.inc(bytes.saturating_sub(shown_bytes.swap(bytes, std::sync::atomic::Ordering::Relaxed)));
+                bar.inc(bytes.saturating_sub(shown_bytes.swap(bytes, Ordering::Relaxed)));
             };
-            self.client.download_known(content.file, &file, &partial, &path, &progress).await?;
+            let (replaced, draft) = (path.clone(), partial.clone());
+            blocking(move || Ok(take_over_mode(&replaced, &draft))).await??;
+            let known = KnownFile { id: content.file, info: file, partial: &partial, path: &path };
+            self.client.download_known(&known, self.has_regions, &progress).await?;
             self.fetched.update(|count| count + 1);
         }
 
@@ -159,7 +168,8 @@ impl<'a> TreeDownload<'a> {
             let (from, to) = (path.to_owned(), kept.clone());
             let keep = move || {
                 durable::create_dir(to.parent().unwrap_or(&to))?;
-                durable::copy(&from, &to)?;
+                let copy = durable::copy(&from, &to)?;
+                copy.set_permissions(Permissions::from_mode(OWNER_ONLY_MODE)).doing("protect", &to)?;
                 durable::sync_dir(to.parent().unwrap_or(&to))
             };
             blocking(keep).await.context("it has changes that the vault lacks, of which no copy could be kept")?;
@@ -227,6 +237,16 @@ fn make_folder(path: &Path) -> Result<()> {
         }
         Some(_) => bail!("{} is there, and is no folder", path.display()),
     }
+}
+
+/// Gives the file in which a download is gathered the readers of the one that it will replace, if there is one.
+fn take_over_mode(replaced: &Path, partial: &Path) -> Result<()> {
+    let Some(metadata) = metadata_of(replaced)? else { return Ok(()) };
+    let file = fs::File::options().append(true).create(true).open(partial);
+    let file = file.with_context(|| format!("cannot create {}", partial.display()))?;
+    // Some file systems have no modes.
+    _ = file.set_permissions(Permissions::from_mode(metadata.permissions().mode() & 0o777 | OWNER_ONLY_MODE));
+    Ok(())
 }
 
 /// Gives a file its time and its executable bit, where those differ. What a link points to stays as it is.

@@ -13,7 +13,7 @@ pub struct Exclusion {
     pattern: Pattern,
     /// The pattern as it was typed, since a name may well hold a bracket.
     text: String,
-    is_path: bool,
+    pub is_path: bool,
     is_for_folders: bool,
 }
 

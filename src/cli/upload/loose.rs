@@ -75,6 +75,12 @@ fn find_files(command: &Upload, roots: &[Root], problems: &mut Problems) -> Vec<
                     let why = "is in a folder whose name has a control character, which only --to keeps".into();
                     problems.add(Problem { path: root.shown(&found.way), why });
                 }
+                Ok(found)
+                    if label(&root.name, &found.way).rsplit('/').next().is_some_and(|name| name.trim().is_empty()) =>
+                {
+                    let why = "has a name of nothing but spaces, which only --to keeps".into();
+                    problems.add(Problem { path: root.shown(&found.way), why });
+                }
                 Ok(found) => listed.push(Listed { root: index, found }),
             }
         }

@@ -77,13 +77,13 @@ impl Upload {
     }
 
     fn options(&self, roots: &[Root]) -> Options {
-        let named: Vec<_> = roots.iter().map(|root| (&root.path, &root.name)).collect();
         Options {
             chunk_bytes: self.chunk_size,
             parallel: self.parallel,
             is_all_or_nothing: self.to.is_none(),
             state_dir: state_dir(),
-            identity: format!("{named:?} {:?} {}", self.to, self.private),
+            destination: format!("{:?} {}", self.to, self.private),
+            sources: roots.iter().map(|root| format!("{:?} {:?}", root.path, root.name)).collect(),
         }
     }
 

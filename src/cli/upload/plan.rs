@@ -79,13 +79,19 @@ impl Plan {
             unchanged_files: 0,
             now_unix: Environment::system().now_unix().cast_signed(),
         };
-        let above = nearest_folder(client, folder).await?;
+        let nearest = nearest_folder(client, folder).await?;
+        let above = Folder::of(&nearest);
+        let mut is_folder_planned = false;
         let mut names = HashSet::new();
         for (index, root) in roots.iter().enumerate() {
             let top = folder.join(&root.name).with_context(|| format!("cannot keep {}", root.typed.display()))?;
             ensure!(names.insert(&root.name), "two of the named paths would both be {top}; give each its own --to");
             let remote = client.list_if_present(List { path: top.clone(), deep: true, ..List::default() }).await?;
-            let folders = vec![Folder { path: above.path.clone(), may_write: above.may.write }];
+            // If the root is there, so is its folder, although that may be hidden from the user.
+            if remote.is_none() && above.may_write && !std::mem::replace(&mut is_folder_planned, true) {
+                planner.plan_missing_folders(&nearest, folder).await?;
+            }
+            let folders = vec![above.clone()];
             planner.plan_root(Comparison { index, root, top, remote, folders, left_out: None }).await?;
         }
         planner.finish().await
@@ -113,10 +119,22 @@ async fn nearest_folder(client: &Client, path: &VaultPath) -> Result<Entry> {
     }
 }
 
-/// A folder that the vault has.
+/// A folder that the vault has, or that the upload makes.
+#[derive(Clone)]
 struct Folder {
     path: VaultPath,
     may_write: bool,
+    is_private: bool,
+    /// Its id. One that the upload makes has that of the nearest folder which exists.
+    id: String,
+    is_new: bool,
+}
+
+impl Folder {
+    fn of(entry: &Entry) -> Self {
+        let is_private = entry.audience == Audience::You;
+        Self { path: entry.path.clone(), may_write: entry.may.write, is_private, id: entry.id.clone(), is_new: false }
+    }
 }
 
 /// How far the comparison of one root has got.
@@ -126,7 +144,7 @@ struct Comparison<'a> {
     /// Where the root goes.
     top: VaultPath,
     remote: Option<Entries<'a>>,
-    /// The vault's folders above the current path, the nearest last.
+    /// The folders above the current path, the nearest last.
     folders: Vec<Folder>,
     /// The way to the last folder that had a problem. What it holds goes unmentioned.
     left_out: Option<String>,
@@ -147,11 +165,10 @@ impl Comparison<'_> {
         Ok(None)
     }
 
-    /// Returns why nothing new can go to a path, if so.
-    fn refusal_to_add(&mut self, path: &VaultPath) -> Option<String> {
+    /// Returns the nearest folder above a path.
+    fn folder_above(&mut self, path: &VaultPath) -> Result<Folder> {
         self.folders.retain(|folder| path.below(&folder.path).is_some());
-        let nearest = self.folders.last().filter(|folder| !folder.may_write)?;
-        Some(format!("would go into {}, to which you may not write", nearest.path))
+        self.folders.last().cloned().context("the walk has left its folder")
     }
 }
 
@@ -172,6 +189,17 @@ struct Planner<'a> {
 type Decision = Result<Option<Step>, String>;
 
 impl Planner<'_> {
+    /// Plans the folders from the `nearest` one that exists down to `folder`.
+    async fn plan_missing_folders(&mut self, nearest: &Entry, folder: &VaultPath) -> Result<()> {
+        let mut path = nearest.path.clone();
+        for name in folder.names().skip(nearest.path.depth()) {
+            path = path.join(name)?;
+            let within = Some(nearest.id.clone());
+            self.add(Step::NewFolder(Placement { path: path.clone(), within, ..Placement::default() })).await?;
+        }
+        Ok(())
+    }
+
     async fn plan_root(&mut self, mut comparison: Comparison<'_>) -> Result<()> {
         let mut walk = Walk::new(comparison.root, &self.command.exclude);
         loop {
@@ -212,14 +240,29 @@ impl Planner<'_> {
 
     async fn decide(&mut self, comparison: &mut Comparison<'_>, found: &Found, path: VaultPath) -> Result<Decision> {
         let remote = comparison.remote_at(&path).await?;
-        let refusal_to_add = comparison.refusal_to_add(&path);
-        let placement = Placement { attributes: self.attributes_of(found), private: self.command.private, path };
+        let above = comparison.folder_above(&path)?;
+        // What is in a private folder inherits that, so that the folder can later be shared as a whole.
+        let is_private_already =
+            above.is_private && remote.as_ref().is_none_or(|known| known.audience == Audience::You);
+        let private = self.command.private && (found.way.is_empty() || !is_private_already);
+        let restricted = remote.as_ref().filter(|known| known.audience != Audience::Everyone);
+        let within = Some(restricted.map_or(&above.id, |known| &known.id).clone());
+        // An earlier run's transaction goes on before any folder is made.
+        if above.is_new || above.path != path.parent() {
+            self.unfinished.remove(path.as_str());
+        }
+
+        let placement = Placement { attributes: self.attributes_of(found), private, within, path };
         let Some(remote) = remote else {
-            return Ok(match refusal_to_add {
-                Some(why) => Err(why),
-                None if found.is_folder => Ok(Some(Step::NewFolder(placement))),
-                None => self.send(comparison, found, placement, true),
-            });
+            if !above.may_write {
+                return Ok(Err(format!("would go into {}, to which you may not write", above.path)));
+            }
+            if !found.is_folder {
+                return Ok(self.send(comparison, found, placement, true));
+            }
+            let is_private = above.is_private || private;
+            comparison.folders.push(Folder { path: placement.path.clone(), is_private, is_new: true, ..above });
+            return Ok(Ok(Some(Step::NewFolder(placement))));
         };
 
         let Some(content) = remote.content else {
@@ -227,7 +270,7 @@ impl Planner<'_> {
                 return Ok(Err(format!("is a file, and {} is a folder", remote.path)));
             }
             let needs_time = remote.may.write && remote.attributes.modified != placement.attributes.modified;
-            comparison.folders.push(Folder { path: remote.path, may_write: remote.may.write });
+            comparison.folders.push(Folder::of(&remote));
             return Ok(Ok(needs_time.then_some(Step::OldFolder(placement))));
         };
         if found.is_folder {
@@ -244,7 +287,7 @@ impl Planner<'_> {
         remote: &Entry,
         content: Content,
     ) -> Result<Decision> {
-        let needs_privacy = placement.private && remote.audience != Audience::You;
+        let needs_privacy = placement.private && (remote.audience != Audience::You || found.way.is_empty());
         if needs_privacy && !(remote.may.share && remote.may.write) {
             return Ok(Err(format!("is {}, which you may not make private", remote.path)));
         }

@@ -1,5 +1,7 @@
 //! An upload with `--to`: carrying out its plan, in as many transactions as that takes.
 
+use std::fmt::Display;
+
 use anyhow::{Result, ensure};
 use chunkvault_base::FileId;
 use chunkvault_wire::folders::VaultPath;
@@ -53,7 +55,7 @@ pub async fn upload(command: &Upload, roots: Vec<Root>, folder: &VaultPath) -> R
         "{new} new, {changed} changed, {unchanged} unchanged{skipped}; {verb} {}",
         output::size(bytes)
     ));
-    ensure!(failed == 0, "{failed} of the files were not committed; run the same command again to send them");
+    ensure!(failed == 0, "{failed} of the files were not committed; the same command tries them again");
     Ok(())
 }
 
@@ -173,35 +175,46 @@ impl Run<'_> {
 
     async fn send(&mut self, files: &[FileToSend]) -> Result<()> {
         let mut waiting = vec![files];
-        while let Some(files) = waiting.pop().filter(|files| !files.is_empty()) {
+        while let Some(files) = waiting.pop() {
+            if files.is_empty() {
+                continue;
+            }
             let outgoing: Vec<_> = files.iter().map(|file| self.outgoing(file)).collect();
             let position = self.bar.position();
             let outcomes = match self.uploader.upload(&outgoing, &|bytes| self.bar.inc(bytes)).await {
                 Ok(outcomes) => outcomes,
                 Err(error) => {
                     self.bar.set_position(position);
-                    waiting.extend(self.halves(files, error)?);
+                    match files.iter().position(|file| is_refusal_of(file, &error)) {
+                        Some(index) => {
+                            self.note_failure(&files[index], "has the path of something that you may not see");
+                            waiting.extend([&files[index + 1..], &files[..index]]);
+                        }
+                        None => waiting.extend(self.halves(files, error)?),
+                    }
                     continue;
                 }
             };
-            let bar = self.bar.clone();
-            bar.suspend(|| files.iter().zip(outcomes).try_for_each(|(file, outcome)| self.report(file, outcome)))?;
+            for (file, outcome) in files.iter().zip(outcomes) {
+                match outcome {
+                    Ok(id) => self.note_success(file, id),
+                    Err(why) => self.note_failure(file, why),
+                }
+            }
         }
         Ok(())
     }
 
-    fn report(&mut self, file: &FileToSend, outcome: crate::client::upload::Outcome) -> Result<()> {
-        match outcome {
-            Ok(id) => {
-                self.tally.count(file);
-                output::line(format!("{id}\t{}", output::plain(file.placement.path.as_str())))
-            }
-            Err(why) => {
-                self.tally.failed += 1;
-                output::note(format!("not committed: {} {why}", self.roots[file.root].shown(&file.way).display()));
-                Ok(())
-            }
-        }
+    fn note_success(&mut self, file: &FileToSend, id: FileId) {
+        self.tally.count(file);
+        // The vault has the paths, so the upload goes on even if no one reads this.
+        _ = self.bar.suspend(|| output::line(format!("{id}\t{}", output::plain(file.placement.path.as_str()))));
+    }
+
+    fn note_failure(&mut self, file: &FileToSend, why: impl Display) {
+        self.tally.failed += 1;
+        let path = self.roots[file.root].shown(&file.way);
+        self.bar.suspend(|| output::note(format!("not committed: {} {why}", path.display())));
     }
 
     /// Splits a list whose request a proxy has refused for its size, the first half last. Any other failure is final.
@@ -218,10 +231,17 @@ impl Run<'_> {
         let FileToSend { root, way, state, placement, .. } = file;
         let description = Description {
             label: placement.path.as_str().into(),
-            name: placement.path.name().into(),
+            // A File must have a name that is not blank. The path keeps the true one.
+            name: Some(placement.path.name()).filter(|name| !name.trim().is_empty()).unwrap_or("_").into(),
             is_private: placement.private,
             placement: Some(placement.clone()),
         };
         Outgoing { local: self.roots[*root].file(way, *state), description }
     }
+}
+
+/// Tells whether a commit was refused for this one file. The plan cannot know of a namesake that is hidden from the user.
+fn is_refusal_of(file: &FileToSend, error: &ClientError) -> bool {
+    let ending = format!(" to {}", file.placement.path);
+    matches!(error, ClientError::Refused { status: 403, message, .. } if message.ends_with(&ending))
 }

@@ -121,7 +121,14 @@ impl Walk {
         let as_typed = self.root.shown(way);
         let ways = [way, &from_name, as_typed.strip_prefix("./").unwrap_or(&as_typed)].map(Path::to_string_lossy);
         let ways: Vec<_> = ways.iter().map(|way| way.trim_start_matches('/')).filter(|way| !way.is_empty()).collect();
-        self.exclusions.iter().any(|exclusion| exclusion.covers(&ways, is_folder))
+        // A named folder is left out by its name, but a path such as `/build` means something inside it.
+        let is_named_folder = is_folder && way.as_os_str().is_empty();
+        let mut applicable = self.exclusions.iter().filter(|exclusion| !(is_named_folder && exclusion.is_path));
+        let is_excluded = applicable.any(|exclusion| exclusion.covers(&ways, is_folder));
+        if is_excluded && is_named_folder {
+            output::note(format!("--exclude leaves out all of {}", self.root.typed.display()));
+        }
+        is_excluded
     }
 
     fn way_to(&self, path: Option<&Path>) -> PathBuf {

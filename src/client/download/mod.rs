@@ -32,6 +32,15 @@ pub enum Target {
     Stdout,
 }
 
+/// A file that a listing has described, and where it goes.
+pub struct KnownFile<'a> {
+    pub id: FileId,
+    pub info: FileInfo,
+    /// Where its bytes are gathered.
+    pub partial: &'a Path,
+    pub path: &'a Path,
+}
+
 /// Is told after each piece how many bytes have come so far, and the size of the file.
 pub type OnProgress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
@@ -66,27 +75,25 @@ impl Client {
         self.describe(&self.own_download_url(id)).await
     }
 
-    /// Downloads a file of which all is known already, by way of `partial`. That spares a small file most of its
-    /// requests, as long as the vault at the client's own address gives it.
+    /// Downloads a file of which all is known already, by way of `partial`. Where there are no other regions, that spares
+    /// a small file most of its requests.
     pub async fn download_known(
         &self,
-        id: FileId,
-        file: &FileInfo,
-        partial: &Path,
-        path: &Path,
+        known: &KnownFile<'_>,
+        has_regions: bool,
         progress: OnProgress<'_>,
     ) -> Result<()> {
         let attempt = async || {
-            let own_url = self.own_download_url(id);
-            let Err(error) = self.download_resuming(&own_url, file, partial, path, progress).await else {
-                return Ok(());
-            };
-            for url in self.sources(id).await? {
-                if url != own_url && self.download_resuming(&url, file, partial, path, progress).await.is_ok() {
-                    return Ok(());
+            let sources =
+                if has_regions { self.sources(known.id).await? } else { vec![self.own_download_url(known.id)] };
+            let mut failures = Vec::new();
+            for url in sources {
+                match self.download_resuming(&url, &known.info, known.partial, known.path, progress).await {
+                    Ok(()) => return Ok(()),
+                    Err(error) => failures.push(error),
                 }
             }
-            Err(error)
+            Err(most_telling(failures))
         };
         self.retrying(attempt).await
     }
@@ -174,13 +181,7 @@ impl Client {
                 Err(error) => failures.push(error),
             }
         }
-        // A vault that may come back is worth waiting for, and any vault says more than one that never had the file.
-        let most_telling = failures.into_iter().min_by_key(|error| {
-            let is_final = !error.is_transient();
-            let never_had_it = error.status() == Some(404);
-            (is_final, never_had_it)
-        });
-        Err(most_telling.unwrap_or_else(|| ClientError::Other("no vault holds the file".into())))
+        Err(most_telling(failures))
     }
 
     async fn download_from(
@@ -251,6 +252,17 @@ impl Client {
         }
         sink.verify(file)
     }
+}
+
+/// Picks the failure that says most. A vault that may come back is worth waiting for, and any vault says more than one
+/// that never had the file.
+fn most_telling(failures: Vec<ClientError>) -> ClientError {
+    let chosen = failures.into_iter().min_by_key(|error| {
+        let is_final = !error.is_transient();
+        let never_had_it = error.status() == Some(404);
+        (is_final, never_had_it)
+    });
+    chosen.unwrap_or_else(|| ClientError::Other("no vault holds the file".into()))
 }
 
 /// Returns a name under which the file can be saved in a folder, which is its id if its own name will not do.

@@ -32,8 +32,10 @@ pub struct Options {
     pub is_all_or_nothing: bool,
     /// The folder in which an unfinished upload keeps its checkpoint.
     pub state_dir: PathBuf,
-    /// What was asked for. A later run with the same text goes on from this one.
-    pub identity: String,
+    /// Where the files go, and what they are taken from. A later run goes on from this one if it has the same
+    /// destination and any of its sources, since a shell's pattern may give other paths the second time.
+    pub destination: String,
+    pub sources: Vec<String>,
 }
 
 /// What the vault is told of a file, apart from its bytes.
@@ -82,7 +84,7 @@ pub struct Uploader<'a> {
 impl<'a> Uploader<'a> {
     /// Finds the user's vault. It changes nothing there.
     pub async fn new(client: &'a Client, options: Options) -> Result<Self> {
-        let vault_url = client.retrying(|| client.default_vault_url()).await?;
+        let vault_url = client.default_vault_url().await?;
         Ok(Self {
             client,
             limits: client.limits_of(&vault_url).await,
@@ -97,9 +99,9 @@ impl<'a> Uploader<'a> {
 
     /// Finds out what has become of an earlier run. A commit of that which is in doubt is brought to its end.
     pub async fn resume(&mut self) -> Result<()> {
-        let user = self.client.retrying(|| self.client.user_id()).await.unwrap_or_default();
-        let identity = format!("{} {user:?} {}", self.client.url, self.options.identity);
-        let taken = CheckpointFile::take(&self.options.state_dir, &identity).await;
+        let user = self.client.user_id().await.unwrap_or_default();
+        let scope = format!("{} {user:?} {}", self.client.url, self.options.destination);
+        let taken = CheckpointFile::take(&self.options.state_dir, &scope, self.options.sources.clone()).await;
         self.checkpoint_file = taken.inspect_err(|error| self.warn_of_no_checkpoint(error)).unwrap_or_default();
         let Some(file) = &self.checkpoint_file else { return Ok(()) };
         let Some(mut checkpoint) = file.load().await else { return Ok(()) };

@@ -2,6 +2,7 @@
 //!
 //! Nothing is compressed, so that a folder comes as fast as its files would, and costs the server as little.
 
+use std::collections::HashSet;
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -20,6 +21,8 @@ use crate::vault::{Code, Error, Result};
 const ENTRY_BYTES: usize = 500;
 /// An entry's name is kept twice, and is then written into the directory.
 const COPIES_OF_A_NAME: usize = 3;
+/// Windows would take a backslash as the end of a folder's name, and so `..\` as a way out. This looks like one.
+const BACKSLASH_STAND_IN: &str = "\u{FF3C}";
 
 /// The bytes that have been written and not yet taken.
 #[derive(Clone, Default)]
@@ -41,6 +44,7 @@ pub struct Archive {
     writer: ZipWriter<StreamWriter<Waiting>>,
     waiting: Waiting,
     folder_name: String,
+    names_with_stand_in: HashSet<String>,
     charge: Charge,
 }
 
@@ -52,13 +56,17 @@ impl Archive {
         let folder_name = without_backslashes(folder_name).replace(':', "_");
         let mut writer = ZipWriter::new_stream(waiting.clone());
         writer.add_directory(&folder_name, FullFileOptions::default()).map_err(failed)?;
-        Ok(Self { writer, waiting, folder_name, charge })
+        Ok(Self { writer, waiting, folder_name, names_with_stand_in: HashSet::new(), charge })
     }
 
     /// Adds a folder, or begins a file.
     pub fn start(&mut self, part: &Part) -> Result<()> {
-        let name = format!("{}{}", self.folder_name, without_backslashes(part.path.as_str()));
+        let mut name = format!("{}{}", self.folder_name, without_backslashes(part.path.as_str()));
         self.charge.grow(ENTRY_BYTES + COPIES_OF_A_NAME * name.len())?;
+        // A name may have had the look-alike to begin with.
+        while name.contains(BACKSLASH_STAND_IN) && !self.names_with_stand_in.insert(name.clone()) {
+            name.push('_');
+        }
 
         let is_executable = part.executable || part.content.is_none();
         let mut options = FullFileOptions::default()
@@ -101,9 +109,8 @@ impl Archive {
     }
 }
 
-/// Windows would take a backslash as the end of a folder's name, and so `..\` as a way out. A look-alike stands in.
 fn without_backslashes(name: &str) -> String {
-    name.replace('\\', "\u{FF3C}")
+    name.replace('\\', BACKSLASH_STAND_IN)
 }
 
 /// Returns a time as zip has it, if it is between 1980 and 2107.

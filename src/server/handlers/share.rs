@@ -19,18 +19,29 @@ use super::download;
 use crate::server::app::App;
 use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::Call;
+use crate::upstream::UpstreamError;
 use crate::vault::{Access, Code, Download, Recipient, Result};
 
 /// Download tokens last five minutes, so a page of them that is older than this is asked for again.
 const FRESH_FOR: Duration = Duration::from_secs(120);
 /// Small files are gathered into pieces of this size.
 const PIECE_BYTES: usize = 64 << 10;
+const DEAD_LINK: &str =
+    "This link has expired or has been revoked, or its file is gone. Ask its sender for a new one.\n";
 
 /// Answers a request whose query has the token.
 pub async fn handle(app: &Arc<App>, call: &mut Call) -> Result<Response> {
     app.vault()?;
     let Some(token) = call.query("token") else { return Code::BadRequest.fail("this link lacks its token") };
-    let opened = app.node.upstream.open_shared(&Open { token, after: None }).await?;
+    let opened = match app.node.upstream.open_shared(&Open { token, after: None }).await {
+        // A link's holder is a person in a browser.
+        Err(UpstreamError::Refused { status: 404, .. })
+            if call.header("accept").is_some_and(|types| types.contains("text/html")) =>
+        {
+            return Ok(reply::typed(404, "text/plain; charset=utf-8", DEAD_LINK));
+        }
+        outcome => outcome?,
+    };
     call.memory.assign(&opened.user);
 
     if !opened.is_folder {

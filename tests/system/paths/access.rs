@@ -118,3 +118,16 @@ fn a_server_that_keeps_loose_files_private_does_so_for_new_folders_too() {
     cannot_see(&bob, "/a", &[&id]);
     assert!(bob.tree().is_empty());
 }
+
+#[test]
+fn a_writer_gains_no_say_over_files_by_moving_them_into_a_folder_of_their_own() {
+    let (_server, _admin, ann, bob) = team();
+    ann.put("/team/anns", b"a");
+    ann.grant("/team", &[("bob", "write")]);
+    bob.put("/team/box/bobs", b"b");
+    bob.move_path("/team/anns", "/team/box/anns").is(200);
+    bob.folders("set-access", json!({ "path": "/team/box", "grants": [] })).fails(403, "forbidden");
+    bob.folders("add-link", json!({ "path": "/team/box", "expires_in": 60 })).fails(403, "forbidden");
+    bob.move_path("/team/box", "/box").fails(403, "forbidden");
+    bob.grant("/team/box/bobs", &[]);
+}

@@ -72,7 +72,8 @@ fn a_download_keeps_local_work_and_follows_no_link() {
     for path in ["/p/edited", "/p/linked/inner/a", "/p/link", "/p/z"] {
         api.put(path, b"vault");
     }
-    server.write("p/edited", "a day's work");
+    let edited = server.write("p/edited", "a day's work");
+    fs::set_permissions(&edited, fs::Permissions::from_mode(0o600)).unwrap();
     let outside = server.write("outside/file", "outside");
     symlink(root.join("outside"), root.join("p/linked")).unwrap();
     symlink(&outside, root.join("p/link")).unwrap();
@@ -83,6 +84,7 @@ fn a_download_keeps_local_work_and_follows_no_link() {
         ["vault", "vault", "outside"]
     );
     assert_eq!(files_under(root.join("outside")), [outside]);
+    assert_eq!(edited.metadata().unwrap().mode() & 0o777, 0o600);
     assert_eq!(fs::read(&files_under(root.join(".local/state/chunkvault/replaced"))[0]).unwrap(), b"a day's work");
 }
 
@@ -161,6 +163,12 @@ fn private_uploads_are_seen_by_those_who_are_given_access() {
     server.run_as("bob", &["upload", "new", "--to", "/p"]).fails(1, "nothing was sent");
     as_ann("access /p --private").ok();
     assert_eq!(column(&server.run_as("bob", &["ls", "--shared"]).ok(), 3), ["/p/new/"]);
+    as_ann("access /p/new bob=write").ok();
+    server.run_as("bob", &["upload", "new", "--to", "/p"]).ok();
+    server.write("salary", "1");
+    as_ann("upload salary --to /p --private").ok();
+    as_ann("access /p bob=read").ok();
+    server.run_as("bob", &["ls", "/p/salary"]).fails(1, "you may not read it");
     as_ann("access /p/new bob=none").ok();
     as_ann("access /p/new bob=none").fails(1, "no grant");
     server.run_as("bob", &["ls", "/p/new"]).fails(1, "you may not read it");

@@ -50,8 +50,12 @@ fn what_ls_prints_is_a_list_and_a_deleted_file_stops_no_other() {
     assert_eq!(files_under(&back), [back.join(&ids[2]).join("mod.rs"), back.join("mod.rs")]);
 
     server.write("tree/sub/a", "a");
+    server.write("tree/ lead/b", "b");
     server.line("upload tree --to /p").ok();
     server.write("ls.txt", server.line("ls -R /p").ok());
     server.line("download --list ls.txt -o listed").ok();
-    assert_eq!(server.read("listed/tree/sub/a"), "a");
+    assert_eq!([server.read("listed/tree/sub/a"), server.read("listed/tree/ lead/b")], ["a", "b"]);
+    api.put("/p/tab\there/c", b"c");
+    server.write("ls.txt", server.line("ls -R /p").ok());
+    server.line("download --list ls.txt -o listed").fails(1, "control character");
 }

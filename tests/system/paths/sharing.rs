@@ -30,6 +30,7 @@ fn a_folder_comes_as_an_archive_of_what_its_asker_may_read() {
     let (admin, large) = (vault.admin(), content("zip", 3 * MIB));
     let ann = admin.add_user("ann").0;
     admin.put("/top/p/図面 ..\\..\\x", &large);
+    admin.put("/top/p/図面 ..＼..＼x", b"twin");
     admin.put("/top/p/hidden", b"hidden");
     admin.grant("/top/p/hidden", &[]);
     let folders: Vec<_> = (0..450).map(|number| json!({ "path": format!("/top/p/empty/{number:03}") })).collect();
@@ -37,7 +38,7 @@ fn a_folder_comes_as_an_archive_of_what_its_asker_may_read() {
 
     let ticket = ann.folders("ticket", json!({ "path": "/top/p" })).is(200).json()["token"].take();
     let entries = unzip(fetch(&vault.url, &ticket).send());
-    assert_eq!((entries.len(), entries[0].0.as_str(), entries[451].0.as_str()), (453, "p/", "p/empty/449/"));
+    assert_eq!((entries.len(), entries[0].0.as_str(), entries[451].0.as_str()), (454, "p/", "p/empty/449/"));
     assert!(entries[452] == ("p/図面 ..＼..＼x".into(), large));
     Api::with_token(&vault.url, ticket.as_str().unwrap()).odata("GET", "File").send().is(401);
     fetch(&vault.url, &ann.token.clone().into()).send().is(404);

@@ -205,3 +205,56 @@ fn a_certificate_that_is_not_trusted_is_explained() {
     explains(&mut server, false, "SSL_CERT_FILE");
     explains(&mut server, true, "another name");
 }
+
+#[test]
+fn what_was_meant_for_a_private_folder_never_lands_in_an_open_one_of_its_name() {
+    for (target, flags) in [("/secret", ""), ("/secret/tree", " --private")] {
+        let server = Server::start(&[]);
+        let (api, proxy) = (server.admin(), Proxy::to(&server.url));
+        let eve = api.add_user("eve").0;
+        api.put("/secret/old", b"old");
+        if flags.is_empty() {
+            api.grant("/secret", &[]);
+        }
+        server.write("tree/sub/a", "a");
+        proxy.script(move |request| {
+            if is_chunk(request) {
+                api.move_path(target, "/moved").is(200);
+            }
+            None
+        });
+        server.line(&format!("upload tree --to /secret --url {}{flags}", proxy.url)).fails(1, "moved or deleted");
+        assert!(eve.tree().iter().all(|path| !path.contains("tree")), "{:?}", eve.tree());
+    }
+}
+
+#[test]
+fn a_blank_name_or_a_hidden_namesake_stops_no_other_file() {
+    let server = Server::start(&[]);
+    let admin = server.admin();
+    let bob = admin.add_user("bob").0;
+    admin.put("/p/tree/m", b"hidden");
+    admin.grant("/p/tree/m", &[]);
+    for name in [" ", "m", "z", "tree/inner"] {
+        server.write(&format!("tree/{name}"), "bob's");
+    }
+    server.line("upload tree").fails(1, "nothing but spaces");
+    server.run_as("bob", &["upload", "tree", "--to", "/p", "--exclude", "/tree/"]).fails(1, "not committed: tree/m");
+    assert_eq!(bob.tree(), ["/p", "/p/tree", "/p/tree/ ", "/p/tree/z"]);
+}
+
+#[test]
+fn an_upload_goes_on_although_a_pattern_names_one_more_file() {
+    for to in BOTH_WAYS {
+        let server = Server::start(&[]);
+        let proxy = Proxy::to(&server.url);
+        server.write("large", content("large", 5000));
+        server.write("added", "added");
+        let flags = format!("{to} --chunk-size 1000 --retry-for 0 --url {}", proxy.url);
+        proxy.script(|request| request.first_line.contains("Commit").then_some(Fault::LoseRequest));
+        server.line(&format!("upload large{flags}")).fails(1, "again");
+        proxy.behave();
+        server.line(&format!("upload added large{flags}")).ok();
+        assert_eq!((proxy.count("UploadFile"), open_transactions(&server)), (6, 0));
+    }
+}

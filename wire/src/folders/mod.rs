@@ -22,6 +22,8 @@ pub const MODIFIED_ANNOTATION: &str = "@chunkvault.modified";
 pub const EXECUTABLE_ANNOTATION: &str = "@chunkvault.executable";
 /// Where it gives the file's [`Attributes::stamp`].
 pub const STAMP_ANNOTATION: &str = "@chunkvault.stamp";
+/// Where it gives [`requests::Placement::within`].
+pub const WITHIN_ANNOTATION: &str = "@chunkvault.within";
 
 /// What is kept of a file besides its name and its bytes.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

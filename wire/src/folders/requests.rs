@@ -104,6 +104,11 @@ pub struct Placement {
     /// Whether only the caller is to see it. A folder that exists stays as it is.
     #[serde(default)]
     pub private: bool,
+    /// The id of an entry that the caller has seen at this path or above it. The root's is empty. With one, no folder is
+    /// made on the way, and the entry must still be there. So nothing that was meant for a private folder lands in an
+    /// open one of the same name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub within: Option<String>,
 }
 
 /// A File, and where it goes.

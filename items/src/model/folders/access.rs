@@ -58,9 +58,6 @@ impl Session<'_> {
         self.audit_entry("access_changed", &found, details);
         self.db.note_new_entry();
         self.db.set_entry_access(found.entry.node, permission, inherits)?;
-        if found.entry.is_folder {
-            self.last_folder.take();
-        }
         Ok(Found { entry: StoredEntry { permission, inherits, ..found.entry }, ..found })
     }
 

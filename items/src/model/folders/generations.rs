@@ -19,8 +19,8 @@ impl Session<'_> {
         if entry.permission.is_none() && folder.path.is_root() && self.context.unattached_files_are_private {
             entry.permission = Some(self.private_permission()?);
         }
+        entry.inherits = entry.permission.is_none();
         entry.permission = entry.permission.or(folder.entry.permission);
-        entry.inherits = entry.permission == folder.entry.permission;
         entry.folder = folder.entry.node;
         entry.version = 1;
         entry.since = self.time_of_this_change();

@@ -18,5 +18,4 @@ mod rights;
 mod sharing;
 mod trash;
 
-pub(super) use self::paths::Found;
 pub use self::sharing::Pass;

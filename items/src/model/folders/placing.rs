@@ -4,7 +4,7 @@ use chunkvault_wire::folders::requests::{PlacedFile, Placement, Put, Revert};
 use chunkvault_wire::folders::{Attributes, Audience, Entry, VaultPath};
 
 use super::paths::Found;
-use crate::database::{EntryFile, Moment, StoredEntry, stored_id};
+use crate::database::{EntryFile, Moment, ROOT_NODE, StoredEntry, stored_id};
 use crate::error::{ItemError, Result, bad_request, conflict, forbidden};
 use crate::item::names::FILE;
 use crate::item::{Item, Seq};
@@ -43,7 +43,7 @@ impl Session<'_> {
         let size = number(file, "file_size").unwrap_or_default();
         self.db.mark_attached(file.seq)?;
 
-        let folder = self.folder_at(&placement.path.parent())?;
+        let folder = self.folder_for(placement)?;
         let Some(found) = self.child(&folder, placement.path.name(), Moment::Now)? else {
             self.require_writable_folder(&folder)?;
             self.add_entry(&folder, StoredEntry { file: Some(stored), size, ..self.new_entry(placement)? })?;
@@ -91,7 +91,7 @@ impl Session<'_> {
 
     fn put_folder(&self, placement: &Placement) -> Result<()> {
         check_placement(placement)?;
-        let parent = self.folder_at(&placement.path.parent())?;
+        let parent = self.folder_for(placement)?;
         let Some(found) = self.child(&parent, placement.path.name(), Moment::Now)? else {
             self.require_writable_folder(&parent)?;
             self.add_entry(&parent, StoredEntry { is_folder: true, ..self.new_entry(placement)? })?;
@@ -129,7 +129,7 @@ impl Session<'_> {
     }
 
     fn make_private_if(&self, is_asked_for: bool, found: Found) -> Result<Found> {
-        if !is_asked_for || self.audience_of(found.entry.permission)? == Audience::You {
+        if !is_asked_for || !found.entry.inherits && self.audience_of(found.entry.permission)? == Audience::You {
             return Ok(found);
         }
         self.require_share(&found)?;
@@ -142,15 +142,20 @@ impl Session<'_> {
         Ok(StoredEntry { name, attributes: placement.attributes.clone(), permission, ..StoredEntry::default() })
     }
 
+    /// Returns the folder into which something goes.
+    fn folder_for(&self, Placement { path, within, .. }: &Placement) -> Result<Found> {
+        let Some(id) = within else { return self.folder_at(&path.parent()) };
+        let node = if id.is_empty() { Some(ROOT_NODE) } else { self.db.node_with_id(id)? };
+        let seen = node.map(|node| self.locate(node)).transpose()?.flatten();
+        let is_still_there = seen.is_some_and(|seen| seen.is_present() && path.below(&seen.path).is_some());
+        match self.follow(&path.parent(), Moment::Now)? {
+            Some(folder) if is_still_there => Ok(folder),
+            _ => conflict(format!("the place of {path} has been moved or deleted since the upload began")),
+        }
+    }
+
     /// Returns what is at a path, and makes the folders that are missing on the way.
     pub(super) fn folder_at(&self, path: &VaultPath) -> Result<Found> {
-        // Most Files of a commit go where the one before has gone.
-        if let Some(known) = &*self.last_folder.borrow()
-            && known.path == *path
-        {
-            return Ok(known.clone());
-        }
-
         let mut folder = Found::root();
         for name in path.names() {
             self.db.check()?;
@@ -163,7 +168,6 @@ impl Session<'_> {
                 }
             };
         }
-        self.last_folder.replace(Some(folder.clone()).filter(|found| found.entry.is_folder));
         Ok(folder)
     }
 }

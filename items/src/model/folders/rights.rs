@@ -5,7 +5,7 @@
 //! | Read | `can_get` | Everyone |
 //! | Write, which loses nothing | `can_update` | Everyone |
 //! | Remove | `can_delete` | Whoever has created it or a folder above it |
-//! | Share | `can_change_access`, or its creator with `can_update` | The same |
+//! | Share | `can_change_access`, or a file's creator with `can_update` | The same |
 //!
 //! An admin may do everything.
 
@@ -54,7 +54,9 @@ impl Session<'_> {
         if found.entry.permission.is_none() && (is_creator || found.is_in_own_folder) {
             return Rights { write: true, remove: true, share: true };
         }
-        Rights { share: granted.share || is_creator && granted.write, ..granted }
+        // Others' files can be moved into a folder, so making one gives no say over what it holds.
+        let is_own_file = is_creator && !found.entry.is_folder;
+        Rights { share: granted.share || is_own_file && granted.write, ..granted }
     }
 
     pub(super) fn rights_to(&self, found: &Found) -> Result<Rights> {

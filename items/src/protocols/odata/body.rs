@@ -8,7 +8,7 @@ use chunkvault_wire::commit::{DIGEST_ANNOTATION, PRIVATE_ANNOTATION};
 use chunkvault_wire::commit_batch::{is_nested_file, type_of};
 use chunkvault_wire::folders::requests::Placement;
 use chunkvault_wire::folders::{
-    Attributes, EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION,
+    Attributes, EXECUTABLE_ANNOTATION, MODIFIED_ANNOTATION, PATH_ANNOTATION, STAMP_ANNOTATION, WITHIN_ANNOTATION,
 };
 use chunkvault_wire::json::Json;
 use chunkvault_wire::language::parse_code;
@@ -71,7 +71,7 @@ fn placement(json: &Json) -> Result<Option<Placement>> {
         executable: executable.transpose()?.unwrap_or(false),
         stamp: annotation(STAMP_ANNOTATION)?,
     };
-    Ok(Some(Placement { path: path.parse()?, attributes, private: false }))
+    Ok(Some(Placement { path: path.parse()?, attributes, private: false, within: annotation(WITHIN_ANNOTATION)? }))
 }
 
 /// Reads a member such as `name` or `name@odata.bind`, and returns the property's name and what it is set to.
