@@ -118,6 +118,7 @@ function showHistory(entry) {
  */
 function checkedName(name) {
   if (name.includes("/")) throw new Error("A name cannot hold a slash.");
+  if (name === "." || name === "..") throw new Error("A name cannot be one dot or two.");
   return name;
 }
 
@@ -125,7 +126,10 @@ function checkedName(name) {
 export function askForNewFolder(folder) {
   const { label, input } = makeField("Name");
   new Dialog("New folder", label).submitWith("Create", async () => {
-    await callFolders("put", { folders: [{ path: joinPath(folder, checkedName(input.value)) }] });
+    const path = joinPath(folder, checkedName(input.value));
+    if (await callFolders("list", { path, limit: 0 }).catch(() => false)) throw new Error("That name is taken.");
+    const { entry } = await callFolders("list", { path: folder, limit: 0 });
+    await callFolders("put", { folders: [{ path, within: entry.id }] });
     announceChange();
   });
 }
@@ -135,7 +139,10 @@ function askForName(entry) {
   const name = nameOf(entry.path);
   const { label, input } = makeField("New name");
   input.value = name;
+  // A field cannot hold a line break, so this may differ from the name.
+  const unedited = input.value;
   new Dialog(`Rename ${name}`, label).submitWith("Rename", async () => {
+    if (input.value === unedited) return;
     await callFolders("move", { path: entry.path, to: joinPath(parentOf(entry.path), checkedName(input.value)) });
     announceChange();
   });
@@ -178,11 +185,15 @@ export function askForMove(chosen) {
   const targetLine = makeElement("p", "name");
   targetLine.setAttribute("role", "status");
   const list = makeElement("ul", "rows");
-  const dialog = new Dialog(`Move ${describe(waiting)}`, targetLine, list);
+  const warning = makeElement("p", "error");
+  const dialog = new Dialog(`Move ${describe(waiting)}`, targetLine, warning, list);
 
   const walkTo = async (/** @type {string} */ path) => {
-    const rows = path === "/" ? [] : [makeFolderRow("Up one folder", parentOf(path))];
+    const rows = path === "/" ? [] : [makeFolderRow("Up one folder", parentOf(path), "/")];
+    const shared = path === "/" ? await allEntries("shared", {}) : [];
+    rows.push(...shared.filter((entry) => !entry.content).map((folder) => makeFolderRow(`${folder.path}/`, folder.path)));
     for await (const page of pagesOf({ path })) {
+      warning.textContent = warningOfMove(waiting, page.entry);
       const folders = page.entries.filter((entry) => !entry.content && !movedIds.has(entry.id));
       rows.push(...folders.map((folder) => makeFolderRow(`${nameOf(folder.path)}/`, folder.path)));
     }
@@ -191,32 +202,80 @@ export function askForMove(chosen) {
     list.replaceChildren(...rows);
     (list.querySelector("button") ?? dialog.closeButton).focus();
   };
-  const makeFolderRow = (/** @type {string} */ label, /** @type {string} */ path) =>
-    makeElement("li", "", makeButton(label, () => dialog.attempt(() => walkTo(path))));
+  // The folder above a shared one may be hidden.
+  const makeFolderRow = (/** @type {string} */ label, /** @type {string} */ path, otherwise = path) =>
+    makeElement("li", "", makeButton(label, () => dialog.attempt(() => walkTo(path).catch(() => walkTo(otherwise)))));
 
-  dialog.submitWith("Move here", async () => {
-    try {
-      // After a failure, another try goes on with the rest.
-      for (; waiting.length > 0; waiting.shift()) {
-        await callFolders("move", { path: waiting[0].path, to: joinPath(target, nameOf(waiting[0].path)) });
-      }
-    } finally {
-      announceChange();
-    }
-  });
+  const move = (/** @type {Entry} */ { path }) => callFolders("move", { path, to: joinPath(target, nameOf(path)) });
+  dialog.submitWith("Move here", () => workThrough(waiting, dialog, move));
   void dialog.attempt(() => walkTo(target).catch(() => walkTo("/")));
 }
 
 /**
- * Puts entries into the trash. It does not ask first, since they can be restored.
+ * Says how a move changes who can see the entries, if it may.
+ * @param {Entry[]} entries
+ * @param {Entry} folder
+ * @returns {string}
+ */
+function warningOfMove(entries, folder) {
+  const mayChange = (/** @type {Entry} */ entry) =>
+    parentOf(entry.path) !== folder.path && (entry.audience !== folder.audience || entry.audience === "some");
+  if (!entries.some(mayChange)) return "";
+  const who = { everyone: "every user", some: "those who can see that folder", you: "you alone" }[folder.audience];
+  return `What has no access list of its own will then be seen by ${who}.`;
+}
+
+/**
+ * Does something to each entry in turn, and shows in a dialog how far it is. Closing the dialog stops it.
+ * @param {Entry[]} waiting Each is taken off once it is done, so another try goes on with the rest.
+ * @param {Dialog} dialog
+ * @param {(entry: Entry) => Promise<unknown>} work
+ * @returns {Promise<void>}
+ */
+async function workThrough(waiting, dialog, work) {
+  const bar = makeElement("progress", "");
+  bar.setAttribute("aria-label", "Progress");
+  bar.max = waiting.length;
+  dialog.body.append(bar);
+  try {
+    for (; waiting.length > 0 && dialog.element.open; waiting.shift()) {
+      await work(waiting[0]);
+      bar.value += 1;
+    }
+  } finally {
+    bar.remove();
+    announceChange();
+  }
+}
+
+/**
+ * Puts entries into the trash. For one it does not ask first, since that is easily restored.
  * @param {Entry[]} chosen
  * @returns {Promise<void>}
  */
 export async function deleteEntries(chosen) {
-  const entries = outermost(chosen);
-  await attempt("Cannot delete", async () => {
-    for (const entry of entries) await callFolders("delete", { path: entry.path });
-    notify(`Moved ${describe(entries)} to the trash.`);
+  const waiting = outermost(chosen);
+  if (waiting.length === 1) {
+    await attempt("Cannot delete it", async () => {
+      await callFolders("delete", { path: waiting[0].path });
+      notify(`Moved ${describe(waiting)} to the trash.`);
+    });
+    announceChange();
+    return;
+  }
+
+  /** @type {Entry[]} */
+  const deleted = [];
+  const dialog = new Dialog(`Delete ${describe(waiting)}?`, makeElement("p", "", "They go to the trash."));
+  dialog.submitWith("Delete", async () => {
+    await workThrough(waiting, dialog, async ({ path }) => deleted.push(await callFolders("delete", { path })));
+    if (deleted.length > 0) offerUndo(deleted);
   });
-  announceChange();
+}
+
+/** @param {Entry[]} deleted */
+function offerUndo(deleted) {
+  const dialog = new Dialog(`Moved ${describe(deleted)} to the trash`);
+  dialog.submitWith("Undo", () => workThrough(deleted, dialog, ({ id }) => callFolders("restore", { id })));
+  dialog.closeButton.textContent = "Close";
 }

@@ -82,7 +82,8 @@ export function setUpChoosing(receiver) {
     document.body.classList.remove("dropping");
     const receive = receiver();
     const items = [...(event.dataTransfer?.items ?? [])].filter((item) => item.kind === "file");
-    if (!receive || items.length === 0) return;
+    if (items.length === 0) return;
+    if (!receive) return notify("Open a folder first, and drop it there.", { isBad: true });
     try {
       receive(await choiceInDrop(items));
     } catch (error) {

@@ -78,7 +78,10 @@ async function load() {
  * @returns {Promise<Entry[] | undefined>}
  */
 async function loadEntries(text, isCurrent) {
-  const request = text ? { path: shownPath, deep: true, contains: text } : { path: shownPath };
+  // The server looks at the way from this folder, and the user may have pasted a whole path.
+  const start = joinPath(shownPath, "");
+  const contains = text.startsWith(start) ? text.slice(start.length) : text;
+  const request = text ? { path: shownPath, deep: true, contains } : { path: shownPath };
   /** @type {Entry[]} */
   const entries = [];
   for await (const page of pagesOf(request)) {

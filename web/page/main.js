@@ -5,13 +5,13 @@ import { stopWatching, watchActivity } from "./activity.js";
 import { setUpFiles, showFiles } from "./all-files.js";
 import { ApiError } from "./api.js";
 import { setUpChoosing } from "./choosing.js";
-import { closeDialogs, notify } from "./dialogs.js";
+import { closeDialogs, confirmFirst, notify } from "./dialogs.js";
 import { currentFolder, setUpFolderView, showFolder } from "./folder-view.js";
 import { folderEvents } from "./folders.js";
 import { showPeople } from "./people.js";
-import { currentSession, followOtherTabs, sendAsUser, sessionEvents, settings, signIn, signOut } from "./session.js";
+import { currentSession, followOtherTabs, sendAsUser, sessionEvents, settings, signIn, signOut, startOver } from "./session.js";
 import { showTrash } from "./trash.js";
-import { showInterruptedUploads, startUpload } from "./upload.js";
+import { hasUnfinishedUploads, showInterruptedUploads, startUpload } from "./upload.js";
 import { byId, inputById, messageOf } from "./view.js";
 
 /** What the item server has said of itself and of the user. A foreign one says nothing. */
@@ -116,14 +116,19 @@ byId("sign-in").onsubmit = async (event) => {
   password.value = "";
   // What the page has loaded, and its uploads, are those of the user before.
   const userBefore = byId("user").textContent;
-  if (userBefore && userBefore !== currentSession()?.user) location.reload();
+  if (userBefore && userBefore !== currentSession()?.user) startOver();
   else await enter();
 };
 
-byId("sign-out").onclick = async () => {
+async function leave() {
   await signOut();
   history.replaceState(null, "", location.pathname);
-  location.reload();
+  startOver();
+}
+
+byId("sign-out").onclick = () => {
+  if (hasUnfinishedUploads()) confirmFirst("Sign out?", "An upload is not finished, and stops.", "Sign out", leave);
+  else void leave();
 };
 
 window.onhashchange = () => {

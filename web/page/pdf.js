@@ -21,10 +21,15 @@ function anySpelling(name) {
   return `/${letters.join("")}`;
 }
 
-const SCRIPT_NAMES = new RegExp(`${anySpelling("JavaScript")}|${anySpelling("XFA")}(?![A-Za-z0-9])`);
+const END_OF_NAME = "(?![A-Za-z0-9])";
+const SCRIPT_ACTION_NAME = new RegExp(anySpelling("JavaScript") + END_OF_NAME);
+const SCRIPT_TEXT_NAME = new RegExp(anySpelling("JS") + END_OF_NAME);
+const SCRIPTED_FORM_NAME = new RegExp(anySpelling("XFA") + END_OF_NAME);
 const OBJECT_STREAM_NAME = new RegExp(anySpelling("ObjStm"), "g");
 /** The start of an object stream whose dictionary has only names and numbers, up to its first byte of data. */
 const PLAIN_STREAM_START = /^obj\s*<<([\w\s/[\]]*)>>\s*stream\r?\n/;
+/** One member of such a dictionary, with its key first. It can have no others. */
+const PLAIN_MEMBER = /\/(Type)\s*\/ObjStm|\/(N|First|Length|Extends)\s+\d+(?:\s+\d+\s+R)?|\/(Filter)\s*(?:\/FlateDecode|\[\s*\/FlateDecode\s*\])/g;
 
 /**
  * @param {Uint8Array} bytes
@@ -40,17 +45,30 @@ function asText(bytes) {
  */
 export async function isFreeOfScript(bytes) {
   const text = asText(bytes);
-  if (!text.slice(0, 1024).includes("%PDF-") || SCRIPT_NAMES.test(text)) return false;
+  if (!text.slice(0, 1024).includes("%PDF-")) return false;
 
+  const parts = [text];
   let room = MAX_INFLATED_BYTES;
   for (const { index } of text.matchAll(OBJECT_STREAM_NAME)) {
     const compressed = objectStreamAround(index, text, bytes);
     const objects = compressed && (await inflate(compressed, room).catch(() => undefined));
-    // It starts with the numbers and the places of its objects. Anything else would be packed a second time.
-    if (!objects || !/^\s*\d+\s+\d+\s/.test(objects) || SCRIPT_NAMES.test(objects)) return false;
+    if (objects === undefined) return false;
+    parts.push(objects);
     room -= objects.length;
   }
-  return true;
+  // A script needs both of its names. One alone may be part of a web address.
+  const has = (/** @type {RegExp} */ name) => parts.some((part) => name.test(part));
+  return !(has(SCRIPT_ACTION_NAME) && has(SCRIPT_TEXT_NAME)) && !has(SCRIPTED_FORM_NAME);
+}
+
+/**
+ * Tells whether a dictionary has only the usual members, each once. A viewer could read any other in another way.
+ * @param {string} dictionary
+ * @returns {boolean}
+ */
+function isPlain(dictionary) {
+  const keys = [...dictionary.matchAll(PLAIN_MEMBER)].map((member) => member[1] ?? member[2] ?? member[3]);
+  return dictionary.replace(PLAIN_MEMBER, "").trim() === "" && new Set(keys).size === keys.length && keys.includes("Filter");
 }
 
 /**
@@ -65,9 +83,9 @@ function objectStreamAround(index, text, bytes) {
   const head = PLAIN_STREAM_START.exec(text.slice(start, start + 2 * MAX_DICTIONARY_CHARS));
   if (!head || start + head[0].length < index) return undefined;
   const dictionary = head[1];
-  if (!/\/Filter\s*(\/FlateDecode\b|\[\s*\/FlateDecode\s*\])/.test(dictionary) || dictionary.includes("/DecodeParms")) {
-    return undefined;
-  }
+  const lineStart = Math.max(text.lastIndexOf("\n", start), text.lastIndexOf("\r", start));
+  const isInComment = text.slice(lineStart + 1, start).includes("%");
+  if (isInComment || !isPlain(dictionary)) return undefined;
 
   const dataStart = start + head[0].length;
   const length = /\/Length\s+(\d+)\b(?!\s+\d+\s+R)/.exec(dictionary);

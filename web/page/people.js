@@ -86,13 +86,26 @@ function makeUserRow(user) {
   return row;
 }
 
+/**
+ * Access is given by name, so a second holder of one could not be told from the first.
+ * @param {string} name
+ * @returns {Promise<void>}
+ */
+async function requireFreeName(name) {
+  const { users, groups } = await loadPeople();
+  const taken = ["everyone", "World", ...users.map((user) => user.login_name), ...groups.map((group) => group.name)];
+  if (taken.some((other) => String(other).toLowerCase() === name.toLowerCase())) throw new Error("That name is taken.");
+}
+
 function askForUser() {
   const login = makeField("Login");
   const password = makeField("Password", "password");
   const isAdmin = makeCheckbox("Is an admin", false);
-  new Dialog("Add a user", login.label, password.label, isAdmin.label).submitWith("Add", () =>
-    change("POST", "User", { login_name: login.input.value.trim(), password: password.input.value, is_admin: isAdmin.input.checked }),
-  );
+  new Dialog("Add a user", login.label, password.label, isAdmin.label).submitWith("Add", async () => {
+    const login_name = login.input.value.trim();
+    await requireFreeName(login_name);
+    await change("POST", "User", { login_name, password: password.input.value, is_admin: isAdmin.input.checked });
+  });
 }
 
 /** @param {User} user */
@@ -134,10 +147,7 @@ function askForGroup() {
   const { label, input } = makeField("Name");
   new Dialog("Add a group", label).submitWith("Add", async () => {
     const name = input.value.trim();
-    const { users, groups } = await loadPeople();
-    // Access is given by name, so a second holder of one could not be told from the first.
-    const taken = ["everyone", "World", ...users.map((user) => user.login_name), ...groups.map((group) => group.name)];
-    if (taken.some((other) => String(other).toLowerCase() === name.toLowerCase())) throw new Error("That name is taken.");
+    await requireFreeName(name);
     await change("POST", "Identity", { name });
   });
 }

@@ -31,7 +31,7 @@ const MAX_TEXT_BYTES = 256 << 10;
 export async function makePreview(entry, dialog) {
   const { file, size } = /** @type {{file: string, size: number}} */ (entry.content);
   const name = nameOf(entry.path);
-  const extension = name.slice(name.lastIndexOf(".") + 1).toLowerCase();
+  const extension = name.includes(".") ? name.slice(name.lastIndexOf(".") + 1).toLowerCase() : "";
   const imageType = Object.hasOwn(IMAGE_TYPES, extension) ? IMAGE_TYPES[extension] : undefined;
   const url = `vault/vaultserver.aspx?fileId=${file}`;
 

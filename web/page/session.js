@@ -173,6 +173,12 @@ export async function allItems(query) {
   return items;
 }
 
+/** Reloads the page, and does not ask whether to stay. What it holds is that of a user who is no longer signed in. */
+export function startOver() {
+  window.onbeforeunload = null;
+  location.reload();
+}
+
 /**
  * Reloads the page when another tab signs out, or signs in as someone else.
  * @param {() => void} onSignedInAgain Is called when another tab has new tokens for the same user.
@@ -184,7 +190,7 @@ export function followOtherTabs(onSignedInAgain) {
     if (userBefore === currentSession()?.user) {
       onSignedInAgain();
     } else {
-      location.reload();
+      startOver();
     }
   });
 }

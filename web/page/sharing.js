@@ -48,7 +48,7 @@ class AccessEditor {
   show(access) {
     const { entry, inherits, permission, grants } = access;
     const folder = parentOf(entry.path);
-    const sentences = [permission ? "Only these and the admins can see it." : "Every user can read it and add to it."];
+    const sentences = [permission ? "Only these and the admins can see it, and whoever has a link to it or to a folder above." : "Every user can read it and add to it."];
     if (inherits && folder !== "/") sentences.push(`It has the access of ${folder}.`);
     const rows = grants.map((grant) => this.makeGrantRow(grant, access));
     this.part.replaceChildren(makeElement("p", "", sentences.join(" ")), makeElement("ul", "rows", ...rows));
@@ -71,9 +71,25 @@ class AccessEditor {
    */
   change(entry, change) {
     return this.dialog.attempt(async () => {
+      const focusedName = document.activeElement?.ariaLabel;
       this.show(await callFolders("set-access", { path: entry.path, ...change }));
-      (this.part.querySelector("input") ?? this.dialog.closeButton).focus();
+      const successor = [...this.part.querySelectorAll("select")].find((select) => select.ariaLabel === focusedName);
+      (successor ?? this.part.querySelector("input") ?? this.dialog.closeButton).focus();
       announceChange();
+    });
+  }
+
+  /**
+   * Changes one grant. The others are read anew, since someone else may have changed them while the dialog was open.
+   * @param {Entry} entry
+   * @param {(grants: Grant[]) => Grant[]} edit
+   * @returns {Promise<void>}
+   */
+  changeGrants(entry, edit) {
+    return this.dialog.attempt(async () => {
+      /** @type {Access} */
+      const { grants } = await callFolders("access", { path: entry.path });
+      await this.change(entry, { grants: edit(grants) });
     });
   }
 
@@ -82,16 +98,17 @@ class AccessEditor {
    * @param {Access} access
    * @returns {HTMLLIElement}
    */
-  makeGrantRow(grant, { entry, grants }) {
+  makeGrantRow(grant, { entry }) {
     const row = makeRow(grant.name, grant.is_group ? "Group" : "");
     if (!entry.may.share) {
       row.append(LEVELS[/** @type {keyof LEVELS} */ (grant.level)]);
       return row;
     }
-    const others = grants.filter((other) => other !== grant);
     const level = makeSelect(`Level of ${grant.name}`, LEVELS, grant.level);
-    level.onchange = () => this.change(entry, { grants: [...others, { ...grant, level: level.value }] });
-    row.append(level, makeButton("Remove", () => this.change(entry, { grants: others }), `Remove ${grant.name}`));
+    const withLevel = (/** @type {Grant} */ known) => (known.id === grant.id ? { ...known, level: level.value } : known);
+    level.onchange = () => this.changeGrants(entry, (grants) => grants.map(withLevel));
+    const remove = () => this.changeGrants(entry, (grants) => grants.filter((known) => known.id !== grant.id));
+    row.append(level, makeButton("Remove", remove, `Remove ${grant.name}`));
     return row;
   }
 
@@ -99,7 +116,7 @@ class AccessEditor {
    * @param {Access} access
    * @returns {HTMLElement}
    */
-  makeAdder({ entry, grants }) {
+  makeAdder({ entry }) {
     const suggestions = makeElement("datalist", "");
     suggestions.id = "known-names";
     const name = makeElement("input", "");
@@ -109,7 +126,7 @@ class AccessEditor {
     name.addEventListener("input", () => suggestNames(suggestions), { once: true });
 
     const level = makeSelect("Level", LEVELS, "read");
-    const add = () => this.change(entry, { grants: [...grants, { name: name.value, level: level.value }] });
+    const add = () => this.changeGrants(entry, (grants) => [...grants, { name: name.value, level: level.value }]);
     name.onkeydown = (event) => {
       if (event.key === "Enter") void add();
     };

@@ -16,7 +16,8 @@ let requestBytes = BLOCK_BYTES;
 
 /**
  * A chosen file, and where in the folders it goes, if anywhere.
- * @typedef {{file: File, path?: string, isExecutable?: boolean}} Source
+ * @typedef {{file: File, path?: string, isExecutable?: boolean, within?: string}} Source `within` is the id of the
+ * nearest entry on its path that the page has seen.
  */
 
 /** @typedef {Source & {id: string}} Outgoing A source, with the id that it will have in the vault. */
@@ -51,10 +52,13 @@ export function callVault(transactionId, call, options) {
  */
 function commitBatch(files, boundary) {
   const lines = [];
-  for (const { id, file, path, isExecutable } of files) {
+  for (const { id, file, path, isExecutable, within } of files) {
     const modified = new Date(file.lastModified).toISOString();
-    const place = path && { "@chunkvault.path": path, "@chunkvault.modified": modified, "@chunkvault.executable": isExecutable };
-    const item = JSON.stringify({ id, filename: file.name, file_size: file.size, ...place });
+    const attributes = { "@chunkvault.modified": modified, "@chunkvault.executable": isExecutable };
+    const place = path && { "@chunkvault.path": path, "@chunkvault.within": within, ...attributes };
+    // A File must have a name that is not blank. The path keeps the true one.
+    const filename = path && file.name.trim() === "" ? "_" : file.name;
+    const item = JSON.stringify({ id, filename, file_size: file.size, ...place });
     lines.push(`--${boundary}`, "Content-Type: application/http", "");
     lines.push("POST File HTTP/1.1", "Content-Type: application/json", "", item);
   }
@@ -121,6 +125,7 @@ export class Transfer {
       let bytesInVault = this.bytes - blocks.reduce((sum, block) => sum + block.end - block.start, 0);
       onProgress(bytesInVault, false);
       await this.sendBlocks(blocks, signal, (bytes) => onProgress((bytesInVault += bytes), true));
+      await this.refuseMixture(signal);
       await this.commit(signal);
       removeNote(this.noteKey);
     } catch (error) {
@@ -161,11 +166,23 @@ export class Transfer {
    * @returns {Promise<boolean>}
    */
   async hasChecksums(checksums, signal) {
-    for (const [index, block] of blocksOf(this.files[0]).entries()) {
+    for (const [index, block] of blocksOf(this.files[0]).slice(0, checksums.length).entries()) {
       signal.throwIfAborted();
       if (typeof checksums[index] === "number" && xxHash32(await readBlock(block)) !== checksums[index]) return false;
     }
     return true;
+  }
+
+  /**
+   * Reads a file of several blocks again. The browser notices a change only by the file's time, which a program may keep.
+   * @param {AbortSignal} signal
+   */
+  async refuseMixture(signal) {
+    if (await this.hasChecksums(this.checksums, signal)) return;
+    await this.rollBack();
+    this.transactionId = "";
+    this.checksums = [];
+    throw new Error(`${this.files[0].file.name} has changed during the upload, and was not stored`);
   }
 
   /** @param {AbortSignal} signal */
@@ -235,7 +252,8 @@ export class Transfer {
     const checksum = xxHash32(bytes);
     signal.throwIfAborted();
     if (this.noteKey) {
-      this.checksums[block.start / BLOCK_BYTES] = checksum;
+      // If a block is read again, the vault may have some of what it was the first time.
+      this.checksums[block.start / BLOCK_BYTES] ??= checksum;
       writeNote(this.noteKey, { label: this.label, transactionId: this.transactionId, fileId: block.outgoing.id, checksums: this.checksums });
     }
 

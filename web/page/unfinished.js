@@ -8,7 +8,27 @@ import { currentSession } from "./session.js";
  * @property {string} transactionId
  * @property {string} fileId
  * @property {(number | null)[]} checksums Of each block that has been read. They tell whether a file is the same one.
+ * @property {string} [tab] The tab that has written it.
+ * @property {number} [writtenMillis]
  */
+
+/** A note that another tab has written so lately is of an upload that is still running there. */
+const RUNNING_MS = 60_000;
+
+/** @returns {string} An id that stays with this tab through a reload. */
+function thisTab() {
+  const id = sessionStorage.getItem("tab") ?? String(Math.random());
+  sessionStorage.setItem("tab", id);
+  return id;
+}
+
+/**
+ * @param {Note} note
+ * @returns {boolean}
+ */
+export function isRunningElsewhere(note) {
+  return note.tab !== thisTab() && Date.now() - (note.writtenMillis ?? 0) < RUNNING_MS;
+}
 
 /** @returns {string} */
 function prefix() {
@@ -42,7 +62,7 @@ export function readNote(key) {
  */
 export function writeNote(key, note) {
   try {
-    localStorage.setItem(key, JSON.stringify(note));
+    localStorage.setItem(key, JSON.stringify({ ...note, tab: thisTab(), writtenMillis: Date.now() }));
   } catch {
     // The storage is full. An older note would lack the checksums of what is sent from now on.
     removeNote(key);

@@ -2,10 +2,10 @@
 
 import { ApiError, send, sleep } from "./api.js";
 import { notify } from "./dialogs.js";
-import { announceChange, callFolders, joinPath, pagesOf, timeOf } from "./folders.js";
+import { announceChange, callFolders, joinPath, pagesOf, parentOf, timeOf } from "./folders.js";
 import { sessionEvents } from "./session.js";
 import { BLOCK_BYTES, Transfer, callVault } from "./transfer.js";
-import { allKeys, readNote, removeNote } from "./unfinished.js";
+import { allKeys, isRunningElsewhere, readNote, removeNote } from "./unfinished.js";
 import { byId, formatCount, formatSize, makeButton, makeElement, makeRow, messageOf } from "./view.js";
 
 const FILES_IN_A_TRANSACTION = 200;
@@ -20,6 +20,7 @@ const RESEND_CODES = ["transaction_not_found", "file_incomplete"];
 const MAX_RESENDS = 20;
 
 /** @typedef {import("./choosing.js").Choice} Choice */
+/** @typedef {import("./folders.js").Entry} Entry */
 /** @typedef {import("./transfer.js").Source} Source */
 
 /**
@@ -47,33 +48,70 @@ function isWorthRetrying(error, earlierFailures) {
 }
 
 /**
- * Returns the chosen files that a folder of the vault lacks, or has with another size or time.
+ * Returns what the vault has of a folder and of the chosen folders in it, by path.
  * @param {Choice} choice
  * @param {string} folder
- * @returns {Promise<Source[]>}
+ * @returns {Promise<Map<string, Entry>>}
  */
-async function changedFiles(choice, folder) {
-  const chosenFolders = new Set(choice.files.filter(({ way }) => way.includes("/")).map(({ way }) => way.split("/")[0]));
-  /** @type {Map<string, import("./folders.js").Entry>} */
+async function storedEntries(choice, folder) {
+  const chosenFolders = new Set(foldersOf(choice).map((way) => joinPath(folder, way)));
   const stored = new Map();
   const requests = [{ path: folder, deep: false }];
   for (const request of requests) {
     for await (const page of pagesOf(request)) {
-      if (!request.deep && !page.entry.may.write) throw new Error(`You may not write to ${folder}`);
+      stored.set(page.entry.path, page.entry);
       for (const entry of page.entries) {
-        const isChosenFolder = !request.deep && !entry.content && chosenFolders.has(entry.path.split("/").at(-1) ?? "");
-        if (isChosenFolder) requests.push({ path: entry.path, deep: true });
+        if (!request.deep && !entry.content && chosenFolders.has(entry.path)) requests.push({ path: entry.path, deep: true });
         stored.set(entry.path, entry);
       }
     }
   }
+  return stored;
+}
+
+/**
+ * Returns the ways to all folders of a choice, each before those in it.
+ * @param {Choice} choice
+ * @returns {string[]}
+ */
+function foldersOf(choice) {
+  const ways = new Set(choice.folders);
+  for (const { way } of choice.files) {
+    for (let end = way.indexOf("/"); end > 0; end = way.indexOf("/", end + 1)) ways.add(way.slice(0, end));
+  }
+  return [...ways];
+}
+
+/**
+ * Returns the id of the entry whose access something new at a path is meant to get. It fails if the user may not put it there.
+ * @param {string} path
+ * @param {Map<string, Entry>} stored
+ * @returns {string}
+ */
+function nearestId(path, stored) {
+  let nearest = stored.get(path);
+  for (let above = path; !nearest; nearest = stored.get(above)) above = parentOf(above);
+  if (!nearest.may.write) throw new Error(`You may not write to ${nearest.path}`);
+  if (nearest.content && nearest.path !== path) throw new Error(`${nearest.path} is a file in the vault, and a folder here`);
+  return nearest.id;
+}
+
+/**
+ * Returns the chosen files that the vault lacks, or has with another size or time.
+ * @param {Choice} choice
+ * @param {string} folder
+ * @param {Map<string, Entry>} stored
+ * @returns {Source[]}
+ */
+function changedFiles(choice, folder, stored) {
   const sources = [];
   for (const { file, way } of choice.files) {
     const path = joinPath(folder, way);
     const known = stored.get(path);
+    if (known && !known.content) throw new Error(`${path} is a folder in the vault, and a file here`);
     const isUnchanged = known?.content?.size === file.size && timeOf(known).getTime() === file.lastModified;
     // A browser does not tell whether a file is executable, so a new version stays as the last one was.
-    if (!isUnchanged) sources.push({ file, path, isExecutable: known?.executable });
+    if (!isUnchanged) sources.push({ file, path, isExecutable: known?.executable, within: nearestId(path, stored) });
   }
   return sources;
 }
@@ -282,8 +320,10 @@ class Upload {
    */
   async plan() {
     const { choice, folder } = this;
-    const sources = folder ? await changedFiles(choice, folder) : choice.files;
-    const folders = folder ? choice.folders.map((way) => ({ path: joinPath(folder, way) })) : [];
+    const stored = folder ? await storedEntries(choice, folder) : new Map();
+    const sources = folder ? changedFiles(choice, folder, stored) : choice.files;
+    const paths = folder ? foldersOf(choice).map((way) => joinPath(folder, way)) : [];
+    const folders = paths.filter((path) => !stored.has(path)).map((path) => ({ path, within: nearestId(path, stored) }));
     for (let start = 0; start < folders.length; start += FOLDERS_IN_A_CALL) {
       await callFolders("put", { folders: folders.slice(start, start + FOLDERS_IN_A_CALL) });
     }
@@ -312,10 +352,10 @@ export function startUpload(choice, folder) {
  * @returns {Promise<void>}
  */
 export async function showInterruptedUploads() {
-  if (unfinishedUploads.size > 0) return;
+  if (hasUnfinishedUploads()) return;
   for (const key of allKeys().filter((key) => !interruptedRows.has(key))) {
     const note = readNote(key);
-    if (!note) continue;
+    if (!note || isRunningElsewhere(note)) continue;
     try {
       const progress = await (await callVault(note.transactionId, "GetTransaction", {})).json();
       if (progress.state === "committed") removeNote(key);
@@ -342,6 +382,11 @@ function showInterrupted(key, note) {
   byId("uploads").append(row);
 }
 
+/** @returns {boolean} */
+export function hasUnfinishedUploads() {
+  return unfinishedUploads.size > 0;
+}
+
 window.onbeforeunload = (event) => {
-  if (unfinishedUploads.size > 0) event.preventDefault();
+  if (hasUnfinishedUploads()) event.preventDefault();
 };

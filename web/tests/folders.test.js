@@ -24,7 +24,7 @@ function png() {
 }
 
 // A page of text. `inCatalogue` goes into its catalogue, and `packed` into an object stream.
-function pdf(inCatalogue = "", packed = "<< >>") {
+function pdf(inCatalogue = "", packed = "<< >>", filter = "/Filter /FlateDecode") {
   const text = "BT /F 24 Tf 20 50 Td (Housing, revision B) Tj ET";
   const stream = deflateSync(`9 0 ${packed}`).toString("latin1");
   const objects = [
@@ -32,7 +32,7 @@ function pdf(inCatalogue = "", packed = "<< >>") {
     "<< /Type /Pages /Kids [3 0 R] /Count 1 >>",
     "<< /Type /Page /Parent 2 0 R /MediaBox [0 0 300 100] /Contents 4 0 R /Resources << /Font << /F << /Type /Font /Subtype /Type1 /BaseFont /Helvetica >> >> >> >>",
     `<< /Length ${text.length} >>\nstream\n${text}\nendstream`,
-    `<< /Type /ObjStm /N 1 /First 4 /Filter /FlateDecode /Length ${stream.length} >>\nstream\n${stream}\nendstream`,
+    `<< /Type /ObjStm /N 1 /First 4 ${filter} /Length ${stream.length} >>\nstream\n${stream}\nendstream`,
   ];
   const body = objects.map((object, index) => `${index + 1} 0 obj\n${object}\nendobj\n`).join("");
   return Buffer.from(`%PDF-1.5\n${body}trailer\n<< /Root 1 0 R >>\n%%EOF\n`, "latin1");
@@ -68,6 +68,8 @@ for (const user of ["admin", "ann"]) {
 
     await visitor.fill("Search this folder by path", "OLD/sh");
     await visitor.seesNames("gearbox/old/shaft.stp");
+    await visitor.fill("Search this folder by path", "/projects/gearbox/s");
+    await visitor.seesNames("gearbox/shaft.stp");
     await visitor.fill("Search this folder by path", "");
     await visitor.press("gearbox", "old");
     await visitor.sees("#breadcrumbs", "Vault\nprojects\ngearbox\nold");
@@ -112,7 +114,16 @@ for (const user of ["admin", "ann"]) {
     await visitor.waitFor(() => run(url, user, ["trash"]).includes("loose.txt"), () => 0);
     await visitor.press("projects");
     await visitor.seesNames("100% #1?", "c.txt");
+    await visitor.press("Select all", "Delete", "Delete", "Undo");
+    await visitor.dialogCloses();
+    await visitor.seesNames("100% #1?", "c.txt");
+    await visitor.page.reload();
+    await visitor.seesNames("100% #1?", "c.txt");
     await visitor.press("Select all", "Delete");
+    await visitor.audit("delete");
+    await visitor.press("Delete");
+    await visitor.sees("dialog", "Moved 2 items");
+    await visitor.press("Close");
     await visitor.sees("#folder-note", "This folder is empty");
     await visitor.press("Trash");
     await visitor.sees("#trash-list", "loose.txt");
@@ -135,7 +146,8 @@ for (const user of ["admin", "ann"]) {
       "page.html": "<script>alert(1)</script>",
       "shaft.stp": Buffer.from("ISO-10303-21; /* Maß */", "latin1"),
       "model.bin": Buffer.from([1, 0, 2]),
-      "sub/housing.pdf": pdf(),
+      "sub/housing.pdf": pdf("/Note (https://example.com/Web/JavaScript/Guide)"),
+      "sub/twice.pdf": pdf("", "3c3c 3e3e", "/Filter /FlateDecode /Filter [/FlateDecode /ASCIIHexDecode]"),
       "sub/open.pdf": pdf(`/OpenAction ${action}`),
       "sub/spelt.pdf": pdf(`/OpenAction ${action.replace("Java", "J#61va")}`),
       "sub/packed.pdf": pdf("/OpenAction 9 0 R", action),
@@ -163,7 +175,7 @@ for (const user of ["admin", "ann"]) {
     }
 
     await visitor.press("sub");
-    for (const name of ["open.pdf", "spelt.pdf", "packed.pdf", "fake.pdf"]) await previews(name, () => visitor.sees("dialog", "not shown here"));
+    for (const name of ["open.pdf", "spelt.pdf", "packed.pdf", "twice.pdf", "fake.pdf"]) await previews(name, () => visitor.sees("dialog", "not shown here"));
     await previews("housing.pdf", async () => {
       await visitor.page.waitForFrame((frame) => frame.url().startsWith("chrome-extension:"));
       await new Promise((resolve) => setTimeout(resolve, process.env.SCREENSHOTS ? 3000 : 0));
@@ -210,6 +222,16 @@ for (const user of ["admin", "ann"]) {
     assert.equal((await fetch(link)).status, 404);
     await visitor.press("Remove bob");
     await visitor.sees("#entries .audience", "Only you");
+
+    // A dialog that was opened before someone lost their access does not give it back.
+    run(url, user, ["access", "/projects/offer", "bob=read"]);
+    await visitor.press("Close", "Actions for offer", "Share");
+    await visitor.sees("dialog", "bob");
+    run(url, user, ["access", "/projects/offer", "bob=none"]);
+    await visitor.fill("User or group", `${user === "ann" ? "admin" : "ann"}\n`);
+    await visitor.waitFor(false, () => document.querySelector("dialog").innerText.includes("bob"));
+    await visitor.press("Close", "Actions for offer", "Move", "Up one folder");
+    await visitor.sees("dialog", "seen by every user");
     await bob.page.reload();
     await bob.sees("#folder-note", "you may not read it");
     await bob.leave();

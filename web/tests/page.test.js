@@ -130,6 +130,30 @@ for (const user of ["admin", "ann"]) {
   });
 }
 
+test("an upload is refused if its file changes but keeps its time, or if its folder is renamed", async () => {
+  const { url } = await serve("undermined");
+  const place = file("changing.stp", randomBytes(12 << 20));
+  fs.utimesSync(place, 1e9, 1e9);
+  run(url, "admin", ["upload", file("old.txt", "old"), "--to", "/secret"]);
+  const visitor = await Visitor.signIn(`${url}/#/folders/secret`, "admin");
+  await visitor.seesNames("old.txt");
+  await holdChunksAfter(visitor, 1);
+  await visitor.choose("Upload files", place);
+  await visitor.sees("#uploads", "4.0 MiB of 12.0 MiB");
+  fs.writeFileSync(place, randomBytes(12 << 20));
+  fs.utimesSync(place, 1e9, 1e9);
+  await holdChunksAfter(visitor, 1000);
+  await visitor.sees("#uploads", "has changed during the upload");
+
+  run(url, "admin", ["mv", "/secret", "/renamed"]);
+  await visitor.press("Resume");
+  await visitor.sees("#uploads", "has been moved or deleted");
+  assert.doesNotMatch(run(url, "admin", ["ls", "-R", "/"]), /changing|secret/);
+  await visitor.press("Sign out");
+  await visitor.sees("dialog", "An upload is not finished");
+  await visitor.leave();
+});
+
 // Passes requests on to a server. `answer` may answer one itself, and `keepsHeader` picks the headers of the replies.
 async function relayTo(url, answer, keepsHeader = () => true) {
   const relay = http.createServer((request, response) => {
