@@ -185,8 +185,11 @@ fn with_id_first(line: &str) -> String {
     if !line.split(SEPARATORS).next().is_some_and(is_id)
         && let Some(index) = columns.iter().position(|column| is_id(column))
     {
-        columns[index] = columns[index].trim();
         columns[..=index].rotate_right(1);
+    }
+    // Whatever has put spaces around the id has put them around the other columns too.
+    if is_id(columns[0]) && columns[0] != columns[0].trim() {
+        columns = columns.into_iter().map(str::trim).collect();
     }
     columns.join("\t")
 }
@@ -235,6 +238,7 @@ mod tests {
             ",\"d/a \"\"b\"\", c.stp\",12",
             ";d/a \"b\", c.stp;",
             "\t12\t2026-01-02T03:04:05\t/d/a \"b\", c.stp",
+            " \t 12 \t 2026-01-02T03:04:05 \t d/a \"b\", c.stp ",
             "  12  2026-01-02T03:04:05  d/a \"b\", c.stp",
         ] {
             assert_eq!(path_of(line, name).unwrap(), format!("d/{name}"), "{line}");

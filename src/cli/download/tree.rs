@@ -56,7 +56,7 @@ impl<'a> TreeDownload<'a> {
             target,
             replaced_dir: state_dir().join("replaced").join(format!("{started}-{}", std::process::id())),
             folder_times: RefCell::default(),
-            has_regions: !client.regions().await.is_ok_and(|regions| regions.len() == 1),
+            has_regions: !is_at_the_only_vault(client).await,
             bar: output::counter(),
             fetched: Cell::new(0),
             skipped: Cell::new(0),
@@ -195,6 +195,13 @@ impl<'a> TreeDownload<'a> {
             self.failed.update(|count| count + 1);
             self.bar.suspend(|| output::note(format!("cannot download {}: {error:#}", entry.path)));
         }
+    }
+}
+
+async fn is_at_the_only_vault(client: &Client) -> bool {
+    match client.regions().await.as_deref() {
+        Ok([only]) => client.own_vault().await == Some(only.id),
+        _ => false,
     }
 }
 

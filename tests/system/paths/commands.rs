@@ -188,3 +188,16 @@ fn with_a_foreign_item_server_the_commands_say_what_they_need() {
         server.line(&format!("{line} --url {}", foreign.url)).fails(1, "needs the built-in item server");
     }
 }
+
+#[test]
+fn a_download_by_path_reads_from_the_region_that_has_the_file() {
+    let world = world(2, &[]);
+    let id = world.at(1).put("/p/a", b"in munich");
+    let (boston, munich) = (&world.regions[0], &world.regions[1]);
+    for server in [&boston.server, &world.items] {
+        munich.proxy.seen.lock().clear();
+        server.line("download /p").ok();
+        assert_eq!((server.read("p/a").as_str(), munich.proxy.count(&id)), ("in munich", 1));
+    }
+    assert!(!boston.server.log().contains("event=\"download\""));
+}
