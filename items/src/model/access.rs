@@ -155,7 +155,7 @@ impl Session<'_> {
         }
     }
 
-    fn is_creator_of(&self, item: &Item) -> bool {
+    pub(super) fn is_creator_of(&self, item: &Item) -> bool {
         item.created_by == Some(self.who.actor.seq)
     }
 

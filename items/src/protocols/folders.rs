@@ -14,6 +14,7 @@ use http::{Method, Request};
 
 use super::credentials::Admitted;
 use super::reply::Reply;
+use super::routes::require_body_within;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request};
 use crate::model::{Authority, OWN_AUTHORITY, Pass, Session};
@@ -114,9 +115,7 @@ fn body_of(request: &Request<Bytes>) -> Result<&[u8]> {
     if request.method() != Method::POST {
         return Err(ItemError::MethodNotAllowed("each call about folders is a POST with a JSON body".into()));
     }
-    if request.body().len() > MAX_BODY_BYTES {
-        return Err(ItemError::TooLarge(format!("the body of this call has at most {MAX_BODY_BYTES} bytes")));
-    }
+    require_body_within(request, MAX_BODY_BYTES)?;
     Ok(request.body())
 }
 

@@ -49,11 +49,11 @@ impl Items {
             return self.folders(who, name, request).await;
         }
         if let Some(key) = below(API_KEYS_PATH, path) {
-            require_small_body(request)?;
+            require_body_within(request, SMALL_BODY_BYTES)?;
             return self.api_keys(who, key.trim_matches('/'), request).await;
         }
         if request.method() == Method::POST && path.eq_ignore_ascii_case(DOWNLOAD_TOKEN_PATH) {
-            require_small_body(request)?;
+            require_body_within(request, SMALL_BODY_BYTES)?;
             return self.reply_with_download_token(who, request.body()).await;
         }
         self.vault_call(who, request).await
@@ -91,9 +91,9 @@ fn folders_call(path: &str) -> Option<&str> {
 }
 
 /// Bounds the body of a call that takes a few values, and parses them on the spot without a charge.
-fn require_small_body(request: &Request<Bytes>) -> Result<()> {
-    if request.body().len() > SMALL_BODY_BYTES {
-        return Err(ItemError::TooLarge(format!("the body of this call has at most {SMALL_BODY_BYTES} bytes")));
+pub(super) fn require_body_within(request: &Request<Bytes>, max_bytes: usize) -> Result<()> {
+    if request.body().len() > max_bytes {
+        return Err(ItemError::TooLarge(format!("the body of this call has at most {max_bytes} bytes")));
     }
     Ok(())
 }

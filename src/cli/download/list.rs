@@ -105,17 +105,17 @@ impl Line {
                     return Ok(Destination { path: own_name.into(), is_renamed: false });
                 }
                 if is_the_name(last) {
-                    // A first slash makes the path absolute, as it was written.
+                    // Spaces before a path are padding, except in the columns of `ls`.
                     let folders = if from_ls.is_some() { folders } else { folders.trim_start() };
                     return Ok(Destination {
-                        path: inside(&format!("{folders}/{own_name}"), &from_ls)?,
+                        path: inside(&format!("{folders}/{own_name}"), from_ls.is_some())?,
                         is_renamed: false,
                     });
                 }
             }
         }
         let renamed = self.other_name(name, from_ls.as_deref())?;
-        Ok(Destination { path: inside(&renamed, &from_ls)?, is_renamed: true })
+        Ok(Destination { path: inside(&renamed, from_ls.is_some())?, is_renamed: true })
     }
 
     /// Returns the path of a line that does not have the file's own name, if it is plain that this is meant.
@@ -140,13 +140,13 @@ impl Line {
 
     /// Returns each text that may be the path.
     fn readings(&self) -> Vec<String> {
-        let mut readings = vec![self.rest.clone()];
+        let mut readings = Vec::new();
+        // The whole line comes first only for a name with a separator in it, which a tab never is.
+        if self.separator != '\t' {
+            readings.push(self.rest.clone());
+        }
         for column in self.columns() {
             readings.extend([column.to_string(), unquoted(column)]);
-        }
-        // The whole line comes first only for a name with a separator in it, which a tab never is.
-        if self.separator == '\t' {
-            readings.remove(0);
         }
         readings
     }
@@ -203,8 +203,8 @@ fn unquoted(cell: &str) -> String {
 }
 
 /// Fails unless a path stays inside the folder to which it is joined. One from `ls` may start at the vault's root.
-fn inside(path: &str, from_ls: &Option<String>) -> Result<PathBuf> {
-    let path = if from_ls.is_some() { path.trim_start_matches('/') } else { path };
+fn inside(path: &str, is_from_ls: bool) -> Result<PathBuf> {
+    let path = if is_from_ls { path.trim_start_matches('/') } else { path };
     let names: PathBuf = Path::new(path).components().filter(|component| *component != Component::CurDir).collect();
     ensure!(
         !names.has_root(),

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use chunkvault_base::environment::Environment;
+use chunkvault_base::environment::{Environment, timestamp};
 use chunkvault_storage::{IoContext, blocking, durable};
 use chunkvault_wire::folders::{Content, Entry, VaultPath};
 use chunkvault_wire::time::Timestamp;
@@ -49,7 +49,7 @@ pub struct TreeDownload<'a> {
 impl<'a> TreeDownload<'a> {
     /// Downloads the listed file or folder to `target`. It goes on past a file that fails.
     pub async fn run(client: &'a Client, entries: Entries<'a>, target: PathBuf, parallel: usize) -> Result<()> {
-        let started = Timestamp::from_unix(Environment::system().now_unix()).to_seconds_text();
+        let started = timestamp(Environment::system().now_unix());
         let download = Self {
             client,
             top: entries.top.path.clone(),
@@ -76,7 +76,7 @@ impl<'a> TreeDownload<'a> {
     }
 
     async fn fetch_folder(&self, entries: Entries<'_>, parallel: usize) -> Result<()> {
-        fs::create_dir_all(&self.target).with_context(|| format!("cannot create {}", self.target.display()))?;
+        super::create_folder(Some(&self.target))?;
         self.note_folder_time(&entries.top);
 
         let files = stream::try_unfold((entries, Vec::new()), async |(mut entries, mut folders)| {

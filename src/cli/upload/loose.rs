@@ -70,22 +70,26 @@ fn find_files(command: &Upload, roots: &[Root], problems: &mut Problems) -> Vec<
             match found {
                 Err(problem) => problems.add(problem),
                 Ok(found) if found.is_folder => {}
-                // A File keeps its own name, but its folders' names stand only in the list.
-                Ok(found) if folders_of(&label(&root.name, &found.way)).contains(char::is_control) => {
-                    let why = "is in a folder whose name has a control character, which only --to keeps".into();
-                    problems.add(Problem { path: root.shown(&found.way), why });
-                }
-                Ok(found)
-                    if label(&root.name, &found.way).rsplit('/').next().is_some_and(|name| name.trim().is_empty()) =>
-                {
-                    let why = "has a name of nothing but spaces, which only --to keeps".into();
-                    problems.add(Problem { path: root.shown(&found.way), why });
-                }
-                Ok(found) => listed.push(Listed { root: index, found }),
+                Ok(found) => match why_not_listable(&label(&root.name, &found.way)) {
+                    Some(why) => problems.add(Problem { path: root.shown(&found.way), why: why.into() }),
+                    None => listed.push(Listed { root: index, found }),
+                },
             }
         }
     }
     listed
+}
+
+/// Says why the printed list could not bring back the file with this label, if that is so.
+fn why_not_listable(label: &str) -> Option<&'static str> {
+    // A File keeps its own name, but its folders' names stand only in the list.
+    if folders_of(label).contains(char::is_control) {
+        return Some("is in a folder whose name has a control character, which only --to keeps");
+    }
+    if label.rsplit('/').next().is_some_and(|name| name.trim().is_empty()) {
+        return Some("has a name of nothing but spaces, which only --to keeps");
+    }
+    None
 }
 
 /// Returns the problem of a file that is larger than the vault allows.

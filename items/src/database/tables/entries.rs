@@ -1,7 +1,7 @@
 //! The index of the files and folders. `upgrade-to-2.sql` describes its table.
 
 use chunkvault_base::{FileId, Xxh3};
-use chunkvault_wire::folders::{Attributes, Total};
+use chunkvault_wire::folders::{Attributes, Content, Total};
 use chunkvault_wire::time::Timestamp;
 use rusqlite::{Row, params};
 
@@ -107,6 +107,11 @@ impl StoredEntry {
     /// Returns the root folder.
     pub fn root() -> Self {
         Self { is_folder: true, ..Self::default() }
+    }
+
+    /// Returns what describes the bytes of this version. A folder has none.
+    pub fn content(&self) -> Option<Content> {
+        self.file.map(|file| Content { version: self.version, file: file.id, size: self.size, xxh3: file.xxh3 })
     }
 
     fn from_row(row: &Row<'_>) -> Result<Self> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use chunkvault_wire::folders::{Audience, Content, Entry, Rights};
+use chunkvault_wire::folders::{Audience, Entry, Rights};
 use chunkvault_wire::text::short_name;
 
 use super::paths::Found;
@@ -38,12 +38,10 @@ impl<'a> Describer<'a> {
         self.session.reserve(ENTRY_BYTES + BYTES_FOR_A_PATH_BYTE * found.path.as_str().len())?;
         let entry = &found.entry;
         let granted = self.granted(entry.permission)?;
-        let content =
-            entry.file.map(|file| Content { version: entry.version, file: file.id, size: entry.size, xxh3: file.xxh3 });
         Ok(Entry {
             id: entry.id.clone(),
             path: found.path.clone(),
-            content,
+            content: entry.content(),
             attributes: entry.attributes.clone(),
             changed_on: entry.since,
             changed_by: self.login(entry.changed_by)?,

@@ -22,7 +22,7 @@ impl Session<'_> {
         for placed in &request.files {
             let file = self.get(Some(FILE), &placed.file.to_string())?;
             // It would take the File from those who read it now, and keep its owner from deleting it.
-            if !self.who.actor.is_admin && file.created_by != Some(self.who.actor.seq) {
+            if !self.who.actor.is_admin && !self.is_creator_of(&file) {
                 return forbidden("only its creator puts a File into a folder");
             }
             self.place_file(&file, &placed.placement)?;

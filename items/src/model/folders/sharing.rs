@@ -6,7 +6,7 @@ use chunkvault_base::credentials::sha256;
 use chunkvault_base::environment::timestamp;
 use chunkvault_base::extension::DownloadClaims;
 use chunkvault_wire::folders::requests::{AddLink, Links, List};
-use chunkvault_wire::folders::{Content, Part, ShareLink, VaultPath};
+use chunkvault_wire::folders::{Part, ShareLink, VaultPath};
 use chunkvault_wire::time::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -198,9 +198,9 @@ impl Session<'_> {
     fn part_of(&self, Found { entry, path, .. }: Found) -> Result<(Part, Option<DownloadClaims>)> {
         self.reserve(PART_BYTES + path.as_str().len())?;
         let modified = entry.attributes.modified.unwrap_or(entry.since);
-        let mut part = Part { path, modified, executable: entry.attributes.executable, content: None, token: None };
+        let part =
+            Part { path, modified, executable: entry.attributes.executable, content: entry.content(), token: None };
         let Some(file) = entry.file else { return Ok((part, None)) };
-        part.content = Some(Content { version: entry.version, file: file.id, size: entry.size, xxh3: file.xxh3 });
         Ok((part, Some(self.download_of(&self.load(file.seq)?)?.claims)))
     }
 }
