@@ -26,6 +26,8 @@ pub struct Profile {
     pub uses_api_key: bool,
     /// Whether the item server keeps the digest of each new File.
     pub keeps_digests: bool,
+    /// The most bytes that they may hold, if the item server sets a limit.
+    pub quota_bytes: Option<u64>,
 }
 
 /// The id of a Located row. All items have ids of one form.

@@ -28,6 +28,18 @@ pub struct Removal {
     /// The File has been restored at another vault, and this one should take its copy back too.
     #[serde(default)]
     pub is_undone: bool,
+    /// If this is present, no row is gone, and the entry is only news for the vault's hook.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path_change: Option<PathChange>,
+}
+
+/// Says that a file or a folder has gone to the folders' trash, or has come back. Its Files stay as they are.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PathChange {
+    pub path: String,
+    /// A folder has none. The [`Removal::file`] is then the folder's own id.
+    pub size: Option<u64>,
+    pub is_restored: bool,
 }
 
 /// A deleted File that the item server can bring back as it was.

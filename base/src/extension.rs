@@ -14,6 +14,8 @@ pub const VAULT_AUTHORIZATION: &str = "x-vault-authorization";
 pub const VAULT_TRANSACTION: &str = "x-vault-transaction";
 /// On a forwarded commit: the [`digest_of_new_files`] that it must create, no more and no fewer.
 pub const VAULT_FILES: &str = "x-vault-files";
+/// On a forwarded commit: the vault's `--default-quota`, for a caller to whom the item server gives no quota.
+pub const VAULT_DEFAULT_QUOTA: &str = "x-vault-default-quota";
 /// On a call that a vault makes: which vault it is, since one service user may serve several.
 pub const VAULT_ID: &str = "x-vault-id";
 /// The header in which a vault tells its `--max-files`, so that a client need not find out by failing.
@@ -41,6 +43,8 @@ pub const LOGIN: &str = "x-item-login";
 pub const DATABASE: &str = "x-item-database";
 /// On each signed-in reply of an item server that keeps content digests: the format of its database.
 pub const FORMAT: &str = "x-item-format";
+/// On each signed-in reply to a caller who has a quota: its bytes.
+pub const QUOTA: &str = "x-item-quota";
 /// On each signed-in reply: a list of those among the three roles below that the caller has.
 pub const ROLE: &str = "x-item-role";
 /// Says that the caller is an admin.
@@ -69,6 +73,9 @@ pub const KEYS_PATH: &str = "/jwks";
 pub const VAULT_FILES_PATH: &str = "/VaultFiles";
 /// Takes a [`MeasuredFile`].
 pub const DIGESTS_PATH: &str = "/VaultDigests";
+/// For an admin who removes a region. A GET lists the Files that are Located at `?region=`, as [`VAULT_FILES_PATH`]
+/// does, and a POST takes a [`GivenUpCopy`].
+pub const REGION_FILES_PATH: &str = "/RegionFiles";
 /// Gives a token for one File, which holds [`DownloadClaims`].
 pub const DOWNLOAD_TOKEN_PATH: &str = "/AuthenticationBroker.asmx/GetFileDownloadToken";
 
@@ -111,6 +118,15 @@ pub struct MeasuredFile {
     /// The upload that made the copy which was read.
     pub transaction: TransactionId,
     pub xxh3: Xxh3,
+}
+
+/// An admin's word that a region's copy of a File is not needed, because another region has just read its own.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GivenUpCopy {
+    pub file: FileId,
+    pub region: VaultId,
+    /// The region that has a good copy.
+    pub kept_at: VaultId,
 }
 
 /// The claims of a download token. It describes the File, so a region can serve it while the item server is down.

@@ -13,6 +13,7 @@ mod file_record;
 mod ids;
 pub mod memory;
 mod region;
+pub mod usage;
 
 pub use credentials::Credentials;
 pub use file_record::{FileRecord, Located};

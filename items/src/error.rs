@@ -61,6 +61,9 @@ pub enum ItemError {
     /// The change has to run again once these passwords are hashed. No caller sees this.
     #[error("the change lacks the hashes of its passwords")]
     Unhashed(Vec<String>),
+    /// The change would take its caller past their quota.
+    #[error("{0}")]
+    QuotaExceeded(String),
     /// The change was undone for lack of space.
     #[error("the item database's disk is full")]
     DiskFull,
@@ -92,6 +95,7 @@ impl ItemError {
             Self::MethodFailed { status, .. } => (*status, "method_failed"),
             Self::TooSlow => (503, "query_timeout"),
             Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) => (503, "busy"),
+            Self::QuotaExceeded(_) => (507, "quota_exceeded"),
             Self::DiskFull => (507, "disk_full"),
         }
     }

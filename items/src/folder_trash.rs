@@ -40,7 +40,8 @@ impl Items {
         Ok(())
     }
 
-    async fn remove_purged(&self) -> Result<()> {
+    /// Removes all that has been purged, and deletes its Files.
+    pub(crate) async fn remove_purged(&self) -> Result<()> {
         while self.read(&OWN_AUTHORITY, |session| session.has_purged_entries()).await? {
             self.write(&OWN_AUTHORITY, |session| session.remove_purged_entries()).await?;
         }

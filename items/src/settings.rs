@@ -35,6 +35,8 @@ pub struct ItemsSettings {
     pub unattached_files_are_private: bool,
     /// In characters.
     pub min_password_length: usize,
+    /// The quota of a User who has no `quota_bytes`.
+    pub default_quota_bytes: Option<u64>,
     /// What runs the methods that clients call.
     pub methods: Option<Arc<dyn MethodService>>,
 }

@@ -99,6 +99,7 @@ fn settings_for_copy(data: PathBuf, source: &Source) -> ItemsSettings {
         memory: MemoryPool::unlimited(),
         unattached_files_are_private: false,
         min_password_length: 0,
+        default_quota_bytes: None,
         methods: None,
     }
 }

@@ -32,6 +32,7 @@ mod subjects;
 mod trash;
 mod trashes;
 mod upload;
+mod usage;
 mod user;
 
 use std::ffi::OsString;
@@ -106,6 +107,8 @@ enum Command {
     Logout(login::Logout),
     /// Show transactions, doubts, replication and space
     Status(status::Status),
+    /// Show who holds how many bytes, and their quotas
+    Usage(usage::Usage),
     /// Look for missing, damaged, orphaned and in-doubt files
     Check(Box<check::Check>),
     /// Try each thing that a vault with these settings needs, and say what to change
@@ -283,6 +286,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Logout(logout) => logout.run().boxed_local(),
         Command::Delete(delete) => delete.run().boxed_local(),
         Command::Status(status) => status.run().boxed_local(),
+        Command::Usage(usage) => usage.run().boxed_local(),
         Command::Trash(trash) => trash.run().boxed_local(),
         Command::Restore(restore) => restore.run().boxed_local(),
         Command::Backup(backup) => backup.run().boxed_local(),

@@ -13,12 +13,13 @@ use http_body_util::BodyExt;
 use multipart_stream::ParserBuilder;
 
 use super::connect::Connection;
-use super::output;
 use super::output::{plain, size};
+use super::{output, usage};
 use crate::client::{ACTIVITY_BOUNDARY, Client};
 use crate::vault;
 
 const TRANSACTIONS_SHOWN: usize = 20;
+const USERS_SHOWN: usize = 5;
 const DOUBTS_SHOWN_PER_TRANSACTION: usize = 20;
 /// Two readings of one disk's free space differ a little. Those that are this close are not worth two figures.
 const SAME_DISK_BYTES: u64 = 16 << 20;
@@ -100,6 +101,7 @@ fn describe(status: &vault::Status, previous: Option<&vault::Status>) -> String 
     lines.extend(transaction_lines(status));
     lines.extend(replication_lines(status));
     lines.push(scrub_line(status));
+    lines.extend(status.usage.iter().flat_map(usage_lines));
     for (name, job) in &status.jobs {
         if let Some(error) = &job.error {
             lines.push(format!("Failing job   {name}: {}", plain(error)));
@@ -166,6 +168,16 @@ fn replication_lines(status: &vault::Status) -> Vec<String> {
     }
     for rule in &status.skipped_rules {
         lines.push(format!("Skipped rule  {}: {}", plain(&rule.id), plain(&rule.reason)));
+    }
+    lines
+}
+
+fn usage_lines(report: &vault::UsageReport) -> Vec<String> {
+    let mut lines = vec![format!("Stored        {}", usage::totals(report))];
+    for holder in report.users.iter().take(USERS_SHOWN) {
+        let held = size(holder.user.stored_bytes.saturating_add(holder.staged_bytes));
+        let quota = holder.user.quota_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default();
+        lines.push(format!("  {}  {held}{quota}", usage::name_of(holder)));
     }
     lines
 }

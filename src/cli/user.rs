@@ -1,6 +1,7 @@
-//! `chunkvault user`: adds, lists and deletes the built-in item server's users, and sets their passwords.
+//! `chunkvault user`: adds, lists and deletes the built-in item server's users, and sets their passwords and quotas.
 
 use anyhow::{Context, Result};
+use chunkvault_base::usage::QUOTA_PROPERTY;
 use clap::{Args, Subcommand};
 use http::Method;
 use serde_json::{Value, json};
@@ -9,6 +10,7 @@ use super::connect::Connection;
 use super::new_password::NewPassword;
 use super::output;
 use crate::client::Client;
+use crate::settings::values;
 
 /// The arguments of `chunkvault user`.
 #[derive(Args)]
@@ -34,8 +36,25 @@ enum Action {
     List,
     /// Set a user's password, or your own
     Password { login: Option<String> },
+    /// Limit the bytes that a user may hold
+    Quota {
+        login: String,
+        /// Such as 50GiB, or `default` for the server's --default-quota
+        #[arg(value_name = "SIZE", value_parser = quota)]
+        bytes: Quota,
+    },
     /// Delete a user. Their items and files stay
     Delete { login: String },
+}
+
+/// A number of bytes. `None` stands for the word `default`.
+type Quota = Option<u64>;
+
+fn quota(text: &str) -> Result<Quota, String> {
+    if text.trim().eq_ignore_ascii_case("default") {
+        return Ok(None);
+    }
+    values::size(text).map(Some).map_err(|expected| format!("{expected}, or the word default"))
 }
 
 impl User {
@@ -46,6 +65,7 @@ impl User {
             Action::Add { login, admin } => add(&client, &login, admin).await,
             Action::List => client.each_entity("User?$select=login_name,is_admin,default_vault", print_user).await,
             Action::Password { login } => set_password(&client, login.as_deref()).await,
+            Action::Quota { login, bytes } => set_quota(&client, &login, bytes).await,
             Action::Delete { login } => delete(&client, &login).await,
         }
     }
@@ -75,6 +95,13 @@ async fn set_password(client: &Client, login: Option<&str>) -> Result<()> {
     let change = json!({ "password": password.to_send() });
     client.odata(Method::PATCH, &format!("User('{id}')"), Some(&change)).await?;
     password.show()
+}
+
+async fn set_quota(client: &Client, login: &str, bytes: Quota) -> Result<()> {
+    client.require_built_in_item_server("a user's own quota").await?;
+    let id = client.user_named(login).await?;
+    client.odata(Method::PATCH, &format!("User('{id}')"), Some(&json!({ QUOTA_PROPERTY: bytes }))).await?;
+    Ok(())
 }
 
 async fn delete(client: &Client, login: &str) -> Result<()> {

@@ -97,6 +97,7 @@ impl ClientError {
         match self {
             Self::Limited { .. } => true,
             Self::Unreachable { cause, .. } => !cause.to_string().contains("certificate"),
+            Self::Refused { code, .. } if code.ends_with("quota_exceeded") => false,
             Self::Refused { status: 408 | 502..=504 | 507, .. } => true,
             Self::Refused { code, .. } => TRANSIENT_CODES.contains(&code.as_str()),
             Self::Untrusted { .. } | Self::Damaged | Self::Other(_) => false,

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::upstream::Reply;
 use crate::upstream::http_client::{Body, BoxError, full};
-use crate::vault::Error;
+use crate::vault::{Code, Error};
 
 const JSON: &str = "application/json; charset=utf-8";
 
@@ -110,7 +110,7 @@ pub fn without_body(response: Response) -> Response {
 pub fn odata_error(error: &Error) -> Response {
     let status = error.code.status();
     let body = error_body(status, error.code.name(), &error.message, "vault");
-    with_advice(json(status, &body))
+    with_advice_on(error, json(status, &body))
 }
 
 /// Writes an error as a SOAP fault. It keeps the error's status, because clients would overlook a fault under 200.
@@ -118,7 +118,12 @@ pub fn soap_error(error: &Error) -> Response {
     let status = error.code.status();
     let side_at_fault = if status < 500 { "Client" } else { "Server" };
     let code = format!("SOAP-ENV:{side_at_fault}.{}", error.code.name());
-    with_advice(typed(status, soap::CONTENT_TYPE, soap::fault(&code, &error.message)))
+    with_advice_on(error, typed(status, soap::CONTENT_TYPE, soap::fault(&code, &error.message)))
+}
+
+/// A full quota has the status of a full disk, but waiting does not help with it.
+fn with_advice_on(error: &Error, response: Response) -> Response {
+    if error.code == Code::QuotaExceeded { response } else { with_advice(response) }
 }
 
 /// Adds the header that tells a client what to do about an error.

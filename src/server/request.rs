@@ -40,6 +40,15 @@ impl Call {
         query_value(query, name).filter(|value| !value.is_empty())
     }
 
+    /// Reads an option of the query with the parser of a flag, so that it can be written as on the command line.
+    pub fn query_option<T>(&self, name: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+        let Some(text) = self.query(name) else { return Ok(None) };
+        match parse(&text) {
+            Ok(value) => Ok(Some(value)),
+            Err(why) => Code::BadRequest.fail(format!("{name}={}: {why}", excerpt(&text))),
+        }
+    }
+
     /// Returns the file that the query names.
     pub fn file_id(&self) -> Result<FileId> {
         parse_id("the fileId in the query", self.query("fileId"))

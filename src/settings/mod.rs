@@ -143,6 +143,9 @@ pub struct Settings {
     #[arg(long, value_name = "ID=URL", default_value = "none", value_delimiter = ',', value_parser = OAuthClient::parse)]
     #[arg(help_heading = "Access")]
     pub oauth_clients: Vec<ListedClient>,
+    /// The bytes that a user with no quota_bytes may hold, stored and staged [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Access")]
+    pub default_quota: Option<u64>,
 
     /// A PEM certificate chain. It is read again when it changes
     #[arg(long, value_name = "FILE", help_heading = "Network")]

@@ -37,6 +37,8 @@ pub struct Caller {
     pub uses_api_key: bool,
     /// Whether their item server keeps the digest of each new File.
     pub keeps_digests: bool,
+    /// The most bytes that they may hold, if their item server has set a limit.
+    pub quota_bytes: Option<u64>,
     /// For the links in the reply to their commit.
     pub proxied_url: Option<ProxiedUrl>,
     /// The budget of their request, which the built-in item server's part of a commit is charged to.
@@ -122,6 +124,7 @@ impl Upstream {
             is_admin: profile.is_admin,
             uses_api_key: profile.uses_api_key,
             keeps_digests: profile.keeps_digests,
+            quota_bytes: profile.quota_bytes,
             proxied_url: None,
             memory: None,
         };

@@ -14,12 +14,14 @@ impl Upstream {
         caller: &Caller,
         transaction: TransactionId,
         new_files: &str,
+        default_quota_bytes: Option<u64>,
         body: &Forward,
     ) -> Verdict {
         let commit = CommitCall {
             body,
             transaction,
             new_files,
+            default_quota_bytes,
             proxied_url: caller.proxied_url.as_ref(),
             memory: caller.memory.as_ref(),
         };

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use chunkvault_base::calls::{ImportedFile, Lookup, NewLocated, Profile, RowId, Verdict};
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
+use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
 use chunkvault_items::{DirectCall, Items, Refusal, VaultProbe};
 use chunkvault_wire::commit::CommitCall;
@@ -111,6 +112,10 @@ impl ItemServer for Items {
 
     async fn files_here(&self, proof: Proof<'_>, after: Option<FileId>) -> Result<Vec<(FileId, FileRecord)>> {
         Ok(call(self, proof).files_here(after).await?)
+    }
+
+    async fn usage(&self, proof: Proof<'_>, whose: Whose) -> Result<Usage> {
+        Ok(call(self, proof).usage(whose).await?)
     }
 
     async fn record_digest(&self, proof: Proof<'_>, measured: &MeasuredFile) -> Result<()> {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use chunkvault_base::calls::{ImportedFile, NewLocated, RowId};
 use chunkvault_base::extension::MeasuredFile;
+use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord};
 use chunkvault_storage::store::Manifest;
 use serde_json::Value;
@@ -61,6 +62,11 @@ impl Upstream {
     pub async fn record_digest(&self, manifest: &Manifest) -> Result<()> {
         let measured = MeasuredFile { file: manifest.id, transaction: manifest.transaction, xxh3: manifest.xxh3 };
         self.call(As::Vault, &|proof| self.server.record_digest(proof, &measured)).await
+    }
+
+    /// Returns who holds how many bytes. Only the built-in item server counts that.
+    pub async fn usage(&self, who: As<'_>, whose: Whose) -> Result<Usage> {
+        self.call(who, &|proof| self.server.usage(proof, whose)).await
     }
 
     /// Returns the next page of the Files that are Located here. A foreign item server has no such list.

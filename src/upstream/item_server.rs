@@ -5,6 +5,7 @@ use chunkvault_base::calls::{As, ImportedFile, Lookup, NewLocated, Profile, RowI
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
 use chunkvault_base::memory::Budget;
+use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
 use chunkvault_wire::commit::CommitCall;
 use http::{Request, Response};
@@ -96,6 +97,9 @@ pub trait ItemServer: Transport {
 
     /// Returns the next page of the Files that are Located at the vault, in the order of their ids.
     async fn files_here(&self, proof: Proof<'_>, after: Option<FileId>) -> Result<Vec<(FileId, FileRecord)>>;
+
+    /// Returns who holds how many bytes.
+    async fn usage(&self, proof: Proof<'_>, whose: Whose) -> Result<Usage>;
 
     /// Gives a digest to a File that has none.
     async fn record_digest(&self, proof: Proof<'_>, measured: &MeasuredFile) -> Result<()>;

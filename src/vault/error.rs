@@ -62,6 +62,7 @@ codes! {
     UnsupportedEncoding = 415 "unsupported_encoding",
     RangeNotSatisfiable = 416 "range_not_satisfiable",
     NotImplemented = 501 "not_implemented",
+    QuotaExceeded = 507 "quota_exceeded",
     // Try again.
     BodyInterrupted = 400 "body_interrupted",
     BodyTimeout = 408 "body_timeout",

@@ -13,7 +13,7 @@
 //! | `custody` | The trash, restores, and `destroy.rs`, which alone removes committed bytes for good |
 //! | `regions` | Copies, moves and healing between regions |
 //! | `checking` | `chunkvault check` and the scrub |
-//! | `download`, `one_step`, `backup`, `aras_layout`, `status` | The other things that a client or an operator asks for |
+//! | `download`, `one_step`, `backup`, `aras_layout`, `status`, `usage` | The other things that a client or an operator asks for |
 
 mod access;
 mod aras_layout;
@@ -42,6 +42,7 @@ mod stored;
 mod tests;
 mod topology;
 mod transactions;
+mod usage;
 
 use std::sync::Arc;
 
@@ -64,6 +65,7 @@ pub use status::Status;
 pub use stored::Reason;
 pub use topology::{CopyState, Fetched, Peers, Task};
 pub use transactions::{Progress, Spooled, UPLOAD_BYTES};
+pub use usage::{Holder, UsageReport};
 
 use crate::upstream::Upstream;
 
@@ -85,6 +87,7 @@ pub struct Vault {
     pub importer: aras_layout::Importer,
     pub exporter: aras_layout::Exporter,
     pub monitor: status::Monitor,
+    pub usage: Arc<usage::UsageReports>,
     pub nodes: Arc<nodes::Nodes>,
     pub databases: pairing::StoreDatabases,
     pub jobs: Arc<background::Jobs>,

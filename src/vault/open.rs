@@ -34,6 +34,7 @@ use super::status::Monitor;
 use super::stored::{DamagedFiles, Evidence, Trash};
 use super::topology::{NewFiles, OtherRegions, Peers, TopologyCache};
 use super::transactions::{Transactions, Uploads};
+use super::usage::UsageReports;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 
@@ -232,6 +233,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
     let jobs = Jobs::new(list, &resources.tasks, &resources.environment);
 
     // What only the server and the commands call.
+    let usage = UsageReports::new(resources, &transactions, &scrub);
     let vault = Vault {
         id: settings.id,
         one_step: OneStepUploads::new(
@@ -250,7 +252,8 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         backups: BackupSource::new(resources, &healing, &evidence, &trash, &damaged),
         importer: Importer::new(resources, &transactions, &uploads, &claims, &endings, &evidence),
         exporter: Exporter::new(resources),
-        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs),
+        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs, &usage),
+        usage,
         databases: StoreDatabases::new(resources),
         transactions,
         uploads,

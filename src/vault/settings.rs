@@ -31,4 +31,5 @@ pub struct VaultSettings {
     pub max_open_files: usize,
     pub transaction_memory: MemoryLimits,
     pub min_free_bytes: u64,
+    pub default_quota_bytes: Option<u64>,
 }

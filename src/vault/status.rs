@@ -3,11 +3,13 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{FileId, NodeId, TransactionId, VaultId};
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::background::{JobStatus, Jobs};
@@ -18,9 +20,13 @@ use super::resources::Resources;
 use super::running_clock::RunningClock;
 use super::topology::{SkippedRuleStatus, TopologyCache};
 use super::transactions::{Transaction, Transactions};
+use super::usage::{UsageReport, UsageReports};
 use crate::metrics::Metrics;
 
 const MAX_LISTED: usize = 100;
+const LISTED_USERS: u32 = 10;
+/// How long a status waits for the item server's totals, before it makes do with the last ones.
+const USAGE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The state of one node, as `chunkvault status` shows it.
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +59,9 @@ pub struct Status {
     pub skipped_rules: Vec<SkippedRuleStatus>,
     pub scrub: ScrubRecord,
     pub jobs: BTreeMap<String, JobStatus>,
+    /// Absent until the item server has answered once.
+    #[serde(default)]
+    pub usage: Option<UsageReport>,
 }
 
 /// One open transaction in a [`Status`].
@@ -66,7 +75,7 @@ pub struct TransactionStatus {
     pub in_doubt: Vec<FileId>,
 }
 
-/// Reads the other components' state for the operator. It asks nothing of the item server, so it answers in an outage.
+/// Reads the other components' state for the operator. It answers even while the item server is down.
 pub struct Monitor {
     vault: VaultId,
     node: NodeId,
@@ -76,6 +85,8 @@ pub struct Monitor {
     topology: Arc<TopologyCache>,
     scrub: Arc<Scrub>,
     jobs: Arc<Jobs>,
+    usage: Arc<UsageReports>,
+    last_usage: Mutex<Option<UsageReport>>,
     staging: Arc<Staging>,
     store: Arc<Store>,
     clock: Arc<RunningClock>,
@@ -91,6 +102,7 @@ impl Monitor {
         topology: &Arc<TopologyCache>,
         scrub: &Arc<Scrub>,
         jobs: &Arc<Jobs>,
+        usage: &Arc<UsageReports>,
     ) -> Self {
         Self {
             vault: resources.settings.id,
@@ -101,6 +113,8 @@ impl Monitor {
             topology: topology.clone(),
             scrub: scrub.clone(),
             jobs: jobs.clone(),
+            usage: usage.clone(),
+            last_usage: Mutex::default(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),
             clock: resources.clock.clone(),
@@ -111,6 +125,7 @@ impl Monitor {
 
     /// The node's state now. It also brings the gauges up to date.
     pub async fn status(&self) -> Result<Status> {
+        let usage = self.latest_usage().await;
         let now = self.environment.now();
         let open = self.transactions.all();
         let mut transactions = Vec::with_capacity(open.len());
@@ -147,9 +162,19 @@ impl Monitor {
             transactions,
             scrub: self.scrub.last(),
             jobs: self.jobs.statuses(),
+            usage,
         };
         self.update_gauges(&status);
         Ok(status)
+    }
+
+    async fn latest_usage(&self) -> Option<UsageReport> {
+        let answer = tokio::time::timeout(USAGE_PATIENCE, self.usage.of_all(None, LISTED_USERS)).await;
+        let mut last = self.last_usage.lock();
+        if let Ok(Ok(report)) = answer {
+            *last = Some(report);
+        }
+        last.clone()
     }
 
     fn describe(&self, transaction: &Transaction) -> TransactionStatus {
@@ -159,16 +184,12 @@ impl Monitor {
         if is_in_doubt {
             in_doubt = state.claims.iter().map(|claim| claim.key.id).collect();
         }
-        let mut bytes: u64 = 0;
-        for upload in state.files.values() {
-            bytes = bytes.saturating_add(upload.staged.size());
-        }
         TransactionStatus {
             id: transaction.id,
             user: transaction.user.clone(),
             // An old doubt has no staged files any more.
             files: state.files.len().max(in_doubt.len()),
-            bytes,
+            bytes: state.staged_bytes,
             idle_seconds: self.clock.seconds_since(state.active_at),
             in_doubt,
         }
@@ -180,12 +201,17 @@ impl Monitor {
         let oldest_seconds = regions.iter().map(|region| region.oldest_seconds).max().unwrap_or(0);
         let failing = regions.iter().filter(|region| region.last_error.is_some()).count();
 
+        let usage = status.usage.as_ref();
+
         let metrics = &self.metrics;
         let readings = [
             (&metrics.open_transactions, status.open_transactions as u64),
             (&metrics.transaction_memory_bytes, self.transactions.memory_bytes() as u64),
             (&metrics.doubts, status.doubts as u64),
             (&metrics.free_bytes, status.free_bytes),
+            (&metrics.stored_files, usage.map_or(0, |usage| usage.files)),
+            (&metrics.stored_bytes, usage.map_or(0, |usage| usage.stored_bytes)),
+            (&metrics.staged_bytes, usage.map_or(0, |usage| usage.staged_bytes)),
             (&metrics.replication_backlog, backlog),
             (&metrics.replication_oldest_seconds, oldest_seconds),
             (&metrics.replication_failing, failing as u64),

@@ -27,6 +27,7 @@ mod nodes;
 mod operations;
 mod paths;
 mod proxies;
+mod quotas;
 mod random_run;
 mod real_disks;
 mod regions;

@@ -95,6 +95,8 @@ pub struct CommitCall<'a> {
     pub transaction: TransactionId,
     /// The digest of the Files that the vault has verified. The commit must create those, and no others.
     pub new_files: &'a str,
+    /// The vault's `--default-quota`, for a caller to whom the item server gives no quota.
+    pub default_quota_bytes: Option<u64>,
     /// Where the client reaches the server, for the links in the reply. Only an item server in this process uses it.
     pub proxied_url: Option<&'a ProxiedUrl>,
     /// The budget of the client's request, to which an item server in this process charges its part of the work.

@@ -42,5 +42,6 @@ pub use self::tables::links::{OwnedLink, StoredLink};
 pub use self::tables::removals::NewRemoval;
 pub use self::tables::share_links::StoredShareLink;
 pub use self::tables::stored_id;
+pub use self::tables::usage::{Holder, Total};
 pub use self::transaction::{Requester, Transaction};
 pub use self::visibility::{AccessFlag, Reader, Role};

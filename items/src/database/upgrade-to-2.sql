@@ -177,3 +177,15 @@ CREATE TABLE share_links (
     secret_hash BLOB NOT NULL UNIQUE
 ) WITHOUT ROWID;
 CREATE INDEX share_links_by_node ON share_links (node);
+
+-- The Files that each user has created, and those that each vault holds. Both follow from the items, and are kept so that
+-- a quota or a total costs one row. The user 0 stands for whoever was no user.
+CREATE TABLE user_usage (holder INTEGER PRIMARY KEY, files INTEGER NOT NULL, bytes INTEGER NOT NULL);
+CREATE TABLE vault_usage (holder INTEGER PRIMARY KEY, files INTEGER NOT NULL, bytes INTEGER NOT NULL);
+INSERT INTO user_usage SELECT IFNULL(created_by, 0), count(*), total(props ->> '$.file_size')
+    FROM items WHERE type = 'File' GROUP BY 1;
+INSERT INTO vault_usage SELECT l.related, count(*), total(f.props ->> '$.file_size')
+    FROM items l CROSS JOIN items f ON f.seq = l.source WHERE l.type = 'Located' AND l.related IS NOT NULL GROUP BY 1;
+
+-- For an entry that only tells a vault of a deleted or a restored path: what has happened, as JSON.
+ALTER TABLE removals ADD COLUMN path_change TEXT;

@@ -31,6 +31,7 @@ impl DirectCall<'_> {
         if let Some(endorsement) = &mut who.endorsement {
             endorsement.transaction = Some(commit.transaction);
             endorsement.files = Some(commit.new_files.into());
+            endorsement.default_quota_bytes = commit.default_quota_bytes;
         }
 
         match commit.body {

@@ -11,6 +11,7 @@ mod regions;
 use std::sync::Arc;
 
 use chunkvault_base::calls::{As, Profile};
+use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{Credentials, VaultId};
 use chunkvault_wire::text::short_name;
 use jsonwebtoken::jwk::JwkSet;
@@ -63,7 +64,14 @@ impl<'a> DirectCall<'a> {
             is_admin: who.actor.is_admin,
             uses_api_key: who.actor.uses_api_key,
             keeps_digests: true,
+            quota_bytes: who.actor.quota_bytes,
         })
+    }
+
+    /// Returns who holds how many bytes.
+    pub async fn usage(self, whose: Whose) -> Result<Usage, Refusal> {
+        let who = self.authority().await?;
+        Ok(self.items.read(&who, move |session| session.usage(whose)).await?)
     }
 
     /// Answers a GET of a path under `/odata`. It is for the rare calls whose answer is wanted as OData JSON.
@@ -93,7 +101,8 @@ impl<'a> DirectCall<'a> {
                 Admitted { actor: Arc::new(actor), endorsement: None }
             }
             As::VaultFor(credentials) => {
-                let endorsement = VaultEndorsement { vaults, transaction: None, files: None };
+                let endorsement =
+                    VaultEndorsement { vaults, transaction: None, files: None, default_quota_bytes: None };
                 Admitted { actor: self.actor(credentials).await?, endorsement: Some(endorsement) }
             }
         })

@@ -43,6 +43,7 @@ impl Session<'_> {
             password_version,
             uses_api_key: false,
             key_expires_unix: None,
+            quota_bytes: self.quota_of(&user),
             vaults,
         }))
     }

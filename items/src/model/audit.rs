@@ -1,10 +1,12 @@
 //! The audit log's lines for changes to users, keys, Permissions, Vaults and rules. They are gathered during a change,
 //! and written once it is durable.
 
+use chunkvault_base::usage::QUOTA_PROPERTY;
 use chunkvault_wire::text::short_name;
 
 use super::draft::{Draft, Field};
 use super::effects::AuditLine;
+use super::files::number;
 use super::session::Session;
 use crate::error::Result;
 use crate::item::names::{
@@ -145,7 +147,7 @@ impl Session<'_> {
         Ok(details)
     }
 
-    /// Returns a property's name, with its value if that is a flag or a link. Any other value may be secret.
+    /// Returns a property's name, with its value if that is a flag, a quota or a link. Any other value may be secret.
     fn describe_field(&self, item: &Item, name: &str) -> Result<String> {
         let target = self.link_seq(item, name)?;
         if is_flag(name)
@@ -154,6 +156,12 @@ impl Session<'_> {
             let text = text_of(value).unwrap_or_else(|| "null".into());
             let start: String = text.chars().take(MAX_FLAG_CHARACTERS).collect();
             return Ok(format!("{name}={start}"));
+        }
+        if item.is(USER)
+            && name == QUOTA_PROPERTY
+            && let Some(quota) = number(item, name)
+        {
+            return Ok(format!("{name}={quota}"));
         }
         if target.is_some() {
             return Ok(format!("{name}={}", self.describe(target)?));

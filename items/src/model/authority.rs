@@ -25,6 +25,8 @@ pub struct Actor {
     pub uses_api_key: bool,
     /// When that key ends, if it does.
     pub key_expires_unix: Option<u64>,
+    /// The most bytes that their Files may hold.
+    pub quota_bytes: Option<u64>,
     /// The vaults whose service account this is.
     pub vaults: Vec<VaultId>,
 }
@@ -50,6 +52,8 @@ pub struct VaultEndorsement {
     pub transaction: Option<TransactionId>,
     /// The digest of the Files that it has verified.
     pub files: Option<String>,
+    /// The vault's `--default-quota`, for an actor who has no quota here.
+    pub default_quota_bytes: Option<u64>,
 }
 
 /// On whose behalf a request runs, and what it may spend.

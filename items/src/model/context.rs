@@ -14,6 +14,7 @@ pub struct Context {
     pub max_nesting: usize,
     pub unattached_files_are_private: bool,
     pub min_password_length: usize,
+    pub default_quota_bytes: Option<u64>,
     /// Whether there is a service that runs methods.
     pub has_methods: bool,
     pub environment: Environment,
@@ -30,6 +31,7 @@ impl Context {
             max_nesting: settings.max_nesting,
             unattached_files_are_private: settings.unattached_files_are_private,
             min_password_length: settings.min_password_length,
+            default_quota_bytes: settings.default_quota_bytes,
             has_methods: settings.methods.is_some(),
             environment,
             sorted_lists: SortedLists::default(),

@@ -4,15 +4,18 @@
 
 use std::collections::HashSet;
 
+use chunkvault_base::extension::GivenUpCopy;
+
 use super::access::Right;
 use super::accounts::is_active_admin;
 use super::audit::{Replaced, Verb};
 use super::draft::Draft;
 use super::removals::Cause;
 use super::session::Session;
+use super::usage::Direction;
 use super::versions::is_released;
 use crate::database::OwnedLink;
-use crate::error::{ItemError, Result, conflict};
+use crate::error::{ItemError, Result, conflict, forbidden};
 use crate::item::names::{
     ALIAS, FILE, IDENTITY, LOCATED, LOCKED_BY, PERMISSION, RELATED, USER, VALUE_PERMISSION, VAULT,
 };
@@ -66,6 +69,29 @@ impl Session<'_> {
     /// Deletes a File whose entry has been purged. Its owners have had their time, so only an admin can restore it.
     pub(super) fn discard_file(&self, file: &Item) -> Result<()> {
         self.remove_for(file, &[file.seq], Vec::new())
+    }
+
+    /// Deletes a region's Located row for an admin who removes that region, and has had another region read its copy.
+    pub fn give_up_copy(&self, copy: &GivenUpCopy) -> Result<()> {
+        self.require_may_remove_regions()?;
+        let Some(file) = self.db.item_by_id(&copy.file.to_string())? else { return Ok(()) };
+        if copy.kept_at == copy.region || self.record(&file)?.at(copy.kept_at).is_none() {
+            return conflict(format!("the File is not Located at {} any more", copy.kept_at));
+        }
+        for row in self.rows(&file, LOCATED)? {
+            if self.located(&row)?.is_some_and(|located| located.vault == copy.region) {
+                self.remove(&row, &[row.seq])?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails unless the caller is an admin.
+    pub fn require_may_remove_regions(&self) -> Result<()> {
+        if !self.who.actor.is_admin {
+            return forbidden("only admins remove a region");
+        }
+        Ok(())
     }
 
     /// Deletes one generation. If that was the current one, the one before takes its place.
@@ -317,7 +343,8 @@ impl Session<'_> {
         }
     }
 
-    /// Does what has to go with an item's removal: its audit line, its vault's removal, and the end of its account.
+    /// Does what has to go with an item's removal: its audit line, its vault's removal, the totals, and the end of its
+    /// account.
     fn before_removal(&self, item: &Item, cause: &Cause) -> Result<()> {
         // An alias goes only with its user, whose own line says so.
         if !item.is(ALIAS) {
@@ -329,6 +356,7 @@ impl Session<'_> {
         {
             self.queue_removal(&file_id, &copy, cause)?;
         }
+        self.update_totals(item, Direction::Removed)?;
         self.note_regrouping(item)?;
         if item.is(USER) || item.is(IDENTITY) && item.is_declaring() {
             self.before_identity_goes(item)?;

@@ -47,19 +47,21 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Fails unless a vault's commit has created exactly the Files whose bytes the vault holds.
+    /// Fails unless a vault's commit has created exactly the Files whose bytes the vault holds, and they fit the
+    /// caller's quota.
     pub(super) fn require_endorsed_files(&self) -> Result<()> {
         let Some(endorsement) = &self.who.endorsement else { return Ok(()) };
         let Some(endorsed_digest) = &endorsement.files else { return Ok(()) };
 
         let created = self.created_files.take();
+        let added_bytes = created.iter().map(|file| file.size).fold(0, u64::saturating_add);
         if digest_of_new_files(created.into_iter()) != *endorsed_digest {
             return bad_request(
                 "the commit would not create exactly the Files that were uploaded; \
                  put each in a POST to File, or in an item property",
             );
         }
-        Ok(())
+        self.require_within_quota(added_bytes)
     }
 
     /// Checks a Located row that is added together with its File. A user may add that on a vault's word, and it then

@@ -45,6 +45,7 @@ pub mod setup;
 mod sign_in;
 mod sorted_lists;
 mod translations;
+mod usage;
 mod values;
 mod versions;
 

@@ -1,11 +1,12 @@
 //! Each vault's queue of deleted Located rows. A vault reads its queue, acts, and acknowledges.
 
-use chunkvault_base::deletions::Removal;
+use chunkvault_base::deletions::{PathChange, Removal};
 use chunkvault_base::{FileId, Located, VaultId};
 
 use super::session::Session;
 use crate::database::NewRemoval;
 use crate::error::Result;
+use crate::item::Seq;
 
 /// Why a vault should look at its copy of a file.
 pub enum Cause {
@@ -32,6 +33,21 @@ impl Session<'_> {
         };
         let removed_millis = self.context.environment.now().as_millis() as i64;
         self.db.insert_removal(&NewRemoval { file_id, copy, removed_millis, owners, is_undone })?;
+        self.effects.borrow_mut().removed_files = true;
+        Ok(())
+    }
+
+    /// Tells one vault of a deleted or a restored path, for its hook. For a file that is the first vault that holds it,
+    /// and for a folder the stock vault. `id` is the File's or the folder's.
+    pub(super) fn queue_path_change(&self, id: &str, file: Option<Seq>, change: &PathChange) -> Result<()> {
+        let mut vault = self.context.vault;
+        if let Some(file) = file
+            && let Some(copy) = self.record(&self.load(file)?)?.current().next()
+        {
+            vault = copy.vault;
+        }
+        let millis = self.context.environment.now().as_millis() as i64;
+        self.db.insert_path_change(vault, id, millis, change)?;
         self.effects.borrow_mut().removed_files = true;
         Ok(())
     }

@@ -11,6 +11,7 @@ use super::access::Right;
 use super::files::FIRST_VERSION;
 use super::removals::Cause;
 use super::session::Session;
+use super::usage::Direction;
 use crate::database::{Attachment, DeletedLink, DeletedRow, DeletionNumber, OwnedLink};
 use crate::error::{ItemError, Result, conflict, forbidden};
 use crate::item::names::{FILE, LOCATED};
@@ -88,6 +89,8 @@ impl Session<'_> {
 
         let file = self.load(self.db.put_file_back(deletion, id)?)?;
         self.require_may_restore(deletion, &file)?;
+        self.update_totals(&file, Direction::Added)?;
+        self.require_room_to_restore(&file, restoration.size)?;
         self.db.set_digest(file.seq, restoration.xxh3)?;
         self.drop_dangling_links(deletion, &file)?;
 
@@ -112,6 +115,18 @@ impl Session<'_> {
             return Ok(());
         }
         forbidden("a File is restored by its creator, by the user who deleted it, or by an admin")
+    }
+
+    /// Keeps users from getting round their quota by way of the trash. An operator's restore is never refused.
+    fn require_room_to_restore(&self, file: &Item, size: u64) -> Result<()> {
+        if self.is_operator() || !self.is_creator_of(file) {
+            return Ok(());
+        }
+        match self.require_within_quota(size) {
+            // A vault takes only a status below 500 for a certain no.
+            Err(ItemError::QuotaExceeded(figures)) => forbidden(format!("{figures}; an admin can restore the file")),
+            other => other,
+        }
     }
 
     /// Whether the caller is an admin, or a vault that acts for one.

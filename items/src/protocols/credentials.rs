@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use chunkvault_base::credentials::header_text;
-use chunkvault_base::extension::{ProxiedUrl, VAULT_AUTHORIZATION, VAULT_FILES, VAULT_TRANSACTION};
+use chunkvault_base::extension::{
+    ProxiedUrl, VAULT_AUTHORIZATION, VAULT_DEFAULT_QUOTA, VAULT_FILES, VAULT_TRANSACTION,
+};
 use chunkvault_base::memory::Budget;
 use chunkvault_base::{Credentials, VaultId};
 use chunkvault_wire::language::{self, ENGLISH};
@@ -84,6 +86,7 @@ impl Items {
             vaults: service.vaults.clone(),
             transaction: header_text(headers, VAULT_TRANSACTION).and_then(|id| id.parse().ok()),
             files: header_text(headers, VAULT_FILES),
+            default_quota_bytes: header_text(headers, VAULT_DEFAULT_QUOTA).and_then(|bytes| bytes.parse().ok()),
         }))
     }
 }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use chunkvault_base::memory::Budget;
 use chunkvault_wire::folders::Opened;
 use chunkvault_wire::folders::requests::{
-    AddLink, Call, Count, Delete, Done, GetAccess, GetTicket, History, Links, List, Move, Open, Purge, Put, Restore,
-    Revert, RevokeLink, SetAccess, Shared, Ticket, Trash,
+    AddLink, Call, Count, Delete, Done, Emptied, EmptyTrash, GetAccess, GetTicket, History, Links, List, Move, Open,
+    Purge, Put, Restore, Revert, RevokeLink, SetAccess, Shared, Ticket, Trash,
 };
 use chunkvault_wire::text::excerpt;
 use http::{Method, Request};
@@ -47,6 +47,7 @@ impl Items {
             Purge::NAME => {
                 self.change(who, body, |session, entry: &Purge| session.purge_entry(&entry.id).map(done)).await
             }
+            EmptyTrash::NAME => self.empty_trash(who, parse(body)?).await,
             SetAccess::NAME => self.change(who, body, |session, access| session.set_entry_access(access)).await,
             AddLink::NAME => self.change(who, body, |session, link| session.add_share_link(link)).await,
             RevokeLink::NAME => {
@@ -70,6 +71,12 @@ impl Items {
     ) -> Result<Reply> {
         let call = parse(body)?;
         self.write(who, move |session| Ok(Reply::json(200, &work(session, &call)?))).await
+    }
+
+    async fn empty_trash(&self, who: &Authority, _: EmptyTrash) -> Result<Reply> {
+        let paths = self.write(who, |session| session.purge_all_entries()).await?;
+        self.remove_purged().await?;
+        Ok(Reply::json(200, &Emptied { paths }))
     }
 
     async fn ticket(&self, who: &Authority, call: GetTicket) -> Result<Reply> {

@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 use chunkvault_base::extension;
-use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH};
+use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, REGION_FILES_PATH};
+use chunkvault_base::usage::USAGE_PATH;
 use chunkvault_wire::folders::FOLDERS_PATH;
 use chunkvault_wire::folders::requests::{Call, Open};
 use chunkvault_wire::text::{short_name, strip_prefix_any_case, url_escape};
@@ -56,11 +57,18 @@ impl Items {
             require_body_within(request, SMALL_BODY_BYTES)?;
             return self.reply_with_download_token(who, request.body()).await;
         }
+        if path.eq_ignore_ascii_case(USAGE_PATH) {
+            return self.usage(who, request).await;
+        }
+        if path.eq_ignore_ascii_case(REGION_FILES_PATH) {
+            require_body_within(request, SMALL_BODY_BYTES)?;
+            return self.region_files(who, request).await;
+        }
         self.vault_call(who, request).await
     }
 
     /// Adds the headers by which a vault in another process learns who its caller is.
-    fn describe_caller(&self, reply: Reply, actor: &Actor) -> Reply {
+    fn describe_caller(&self, mut reply: Reply, actor: &Actor) -> Reply {
         let mut roles = Vec::new();
         if actor.is_admin {
             roles.push(extension::ROLE_ADMIN);
@@ -70,6 +78,9 @@ impl Items {
         }
         if actor.uses_api_key {
             roles.push(extension::ROLE_KEY);
+        }
+        if let Some(quota) = actor.quota_bytes {
+            reply = reply.with(extension::QUOTA, quota.to_string());
         }
         reply
             .with(extension::USER, &actor.id)

@@ -1,11 +1,12 @@
-//! The paths that only a vault in another process calls. They are this server's own, and no part of the documented
-//! interface.
+//! The paths that a vault in another process calls, and those behind `chunkvault region remove`. They are this server's
+//! own, and no part of the documented interface.
 
 use bytes::Bytes;
 use chunkvault_base::VaultId;
 use chunkvault_base::credentials::header_text;
 use chunkvault_base::deletions::{DELETED_FILES_PATH, PURGES_PATH, Purge, REMOVALS_PATH, RESTORES_PATH, Restoration};
-use chunkvault_base::extension::{DIGESTS_PATH, MeasuredFile, VAULT_FILES_PATH, VAULT_ID};
+use chunkvault_base::extension::{DIGESTS_PATH, GivenUpCopy, MeasuredFile, VAULT_FILES_PATH, VAULT_ID};
+use chunkvault_base::usage::Whose;
 use chunkvault_wire::text::{excerpt, query_value};
 use http::{Method, Request};
 use serde::de::DeserializeOwned;
@@ -14,7 +15,7 @@ use super::credentials::calling_vault;
 use super::reply::Reply;
 use crate::Items;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::Authority;
+use crate::model::{Authority, Session};
 
 impl Items {
     /// Answers one of a vault's calls. Any other path is not found.
@@ -27,6 +28,39 @@ impl Items {
             }
             _ => no_such_call(request),
         }
+    }
+
+    /// Answers a call to [`USAGE_PATH`](chunkvault_base::usage::USAGE_PATH).
+    pub(super) async fn usage(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
+        if request.method() != Method::GET {
+            return no_such_call(request);
+        }
+        let whose = match query_value(request.uri().query().unwrap_or_default(), "users").map(|count| count.parse()) {
+            None => Whose::Own,
+            Some(Ok(count)) => Whose::Largest(count),
+            Some(Err(_)) => return bad_request("users must be a whole number"),
+        };
+        self.read(who, move |session| Ok(Reply::json(200, &session.usage(whose)?))).await
+    }
+
+    /// Answers a call to [`REGION_FILES_PATH`](chunkvault_base::extension::REGION_FILES_PATH).
+    pub(super) async fn region_files(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {
+        if request.method() == Method::POST {
+            let copy: GivenUpCopy = body_of(request)?;
+            self.write(who, move |session| session.give_up_copy(&copy)).await?;
+            return Ok(Reply::empty(204));
+        }
+
+        let query = request.uri().query().unwrap_or_default();
+        let after = query_value(query, "after").unwrap_or_default();
+        let Some(region) = query_value(query, "region").and_then(|id| id.parse().ok()) else {
+            return bad_request("the query must have region=ID");
+        };
+        let list = move |session: &Session<'_>| {
+            session.require_may_remove_regions()?;
+            Ok(Reply::json(200, &session.files_at(region, &after)?))
+        };
+        self.read(who, list).await
     }
 
     async fn list_for_vault(&self, who: &Authority, request: &Request<Bytes>) -> Result<Reply> {

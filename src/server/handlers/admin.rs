@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use multipart_stream::Part;
 use serde_json::json;
 
-use super::{backup, trash};
+use super::{backup, trash, usage};
 use crate::client::ACTIVITY_BOUNDARY;
 use crate::server::app::App;
 use crate::server::reply::{self, Response, WithHeader};
@@ -29,6 +29,7 @@ pub enum Route {
     Trash,
     Restore,
     Replicate,
+    Usage,
     Backup(backup::Route),
 }
 
@@ -50,6 +51,7 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
         Route::Trash => trash::list(app.vault()?, &Requester::Operator, call).await?,
         Route::Restore => trash::restore(app.vault()?, &Requester::Operator, admin.as_ref(), call).await?,
         Route::Replicate => replicate(app).await?,
+        Route::Usage => usage::of_all(app, admin.as_ref(), call).await?,
         Route::Backup(route) => backup::handle(app, route, call).await?,
     };
     Ok(response.with("cache-control", "no-store"))

@@ -131,7 +131,7 @@ impl Form {
 
         // These clients declare an MD5 in their commit, so it is computed on the way.
         let with_md5 = true;
-        let mut spool = app.vault()?.uploads.spool(with_md5).await?;
+        let mut spool = app.vault()?.uploads.spool(self.caller.as_ref(), with_md5).await?;
         while let Some(piece) = self.next_piece(part).await? {
             spool.write(piece).await?;
         }

@@ -4,7 +4,7 @@
 //! commands need only the vault's address.
 
 use bytes::Bytes;
-use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, VAULT_AUTHORIZATION, VIA};
+use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, REGION_FILES_PATH, VAULT_AUTHORIZATION, VIA};
 use chunkvault_items::API_KEYS_PATH;
 use chunkvault_wire::folders::FOLDERS_PATH;
 use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
@@ -22,8 +22,8 @@ use crate::upstream::{Account, UpstreamError};
 use crate::vault::{Code, Result};
 
 /// The paths under `/Server` that are passed on to another server. The rest of its site is not exposed through the vault.
-const RELAYED_ROOTS: [&str; 6] =
-    ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH, KEYS_PATH, FOLDERS_PATH];
+const RELAYED_ROOTS: [&str; 7] =
+    ["/odata", "/InnovatorServer.aspx", DOWNLOAD_TOKEN_PATH, API_KEYS_PATH, KEYS_PATH, FOLDERS_PATH, REGION_FILES_PATH];
 
 /// Answers a call to one of the item server's routes. `path` has no alias in front.
 pub async fn handle(app: &App, path: &str, call: &mut Call) -> Result<Response> {

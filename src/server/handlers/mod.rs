@@ -20,3 +20,4 @@ pub mod share;
 pub mod soap;
 pub mod trash;
 mod upload;
+pub mod usage;

@@ -2,7 +2,7 @@
 //!
 //! Operators reach all of it under `/admin/`, and users reach their own files under `/vault/`.
 
-use chunkvault_wire::text::{excerpt, url_escape};
+use chunkvault_wire::text::url_escape;
 use serde_json::json;
 
 use crate::server::app::App;
@@ -10,7 +10,7 @@ use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::{Call, parse_optional_id};
 use crate::settings::values;
 use crate::upstream::Caller;
-use crate::vault::{Code, Requester, Result, TrashQuery, Vault};
+use crate::vault::{Requester, Result, TrashQuery, Vault};
 
 /// Serves `/vault/trash`.
 pub async fn list_for_user(app: &App, call: &mut Call) -> Result<Response> {
@@ -40,9 +40,9 @@ pub async fn list(vault: &Vault, requester: &Requester, call: &mut Call) -> Resu
     let now_unix = vault.environment.now_unix();
     let query = TrashQuery {
         id: parse_optional_id("the fileId in the query", call.query("fileId"))?,
-        since_unix: query_option(call, "since", |text| values::moment(text, now_unix))?,
+        since_unix: call.query_option("since", |text| values::moment(text, now_unix))?,
         after: call.query("after"),
-        limit: query_option(call, "limit", values::count)?,
+        limit: call.query_option("limit", values::count)?,
     };
     let page = vault.trash.page(requester, &query).await?;
 
@@ -50,15 +50,6 @@ pub async fn list(vault: &Vault, requester: &Requester, call: &mut Call) -> Resu
     match page.next {
         Some(cursor) => Ok(response.with("link", next_page_link(call, &cursor))),
         None => Ok(response),
-    }
-}
-
-/// Reads an option of the query with the parser of a flag, so that it can be written as on the command line.
-fn query_option<T>(call: &Call, name: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
-    let Some(text) = call.query(name) else { return Ok(None) };
-    match parse(&text) {
-        Ok(value) => Ok(Some(value)),
-        Err(why) => Code::BadRequest.fail(format!("{name}={}: {why}", excerpt(&text))),
     }
 }
 

@@ -33,7 +33,7 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, md5: Md5) -> R
         let spool_whole_file = async {
             // This refuses a transaction that is not the caller's before any byte is staged.
             vault.transactions.progress(caller, id, false).await?;
-            let mut spool = vault.uploads.spool(with_md5).await?;
+            let mut spool = vault.uploads.spool(Some(caller), with_md5).await?;
             while let Some(piece) = call.body.next().await? {
                 spool.write(piece).await?;
             }

@@ -31,6 +31,7 @@ impl From<&Settings> for ItemsSettings {
             memory: MemoryPool::new(settings.limits.request_memory()),
             unattached_files_are_private: settings.unattached_files == UnattachedFiles::Creator,
             min_password_length: settings.min_password_length,
+            default_quota_bytes: settings.default_quota,
             methods: None,
         }
     }
@@ -58,6 +59,7 @@ impl From<&Settings> for VaultSettings {
             max_open_files: settings.limits.max_connections.div_ceil(2),
             transaction_memory: settings.limits.transaction_memory(),
             min_free_bytes: settings.limits.min_free_disk,
+            default_quota_bytes: settings.default_quota,
         }
     }
 }

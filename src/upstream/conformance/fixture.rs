@@ -158,7 +158,7 @@ impl Fixture {
         let measured = Measured { size: SIZE, md5: Some(MD5), xxh3: Some(XXH3) };
         let forward = body.forward(&body.files().iter().map(|file| (file.id, measured)).collect());
         let new_files = digest_of_new_files(ids.iter().map(|&id| NewFile { id, size: SIZE, xxh3: Some(XXH3) }));
-        self.upstream.forward(caller, TRANSACTION, &new_files, &forward).await
+        self.upstream.forward(caller, TRANSACTION, &new_files, None, &forward).await
     }
 
     /// Commits one File, which `more` adds properties to.
@@ -192,6 +192,7 @@ fn settings_in(folder: &tempfile::TempDir) -> ItemsSettings {
         memory,
         unattached_files_are_private: false,
         min_password_length: 1,
+        default_quota_bytes: None,
         methods: None,
     }
 }

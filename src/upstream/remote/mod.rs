@@ -13,6 +13,7 @@ use chunkvault_base::credentials::header_text;
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
 use chunkvault_base::memory::Budget;
+use chunkvault_base::usage::{USAGE_PATH, Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId, cpu, deletions, extension};
 use chunkvault_wire::commit::CommitCall;
 use http::{HeaderMap, Method, Request, Response};
@@ -88,6 +89,7 @@ fn profile_in(headers: &HeaderMap) -> Profile {
         is_admin: has_role(headers, extension::ROLE_ADMIN),
         uses_api_key: has_role(headers, extension::ROLE_KEY),
         keeps_digests: header_text(headers, extension::FORMAT).is_some(),
+        quota_bytes: header_text(headers, extension::QUOTA).and_then(|bytes| bytes.parse().ok()),
     }
 }
 
@@ -103,8 +105,8 @@ fn file_in(response: &Response<Bytes>, id: FileId) -> Result<Option<Value>> {
     Ok(Some(entity))
 }
 
-/// Reads the answer of one of the built-in item server's own lists.
-fn list_in<T: DeserializeOwned>(answer: Value, path: &str) -> Result<Vec<T>> {
+/// Reads the answer to one of the built-in item server's own calls.
+fn answer_in<T: DeserializeOwned>(answer: Value, path: &str) -> Result<T> {
     serde_json::from_value(answer)
         .map_err(|error| UpstreamError::Unavailable(format!("its answer to {path} is unreadable: {error}")))
 }
@@ -240,7 +242,15 @@ impl ItemServer for RemoteItemServer {
     async fn files_here(&self, proof: Proof<'_>, after: Option<FileId>) -> Result<Vec<(FileId, FileRecord)>> {
         let after = after.map(|id| id.to_string()).unwrap_or_default();
         let path = format!("{}?after={after}", extension::VAULT_FILES_PATH);
-        list_in(self.get_json(&proof, &path).await?, &path)
+        answer_in(self.get_json(&proof, &path).await?, &path)
+    }
+
+    async fn usage(&self, proof: Proof<'_>, whose: Whose) -> Result<Usage> {
+        let path = match whose {
+            Whose::Own => USAGE_PATH.to_string(),
+            Whose::Largest(count) => format!("{USAGE_PATH}?users={count}"),
+        };
+        answer_in(self.get_json(&proof, &path).await?, &path)
     }
 
     async fn record_digest(&self, proof: Proof<'_>, measured: &MeasuredFile) -> Result<()> {
@@ -250,7 +260,7 @@ impl ItemServer for RemoteItemServer {
     async fn removals(&self, proof: Proof<'_>, after: u64, file: Option<FileId>) -> Result<Vec<Removal>> {
         let of_file = file.map(|id| format!("&file={id}")).unwrap_or_default();
         let path = format!("{}?after={after}{of_file}", deletions::REMOVALS_PATH);
-        list_in(self.get_json(&proof, &path).await?, &path)
+        answer_in(self.get_json(&proof, &path).await?, &path)
     }
 
     async fn acknowledge_removals(&self, proof: Proof<'_>, numbers: &[u64]) -> Result<()> {
@@ -259,7 +269,7 @@ impl ItemServer for RemoteItemServer {
 
     async fn deleted_files(&self, proof: Proof<'_>, id: FileId) -> Result<Vec<DeletedFile>> {
         let path = format!("{}?file={id}", deletions::DELETED_FILES_PATH);
-        list_in(self.get_json(&proof, &path).await?, &path)
+        answer_in(self.get_json(&proof, &path).await?, &path)
     }
 
     async fn restore_file(&self, proof: Proof<'_>, restoration: &Restoration) -> Result<()> {

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use chunkvault_base::calls::{As, ImportedFile, NewLocated};
-use chunkvault_base::extension::{LOCATED_TRANSACTION, VAULT_AUTHORIZATION, VAULT_FILES, VAULT_ID, VAULT_TRANSACTION};
+use chunkvault_base::extension::{
+    LOCATED_TRANSACTION, VAULT_AUTHORIZATION, VAULT_DEFAULT_QUOTA, VAULT_FILES, VAULT_ID, VAULT_TRANSACTION,
+};
 use chunkvault_base::{Credentials, FileId, VaultId};
 use chunkvault_wire::commit::{CommitCall, DIGEST_ANNOTATION, Forward, WrittenCommit};
 use http::header::CONTENT_TYPE;
@@ -64,6 +66,9 @@ pub fn commit(proof: &Proof<'_>, commit: CommitCall<'_>, written: WrittenCommit)
     }
     set_header(headers, VAULT_TRANSACTION, &commit.transaction.to_string());
     set_header(headers, VAULT_FILES, commit.new_files);
+    if let Some(bytes) = commit.default_quota_bytes {
+        set_header(headers, VAULT_DEFAULT_QUOTA, &bytes.to_string());
+    }
     add_vaults_credentials(proof, headers).map_err(|error| error.to_string())?;
     Ok(request)
 }

@@ -119,7 +119,7 @@ impl Importer {
         let size = tokio::fs::metadata(path).await.doing("inspect", path)?.len();
         let mut bytes = FileReader::open(path.into(), self.buffers.clone()).await?.read(0..size);
         let with_md5 = true;
-        let mut spool = self.uploads.spool(with_md5).await?;
+        let mut spool = self.uploads.spool(None, with_md5).await?;
         while let Some(piece) = bytes.try_next().await? {
             spool.write(piece).await?;
         }

@@ -5,9 +5,11 @@ mod jobs;
 mod pace;
 mod signal;
 mod tasks;
+mod turns;
 
 pub use backoff::Backoff;
 pub use jobs::{Job, JobStatus, Jobs, Wake};
 pub use pace::{Pace, wait_until};
 pub use signal::Signal;
 pub use tasks::Tasks;
+pub use turns::{Turn, Turns};

@@ -216,7 +216,7 @@ impl Claims {
 
         let mut batch = Batch::default();
         for file in &failed {
-            transaction.state.lock().files.remove(&file.manifest.id);
+            transaction.state.lock().remove_file(file.manifest.id);
             batch = batch.delete(records::file(transaction.id, file.manifest.id));
         }
         let forgotten = self.journal.write(batch, Survives::PowerCut).await;

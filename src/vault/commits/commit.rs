@@ -34,6 +34,7 @@ pub enum Outcome {
 /// Commits and rolls back the transactions of clients.
 pub struct Commits {
     always_md5: bool,
+    default_quota_bytes: Option<u64>,
     transactions: Arc<Transactions>,
     declared_files: DeclaredFiles,
     claims: Arc<Claims>,
@@ -56,6 +57,7 @@ impl Commits {
     ) -> Arc<Self> {
         Arc::new(Self {
             always_md5: resources.settings.always_md5,
+            default_quota_bytes: resources.settings.default_quota_bytes,
             transactions: transactions.clone(),
             declared_files,
             claims: claims.clone(),
@@ -238,7 +240,7 @@ impl Commits {
         let request = body.forward(&measured);
 
         failpoint("commit.intended")?;
-        let verdict = self.upstream.forward(caller, transaction.id, &files, &request).await;
+        let verdict = self.upstream.forward(caller, transaction.id, &files, self.default_quota_bytes, &request).await;
         failpoint("commit.forwarded")?;
 
         if let Verdict::Accepted(reply) = &verdict {

@@ -201,7 +201,7 @@ impl Endings {
     async fn discard_uploads(&self, transactions: &[Arc<Transaction>]) -> Result<()> {
         let mut uploads = Vec::new();
         for transaction in transactions {
-            let files = std::mem::take(&mut transaction.state.lock().files);
+            let files = transaction.state.lock().take_files();
             uploads.extend(files.into_values());
         }
         if uploads.is_empty() {

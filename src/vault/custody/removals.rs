@@ -130,6 +130,9 @@ impl Removals {
     }
 
     async fn follow(&self, removal: &Removal) -> Result<Followed> {
+        if removal.path_change.is_some() {
+            return Ok(Followed::Wholly);
+        }
         let key = FileKey { database: self.upstream.database.clone(), id: removal.file };
         if let Some(manifest) = self.manifest_meant_by(removal, &key).await? {
             if removal.transaction.is_some() {

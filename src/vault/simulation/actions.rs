@@ -284,7 +284,7 @@ impl World {
     async fn upload_at_once(&self, upload: Upload) -> Result<Option<(FileId, Option<String>)>> {
         let send = async |vault: Arc<Vault>| {
             let caller = vault.upstream.caller(self.credentials(upload.user)).await?;
-            let mut spool = vault.uploads.spool(false).await?;
+            let mut spool = vault.uploads.spool(None, false).await?;
             spool.write(content_named(&upload.name())).await?;
             let files = vec![(upload.id, spool.finish(None).await?)];
             vault.one_step.commit_alone(&caller, files, upload.commit_body(&vault)).await

@@ -1,8 +1,11 @@
 //! Open transactions, and the bytes that clients send into them. How they end is the matter of `commits`.
 
+mod admission;
 mod gate;
+mod incoming;
 mod open;
 mod progress;
+mod quotas;
 mod spool;
 mod transaction;
 mod uploads;

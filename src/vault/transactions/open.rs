@@ -38,7 +38,7 @@ pub struct Transactions {
 }
 
 /// A user's id means something only within its database.
-type Owner = (Database, String);
+pub(super) type Owner = (Database, String);
 
 #[derive(Default)]
 struct Index {
@@ -167,6 +167,13 @@ impl Transactions {
         self.index.lock().by_id.values().cloned().collect()
     }
 
+    /// All that the caller has open at this moment.
+    pub(in crate::vault) fn all_of(&self, caller: &Caller) -> Vec<Arc<Transaction>> {
+        let index = self.index.lock();
+        let ids = index.ids_of(&caller.database, &caller.user);
+        ids.iter().filter_map(|id| index.by_id.get(id).cloned()).collect()
+    }
+
     fn get(&self, id: TransactionId) -> Option<Arc<Transaction>> {
         self.index.lock().by_id.get(&id).cloned()
     }
@@ -273,18 +280,17 @@ impl Transactions {
         match entry {
             Entry::File { id, size, staged, blob, with_md5 } => {
                 let upload = Upload {
-                    staged: self.staging.file(staged, size, with_md5),
                     blob,
-                    with_md5,
                     is_recorded: true,
                     charge: Some(Arc::new(Mutex::new(owner.memory.empty()))),
+                    ..Upload::new(self.staging.file(staged, size, with_md5), with_md5)
                 };
                 upload.update_charge();
                 // The store may share these bytes, so nothing may write to them, whatever the receipts say.
                 if owner.phase() == Some(Phase::InDoubt) {
                     upload.staged.freeze();
                 }
-                owner.state.lock().files.insert(id, upload);
+                owner.state.lock().insert_file(id, upload);
             }
             Entry::Claim(claim) => owner.state.lock().claims.push(claim),
             // These are read at the transaction's first use.

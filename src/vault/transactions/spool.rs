@@ -39,6 +39,8 @@ pub struct Spool {
     with_md5: bool,
     chunk: Chunk,
     max_file_bytes: u64,
+    /// How many more bytes could fit the sender's quota, at best. The exact check comes with the adoption.
+    quota_left_bytes: u64,
     metrics: Arc<Metrics>,
 }
 
@@ -54,7 +56,13 @@ impl Spool {
     /// The upload's size is the most that may arrive. `max_file_bytes` is the setting, for the error that names it.
     pub(super) fn new(upload: Upload, max_file_bytes: u64, metrics: Arc<Metrics>) -> Self {
         let chunk = upload.staged.start_chunk(0..upload.staged.size());
-        Self { file: Unowned::new(upload.staged), with_md5: upload.with_md5, chunk, max_file_bytes, metrics }
+        let file = Unowned::new(upload.staged);
+        Self { file, with_md5: upload.with_md5, chunk, max_file_bytes, quota_left_bytes: u64::MAX, metrics }
+    }
+
+    /// Makes the file fail as soon as it is larger than its sender's whole quota.
+    pub(super) fn within_quota(self, quota_bytes: Option<u64>) -> Self {
+        Self { quota_left_bytes: quota_bytes.unwrap_or(u64::MAX), ..self }
     }
 
     /// Appends the next piece of the file.
@@ -62,6 +70,13 @@ impl Spool {
         if bytes.len() as u64 > self.chunk.remaining_bytes() {
             return file_too_large(self.max_file_bytes);
         }
+        let Some(quota_left_bytes) = self.quota_left_bytes.checked_sub(bytes.len() as u64) else {
+            let received_bytes = self.file.staged.size() - self.chunk.remaining_bytes();
+            let quota_bytes = received_bytes + self.quota_left_bytes;
+            return Code::QuotaExceeded
+                .fail(format!("the file is larger than your whole quota of {quota_bytes} bytes"));
+        };
+        self.quota_left_bytes = quota_left_bytes;
         self.metrics.received_bytes.inc_by(bytes.len() as u64);
         Ok(self.chunk.write(bytes).await?)
     }
@@ -85,8 +100,7 @@ impl Spooled {
 
     /// The upload that it becomes in a transaction that has no bytes of the file yet.
     pub(super) fn to_upload(&self) -> Upload {
-        let staged = self.staged().clone();
-        Upload { blob: staged.id(), staged, with_md5: self.with_md5, is_recorded: false, charge: None }
+        Upload::new(self.staged().clone(), self.with_md5)
     }
 
     /// A transaction owns the staged file now, so dropping this no longer deletes it.

@@ -40,7 +40,10 @@ pub struct Transaction {
 pub struct State {
     /// None once it has ended.
     pub phase: Option<Phase>,
+    /// Files come and go only through the methods below, which keep `staged_bytes` true.
     pub files: BTreeMap<FileId, Upload>,
+    /// What its files count against their user's quota.
+    pub staged_bytes: u64,
     /// The file ids and blobs that its commit has claimed in the store, or is about to.
     pub claims: Vec<Claim>,
     /// When it was last used, on the running clock.
@@ -52,6 +55,29 @@ pub struct State {
     pub(super) recorded_at: u64,
     /// Set and cleared by the mark in `gate`.
     pub(super) is_committing: bool,
+}
+
+impl State {
+    /// Adds a file, and returns the one that it replaces.
+    pub(super) fn insert_file(&mut self, id: FileId, upload: Upload) -> Option<Upload> {
+        let replaced = self.remove_file(id);
+        self.staged_bytes = self.staged_bytes.saturating_add(upload.counted_bytes);
+        self.files.insert(id, upload);
+        replaced
+    }
+
+    /// Takes one file out, and leaves its staged bytes to the caller.
+    pub fn remove_file(&mut self, id: FileId) -> Option<Upload> {
+        let upload = self.files.remove(&id)?;
+        self.staged_bytes = self.staged_bytes.saturating_sub(upload.counted_bytes);
+        Some(upload)
+    }
+
+    /// Does the same for all files.
+    pub fn take_files(&mut self) -> BTreeMap<FileId, Upload> {
+        self.staged_bytes = 0;
+        std::mem::take(&mut self.files)
+    }
 }
 
 /// A commit that an outage of the store has stopped before it was forwarded. Its blobs stay in the store for a
@@ -76,9 +102,16 @@ pub struct Upload {
     pub is_recorded: bool,
     /// None until a transaction holds it.
     pub charge: Option<Arc<Mutex<Charge>>>,
+    /// What it counts against a quota. That is its whole size from its first chunk on.
+    pub counted_bytes: u64,
 }
 
 impl Upload {
+    /// An upload that no transaction holds yet. Its first commit uses the staging file's id for its blob.
+    pub fn new(staged: Arc<StagedFile>, with_md5: bool) -> Self {
+        Self { blob: staged.id(), counted_bytes: staged.size(), staged, with_md5, is_recorded: false, charge: None }
+    }
+
     /// Brings the memory charge up to date with the ranges that the file has now.
     pub fn update_charge(&self) {
         if let Some(charge) = &self.charge {
@@ -100,6 +133,7 @@ impl Transaction {
         let state = State {
             phase: Some(record.phase),
             files: BTreeMap::new(),
+            staged_bytes: 0,
             claims: Vec::new(),
             active_at: record.active_at,
             chunks_in_flight: 0,
@@ -135,6 +169,22 @@ impl Transaction {
     /// Whether it fetches a file from another region.
     pub fn is_transfer(&self) -> bool {
         self.user.starts_with(TRANSFER_USER)
+    }
+
+    /// Whether it is the vault's own work, and no user's.
+    pub fn is_own_work(&self) -> bool {
+        // The hash by which a nameless user is known starts with the same sign, but has no space.
+        self.user.starts_with('#') && self.user.contains(' ')
+    }
+
+    /// What its files count against their user's quota, at this moment.
+    pub fn staged_bytes(&self) -> u64 {
+        self.state.lock().staged_bytes
+    }
+
+    /// Whether a commit of it is under way.
+    pub fn is_committing(&self) -> bool {
+        self.state.lock().is_committing
     }
 
     /// What its commit has claimed, at this moment.

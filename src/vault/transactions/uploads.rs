@@ -2,20 +2,21 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{BlobId, FileId, TransactionId};
 use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
-use chunkvault_storage::staging::{Chunk, Receipt, StagedFile, Staging};
+use chunkvault_storage::staging::{Receipt, StagedFile, Staging};
 use chunkvault_storage::store::{Claim, Manifest, NewFile, Store};
 use chunkvault_wire::range::ContentRange;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 
+use super::admission::Admission;
 use super::gate::{Gate, Shared};
+use super::incoming::Incoming;
 use super::open::Transactions;
-use super::spool::{Spool, Spooled, Unowned, require_checksum};
+use super::spool::{Spool, Spooled, Unowned};
 use super::transaction::{RANGE_BYTES, Transaction, UPLOAD_BYTES, Upload};
 use crate::metrics::Metrics;
 use crate::upstream::Caller;
@@ -34,13 +35,14 @@ pub struct Uploads {
     max_file_bytes: u64,
     max_files: usize,
     max_activity_lag_seconds: u64,
+    admission: Admission,
     transactions: Arc<Transactions>,
     staging: Arc<Staging>,
     store: Arc<Store>,
     journal: Journal,
     clock: Arc<RunningClock>,
     environment: Environment,
-    metrics: Arc<Metrics>,
+    pub(super) metrics: Arc<Metrics>,
 }
 
 /// The calls of a client. In each, `with_md5` asks for the MD5 to be computed on the way, because the commit will
@@ -56,18 +58,27 @@ impl Uploads {
         with_md5: bool,
     ) -> Result<Incoming> {
         let transaction = self.transactions.require_open(caller, id).await?;
-        self.receive_into(transaction, file, range, with_md5).await
+        let size = range.file_size;
+        self.require_room_for(size).await?;
+
+        let new = || self.new_upload(size, with_md5 || self.always_md5);
+        let (gate, upload) = self.get_or_admit(caller, &transaction, file, size, new).await?;
+        self.start_chunk(&gate, file, upload.staged, range)
     }
 
-    /// Makes ready for a whole file of unknown length, which belongs to no transaction yet.
-    pub async fn spool(&self, with_md5: bool) -> Result<Spool> {
-        self.spool_up_to(self.max_file_bytes, with_md5).await
+    /// Makes ready for a whole file of unknown length, which belongs to no transaction yet. Its sender, too, may
+    /// not be known yet.
+    pub async fn spool(&self, sender: Option<&Caller>, with_md5: bool) -> Result<Spool> {
+        let spool = self.spool_up_to(self.max_file_bytes, with_md5).await?;
+        Ok(spool.within_quota(sender.and_then(|caller| self.admission.quotas.of(caller))))
     }
 
     /// Makes a spooled file the `file` of the caller's transaction.
     pub async fn adopt(&self, caller: &Caller, id: TransactionId, file: FileId, spooled: Spooled) -> Result<()> {
         let transaction = self.transactions.require_open(caller, id).await?;
-        self.adopt_into(&transaction, file, spooled).await
+        let size = spooled.staged().size();
+        let (gate, upload) = self.get_or_admit(caller, &transaction, file, size, || spooled.to_upload()).await?;
+        self.take_over(&gate, file, &upload.staged, spooled).await
     }
 }
 
@@ -80,6 +91,7 @@ impl Uploads {
             max_file_bytes: settings.max_file_bytes,
             max_files: settings.max_files,
             max_activity_lag_seconds: settings.transaction_ttl.as_secs() / ACTIVITY_LAG_DIVISOR,
+            admission: Admission::new(resources, transactions),
             transactions: transactions.clone(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),
@@ -99,23 +111,33 @@ impl Uploads {
         with_md5: bool,
     ) -> Result<Incoming> {
         let size = range.file_size;
+        self.require_room_for(size).await?;
+
+        let gate = transaction.share_gate().await;
+        let upload = self.get_or_add(&gate, file, size, || self.new_upload(size, with_md5 || self.always_md5))?;
+        self.start_chunk(&gate, file, upload.staged, range)
+    }
+
+    async fn require_room_for(&self, size: u64) -> Result<()> {
         if size > self.max_file_bytes {
             return file_too_large(self.max_file_bytes);
         }
-        self.staging.require_room().await?;
+        Ok(self.staging.require_room().await?)
+    }
 
-        let gate = transaction.share_gate().await;
-        let with_md5 = with_md5 || self.always_md5;
-        let staged = self.get_or_add(&gate, file, size, || self.new_upload(size, with_md5))?.staged;
+    /// Begins a chunk of a file that the transaction has.
+    pub(in crate::vault) fn start_chunk(
+        self: &Arc<Self>,
+        transaction: &Shared<'_>,
+        file: FileId,
+        staged: Arc<StagedFile>,
+        range: ContentRange,
+    ) -> Result<Incoming> {
         if staged.would_add_range(&range.range) {
             // Only to see that there is room. The range is charged for once it is accepted.
             transaction.memory.charge(RANGE_BYTES)?;
         }
-        let in_flight = InFlight::start(transaction.clone());
-        drop(gate);
-
-        let chunk = staged.start_chunk(range.range.clone());
-        Ok(Incoming { uploads: self.clone(), in_flight, file, staged, range, chunk })
+        Ok(Incoming::start(self.clone(), Arc::clone(transaction), file, staged, range))
     }
 
     /// As [`Self::spool`], with a bound of its own in place of `--max-file-size`.
@@ -130,23 +152,75 @@ impl Uploads {
         &self,
         transaction: &Arc<Transaction>,
         file: FileId,
-        mut spooled: Spooled,
+        spooled: Spooled,
     ) -> Result<()> {
         let gate = transaction.share_gate().await;
-        let staged = self.get_or_add(&gate, file, spooled.staged().size(), || spooled.to_upload())?.staged;
+        let upload = self.get_or_add(&gate, file, spooled.staged().size(), || spooled.to_upload())?;
+        self.take_over(&gate, file, &upload.staged, spooled).await
+    }
+
+    /// Gives the spooled bytes to `staged`, which is the transaction's file, and may be the spooled one itself.
+    async fn take_over(
+        &self,
+        transaction: &Shared<'_>,
+        file: FileId,
+        staged: &Arc<StagedFile>,
+        mut spooled: Spooled,
+    ) -> Result<()> {
         if staged.id() == spooled.staged().id() {
             spooled.mark_taken();
         } else {
             // Chunks of the file came before, so it goes in as one more, under the same rules.
-            copy_as_one_chunk(spooled.staged().clone(), &staged).await?;
+            copy_as_one_chunk(spooled.staged().clone(), staged).await?;
         }
-        self.record_chunk(&gate, file, &staged, spooled.receipt.clone()).await
+        self.record_chunk(transaction, file, staged, spooled.receipt.clone()).await
     }
 
     /// An empty staged file that no transaction holds yet.
     pub(in crate::vault) fn new_upload(&self, size: u64, with_md5: bool) -> Upload {
         let blob = BlobId(self.environment.random() as u64);
-        Upload { staged: self.staging.file(blob, size, with_md5), blob, with_md5, is_recorded: false, charge: None }
+        Upload::new(self.staging.file(blob, size, with_md5), with_md5)
+    }
+
+    /// As [`Self::get_or_add`], for a client, whose new file has to be admitted first. It takes the gate too.
+    async fn get_or_admit<'a>(
+        &self,
+        caller: &Caller,
+        transaction: &'a Arc<Transaction>,
+        file: FileId,
+        size: u64,
+        new: impl FnOnce() -> Upload,
+    ) -> Result<(Shared<'a>, Upload)> {
+        if self.admission.applies_to(caller) {
+            // Boxed, so that the future of any other upload does not carry room for this.
+            return Box::pin(self.get_or_check_and_add(caller, transaction, file, size, new)).await;
+        }
+        let gate = transaction.share_gate().await;
+        let upload = self.get_or_add(&gate, file, size, new)?;
+        Ok((gate, upload))
+    }
+
+    async fn get_or_check_and_add<'a>(
+        &self,
+        caller: &Caller,
+        transaction: &'a Arc<Transaction>,
+        file: FileId,
+        size: u64,
+        new: impl FnOnce() -> Upload,
+    ) -> Result<(Shared<'a>, Upload)> {
+        let _only_first_chunk = self.admission.take_turn(transaction, file).await;
+        let known = transaction.upload(file);
+        // With a file that has bytes, there is nothing new to admit: the chunk is either of it or refused.
+        let is_new = known.as_ref().is_none_or(|known| known.staged.size() != size && !known.is_recorded);
+
+        let gate = transaction.share_gate().await;
+        let mut _quota_turn = None;
+        if is_new {
+            let replaced_bytes = known.map_or(0, |known| known.counted_bytes);
+            _quota_turn = self.admission.quotas.grant(caller, size, replaced_bytes).await?;
+        }
+        let upload = self.get_or_add(&gate, file, size, new)?;
+        Ok((gate, upload))
     }
 
     /// The transaction's upload of the file, made by `new` if there is none. It fails if the transaction has the file
@@ -190,7 +264,7 @@ impl Uploads {
         let charge = transaction.memory.charge(UPLOAD_BYTES)?;
         let mut upload = new();
         upload.charge = Some(Arc::new(Mutex::new(charge)));
-        if let Some(replaced) = state.files.insert(file, upload.clone()) {
+        if let Some(replaced) = state.insert_file(file, upload.clone()) {
             drop(Unowned::new(replaced.staged));
         }
         Ok(upload)
@@ -225,7 +299,7 @@ impl Uploads {
     }
 
     /// Journals an accepted chunk, so that it survives a killed process.
-    async fn record_chunk(
+    pub(super) async fn record_chunk(
         &self,
         transaction: &Shared<'_>,
         file: FileId,
@@ -290,64 +364,4 @@ async fn copy_as_one_chunk(source: Arc<StagedFile>, target: &Arc<StagedFile>) ->
 
 fn ended_meanwhile<T>(transaction: &Transaction) -> Result<T> {
     Code::TransactionNotFound.fail(format!("transaction {} ended while this chunk arrived", transaction.id))
-}
-
-/// Keeps the transaction from expiring while a body arrives.
-struct InFlight {
-    transaction: Arc<Transaction>,
-}
-
-impl InFlight {
-    fn start(transaction: Arc<Transaction>) -> Self {
-        transaction.state.lock().chunks_in_flight += 1;
-        Self { transaction }
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.transaction.state.lock().chunks_in_flight -= 1;
-    }
-}
-
-/// A chunk that is arriving, and whose place is known. Dropping it accepts nothing.
-pub struct Incoming {
-    uploads: Arc<Uploads>,
-    in_flight: InFlight,
-    file: FileId,
-    staged: Arc<StagedFile>,
-    range: ContentRange,
-    chunk: Chunk,
-}
-
-impl Incoming {
-    /// How many bytes of its range have yet to be written.
-    pub fn remaining_bytes(&self) -> u64 {
-        self.chunk.remaining_bytes()
-    }
-
-    /// Writes the next piece of the chunk.
-    pub async fn write(&mut self, bytes: Bytes) -> Result<()> {
-        if bytes.len() as u64 > self.chunk.remaining_bytes() {
-            return Code::LengthMismatch.fail(format!("the body is longer than its Content-Range, {}", self.range));
-        }
-        self.uploads.metrics.received_bytes.inc_by(bytes.len() as u64);
-        Ok(self.chunk.write(bytes).await?)
-    }
-
-    /// Accepts the chunk if it is complete and has the declared xxHash32. Returns once it would survive a killed process.
-    pub async fn finish(self, checksum: Option<u32>) -> Result<()> {
-        let Self { uploads, in_flight, file, staged, range, chunk } = self;
-        let short = chunk.remaining_bytes();
-        if short > 0 {
-            return Code::LengthMismatch
-                .fail(format!("the body is {short} bytes shorter than its Content-Range, {range}"));
-        }
-        let received = chunk.finish().await?;
-        require_checksum(&received, checksum, &uploads.metrics)?;
-        let receipt = received.accept().await?;
-
-        let gate = in_flight.transaction.share_gate().await;
-        uploads.record_chunk(&gate, file, &staged, receipt).await
-    }
 }

@@ -33,6 +33,7 @@ call!(Delete, "delete", Entry);
 call!(Trash, "trash", Page);
 call!(Restore, "restore", Entry);
 call!(Purge, "purge", Done);
+call!(EmptyTrash, "empty-trash", Emptied);
 call!(GetAccess, "access", Access);
 call!(SetAccess, "set-access", Access);
 call!(Links, "links", Vec<ShareLink>);
@@ -161,6 +162,17 @@ pub struct Restore {
 #[serde(deny_unknown_fields)]
 pub struct Purge {
     pub id: String,
+}
+
+/// Removes all that is in the trash for good, and deletes its Files before it answers. It is for admins.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EmptyTrash {}
+
+/// How many deleted files and folders the trash had.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Emptied {
+    pub paths: u64,
 }
 
 /// Asks who has access to an entry.

@@ -44,7 +44,7 @@ impl Transaction<'_> {
     pub fn system_items_among(&self, batch: &[Seq], or_this: Seq) -> Result<Vec<Seq>> {
         let query = "SELECT seq FROM json_each(?1) j CROSS JOIN items ON seq = j.value \
                      WHERE +seq = ?2 OR +items.type IN \
-                     ('Located', 'User', 'Vault', 'Permission', 'ReplicationRule', 'Alias', 'Member')";
+                     ('File', 'Located', 'User', 'Vault', 'Permission', 'ReplicationRule', 'Alias', 'Member')";
         self.column(query, params![json_list(batch), or_this])
     }
 

@@ -77,6 +77,13 @@ impl Transaction<'_> {
         self.execute("UPDATE entries SET state = 2 WHERE item = ?1", params![generation])
     }
 
+    /// Marks every entry in the trash for removal, and returns their number.
+    pub fn mark_all_purged(&self) -> Result<u64> {
+        let count = self.value("SELECT count(*) FROM entries WHERE state = 1 AND successor IS NULL", params![])?;
+        self.execute("UPDATE entries SET state = 2 WHERE state = 1 AND successor IS NULL", params![])?;
+        Ok(count.unwrap_or_default())
+    }
+
     /// Returns some of the entries that are marked for removal.
     pub fn purged_entries(&self, limit: u32) -> Result<Vec<StoredEntry>> {
         self.entries_where("e.state = 2 LIMIT ?1", params![limit])

@@ -20,6 +20,7 @@ mod permissions;
 pub mod removals;
 mod settings;
 pub mod share_links;
+pub mod usage;
 
 use std::str::FromStr;
 

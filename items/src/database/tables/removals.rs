@@ -1,6 +1,6 @@
 //! Each vault's queue of removals.
 
-use chunkvault_base::deletions::Removal;
+use chunkvault_base::deletions::{PathChange, Removal};
 use chunkvault_base::{FileId, Located, VaultId};
 use rusqlite::{Row, params};
 use serde_json::json;
@@ -34,12 +34,20 @@ impl Transaction<'_> {
         )
     }
 
+    /// Adds the news of a deleted or a restored path to the end of a vault's queue.
+    pub fn insert_path_change(&self, vault: VaultId, id: &str, millis: i64, change: &PathChange) -> Result<()> {
+        self.execute(
+            "INSERT INTO removals (vault, file, removed_millis, path_change) VALUES (?1, ?2, ?3, ?4)",
+            params![vault.to_string(), id, millis, json!(change).to_string()],
+        )
+    }
+
     /// Returns one page of a vault's queue, oldest first. With a `file`, it has only that file's removals.
     pub fn removals(&self, vault: VaultId, after_number: i64, file: Option<FileId>) -> Result<Vec<Removal>> {
         let index = if file.is_some() { "removals_by_file" } else { "removals_by_vault" };
         let of_file = if file.is_some() { "file = ?3" } else { "?3 IS NULL" };
         let query = format!(
-            "SELECT number, file, vault_transaction, removed_millis, owners, is_undone \
+            "SELECT number, file, vault_transaction, removed_millis, owners, is_undone, path_change \
              FROM removals INDEXED BY {index} \
              WHERE vault = ?1 AND number > ?2 AND {of_file} ORDER BY number LIMIT {VAULT_PAGE_ENTRIES}"
         );
@@ -54,7 +62,8 @@ impl Transaction<'_> {
 
     /// Takes all removals of one copy of a file off its vault's queue.
     pub fn delete_removals_of(&self, file_id: &str, copy: &Located) -> Result<()> {
-        let statement = "DELETE FROM removals WHERE file = ?1 AND vault = ?2 AND vault_transaction IS ?3";
+        let statement = "DELETE FROM removals \
+                         WHERE file = ?1 AND vault = ?2 AND vault_transaction IS ?3 AND path_change IS NULL";
         let transaction = copy.transaction.map(|id| id.to_string());
         self.execute(statement, params![file_id, copy.vault.to_string(), transaction])
     }
@@ -64,6 +73,7 @@ fn read_removal(row: &Row<'_>) -> Result<Removal> {
     let file: String = row.get(1)?;
     let transaction: Option<String> = row.get(2)?;
     let owners: Option<String> = row.get(4)?;
+    let path_change: Option<String> = row.get(6)?;
     Ok(Removal {
         number: row.get(0)?,
         file: stored_id(&file)?,
@@ -71,5 +81,6 @@ fn read_removal(row: &Row<'_>) -> Result<Removal> {
         removed_millis: row.get(3)?,
         owners: owners.and_then(|list| serde_json::from_str(&list).ok()),
         is_undone: row.get(5)?,
+        path_change: path_change.and_then(|change| serde_json::from_str(&change).ok()),
     })
 }

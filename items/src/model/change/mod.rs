@@ -15,6 +15,7 @@ use super::audit::Verb;
 use super::draft::{Action, Draft, Field};
 use super::floating::BEHAVIOR;
 use super::session::Session;
+use super::usage::Direction;
 use crate::database::Attachment;
 use crate::error::{ItemError, Result, bad_request, conflict, forbidden};
 use crate::item::names::{ADMIN_TYPES, DEFAULT_VAULT, FILE, ITEM_TYPE, LOCATED, USER, VAULT, item_id, type_name};
@@ -198,7 +199,7 @@ impl Session<'_> {
     pub(super) fn insert(&self, item: &mut Item, attachment: Attachment) -> Result<()> {
         let Some(seq) = self.db.insert_item(item, attachment)? else { return id_is_taken(item) };
         item.seq = seq;
-        Ok(())
+        self.update_totals(item, Direction::Added)
     }
 
     /// Makes a new item that has a source a row of that. Adding a row changes the source, and the row shares the
@@ -254,6 +255,7 @@ impl Session<'_> {
 
         if item.is(USER) {
             self.update_account(item, extras.password.as_deref())?;
+            self.note_quota(item, draft)?;
         }
         if item.is(USER) || item.is(VAULT) {
             self.effects.borrow_mut().changed_accounts = true;

@@ -5,13 +5,15 @@
 
 use std::collections::BTreeSet;
 
+use chunkvault_base::deletions::PathChange;
 use chunkvault_wire::folders::requests::Delete;
 use chunkvault_wire::folders::{Entry, VaultPath};
 
 use super::paths::Found;
 use crate::database::{EntryState, Moment, StoredEntry};
-use crate::error::{ItemError, Result, conflict};
+use crate::error::{ItemError, Result, conflict, forbidden};
 use crate::item::names::item_id;
+use crate::model::effects::AuditLine;
 use crate::model::session::Session;
 
 /// How many entries one change purges. Other changes get their turn between two.
@@ -47,6 +49,17 @@ impl Session<'_> {
         self.require_remove_all(&found)?;
         self.audit_entry("entry_purged", &found, String::new());
         self.db.mark_purged(found.entry.item)
+    }
+
+    /// Ends the time of every entry in the trash, and returns their number.
+    pub fn purge_all_entries(&self) -> Result<u64> {
+        if !self.who.actor.is_admin {
+            return forbidden("only admins empty the whole trash");
+        }
+        let count = self.db.mark_all_purged()?;
+        let details = format!("{count} paths");
+        self.audit(AuditLine { event: "trash_emptied".into(), id: String::new(), name: "/".into(), details });
+        Ok(count)
     }
 
     /// Whether there is any entry in the trash.
@@ -112,6 +125,15 @@ impl Session<'_> {
     }
 
     fn change_state(&self, found: Found, state: EntryState) -> Result<Entry> {
+        let file = found.entry.file;
+        let id = file.map_or_else(|| found.entry.id.clone(), |file| file.id.to_string());
+        let change = PathChange {
+            path: found.path.as_str().into(),
+            size: file.map(|_| found.entry.size),
+            is_restored: state == EntryState::Present,
+        };
+        self.queue_path_change(&id, file.map(|file| file.seq), &change)?;
+
         let entry = self.change_entry(StoredEntry { state, ..found.entry.clone() })?;
         self.describe_entry(&Found { entry, ..found })
     }

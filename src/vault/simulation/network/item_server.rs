@@ -6,6 +6,7 @@ use bytes::Bytes;
 use chunkvault_base::calls::{ImportedFile, Lookup, NewLocated, Profile, RowId};
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
+use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
 use chunkvault_wire::commit::CommitCall;
 use http::{Request, Response};
@@ -102,6 +103,10 @@ impl ItemServer for Network {
     async fn record_digest(&self, proof: Proof<'_>, measured: &MeasuredFile) -> Answer<()> {
         self.carry(format!("digest of {}", measured.file), async { self.items().record_digest(proof, measured).await })
             .await?
+    }
+
+    async fn usage(&self, proof: Proof<'_>, whose: Whose) -> Answer<Usage> {
+        self.carry("usage".into(), async { self.items().usage(proof, whose).await }).await?
     }
 
     async fn removals(&self, proof: Proof<'_>, after: u64, file: Option<FileId>) -> Answer<Vec<Removal>> {

@@ -1,0 +1,122 @@
+//! Holding each user's stored and staged bytes to their quota.
+//!
+//! The item server counts what is stored, and this node counts what its transactions stage. The item server checks
+//! again within the commit, which holds the quota across nodes and regions.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chunkvault_base::expiring::Expiring;
+use chunkvault_base::usage::Whose;
+use tokio::time::Instant;
+
+use super::open::{Owner, Transactions};
+use crate::upstream::{As, Caller, Upstream};
+use crate::vault::background::{Turn, Turns};
+use crate::vault::error::{Code, Result};
+use crate::vault::resources::Resources;
+
+/// For this long, new files are taken out of the room that was last measured. So a burst asks the item server once.
+const MEASUREMENT_LIFETIME: Duration = Duration::from_secs(2);
+/// A file whose commit is just landing counts as both staged and stored. A refusal waits this long for that to pass.
+const MAX_WAIT_FOR_COMMITS: Duration = Duration::from_secs(2);
+const PAUSE_FOR_COMMITS: Duration = Duration::from_millis(20);
+
+/// What was left of a quota when it was last measured, less what has been granted since.
+#[derive(Clone, Copy)]
+struct Room {
+    quota_bytes: u64,
+    free_bytes: u64,
+    until: Instant,
+}
+
+/// What a user holds.
+struct Holdings {
+    stored_bytes: u64,
+    staged_bytes: u64,
+    /// Whether a commit may have made some bytes count twice.
+    may_overlap: bool,
+}
+
+/// Decides whether more bytes fit a user's quota.
+pub struct Quotas {
+    default_bytes: Option<u64>,
+    turns: Turns<Owner>,
+    rooms: Expiring<Owner, Room>,
+    transactions: Arc<Transactions>,
+    upstream: Arc<Upstream>,
+}
+
+impl Quotas {
+    pub fn new(resources: &Resources, transactions: &Arc<Transactions>) -> Self {
+        Self {
+            default_bytes: resources.settings.default_quota_bytes,
+            turns: Turns::default(),
+            rooms: Expiring::default(),
+            transactions: transactions.clone(),
+            upstream: resources.upstream.clone(),
+        }
+    }
+
+    /// The caller's quota in bytes, if they have one.
+    pub fn of(&self, caller: &Caller) -> Option<u64> {
+        caller.quota_bytes.or(self.default_bytes)
+    }
+
+    /// Fails unless `bytes` more fit the caller's quota. `leaving_bytes` are staged now, and go once these are stored.
+    ///
+    /// The caller must count the bytes in a transaction before it drops the turn, which keeps parallel uploads from
+    /// being granted the same room.
+    pub async fn grant(&self, caller: &Caller, bytes: u64, leaving_bytes: u64) -> Result<Option<Turn>> {
+        let Some(quota_bytes) = self.of(caller).filter(|_| bytes > 0) else { return Ok(None) };
+        let owner = (caller.database.clone(), caller.user.clone());
+        let turn = self.turns.take(owner.clone()).await;
+
+        let room = match self.rooms.get(&owner) {
+            Some(room) if room.quota_bytes == quota_bytes && room.free_bytes >= bytes => room,
+            _ => self.measure_room(caller, quota_bytes, bytes, leaving_bytes).await?,
+        };
+        let rest = Room { free_bytes: room.free_bytes.saturating_sub(bytes), ..room };
+        self.rooms.insert(owner, rest, room.until.saturating_duration_since(Instant::now()));
+        Ok(Some(turn))
+    }
+
+    /// Returns the room that there is now. It fails if the bytes do not fit.
+    async fn measure_room(&self, caller: &Caller, quota_bytes: u64, bytes: u64, leaving_bytes: u64) -> Result<Room> {
+        let deadline = Instant::now() + MAX_WAIT_FOR_COMMITS;
+        loop {
+            let Holdings { stored_bytes, staged_bytes, may_overlap } = self.holdings(caller).await?;
+            let held_bytes = stored_bytes.saturating_add(staged_bytes);
+            if held_bytes.saturating_sub(leaving_bytes).saturating_add(bytes) <= quota_bytes {
+                let free_bytes = quota_bytes.saturating_sub(held_bytes);
+                return Ok(Room { quota_bytes, free_bytes, until: Instant::now() + MEASUREMENT_LIFETIME });
+            }
+            let may_fit_soon = may_overlap && stored_bytes.saturating_add(bytes) <= quota_bytes;
+            if !may_fit_soon || Instant::now() >= deadline {
+                return Code::QuotaExceeded.fail(format!(
+                    "{bytes} more bytes do not fit your quota of {quota_bytes} bytes, of which {stored_bytes} are \
+                     stored and {staged_bytes} are in unfinished uploads"
+                ));
+            }
+            tokio::time::sleep(PAUSE_FOR_COMMITS).await;
+        }
+    }
+
+    async fn holdings(&self, caller: &Caller) -> Result<Holdings> {
+        // In this order, so that a file which is committed meanwhile is not missed by both.
+        let open = self.transactions.all_of(caller);
+        let staged_bytes = open.iter().map(|transaction| transaction.staged_bytes()).fold(0, u64::saturating_add);
+        let stored_bytes = self.stored_bytes(caller).await?;
+        let may_overlap = open.iter().any(|transaction| transaction.is_committing() || transaction.phase().is_none());
+        Ok(Holdings { stored_bytes, staged_bytes, may_overlap })
+    }
+
+    /// A foreign item server keeps no count, so there only the staged bytes are held to the quota.
+    async fn stored_bytes(&self, caller: &Caller) -> Result<u64> {
+        if !caller.keeps_digests {
+            return Ok(0);
+        }
+        let usage = self.upstream.usage(As::Caller(&caller.credentials), Whose::Own).await?;
+        Ok(usage.users.first().map_or(0, |user| user.stored_bytes))
+    }
+}
