@@ -1,7 +1,8 @@
-// The user's own account: their password and their API keys.
+// The user's own account: their password, their API keys and what they hold.
 
 import { Dialog, attempt, confirmFirst, makeCopyField, notify } from "./dialogs.js";
 import { callAsUser, currentSession, signIn } from "./session.js";
+import { describeHolding } from "./usage.js";
 import { byId, formatDate, inputById, makeButton, makeElement, makeField, makeRow, makeSelect, showList } from "./view.js";
 
 const DAY_SECONDS = 86_400;
@@ -21,6 +22,11 @@ export async function showAccount(userId) {
   };
   byId("add-key").onclick = askForKey;
   await attempt("Cannot list your keys", showKeys);
+  await attempt("Cannot tell what you hold", showHolding);
+}
+
+async function showHolding() {
+  byId("holding").textContent = describeHolding(await callAsUser("GET", "vault/usage"));
 }
 
 /**

@@ -2,6 +2,7 @@
 
 import { ApiError, send, sleep } from "./api.js";
 import { sendAsUser, settings } from "./session.js";
+import { describeHolding, isFull } from "./usage.js";
 import { byId, formatCount, formatDate, formatSize, inputById, makeRow, messageOf, showList } from "./view.js";
 
 const TRANSACTIONS_SHOWN = 6;
@@ -35,6 +36,7 @@ const PLOT_BOTTOM = 102;
  * @property {Region[]} regions
  * @property {SkippedRule[]} skipped_rules
  * @property {Scrub} scrub
+ * @property {import("./usage.js").UsageReport | null} usage
  */
 
 /**
@@ -154,6 +156,14 @@ function makeSkippedRuleRow(rule) {
 }
 
 /**
+ * @param {import("./usage.js").Holder} holder
+ * @returns {HTMLLIElement}
+ */
+function makeHolderRow(holder) {
+  return makeRow(holder.login ?? holder.id ?? "(no user)", describeHolding(holder), { isBad: isFull(holder) });
+}
+
+/**
  * @param {Scrub} scrub
  * @returns {string}
  */
@@ -172,6 +182,9 @@ function showStatus(status) {
   showFigure("space", formatSize(status.free_bytes), { isBad: status.free_bytes < status.min_free_bytes });
   showFigure("open", status.open_transactions.toLocaleString());
   showFigure("doubts", status.doubts.toLocaleString(), { isBad: status.doubts > 0 });
+
+  showFigure("stored", status.usage ? formatSize(status.usage.stored_bytes) : "–");
+  showList("holders", (status.usage?.users ?? []).map(makeHolderRow), "Nobody is known to hold anything.");
 
   const transactionRows = status.transactions.slice(0, TRANSACTIONS_SHOWN).map(makeTransactionRow);
   showList("transactions", transactionRows, "None is open.");

@@ -28,8 +28,10 @@ export class ApiError extends Error {
     this.code = code;
     // The server's own 429 has a code.
     const isProxysLimit = status === 429 && code === "";
+    // A full quota has the status of a full disk, but waiting does not help with it.
+    const hasTransientStatus = TRANSIENT_STATUSES.includes(status) && code !== "quota_exceeded";
     /** Whether the same call may succeed later. */
-    this.isTransient = TRANSIENT_STATUSES.includes(status) || TRANSIENT_CODES.includes(code) || isProxysLimit;
+    this.isTransient = hasTransientStatus || TRANSIENT_CODES.includes(code) || isProxysLimit;
   }
 }
 

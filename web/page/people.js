@@ -2,13 +2,15 @@
 
 import { Dialog, attempt, confirmFirst } from "./dialogs.js";
 import { allItems, callAsUser } from "./session.js";
+import { describeHolding } from "./usage.js";
 import { byId, makeButton, makeCheckbox, makeElement, makeField, makeRow, makeSelect, showList } from "./view.js";
 
 /** The id of the group that everybody is in. */
 const WORLD_ID = "A73B655731924CD0B027E4F4D5FCC0A9";
+const GIB = 2 ** 30;
 
 /** @typedef {boolean | string | null | undefined} Flag */
-/** @typedef {{id: string, login_name: string, is_admin: Flag, logon_enabled: Flag}} User */
+/** @typedef {{id: string, login_name: string, is_admin: Flag, logon_enabled: Flag, quota_bytes?: number | string | null}} User */
 /** @typedef {{id: string, related_id?: {id: string, login_name?: string, name?: string}}} Member */
 /** @typedef {{id: string, name: string, is_alias: Flag, Member?: Member[]}} Group */
 /** @typedef {{users: User[], groups: Group[]}} People */
@@ -37,7 +39,7 @@ function maySignIn(user) {
 export async function loadPeople() {
   /** @type {[User[], Group[]]} */
   const [users, identities] = await Promise.all([
-    allItems("User?$select=login_name,is_admin,logon_enabled"),
+    allItems("User?$select=login_name,is_admin,logon_enabled,quota_bytes"),
     allItems("Identity?$select=name,is_alias&$expand=Member($expand=related_id($select=login_name,name))"),
   ]);
   const groups = identities.filter((identity) => !isSet(identity.is_alias) && identity.id !== WORLD_ID && identity.name);
@@ -56,9 +58,20 @@ export async function showPeople() {
 /** @returns {Promise<People>} */
 async function reload() {
   const people = await loadPeople();
-  showList("user-list", people.users.map(makeUserRow), "There is no user.");
+  const holdings = await loadHoldings();
+  showList("user-list", people.users.map((user) => makeUserRow(user, holdings.get(user.id))), "There is no user.");
   showList("group-list", people.groups.map((group) => makeGroupRow(group, people)), "There is no group yet.");
   return people;
+}
+
+/**
+ * Returns what each user holds, in words and by their id. An item server that runs alone has no such route.
+ * @returns {Promise<Map<string | null, string>>}
+ */
+async function loadHoldings() {
+  /** @type {Pick<import("./usage.js").UsageReport, "users">} */
+  const { users } = await callAsUser("GET", "admin/usage").catch(() => ({ users: [] }));
+  return new Map(users.map((holder) => [holder.id, describeHolding(holder)]));
 }
 
 /**
@@ -75,11 +88,13 @@ async function change(method, path, body) {
 
 /**
  * @param {User} user
+ * @param {string | undefined} holding
  * @returns {HTMLLIElement}
  */
-function makeUserRow(user) {
+function makeUserRow(user, holding) {
   const name = user.login_name;
-  const row = makeRow(name, `${isSet(user.is_admin) ? "Admin" : "User"}${maySignIn(user) ? "" : " · cannot sign in"}`);
+  const details = [isSet(user.is_admin) ? "Admin" : "User", maySignIn(user) ? "" : "cannot sign in", holding];
+  const row = makeRow(name, details.filter(Boolean).join(" · "));
   const consequence = "Their files stay. Their keys and their links end.";
   const askToDelete = () => confirmFirst(`Delete the user ${name}?`, consequence, "Delete", () => change("DELETE", `User('${user.id}')`));
   row.append(makeButton("Edit", () => editUser(user), `Edit ${name}`), makeButton("Delete", askToDelete, `Delete ${name}`));
@@ -114,10 +129,33 @@ function editUser(user) {
   password.input.required = false;
   const isAdmin = makeCheckbox("Is an admin", isSet(user.is_admin));
   const isEnabled = makeCheckbox("Can sign in", maySignIn(user));
-  new Dialog(`Edit ${user.login_name}`, password.label, isAdmin.label, isEnabled.label).submitWith("Save", () => {
+  const quota = makeQuotaField(user);
+  new Dialog(`Edit ${user.login_name}`, password.label, isAdmin.label, isEnabled.label, quota.label).submitWith("Save", () => {
     const flags = { is_admin: isAdmin.input.checked, logon_enabled: isEnabled.input.checked };
-    return change("PATCH", `User('${user.id}')`, { ...flags, password: password.input.value || undefined });
+    return change("PATCH", `User('${user.id}')`, { ...flags, password: password.input.value || undefined, quota_bytes: quotaIn(quota.input) });
   });
+}
+
+/**
+ * @param {User} user
+ * @returns {{label: HTMLElement, input: HTMLInputElement}}
+ */
+function makeQuotaField(user) {
+  const field = makeField("Quota in GiB, or nothing for the default", "number");
+  const bytes = user.quota_bytes ?? "";
+  const defaultValue = bytes === "" ? "" : String(Number(bytes) / GIB);
+  Object.assign(field.input, { required: false, min: "0", step: "any", defaultValue });
+  return field;
+}
+
+/**
+ * Returns the bytes in a quota's field: null if it has been emptied, and undefined if it has not been touched.
+ * @param {HTMLInputElement} input
+ * @returns {number | null | undefined}
+ */
+function quotaIn(input) {
+  if (input.value === input.defaultValue) return undefined;
+  return input.value === "" ? null : Math.round(input.valueAsNumber * GIB);
 }
 
 /**

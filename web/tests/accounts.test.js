@@ -104,3 +104,24 @@ test("an admin manages users and groups, and watches the operations", async () =
   await visitor.audit("operations");
   await visitor.leave();
 });
+
+test("an admin sets a quota, and everybody sees what it holds and what it refuses", async () => {
+  const { url } = await serve("quotas");
+  addUsers(url);
+  run(url, "ann", ["upload", file("held.bin", Buffer.alloc(600 << 10))]);
+  const admin = await Visitor.signIn(url, "admin");
+  await admin.press("People", "Edit ann");
+  await admin.fill("Quota in GiB, or nothing for the default", `${1 / 1024}\n`);
+  await admin.sees("#user-list", "600.0 KiB of 1.0 MiB in 1 file");
+  await admin.press("Operations");
+  await admin.sees("#holders", "600.0 KiB of 1.0 MiB in 1 file");
+  await admin.sees("#stored", "600.0 KiB");
+  await admin.leave();
+
+  const ann = await Visitor.signIn(url, "ann");
+  await ann.choose("Upload files", file("too-much.bin", Buffer.alloc(600 << 10)));
+  await ann.sees("#uploads", "do not fit your quota of 1048576 bytes");
+  await ann.press("Account");
+  await ann.sees("#holding", "600.0 KiB of 1.0 MiB in 1 file");
+  await ann.leave();
+});

@@ -54,6 +54,7 @@ const ASSETS: &[Asset] = &[
     asset!("trash.js", SCRIPT),
     asset!("unfinished.js", SCRIPT),
     asset!("upload.js", SCRIPT),
+    asset!("usage.js", SCRIPT),
     asset!("view.js", SCRIPT),
     asset!("xxhash.js", SCRIPT),
 ];
