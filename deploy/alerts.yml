@@ -45,3 +45,11 @@ groups:
         expr: chunkvault_scrub_finished_timestamp_seconds > 0 and time() - chunkvault_scrub_finished_timestamp_seconds > 30 * 86400
         labels: {severity: ticket}
         annotations: {summary: "No scrub has finished for 30 days; raise --scrub-rate"}
+      - alert: VaultHookBehind
+        expr: chunkvault_hook_oldest_seconds > 900
+        labels: {severity: ticket}
+        annotations: {summary: "An event has waited 15 minutes for the hook; chunkvault status has the last error"}
+      - alert: VaultHookEventsDropped
+        expr: increase(chunkvault_hook_dropped_total[15m]) > 0
+        labels: {severity: page}
+        annotations: {summary: "The hook's queue is full, and events are dropped; the log names them"}

@@ -39,6 +39,11 @@ pub struct Metrics {
     pub stored_files: Gauge,
     pub stored_bytes: Gauge,
     pub staged_bytes: Gauge,
+    /// Labelled with `type` and `outcome`.
+    pub hook_calls: Family<[Label; 2], Counter>,
+    pub hook_backlog: Gauge,
+    pub hook_oldest_seconds: Gauge,
+    pub hook_dropped: Counter,
     pub scrub_problems: Gauge,
     pub scrub_finished_unix: Gauge,
 }
@@ -82,6 +87,10 @@ impl Default for Metrics {
             stored_files: add.gauge("stored_files", "Files that this vault holds, without its trash"),
             stored_bytes: add.gauge("stored_bytes", "Bytes of those files"),
             staged_bytes: add.gauge("staged_bytes", "Whole sizes of the unfinished uploads at this node"),
+            hook_calls: add.metric("hook_calls", "Posts to the hook by type and outcome", Family::default()),
+            hook_backlog: add.gauge("hook_backlog", "Events that the hook has yet to be told"),
+            hook_oldest_seconds: add.gauge("hook_oldest_seconds", "Age of the oldest of those events"),
+            hook_dropped: add.counter("hook_dropped", "Events for which the queue had no room"),
             scrub_problems: add.gauge("scrub_problems", "Missing and damaged files in the last scrub"),
             scrub_finished_unix: add.gauge("scrub_finished_timestamp_seconds", "When the last scrub finished"),
             registry: add.0,

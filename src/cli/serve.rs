@@ -19,18 +19,20 @@ Examples:
   chunkvault serve --store s3://bucket/vault --item-server https://plm.example.com/InnovatorServer/Server
 
 Secrets come from the environment, or from the file that the same name with _FILE points to:
-  CHUNKVAULT_ADMIN_PASSWORD, CHUNKVAULT_SERVICE_PASSWORD, CHUNKVAULT_ADMIN_TOKEN, CHUNKVAULT_METHODS_TOKEN";
+  CHUNKVAULT_ADMIN_PASSWORD, CHUNKVAULT_SERVICE_PASSWORD, CHUNKVAULT_ADMIN_TOKEN, CHUNKVAULT_METHODS_TOKEN,
+  CHUNKVAULT_HOOK_SECRET";
 
 /// How many threads a server has for blocking work. They are enough to keep a disk busy, and each more would add a
 /// stack and a malloc arena.
 pub const BLOCKING_THREADS: usize = 24;
 
 /// The variables that belong to no setting, without their prefix: the secrets, and those of the client commands.
-const OTHER_VARIABLES: [&str; 9] = [
+const OTHER_VARIABLES: [&str; 10] = [
     "ADMIN_PASSWORD",
     "SERVICE_PASSWORD",
     "ADMIN_TOKEN",
     "METHODS_TOKEN",
+    "HOOK_SECRET",
     "URL",
     "USER",
     "PASSWORD",

@@ -101,6 +101,7 @@ fn describe(status: &vault::Status, previous: Option<&vault::Status>) -> String 
     lines.extend(transaction_lines(status));
     lines.extend(replication_lines(status));
     lines.push(scrub_line(status));
+    lines.extend(status.hook.iter().flat_map(hook_lines));
     lines.extend(status.usage.iter().flat_map(usage_lines));
     for (name, job) in &status.jobs {
         if let Some(error) = &job.error {
@@ -170,6 +171,18 @@ fn replication_lines(status: &vault::Status) -> Vec<String> {
         lines.push(format!("Skipped rule  {}: {}", plain(&rule.id), plain(&rule.reason)));
     }
     lines
+}
+
+fn hook_lines(hook: &vault::HookStatus) -> Vec<String> {
+    let mut line = format!("Hook          backlog {} of {}", hook.backlog, hook.max_backlog);
+    if hook.backlog > 0 {
+        line += &format!(", oldest {}", age(hook.oldest_seconds));
+    }
+    if hook.dropped > 0 {
+        line += &format!("; {} events were DROPPED, and the log names them", hook.dropped);
+    }
+    let error_line = hook.last_error.as_ref().map(|error| format!("  last error: {}", plain(error)));
+    [line].into_iter().chain(error_line).collect()
 }
 
 fn usage_lines(report: &vault::UsageReport) -> Vec<String> {

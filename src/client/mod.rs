@@ -9,6 +9,7 @@ pub mod entities;
 mod error;
 mod exchange;
 pub mod folders;
+pub mod hook;
 pub mod load;
 mod pauses;
 pub mod peers;

@@ -53,7 +53,9 @@ impl Scratch {
 }
 
 /// Turns the real settings into those of the scratch server. This blocks the thread.
-fn scratch_settings(real: Settings) -> Result<Settings> {
+fn scratch_settings(mut real: Settings) -> Result<Settings> {
+    // A trial's file is no news for the company's other systems.
+    real.integrations.hook_url = None;
     // With its dot, the name cannot be taken for a database's.
     let name = format!("chunkvault-doctor.{:08x}", rand::random::<u32>());
     Ok(Settings {

@@ -10,6 +10,7 @@ use http::Method;
 
 use super::handlers::odata::Action;
 use super::handlers::{admin, backup, oauth, page};
+use crate::vault::STAGED_PATH;
 
 /// What a request asks for, which decides its handler.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,7 @@ pub enum Route {
     Trash,
     Restore,
     Usage,
+    Staged,
     Health,
     Ready,
     Metrics,
@@ -48,6 +50,7 @@ impl Route {
             Self::Soap => "soap",
             Self::Replica => "replica",
             Self::Trash | Self::Restore => "trash",
+            Self::Staged => "staged",
             Self::Usage => "usage",
             Self::Health | Self::Ready | Self::Metrics | Self::OpenApi => "operations",
             Self::Admin(_) => "admin",
@@ -92,6 +95,7 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint(Method::GET, "/vault/trash", Route::Trash),
     endpoint(Method::POST, "/vault/restore", Route::Restore),
     endpoint(Method::GET, "/vault/usage", Route::Usage),
+    endpoint(Method::GET, STAGED_PATH, Route::Staged),
     endpoint(Method::GET, "/healthz", Route::Health),
     endpoint(Method::GET, "/readyz", Route::Ready),
     endpoint(Method::GET, "/metrics", Route::Metrics),

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::app::App;
 use super::body::RequestBody;
 use super::handlers::odata::Action;
-use super::handlers::{admin, download, items, odata, operations, page, replica, share, soap, trash, usage};
+use super::handlers::{admin, download, items, odata, operations, page, replica, share, soap, staged, trash, usage};
 use super::origin::Origin;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
@@ -135,6 +135,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Trash => Box::pin(trash::list_for_user(app, call)).await,
         Route::Restore => Box::pin(trash::restore_for_user(app, call)).await,
         Route::Usage => Box::pin(usage::own(app, call)).await,
+        Route::Staged => Box::pin(staged::handle(app, call)).await,
         Route::Health => Ok(operations::health(app)),
         Route::Ready => operations::readiness(app),
         Route::Metrics => Ok(Box::pin(operations::metrics(app)).await),

@@ -82,7 +82,7 @@ fn argument_for(flag: &str, flags: &Command) -> Option<Id> {
 }
 
 fn advice_on_unknown(flag: &str) -> &'static str {
-    if flag.contains("password") || flag.contains("token") {
+    if flag.contains("password") || flag.contains("token") || flag.contains("secret") {
         "secrets come from the environment, or a file that a _FILE variable names"
     } else {
         "`chunkvault serve --help` lists the settings"

@@ -4,6 +4,7 @@
 //! text of `chunkvault serve --help`.
 
 mod config_file;
+mod integrations;
 mod limits;
 mod oauth_clients;
 mod text_file;
@@ -19,6 +20,7 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 
 pub use self::config_file::ConfigFile;
+pub use self::integrations::Integrations;
 pub use self::limits::Limits;
 use self::oauth_clients::OAuthClient;
 pub use self::text_file::read_text;
@@ -183,6 +185,9 @@ pub struct Settings {
     /// The bytes that are pulled from other regions in a second; 0 for no limit
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = size, help_heading = "Upkeep")]
     pub replication_bandwidth: u64,
+
+    #[command(flatten, next_help_heading = "Integrations")]
+    pub integrations: Integrations,
 
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,

@@ -44,6 +44,7 @@ codes! {
     FileIncomplete = 400 "file_incomplete",
     Unauthorized = 401 "unauthorized",
     Forbidden = 403 "forbidden",
+    RefusedByHook = 403 "refused_by_hook",
     NotFound = 404 "not_found",
     TransactionNotFound = 404 "transaction_not_found",
     FileNotFound = 404 "file_not_found",
@@ -76,6 +77,7 @@ codes! {
     StoreUnavailable = 503 "store_unavailable",
     NodeUnavailable = 503 "node_unavailable",
     RegionUnavailable = 503 "region_unavailable",
+    HookUnavailable = 503 "hook_unavailable",
     // Call the operator.
     DiskFull = 507 "disk_full",
     DiskFailed = 500 "disk_failed",

@@ -7,6 +7,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `background` | Tasks, jobs, pacing and retries |
+//! | `hooks` | What the operator's hook is asked and told |
 //! | `access`, `nodes`, `stored`, `topology` | What is known of readers, nodes, stored files and regions |
 //! | `transactions` | Open transactions, and the chunks that arrive in them |
 //! | `commits` | Commit, rollback, expiry and doubts |
@@ -25,6 +26,7 @@ mod custody;
 mod download;
 mod error;
 mod existing;
+mod hooks;
 mod nodes;
 mod one_step;
 mod open;
@@ -54,17 +56,19 @@ use chunkvault_base::VaultId;
 use chunkvault_base::environment::Environment;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::store::Store;
-pub use commits::Outcome;
+pub use commits::{Outcome, STAGED_PATH};
 pub use custody::{Requester, TrashEntry, TrashQuery};
 pub use download::{Download, Recipient};
 pub use error::{Code, Error, Result};
 pub use existing::{ExistingVault, Walked};
+pub use hooks::{Answer, EventType, Hook, HookSettings, HookStatus};
 pub use nodes::{Registration, require_same_item_server};
+pub use open::Services;
 pub use settings::VaultSettings;
 pub use status::Status;
 pub use stored::Reason;
 pub use topology::{CopyState, Fetched, Peers, Task};
-pub use transactions::{Progress, Spooled, UPLOAD_BYTES};
+pub use transactions::{Announced, Progress, Spooled, UPLOAD_BYTES};
 pub use usage::{Holder, UsageReport};
 
 use crate::upstream::Upstream;
@@ -75,6 +79,7 @@ pub struct Vault {
     pub transactions: Arc<transactions::Transactions>,
     pub uploads: Arc<transactions::Uploads>,
     pub commits: Arc<commits::Commits>,
+    pub screening: Arc<commits::Screening>,
     pub one_step: one_step::OneStepUploads,
     pub downloads: download::Downloads,
     pub trash: custody::TrashListing,

@@ -16,13 +16,14 @@ use super::aras_layout::{Exporter, Importer};
 use super::background::{Job, Jobs, Tasks, Wake};
 use super::backup::BackupSource;
 use super::checking::{Checker, Examiner, Repairs, Scrub};
-use super::commits::{Claims, Commits, DeclaredFiles, Doubts, Endings, commit_log};
+use super::commits::{Claims, Commits, DeclaredFiles, Doubts, Endings, Screening, commit_log};
 use super::custody::{
     Destroyer, GoodCopies, Installer, Purge, Recovery, Removals, Republisher, Restores, TrashListing,
 };
 use super::download::Downloads;
 use super::error::Result;
 use super::existing::ExistingVault;
+use super::hooks::{Delivery, Hook, NewsQueue, Questions};
 use super::nodes::Nodes;
 use super::one_step::OneStepUploads;
 use super::pairing::{self, StoreDatabases};
@@ -40,6 +41,19 @@ use crate::upstream::Upstream;
 
 const SECOND: Duration = Duration::from_secs(1);
 
+/// The other servers that a vault calls, besides its item server and its store.
+pub struct Services {
+    pub peers: Arc<dyn Peers>,
+    pub hook: Option<Arc<dyn Hook>>,
+}
+
+impl Services {
+    /// For a vault that calls only its other regions.
+    pub fn only(peers: Arc<dyn Peers>) -> Self {
+        Self { peers, hook: None }
+    }
+}
+
 impl Vault {
     /// Opens the data folder and the store, upgrades an older format, and recovers what the last stop interrupted.
     /// The background jobs do not run until they are started.
@@ -47,7 +61,7 @@ impl Vault {
         settings: VaultSettings,
         location: Location,
         upstream: Arc<Upstream>,
-        peers: Arc<dyn Peers>,
+        services: Services,
         metrics: Arc<Metrics>,
         environment: Environment,
     ) -> anyhow::Result<Arc<Self>> {
@@ -78,6 +92,7 @@ impl Vault {
             settings,
             node: paired.node,
             upstream,
+            hook: services.hook,
             metrics,
             environment,
             tasks,
@@ -89,7 +104,8 @@ impl Vault {
             existing,
             buffers,
         };
-        let Assembled { vault, claims, scrub } = assemble(&resources, peers, log_filling);
+        let Assembled { vault, claims, scrub, news } = assemble(&resources, services.peers, log_filling);
+        news.load().await?;
 
         // The scrub is what gives the Files of format 1 their digests. A store has no recorded database until a
         // server of format 2 has got past this point, so a kill cannot make it skip the scrub.
@@ -138,27 +154,34 @@ struct Assembled {
     vault: Vault,
     claims: Arc<Claims>,
     scrub: Arc<Scrub>,
+    news: Arc<NewsQueue>,
 }
 
 /// Builds every component. Each gets only those that stand above it here, so no two depend on each other.
 fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notify>) -> Assembled {
+    // The operator's hook.
+    let questions = Questions::new(resources);
+    let news = NewsQueue::new(resources);
+    let delivery = Delivery::new(resources, &news);
+
     // What is known: of nodes, of stored files, and of regions.
     let nodes = Nodes::new(resources);
     let evidence = Evidence::new(resources);
     let trash = Trash::new(resources);
-    let damaged = DamagedFiles::new(resources);
+    let damaged = DamagedFiles::new(resources, &news);
     let topology = TopologyCache::new(resources);
     let new_files = NewFiles::new(resources, &topology);
     let other_regions = OtherRegions::new(resources, &topology, peers);
 
     // Transactions and their commits.
     let transactions = Transactions::new(resources);
-    let uploads = Uploads::new(resources, &transactions);
+    let uploads = Uploads::new(resources, &transactions, &questions);
     let claims = Claims::new(resources, &transactions);
-    let endings = Endings::new(resources, &transactions, &claims, &new_files);
+    let endings = Endings::new(resources, &transactions, &claims, &new_files, &news);
     let doubts = Doubts::new(resources, &transactions, &claims, &endings, &evidence, &trash);
     let declared_files = DeclaredFiles::new(resources, &uploads, &evidence);
-    let commits = Commits::new(resources, &transactions, declared_files, &claims, &endings, &doubts);
+    let screening = Screening::new(resources, &questions);
+    let commits = Commits::new(resources, &transactions, declared_files, &screening, &claims, &endings, &doubts);
 
     // The life of stored files.
     let good_copies = GoodCopies::new(&evidence, &doubts, &other_regions);
@@ -167,7 +190,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
     let republisher =
         Republisher::new(resources, &transactions, &uploads, &endings, &installer, &destroyer, &trash, &nodes);
     let recovery = Recovery::new(resources, &republisher, &good_copies, &evidence, &trash, &damaged);
-    let removals = Removals::new(resources, &recovery, &claims, &doubts, &evidence, &trash, &nodes);
+    let removals = Removals::new(resources, &recovery, &claims, &doubts, &evidence, &trash, &nodes, &news);
     let purge = Purge::new(resources, &destroyer, &recovery, &trash, &evidence, &nodes);
     let restores =
         Restores::new(resources, &removals, &recovery, &republisher, &good_copies, &claims, &evidence, &trash);
@@ -218,7 +241,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
     let doubts_pause = quarter_of(settings.transaction_ttl, 3 * SECOND);
     let purge_pause = quarter_of(settings.trash_ttl, 3600 * SECOND).max(SECOND);
     let scrub_pause = quarter_of(settings.scrub_interval, 60 * SECOND);
-    let list = vec![
+    let mut list = vec![
         Job::new("expiry", &endings, Endings::expire, expiry_pause, Wake::Never),
         Job::new("doubts", &doubts, Doubts::settle_all, doubts_pause, Wake::Never),
         Job::new("removals", &removals, Removals::follow_all, 2 * SECOND, Wake::ByDeletions),
@@ -230,6 +253,9 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         Job::new("scrub", &scrub, Scrub::run_if_due, scrub_pause, Wake::Never),
         Job::new("commit-log", &resources.store, commit_log::settle, commit_log::SETTLING_PAUSE, Wake::By(log_filling)),
     ];
+    if resources.hook.is_some() {
+        list.push(Job::new("hook", &delivery, Delivery::run, SECOND / 2, Wake::By(news.added.clone())));
+    }
     let jobs = Jobs::new(list, &resources.tasks, &resources.environment);
 
     // What only the server and the commands call.
@@ -252,12 +278,13 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         backups: BackupSource::new(resources, &healing, &evidence, &trash, &damaged),
         importer: Importer::new(resources, &transactions, &uploads, &claims, &endings, &evidence),
         exporter: Exporter::new(resources),
-        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs, &usage),
+        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs, &usage, &news),
         usage,
         databases: StoreDatabases::new(resources),
         transactions,
         uploads,
         commits,
+        screening,
         restores,
         peer_tasks,
         on_demand,
@@ -272,7 +299,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         journal: resources.journal.clone(),
         store: resources.store.clone(),
     };
-    Assembled { vault, claims, scrub }
+    Assembled { vault, claims, scrub, news }
 }
 
 /// The pause of a job that watches for things which live for `lifetime`.

@@ -26,6 +26,8 @@ pub const COPIES: &str = "q/";
 pub const MOVES: &str = "m/";
 /// Entries in the trash that another node put there, and has not purged in its time.
 pub const WATCHES: &str = "w/";
+/// The events that the hook has yet to be told.
+pub const HOOK_EVENTS: &str = "h/";
 
 /// Ties a data folder and its journal to one store.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +49,22 @@ pub enum Phase {
     InDoubt,
 }
 
+/// What a transaction is for, where that changes how it is treated.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    #[default]
+    Plain,
+    /// It brings a deleted File back.
+    Undelete,
+}
+
+impl Kind {
+    fn is_plain(&self) -> bool {
+        *self == Self::Plain
+    }
+}
+
 /// An open transaction.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TransactionRecord {
@@ -54,6 +72,8 @@ pub struct TransactionRecord {
     /// For the audit log. Format 1 has none.
     pub login: Option<String>,
     pub database: Database,
+    #[serde(default, skip_serializing_if = "Kind::is_plain")]
+    pub kind: Kind,
     pub phase: Phase,
     /// On the running clock.
     #[serde(alias = "active_unix")]
@@ -183,6 +203,11 @@ pub fn copy(target: VaultId, file: FileId) -> String {
 /// The key of a [`QueuedCopy`] that is made, and whose source has yet to give up its own.
 pub fn pending_move(file: FileId) -> String {
     format!("{MOVES}{file}")
+}
+
+/// The key of a queued event. Keys sort by their number.
+pub fn hook_event(number: u64) -> String {
+    format!("{HOOK_EVENTS}{number:020}")
 }
 
 /// The id that follows a key's prefix.

@@ -11,6 +11,7 @@ use chunkvault_storage::{BufferPool, HourlyLog};
 
 use super::background::Tasks;
 use super::existing::ExistingVault;
+use super::hooks::Hook;
 use super::running_clock::RunningClock;
 use super::settings::VaultSettings;
 use crate::metrics::Metrics;
@@ -24,6 +25,8 @@ pub struct Resources {
     pub settings: VaultSettings,
     pub node: NodeId,
     pub upstream: Arc<Upstream>,
+    /// An offline command has none, and only queues its events.
+    pub hook: Option<Arc<dyn Hook>>,
     pub metrics: Arc<Metrics>,
     pub environment: Environment,
     pub tasks: Tasks,

@@ -6,6 +6,8 @@ use std::time::Duration;
 use chunkvault_base::memory::MemoryLimits;
 use chunkvault_base::{Database, VaultId};
 
+use super::hooks::HookSettings;
+
 /// The part of the server's settings that concerns the vault. Most fields are the flag of the same name.
 #[derive(Debug, Clone)]
 pub struct VaultSettings {
@@ -32,4 +34,5 @@ pub struct VaultSettings {
     pub transaction_memory: MemoryLimits,
     pub min_free_bytes: u64,
     pub default_quota_bytes: Option<u64>,
+    pub hook: HookSettings,
 }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::background::{JobStatus, Jobs};
 use super::checking::{Scrub, ScrubRecord};
 use super::error::Result;
+use super::hooks::{HookStatus, NewsQueue};
 use super::regions::{CopyQueue, RegionStatus};
 use super::resources::Resources;
 use super::running_clock::RunningClock;
@@ -62,6 +63,9 @@ pub struct Status {
     /// Absent until the item server has answered once.
     #[serde(default)]
     pub usage: Option<UsageReport>,
+    /// Absent without a hook.
+    #[serde(default)]
+    pub hook: Option<HookStatus>,
 }
 
 /// One open transaction in a [`Status`].
@@ -87,6 +91,7 @@ pub struct Monitor {
     jobs: Arc<Jobs>,
     usage: Arc<UsageReports>,
     last_usage: Mutex<Option<UsageReport>>,
+    news: Arc<NewsQueue>,
     staging: Arc<Staging>,
     store: Arc<Store>,
     clock: Arc<RunningClock>,
@@ -95,6 +100,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    #[expect(clippy::too_many_arguments, reason = "each one is a component that it reports on")]
     pub(super) fn new(
         resources: &Resources,
         transactions: &Arc<Transactions>,
@@ -103,6 +109,7 @@ impl Monitor {
         scrub: &Arc<Scrub>,
         jobs: &Arc<Jobs>,
         usage: &Arc<UsageReports>,
+        news: &Arc<NewsQueue>,
     ) -> Self {
         Self {
             vault: resources.settings.id,
@@ -115,6 +122,7 @@ impl Monitor {
             jobs: jobs.clone(),
             usage: usage.clone(),
             last_usage: Mutex::default(),
+            news: news.clone(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),
             clock: resources.clock.clone(),
@@ -163,6 +171,7 @@ impl Monitor {
             scrub: self.scrub.last(),
             jobs: self.jobs.statuses(),
             usage,
+            hook: self.news.status(),
         };
         self.update_gauges(&status);
         Ok(status)
@@ -202,6 +211,7 @@ impl Monitor {
         let failing = regions.iter().filter(|region| region.last_error.is_some()).count();
 
         let usage = status.usage.as_ref();
+        let hook = status.hook.as_ref();
 
         let metrics = &self.metrics;
         let readings = [
@@ -215,6 +225,8 @@ impl Monitor {
             (&metrics.replication_backlog, backlog),
             (&metrics.replication_oldest_seconds, oldest_seconds),
             (&metrics.replication_failing, failing as u64),
+            (&metrics.hook_backlog, hook.map_or(0, |hook| hook.backlog)),
+            (&metrics.hook_oldest_seconds, hook.map_or(0, |hook| hook.oldest_seconds)),
             (&metrics.scrub_problems, status.scrub.problems),
             (&metrics.scrub_finished_unix, status.scrub.finished_unix.unwrap_or(0)),
         ];

@@ -53,7 +53,9 @@ async fn world() -> World {
         .unwrap();
     let (store, peers) = (Location::Folder(dir.path().join("store")), Arc::new(HttpPeers::new(http, Duration::ZERO)));
     World {
-        vault: Vault::open((&settings).into(), store, upstream, peers, metrics, environment).await.unwrap(),
+        vault: Vault::open((&settings).into(), store, upstream, super::Services::only(peers), metrics, environment)
+            .await
+            .unwrap(),
         caller,
         now,
         dir,
@@ -63,8 +65,12 @@ async fn world() -> World {
 impl World {
     async fn stage(&self, file: FileId) -> TransactionId {
         let id = self.vault.transactions.begin(&self.caller).await.unwrap();
-        let mut chunk =
-            self.vault.uploads.receive(&self.caller, id, file, ContentRange::whole(5), false).await.unwrap();
+        let mut chunk = self
+            .vault
+            .uploads
+            .receive(&self.caller, id, super::Announced { id: file, name: None }, ContentRange::whole(5), false)
+            .await
+            .unwrap();
         chunk.write("solid".into()).await.unwrap();
         chunk.finish(None).await.map(|()| id).unwrap()
     }

@@ -19,6 +19,7 @@ mod foreign;
 mod formats;
 mod guards;
 mod harness;
+mod hooks;
 mod items;
 mod last_copy;
 mod limits;

@@ -1,6 +1,6 @@
 //! The Content-Disposition header of a download, which gives the file its name.
 //!
-//! An upload's Content-Disposition is unreliable, and is never read.
+//! An upload's Content-Disposition is unreliable. Its name is only shown to a hook, and the commit names the File.
 
 use percent_encoding::percent_decode_str;
 

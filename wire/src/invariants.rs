@@ -17,7 +17,7 @@ use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
 use crate::time::Timestamp;
-use crate::{aml, batch, disposition, language, odata, text, xml};
+use crate::{aml, batch, disposition, hook, language, odata, text, xml};
 
 /// The vault that the seeds name.
 const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
@@ -199,5 +199,16 @@ fn assert_only_tests_own_properties(filter: &Filter) {
         Filter::Not(inner) => assert_only_tests_own_properties(inner),
         Filter::Test(path, test) => assert!(path.len() == 1 && !matches!(test, Test::Among(_))),
         other => panic!("{other:?} leads to other items"),
+    }
+}
+
+/// Checks what is read from a hook: a message is one short line, and a key is never empty.
+pub fn hook(input: &[u8]) {
+    if let Some(message) = hook::refusal_message(input) {
+        assert!(!message.is_empty() && !message.contains(char::is_control));
+        assert!(message.chars().count() <= hook::MAX_MESSAGE_CHARS);
+    }
+    if let Ok(key) = hook::signing_key(&String::from_utf8_lossy(input)) {
+        assert!(!key.is_empty());
     }
 }

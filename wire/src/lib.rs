@@ -13,6 +13,7 @@ pub mod etag;
 pub mod folders;
 pub mod form;
 pub mod forwarded;
+pub mod hook;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
 pub mod json;

@@ -82,7 +82,8 @@ fn range_to_honour(call: &Call, etag: &str) -> Option<String> {
     call.header("range")
 }
 
-fn range_not_satisfiable(size: u64) -> Response {
+/// Refuses a `Range` that lies outside a file of this size.
+pub(super) fn range_not_satisfiable(size: u64) -> Response {
     let error =
         Code::RangeNotSatisfiable.because(format!("the file has {size} bytes, and the Range lies outside them"));
     reply::odata_error(&error).with("content-range", format!("bytes */{size}"))

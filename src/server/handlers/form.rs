@@ -135,7 +135,9 @@ impl Form {
         while let Some(piece) = self.next_piece(part).await? {
             spool.write(piece).await?;
         }
-        let spooled = spool.finish(None).await?;
+        let mut spooled = spool.finish(None).await?;
+        spooled.name = part.field.file_name().map(str::to_string);
+        self.parts_charge.grow(spooled.name.as_ref().map_or(0, String::len))?;
         self.files.push((id, spooled));
         Ok(())
     }

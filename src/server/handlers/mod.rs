@@ -18,6 +18,7 @@ mod ranges;
 pub mod replica;
 pub mod share;
 pub mod soap;
+pub mod staged;
 pub mod trash;
 mod upload;
 pub mod usage;

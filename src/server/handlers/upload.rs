@@ -1,12 +1,13 @@
 //! Serves `UploadFile`, which brings one chunk of a file and is the same for OData and SOAP.
 
+use chunkvault_wire::disposition;
 use chunkvault_wire::range::ContentRange;
 use chunkvault_wire::text::{excerpt, parse_unsigned};
 
 use crate::server::app::App;
 use crate::server::request::Call;
 use crate::upstream::Caller;
-use crate::vault::{Code, Result};
+use crate::vault::{Announced, Code, Result};
 
 /// The only kind of checksum that the protocol has for a chunk.
 const CHECKSUM_TYPE: &str = "xxHashAsUInt32AsDecimalString";
@@ -27,6 +28,7 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, md5: Md5) -> R
     let file = call.file_id()?;
     let checksum = declared_checksum(call)?;
     let with_md5 = md5 == Md5::Expected;
+    let name = call.header("content-disposition").and_then(|header| disposition::file_name(&header));
 
     let Some(range) = declared_range(call)? else {
         // The file's size is known only at its end, so it is staged by itself and joins the transaction then.
@@ -37,12 +39,14 @@ pub async fn receive(app: &App, caller: &Caller, call: &mut Call, md5: Md5) -> R
             while let Some(piece) = call.body.next().await? {
                 spool.write(piece).await?;
             }
-            let spooled = spool.finish(checksum).await?;
+            let mut spooled = spool.finish(checksum).await?;
+            spooled.name = name;
             vault.uploads.adopt(caller, id, file, spooled).await
         };
         return Box::pin(spool_whole_file).await;
     };
 
+    let file = Announced { id: file, name: name.as_deref() };
     let mut chunk = vault.uploads.receive(caller, id, file, range, with_md5).await?;
     while let Some(piece) = call.body.next().await? {
         chunk.write(piece).await?;

@@ -8,6 +8,7 @@ use chunkvault_storage::{blocking, durable};
 use humantime::format_duration;
 
 use crate::settings::Settings;
+use crate::vault::EventType;
 
 /// The keys of the file that describe a server. `doctor` reads them, and they do not apply to the offline commands.
 pub const SERVER_ONLY_KEYS: [&str; 8] =
@@ -81,6 +82,8 @@ fn to_table(settings: &Settings) -> toml::Table {
         ("instance-credentials", switch(settings.instance_credentials)),
         ("proxy", settings.proxy.as_ref().and_then(|proxy| proxy.plain_url.clone())),
         ("items-only", switch(settings.items_only)),
+        ("hook-url", settings.integrations.hook_url.clone()),
+        ("hook-events", hook_events(settings)),
         ("listen", Some(settings.listen.to_string())),
         ("min-free-disk", Some(settings.limits.min_free_disk.to_string())),
         ("node-url", settings.node_url.clone()),
@@ -117,4 +120,11 @@ fn switch(is_on: bool) -> Option<String> {
 fn trusted_proxies(settings: &Settings) -> Option<String> {
     let ranges: Vec<String> = settings.trusted_proxies.iter().flatten().map(ToString::to_string).collect();
     if ranges.is_empty() { None } else { Some(ranges.join(",")) }
+}
+
+/// With these, an offline check queues what it finds for the next server to tell.
+fn hook_events(settings: &Settings) -> Option<String> {
+    settings.integrations.hook_url.as_ref()?;
+    let names: Vec<_> = settings.integrations.hook_events().into_iter().map(EventType::name).collect();
+    Some(if names.is_empty() { "none".into() } else { names.join(",") })
 }

@@ -7,7 +7,7 @@ mod methods;
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
 use chunkvault_base::{Database, cpu};
@@ -17,15 +17,17 @@ use object_store::ObjectStore;
 
 pub use self::conversions::location;
 pub use self::last_run::{SERVER_ONLY_KEYS, backup_marker_path, last_run_path, refuse_lost_items};
+use crate::client::hook::HttpHook;
 use crate::client::peers::HttpPeers;
 use crate::metrics::Metrics;
 use crate::settings::{Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
-use crate::vault::{Registration, Vault, VaultSettings};
+use crate::vault::{Registration, Services, Vault, VaultSettings};
 
 /// The login of the service account when `--service-user` names none.
 const DEFAULT_SERVICE_USER: &str = "vault";
+const HOOK_SECRET_VARIABLE: &str = "CHUNKVAULT_HOOK_SECRET";
 
 /// What a node is opened for.
 #[derive(Clone, Copy)]
@@ -78,8 +80,8 @@ impl Node {
         check_item_server_flags(settings)?;
         let environment = Environment::system();
         let metrics = Arc::new(Metrics::default());
-        let Inputs { client, location, admin_password, service_password, methods, has_item_database } =
-            Inputs::gather(settings, store).await?;
+        let Inputs { client, location, admin_password, service_password, methods, hook_key, has_item_database } =
+            Inputs::gather(settings, purpose, store).await?;
 
         let public_url = match purpose {
             Purpose::Serve { public_url, .. } => public_url.to_string(),
@@ -119,7 +121,8 @@ impl Node {
         let memory = items_settings.memory.clone();
         let mut node = Self { vault: None, items, upstream, metrics, client, memory, environment, via };
         if let Some(location) = location {
-            node.vault = Some(node.open_vault(settings, purpose, location).await?);
+            let services = node.services(settings, hook_key);
+            node.vault = Some(node.open_vault(settings, purpose, location, services).await?);
         }
         if purpose.is_serving() || node.items.is_some() {
             database_name::refuse_another(settings, node.vault.as_deref(), node.items.as_deref()).await?;
@@ -137,18 +140,35 @@ impl Node {
         Ok(Opened { node, generated_password })
     }
 
-    async fn open_vault(&self, settings: &Settings, purpose: Purpose<'_>, location: Location) -> Result<Arc<Vault>> {
+    fn services(&self, settings: &Settings, hook_key: Option<Vec<u8>>) -> Services {
+        let integrations = &settings.integrations;
+        let mut services = Services::only(Arc::new(HttpPeers::new(self.client.clone(), settings.limits.body_timeout)));
+        if let Some((url, key)) = integrations.hook_url.clone().zip(hook_key) {
+            let hook =
+                HttpHook::new(self.client.clone(), url, &key, integrations.hook_timeout, self.environment.clone());
+            services.hook = Some(Arc::new(hook));
+        }
+        services
+    }
+
+    async fn open_vault(
+        &self,
+        settings: &Settings,
+        purpose: Purpose<'_>,
+        location: Location,
+        services: Services,
+    ) -> Result<Arc<Vault>> {
         let mut vault_settings = VaultSettings::from(settings);
         // An offline command runs no job that would settle the log.
         vault_settings.uses_commit_log &= purpose.is_serving();
-        if purpose.is_serving() {
+        if let Purpose::Serve { public_url, .. } = purpose {
+            vault_settings.hook.public_url = public_url.into();
             vault_settings.first_database = Some(Database::named(&settings.database));
         }
-        let peers = Arc::new(HttpPeers::new(self.client.clone(), settings.limits.body_timeout));
         let upstream = self.upstream.clone();
         let metrics = self.metrics.clone();
         let environment = self.environment.clone();
-        Vault::open(vault_settings, location, upstream, peers, metrics, environment).await
+        Vault::open(vault_settings, location, upstream, services, metrics, environment).await
     }
 
     /// Writes down what this start was made with: in the store for other nodes, and in the data folder for commands.
@@ -168,8 +188,12 @@ impl Node {
     }
 }
 
-/// Objects to flags for the built-in item server when `--item-server` names another.
+/// Objects to flags for the built-in item server when `--item-server` names another, and to those for a vault when there
+/// is none.
 fn check_item_server_flags(settings: &Settings) -> Result<()> {
+    if settings.items_only && settings.integrations.is_any_on() {
+        tracing::warn!("--hook-url does nothing with --items-only; set it on each vault");
+    }
     if settings.item_server.is_none() {
         return Ok(());
     }
@@ -196,16 +220,19 @@ struct Inputs {
     admin_password: Option<String>,
     service_password: Option<String>,
     methods: Option<Arc<dyn MethodService>>,
+    /// What signs the calls to the hook, if this node makes any.
+    hook_key: Option<Vec<u8>>,
     has_item_database: bool,
 }
 
 impl Inputs {
-    async fn gather(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
+    async fn gather(settings: &Settings, purpose: Purpose<'_>, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
         let settings = settings.clone();
-        cpu::off_thread(move || Self::read(&settings, store)).await?
+        let calls_hook = purpose.is_serving() && settings.integrations.hook_url.is_some();
+        cpu::off_thread(move || Self::read(&settings, calls_hook, store)).await?
     }
 
-    fn read(settings: &Settings, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
+    fn read(settings: &Settings, calls_hook: bool, store: Option<Arc<dyn ObjectStore>>) -> Result<Self> {
         let location = match store {
             _ if settings.items_only => None,
             Some(objects) => Some(Location::Bucket { objects, cloud: None }),
@@ -219,10 +246,19 @@ impl Inputs {
             admin_password: secret("CHUNKVAULT_ADMIN_PASSWORD")?,
             service_password: secret("CHUNKVAULT_SERVICE_PASSWORD")?,
             methods: methods::service(settings, &client)?,
+            hook_key: if calls_hook && !settings.items_only { Some(hook_key()?) } else { None },
             client,
             has_item_database: Items::exist_in(&settings.data),
         })
     }
+}
+
+/// Reads the hook's secret. Without one, anyone who can reach the hook could pass for the vault. This blocks.
+fn hook_key() -> Result<Vec<u8>> {
+    let Some(secret) = secret(HOOK_SECRET_VARIABLE)? else {
+        bail!("--hook-url needs a secret in {HOOK_SECRET_VARIABLE}, such as whsec_$(openssl rand -base64 32)");
+    };
+    chunkvault_wire::hook::signing_key(&secret).context(HOOK_SECRET_VARIABLE)
 }
 
 /// Returns the account with which the vault calls an item server in another process on its own behalf.

@@ -13,7 +13,7 @@ use crate::upstream::{As, Lookup, Upstream};
 use crate::vault::commits::{Claims, Endings};
 use crate::vault::error::{Code, Result};
 use crate::vault::existing::{ExistingFile, ExistingVault, SEVERAL_FILES, name_of};
-use crate::vault::records::Ended;
+use crate::vault::records::{Ended, Kind};
 use crate::vault::resources::Resources;
 use crate::vault::stored::Evidence;
 use crate::vault::transactions::{Spooled, Transactions, Uploads};
@@ -99,7 +99,8 @@ impl Importer {
 
     async fn copy_in(&self, key: &FileKey, path: &Path) -> Result<Manifest> {
         let spooled = self.copy_to_staging(path).await?;
-        let transaction = self.transactions.begin_own(&format!("{IMPORT_USER} {}", key.id), &key.database).await?;
+        let transaction =
+            self.transactions.begin_own(&format!("{IMPORT_USER} {}", key.id), &key.database, Kind::Plain).await?;
         self.uploads.adopt_into(&transaction, key.id, spooled).await?;
 
         let gate = transaction.take_gate().await;

@@ -78,6 +78,9 @@ impl Examiner {
             Err(error) => return Err(error.into()),
         };
 
+        if examined.has_loss() {
+            self.damaged.tell_hook(&key).await;
+        }
         if examined.has_loss() && !examined.is_restored() {
             examined.findings.extend(self.repairs.recover_lost_bytes(walk, &key).await);
         }

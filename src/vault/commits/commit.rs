@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use super::claims::Claims;
 use super::declared::DeclaredFiles;
 use super::doubts::Doubts;
-use super::endings::{Endings, id_set_digest};
+use super::endings::{Accepted, Endings, id_set_digest};
+use super::screening::Screening;
 use crate::metrics::Metrics;
 use crate::upstream::{As, Caller, Reply, Upstream, Verdict};
 use crate::vault::background::Tasks;
@@ -37,6 +38,7 @@ pub struct Commits {
     default_quota_bytes: Option<u64>,
     transactions: Arc<Transactions>,
     declared_files: DeclaredFiles,
+    screening: Arc<Screening>,
     claims: Arc<Claims>,
     endings: Arc<Endings>,
     doubts: Arc<Doubts>,
@@ -51,6 +53,7 @@ impl Commits {
         resources: &Resources,
         transactions: &Arc<Transactions>,
         declared_files: DeclaredFiles,
+        screening: &Arc<Screening>,
         claims: &Arc<Claims>,
         endings: &Arc<Endings>,
         doubts: &Arc<Doubts>,
@@ -60,6 +63,7 @@ impl Commits {
             default_quota_bytes: resources.settings.default_quota_bytes,
             transactions: transactions.clone(),
             declared_files,
+            screening: screening.clone(),
             claims: claims.clone(),
             endings: endings.clone(),
             doubts: doubts.clone(),
@@ -125,6 +129,7 @@ impl Commits {
         for declared in body.files() {
             files.push(self.declared_files.check_staged(transaction, declared).await?);
         }
+        self.screening.screen(transaction, &files).await?;
         self.claims.publish(transaction, &files).await?;
 
         let manifests: Vec<_> = files.into_iter().map(|file| file.manifest).collect();
@@ -189,7 +194,9 @@ impl Commits {
 
         let mut manifests = Vec::new();
         for declared in body.files() {
-            manifests.push(self.declared_files.check_published(transaction, declared).await?);
+            let manifest = self.declared_files.check_published(transaction, declared).await?;
+            self.screening.require_as_screened(&manifest, declared)?;
+            manifests.push(manifest);
         }
         // The wait for proof of absence starts again with each attempt.
         self.claims.record_intent(transaction).await?;
@@ -245,7 +252,7 @@ impl Commits {
 
         if let Verdict::Accepted(reply) = &verdict {
             // The yes is true whatever the journal does. Without the record, a later call settles by asking.
-            if let Err(error) = self.endings.record_commit(transaction, Some(reply)).await {
+            if let Err(error) = self.endings.record_commit(transaction, Some(Accepted { reply, manifests })).await {
                 tracing::warn!(%error, "the commit succeeded, but stays in doubt on this node");
             }
             failpoint("commit.recorded")?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use chunkvault_base::{FileId, Xxh3};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
-use chunkvault_storage::store::Store;
+use chunkvault_storage::store::{Manifest, Store};
 use chunkvault_storage::{HourlyLog, blocking};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_128;
@@ -16,7 +16,8 @@ use super::claims::Claims;
 use crate::upstream::{Reply, Upstream};
 use crate::vault::background::Tasks;
 use crate::vault::error::{FirstError, Result, failpoint};
-use crate::vault::records::{self, Ended, Ending, Phase, StoredReply};
+use crate::vault::hooks::{EventType, FileFacts, News, NewsQueue, Person};
+use crate::vault::records::{self, Ended, Ending, Kind, Phase, StoredReply};
 use crate::vault::resources::Resources;
 use crate::vault::running_clock::RunningClock;
 use crate::vault::topology::NewFiles;
@@ -42,6 +43,15 @@ pub fn id_set_digest(ids: impl Iterator<Item = FileId>) -> Xxh3 {
     Xxh3(sum)
 }
 
+/// What the commit of this transaction is to the hook. A copy, a repair or an import is no news.
+fn event_of(transaction: &Transaction) -> Option<EventType> {
+    match transaction.kind {
+        Kind::Undelete => Some(EventType::FileRestored),
+        _ if transaction.is_own_work() => None,
+        _ => Some(EventType::FileCommitted),
+    }
+}
+
 /// Writes a reply's body to the log of replies, and returns what the journal keeps of it. This function blocks.
 fn store_reply(replies: &HourlyLog, reply: &Reply, now_seconds: u64) -> chunkvault_storage::Result<StoredReply> {
     let if_short = |header: &Option<String>| header.clone().filter(|text| text.len() < MAX_REPLY_HEADER_BYTES);
@@ -57,6 +67,13 @@ fn store_reply(replies: &HourlyLog, reply: &Reply, now_seconds: u64) -> chunkvau
     })
 }
 
+/// The item server's yes to a commit, and the files that it was about.
+#[derive(Clone, Copy)]
+pub struct Accepted<'a> {
+    pub reply: &'a Reply,
+    pub manifests: &'a [Manifest],
+}
+
 /// Ends transactions, and remembers each ending for a day.
 pub struct Endings {
     /// The ended transactions whose staging files and journal entries are still to be cleared away.
@@ -67,6 +84,7 @@ pub struct Endings {
     transactions: Arc<Transactions>,
     claims: Arc<Claims>,
     new_files: Arc<NewFiles>,
+    news: Arc<NewsQueue>,
     store: Arc<Store>,
     journal: Journal,
     upstream: Arc<Upstream>,
@@ -80,6 +98,7 @@ impl Endings {
         transactions: &Arc<Transactions>,
         claims: &Arc<Claims>,
         new_files: &Arc<NewFiles>,
+        news: &Arc<NewsQueue>,
     ) -> Arc<Self> {
         Arc::new(Self {
             uncleared: Mutex::default(),
@@ -88,6 +107,7 @@ impl Endings {
             transactions: transactions.clone(),
             claims: claims.clone(),
             new_files: new_files.clone(),
+            news: news.clone(),
             store: resources.store.clone(),
             journal: resources.journal.clone(),
             upstream: resources.upstream.clone(),
@@ -96,11 +116,15 @@ impl Endings {
         })
     }
 
-    /// Step 4a: ends the transaction as committed. There is no reply when the commit was settled by asking.
-    pub async fn record_commit(self: &Arc<Self>, transaction: &Exclusive<'_>, reply: Option<&Reply>) -> Result<()> {
+    /// Step 4a: ends the transaction as committed. Nothing is `accepted` when the commit was settled by asking.
+    pub async fn record_commit(
+        self: &Arc<Self>,
+        transaction: &Exclusive<'_>,
+        accepted: Option<Accepted<'_>>,
+    ) -> Result<()> {
         let ids: Vec<_> = transaction.claims().iter().map(|claim| claim.key.id).collect();
         let files = id_set_digest(ids.iter().copied());
-        let reply = reply.cloned();
+        let reply = accepted.map(|accepted| accepted.reply.clone());
         let replies = self.replies.clone();
         let now = self.clock.seconds();
         let how = move || {
@@ -109,9 +133,21 @@ impl Endings {
         };
 
         // The files go to replication in the same batch, so that no crash can leave a committed one out.
-        let replicates = self.upstream.can_ask_about(&transaction.database) && !transaction.is_transfer();
+        let can_settle = self.upstream.can_ask_about(&transaction.database);
+        let replicates = can_settle && !transaction.is_transfer();
         let batch = if replicates { self.new_files.batch_of(&ids) } else { Batch::default() };
-        self.end_with(transaction, how, batch).await?;
+        match event_of(transaction).filter(|kind| self.news.tells(*kind)) {
+            Some(kind) => {
+                let news = Box::pin(self.news_of(transaction, accepted)).await?;
+                let (batch, places) = self.news.add_to(batch, kind, &transaction.id.to_string(), news);
+                // Where the vault can settle a doubt by itself, that also brings back the events which a power cut took.
+                let survives = if can_settle { Survives::Kill } else { Survives::PowerCut };
+                self.end_with(transaction, how, batch, survives).await?;
+                places.keep();
+            }
+            // If a power cut takes this, the doubt comes back and is settled by asking.
+            None => self.end_with(transaction, how, batch, Survives::Kill).await?,
+        }
         self.clear_soon().await;
         self.new_files.wake_replication();
 
@@ -128,6 +164,32 @@ impl Endings {
         Ok(())
     }
 
+    /// Describes each file of a commit that has landed, for the hook.
+    async fn news_of(&self, transaction: &Transaction, accepted: Option<Accepted<'_>>) -> Result<Vec<News>> {
+        let files = match accepted {
+            Some(accepted) => accepted.manifests.iter().map(FileFacts::of).collect(),
+            None => self.claimed_files(transaction).await?,
+        };
+        let user = (!transaction.is_own_work()).then(|| Person::owning(transaction));
+        let database = transaction.database.name();
+        let news =
+            |file| News { database: database.clone(), file, user: user.clone(), transaction: Some(transaction.id) };
+        Ok(files.into_iter().map(news).collect())
+    }
+
+    async fn claimed_files(&self, transaction: &Transaction) -> Result<Vec<FileFacts>> {
+        let mut files = Vec::new();
+        for claim in transaction.claims() {
+            files.push(match self.store.manifest(&claim.key).await {
+                Ok(Some(manifest)) if manifest.blob == claim.blob => FileFacts::of(&manifest),
+                Err(error) if !error.is_damage() => return Err(error.into()),
+                // It has been deleted or lost since.
+                _ => FileFacts::of_id(claim.key.id),
+            });
+        }
+        Ok(files)
+    }
+
     /// Ends a transaction that holds no doubt: it drops the staged bytes, and releases any claims.
     pub async fn abandon(self: &Arc<Self>, transaction: &Exclusive<'_>, how: Ended) -> Result<()> {
         // The bytes go first: on a full disk, that is what lets the journal write.
@@ -139,7 +201,7 @@ impl Endings {
 
     /// Ends a transaction and clears its staging. Whatever it has published stays in the store.
     pub async fn end(self: &Arc<Self>, transaction: &Exclusive<'_>, how: Ended) -> Result<()> {
-        self.end_with(transaction, move || Ok(how), Batch::default()).await?;
+        self.end_with(transaction, move || Ok(how), Batch::default(), Survives::Kill).await?;
         self.clear().await;
         Ok(())
     }
@@ -150,6 +212,7 @@ impl Endings {
         transaction: &Exclusive<'_>,
         how: impl FnOnce() -> chunkvault_storage::Result<Ended> + Send + 'static,
         batch: Batch,
+        survives: Survives,
     ) -> Result<()> {
         let ended = Arc::clone(transaction);
         let ended_at = self.clock.seconds();
@@ -157,8 +220,7 @@ impl Endings {
             let ending = Ending { user: ended.user.clone(), database: ended.database.clone(), ended_at, how: how()? };
             Ok(batch.delete(records::transaction(ended.id)).put(records::ending(ended.id), &ending))
         };
-        // If a power cut takes this, the doubt comes back and is settled by asking.
-        self.journal.make_and_write(make_batch, Survives::Kill).await?;
+        self.journal.make_and_write(make_batch, survives).await?;
         failpoint("transaction.ended")?;
 
         transaction.state.lock().phase = None;

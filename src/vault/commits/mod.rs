@@ -10,9 +10,11 @@ pub mod commit_log;
 mod declared;
 mod doubts;
 mod endings;
+mod screening;
 
 pub use claims::Claims;
 pub use commit::{Commits, Outcome};
 pub use declared::DeclaredFiles;
 pub use doubts::Doubts;
 pub use endings::Endings;
+pub use screening::{STAGED_PATH, Screening};

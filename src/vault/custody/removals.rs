@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use chunkvault_base::deletions::Removal;
+use chunkvault_base::deletions::{PathChange, Removal};
 use chunkvault_base::{FileId, FileKey};
 use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::{Manifest, Store};
@@ -15,6 +15,7 @@ use super::recovery::Recovery;
 use crate::upstream::{Lookup, Upstream};
 use crate::vault::commits::{Claims, Doubts};
 use crate::vault::error::{FirstError, Result, failpoint};
+use crate::vault::hooks::{EventType, FileFacts, News, NewsQueue};
 use crate::vault::nodes::Nodes;
 use crate::vault::resources::Resources;
 use crate::vault::stored::{Evidence, Reason, Trash};
@@ -40,11 +41,13 @@ pub struct Removals {
     evidence: Arc<Evidence>,
     trash: Arc<Trash>,
     nodes: Arc<Nodes>,
+    news: Arc<NewsQueue>,
     store: Arc<Store>,
     upstream: Arc<Upstream>,
 }
 
 impl Removals {
+    #[expect(clippy::too_many_arguments, reason = "each one is a component that it may touch")]
     pub fn new(
         resources: &Resources,
         recovery: &Arc<Recovery>,
@@ -53,6 +56,7 @@ impl Removals {
         evidence: &Arc<Evidence>,
         trash: &Arc<Trash>,
         nodes: &Arc<Nodes>,
+        news: &Arc<NewsQueue>,
     ) -> Arc<Self> {
         Arc::new(Self {
             turn: tokio::sync::Mutex::default(),
@@ -62,6 +66,7 @@ impl Removals {
             evidence: evidence.clone(),
             trash: trash.clone(),
             nodes: nodes.clone(),
+            news: news.clone(),
             store: resources.store.clone(),
             upstream: resources.upstream.clone(),
         })
@@ -130,7 +135,8 @@ impl Removals {
     }
 
     async fn follow(&self, removal: &Removal) -> Result<Followed> {
-        if removal.path_change.is_some() {
+        if let Some(change) = &removal.path_change {
+            self.tell_of_path(removal, change).await?;
             return Ok(Followed::Wholly);
         }
         let key = FileKey { database: self.upstream.database.clone(), id: removal.file };
@@ -145,6 +151,8 @@ impl Removals {
             if self.trash_unless_confirmed(manifest, removal).await? == Followed::NotYet {
                 return Ok(Followed::NotYet);
             }
+        } else {
+            self.tell_of_deletion(removal, FileFacts::of_id(removal.file)).await?;
         }
         // The File has been restored through another vault, and this one should have its copy back.
         if removal.is_undone
@@ -184,6 +192,9 @@ impl Removals {
             return Ok(Followed::NotYet);
         }
 
+        // This comes first, while a repeat after a crash would still find the manifest.
+        self.tell_of_deletion(removal, FileFacts::of(&manifest)).await?;
+
         let only_the_row_is_gone = lookup.record().is_some() && removal.owners.is_none() && !removal.is_undone;
         let reason = if only_the_row_is_gone { Reason::Moved } else { Reason::Deleted };
         let mut entry = self.trash.new_entry(manifest, reason);
@@ -192,6 +203,31 @@ impl Removals {
         entry.owners = removal.owners.clone().unwrap_or_default();
         self.trash.add(&entry).await?;
         Ok(Followed::Wholly)
+    }
+
+    async fn tell_of_deletion(&self, removal: &Removal, file: FileFacts) -> Result<()> {
+        // A copy that has only moved to another region has no owners.
+        if removal.owners.is_none() {
+            return Ok(());
+        }
+        self.tell(EventType::FileDeleted, removal, file).await
+    }
+
+    async fn tell_of_path(&self, removal: &Removal, change: &PathChange) -> Result<()> {
+        let kind = if change.is_restored { EventType::FileRestored } else { EventType::FileDeleted };
+        let file = FileFacts {
+            name: change.path.rsplit('/').next().map(str::to_string),
+            size: change.size,
+            path: Some(change.path.clone()),
+            ..FileFacts::of_id(removal.file)
+        };
+        self.tell(kind, removal, file).await
+    }
+
+    async fn tell(&self, kind: EventType, removal: &Removal, file: FileFacts) -> Result<()> {
+        let occasion = format!("{} {:?}", removal.number, removal.removed_millis);
+        let news = News { database: self.upstream.database.name(), file, user: None, transaction: None };
+        self.news.add(kind, &occasion, news).await
     }
 
     /// Whether a transaction of this node holds this very blob. Holding the id is not enough: a doubt may hold it for

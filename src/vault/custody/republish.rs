@@ -16,7 +16,7 @@ use crate::vault::background::Tasks;
 use crate::vault::commits::Endings;
 use crate::vault::error::Result;
 use crate::vault::nodes::Nodes;
-use crate::vault::records::{Ended, Phase};
+use crate::vault::records::{Ended, Kind, Phase};
 use crate::vault::resources::Resources;
 use crate::vault::stored::{Reason, Trash};
 use crate::vault::transactions::{Exclusive, Spooled, TRANSFER_USER, Transaction, Transactions, Uploads};
@@ -138,7 +138,8 @@ impl Republisher {
     async fn stage_and_install(&self, remnant: &Remnant, name: Option<String>, purpose: Purpose) -> Result<bool> {
         let old = &remnant.manifest;
         let user = if remnant.is_under_rules { RESTORE_USER } else { TRANSFER_USER };
-        let transaction = self.transactions.begin_own(&format!("{user}{}", old.id), &old.database).await?;
+        let kind = if matches!(purpose, Purpose::Undelete { .. }) { Kind::Undelete } else { Kind::Plain };
+        let transaction = self.transactions.begin_own(&format!("{user}{}", old.id), &old.database, kind).await?;
         let name = name.as_ref().unwrap_or(&old.name);
         let staged = self.stage(&transaction, old, name, purpose.needs_md5()).await;
 

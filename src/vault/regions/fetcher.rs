@@ -17,7 +17,7 @@ use crate::vault::access::Access;
 use crate::vault::background::{Pace, wait_until};
 use crate::vault::commits::{Claims, Doubts, Endings};
 use crate::vault::error::{Code, Error, Result, failpoint};
-use crate::vault::records::{Ended, Phase};
+use crate::vault::records::{Ended, Kind, Phase};
 use crate::vault::resources::Resources;
 use crate::vault::topology::{Fetched, OtherRegions, TopologyCache, USUAL_MAX_AGE};
 use crate::vault::transactions::{TRANSFER_USER, Transaction, Transactions, Upload, Uploads};
@@ -208,7 +208,7 @@ impl Fetcher {
                 return Ok(earlier);
             }
         }
-        self.transactions.begin_own(&work, &key.database).await
+        self.transactions.begin_own(&work, &key.database, Kind::Plain).await
     }
 
     /// Drops staged bytes that have failed their digest.

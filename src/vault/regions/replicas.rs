@@ -84,6 +84,7 @@ impl Replicas {
             return Ok(());
         }
         self.damaged.add(key);
+        self.damaged.tell_hook(key).await;
         Code::FileDamaged.fail(format!("this vault's copy of file {} is missing or damaged", key.id))
     }
 
@@ -99,6 +100,7 @@ impl Replicas {
         if self.good_copies.has_one_here(key, record, depth).await? {
             return Ok(());
         }
+        self.damaged.tell_hook(key).await;
         self.replace_lost_copy(key, record).await
     }
 

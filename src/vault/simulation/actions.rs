@@ -316,7 +316,10 @@ impl World {
         let transaction = vault.transactions.begin(&caller).await?;
         let bytes = content_named(&upload.name());
         let range = ContentRange::whole(bytes.len() as u64);
-        let mut chunk = vault.uploads.receive(&caller, transaction, upload.id, range, false).await?;
+        let mut chunk = vault
+            .uploads
+            .receive(&caller, transaction, crate::vault::Announced { id: upload.id, name: None }, range, false)
+            .await?;
         chunk.write(bytes).await?;
         chunk.finish(None).await?;
         Ok(transaction)

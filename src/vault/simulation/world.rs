@@ -258,7 +258,8 @@ impl World {
         ));
         let store = Location::Bucket { objects: Arc::new(BucketClient { world: self.clone(), node }), cloud: None };
 
-        let vault = Vault::open(settings, store, upstream, network, metrics, environment).await?;
+        let vault =
+            Vault::open(settings, store, upstream, crate::vault::Services::only(network), metrics, environment).await?;
         let url = format!("node {node}");
         let registration =
             Registration { url: &url, item_server: "items", hosts_item_server: false, is_switching: false };

@@ -19,7 +19,7 @@ use super::transaction::{Transaction, Upload};
 use crate::upstream::Caller;
 use crate::vault::background::Tasks;
 use crate::vault::error::{Code, Error, Result};
-use crate::vault::records::{self, Ended, Ending, Entry, Phase, TransactionRecord};
+use crate::vault::records::{self, Ended, Ending, Entry, Kind, Phase, TransactionRecord};
 use crate::vault::resources::Resources;
 use crate::vault::running_clock::RunningClock;
 
@@ -74,7 +74,7 @@ impl Transactions {
     /// Opens a transaction for the caller. It fails if the disk is too full, or the caller has too many.
     pub async fn begin(&self, caller: &Caller) -> Result<TransactionId> {
         self.staging.require_room().await?;
-        let transaction = self.begin_as(&caller.user, caller.login.clone(), &caller.database).await?;
+        let transaction = self.begin_as(&caller.user, caller.login.clone(), &caller.database, Kind::Plain).await?;
         Ok(transaction.id)
     }
 
@@ -119,16 +119,28 @@ impl Transactions {
     }
 
     /// Opens a transaction for the vault's own work. `work` starts with `#`, and stands where a user's id would.
-    pub(in crate::vault) async fn begin_own(&self, work: &str, database: &Database) -> Result<Arc<Transaction>> {
-        self.begin_as(work, None, database).await
+    pub(in crate::vault) async fn begin_own(
+        &self,
+        work: &str,
+        database: &Database,
+        kind: Kind,
+    ) -> Result<Arc<Transaction>> {
+        self.begin_as(work, None, database, kind).await
     }
 
-    async fn begin_as(&self, user: &str, login: Option<String>, database: &Database) -> Result<Arc<Transaction>> {
+    async fn begin_as(
+        &self,
+        user: &str,
+        login: Option<String>,
+        database: &Database,
+        kind: Kind,
+    ) -> Result<Arc<Transaction>> {
         let id = TransactionId::new(self.node, self.environment.now_unix(), self.environment.random() as u64);
         let record = TransactionRecord {
             user: user.into(),
             login,
             database: database.clone(),
+            kind,
             phase: Phase::Open,
             active_at: self.clock.seconds(),
         };

@@ -50,6 +50,8 @@ pub struct Spooled {
     with_md5: bool,
     pub(super) receipt: Receipt,
     pub xxh3: Xxh3,
+    /// What its sender has called it, if anything.
+    pub name: Option<String>,
 }
 
 impl Spool {
@@ -89,7 +91,7 @@ impl Spool {
         let receipt = received.accept().await?;
         let need_md5 = false;
         let digests = self.file.staged.digests(need_md5).await?;
-        Ok(Spooled { file: self.file, with_md5: self.with_md5, receipt, xxh3: digests.xxh3 })
+        Ok(Spooled { file: self.file, with_md5: self.with_md5, receipt, xxh3: digests.xxh3, name: None })
     }
 }
 

@@ -11,7 +11,7 @@ use chunkvault_storage::store::Claim;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, RwLock};
 
-use crate::vault::records::{self, Entry, Phase, TransactionRecord};
+use crate::vault::records::{self, Entry, Kind, Phase, TransactionRecord};
 
 /// The memory that keeps track of a staged file, in the transaction and in the journal.
 pub const UPLOAD_BYTES: usize = 2700;
@@ -27,6 +27,7 @@ pub struct Transaction {
     pub user: String,
     pub login: Option<String>,
     pub database: Database,
+    pub kind: Kind,
     /// What its uploads are charged to.
     pub memory: Budget,
     pub state: Mutex<State>,
@@ -148,6 +149,7 @@ impl Transaction {
             user: record.user,
             login: record.login,
             database: record.database,
+            kind: record.kind,
             memory,
             state: Mutex::new(state),
             gate: RwLock::new(()),
@@ -215,6 +217,7 @@ impl Transaction {
             user: self.user.clone(),
             login: self.login.clone(),
             database: self.database.clone(),
+            kind: self.kind,
             phase,
             active_at: state.active_at,
         };

@@ -12,7 +12,7 @@ use chunkvault_wire::range::ContentRange;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::admission::Admission;
+use super::admission::{Admission, Announced};
 use super::gate::{Gate, Shared};
 use super::incoming::Incoming;
 use super::open::Transactions;
@@ -21,6 +21,7 @@ use super::transaction::{RANGE_BYTES, Transaction, UPLOAD_BYTES, Upload};
 use crate::metrics::Metrics;
 use crate::upstream::Caller;
 use crate::vault::error::{Code, Result, failpoint, file_too_large};
+use crate::vault::hooks::{EventType, Questions};
 use crate::vault::records::{self, Entry, Phase};
 use crate::vault::resources::Resources;
 use crate::vault::running_clock::RunningClock;
@@ -53,7 +54,7 @@ impl Uploads {
         self: &Arc<Self>,
         caller: &Caller,
         id: TransactionId,
-        file: FileId,
+        file: Announced<'_>,
         range: ContentRange,
         with_md5: bool,
     ) -> Result<Incoming> {
@@ -63,7 +64,7 @@ impl Uploads {
 
         let new = || self.new_upload(size, with_md5 || self.always_md5);
         let (gate, upload) = self.get_or_admit(caller, &transaction, file, size, new).await?;
-        self.start_chunk(&gate, file, upload.staged, range)
+        self.start_chunk(&gate, file.id, upload.staged, range)
     }
 
     /// Makes ready for a whole file of unknown length, which belongs to no transaction yet. Its sender, too, may
@@ -74,24 +75,31 @@ impl Uploads {
     }
 
     /// Makes a spooled file the `file` of the caller's transaction.
-    pub async fn adopt(&self, caller: &Caller, id: TransactionId, file: FileId, spooled: Spooled) -> Result<()> {
+    pub async fn adopt(&self, caller: &Caller, id: TransactionId, file: FileId, mut spooled: Spooled) -> Result<()> {
         let transaction = self.transactions.require_open(caller, id).await?;
+        let name = spooled.name.take();
+        let file = Announced { id: file, name: name.as_deref() };
         let size = spooled.staged().size();
         let (gate, upload) = self.get_or_admit(caller, &transaction, file, size, || spooled.to_upload()).await?;
-        self.take_over(&gate, file, &upload.staged, spooled).await
+        self.take_over(&gate, file.id, &upload.staged, spooled).await
     }
 }
 
 /// The calls of the vault's other components, which have transactions of their own.
 impl Uploads {
-    pub(in crate::vault) fn new(resources: &Resources, transactions: &Arc<Transactions>) -> Arc<Self> {
+    pub(in crate::vault) fn new(
+        resources: &Resources,
+        transactions: &Arc<Transactions>,
+        questions: &Arc<Questions>,
+    ) -> Arc<Self> {
         let settings = &resources.settings;
         Arc::new(Self {
-            always_md5: settings.always_md5,
+            // The hook is shown a digest that any language can compute.
+            always_md5: settings.always_md5 || questions.asks(EventType::CommitRequested),
             max_file_bytes: settings.max_file_bytes,
             max_files: settings.max_files,
             max_activity_lag_seconds: settings.transaction_ttl.as_secs() / ACTIVITY_LAG_DIVISOR,
-            admission: Admission::new(resources, transactions),
+            admission: Admission::new(resources, transactions, questions),
             transactions: transactions.clone(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),
@@ -187,7 +195,7 @@ impl Uploads {
         &self,
         caller: &Caller,
         transaction: &'a Arc<Transaction>,
-        file: FileId,
+        file: Announced<'_>,
         size: u64,
         new: impl FnOnce() -> Upload,
     ) -> Result<(Shared<'a>, Upload)> {
@@ -196,7 +204,7 @@ impl Uploads {
             return Box::pin(self.get_or_check_and_add(caller, transaction, file, size, new)).await;
         }
         let gate = transaction.share_gate().await;
-        let upload = self.get_or_add(&gate, file, size, new)?;
+        let upload = self.get_or_add(&gate, file.id, size, new)?;
         Ok((gate, upload))
     }
 
@@ -204,14 +212,17 @@ impl Uploads {
         &self,
         caller: &Caller,
         transaction: &'a Arc<Transaction>,
-        file: FileId,
+        file: Announced<'_>,
         size: u64,
         new: impl FnOnce() -> Upload,
     ) -> Result<(Shared<'a>, Upload)> {
-        let _only_first_chunk = self.admission.take_turn(transaction, file).await;
-        let known = transaction.upload(file);
+        let _only_first_chunk = self.admission.take_turn(transaction, file.id).await;
+        let known = transaction.upload(file.id);
         // With a file that has bytes, there is nothing new to admit: the chunk is either of it or refused.
         let is_new = known.as_ref().is_none_or(|known| known.staged.size() != size && !known.is_recorded);
+        if is_new {
+            self.admission.require_welcome(transaction, file, Some(size)).await?;
+        }
 
         let gate = transaction.share_gate().await;
         let mut _quota_turn = None;
@@ -219,7 +230,7 @@ impl Uploads {
             let replaced_bytes = known.map_or(0, |known| known.counted_bytes);
             _quota_turn = self.admission.quotas.grant(caller, size, replaced_bytes).await?;
         }
-        let upload = self.get_or_add(&gate, file, size, new)?;
+        let upload = self.get_or_add(&gate, file.id, size, new)?;
         Ok((gate, upload))
     }
 

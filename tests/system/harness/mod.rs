@@ -1,5 +1,6 @@
 mod api;
 mod disks;
+mod hook;
 mod http;
 mod http2;
 mod mock;
@@ -15,6 +16,7 @@ pub use serde_json::{Value, json};
 
 pub use self::api::*;
 pub use self::disks::*;
+pub use self::hook::*;
 pub use self::http::*;
 pub use self::http2::*;
 pub use self::mock::*;
