@@ -53,3 +53,7 @@ groups:
         expr: increase(chunkvault_hook_dropped_total[15m]) > 0
         labels: {severity: page}
         annotations: {summary: "The hook's queue is full, and events are dropped; the log names them"}
+      - alert: VaultVirusFound
+        expr: increase(chunkvault_scans_total{outcome="infected"}[15m]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: "An infected file was refused; the audit log says whose"}

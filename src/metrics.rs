@@ -44,6 +44,8 @@ pub struct Metrics {
     pub hook_backlog: Gauge,
     pub hook_oldest_seconds: Gauge,
     pub hook_dropped: Counter,
+    /// Labelled with `outcome`.
+    pub scans: Family<[Label; 1], Counter>,
     pub scrub_problems: Gauge,
     pub scrub_finished_unix: Gauge,
 }
@@ -91,6 +93,7 @@ impl Default for Metrics {
             hook_backlog: add.gauge("hook_backlog", "Events that the hook has yet to be told"),
             hook_oldest_seconds: add.gauge("hook_oldest_seconds", "Age of the oldest of those events"),
             hook_dropped: add.counter("hook_dropped", "Events for which the queue had no room"),
+            scans: add.metric("scans", "Files by what the virus scan has found", Family::default()),
             scrub_problems: add.gauge("scrub_problems", "Missing and damaged files in the last scrub"),
             scrub_finished_unix: add.gauge("scrub_finished_timestamp_seconds", "When the last scrub finished"),
             registry: add.0,

@@ -17,8 +17,8 @@ const TRANSIENT_CODES: [&str; 3] = ["body_interrupted", "chunk_superseded", "che
 /// The server's own codes under the status 429.
 const OWN_LIMIT_CODES: [&str; 2] = ["too_many_transactions", "sign_in_throttled"];
 /// The server's own codes under the status 413.
-const OWN_SIZE_CODES: [&str; 5] =
-    ["file_too_large", "too_many_files", "too_many_ranges", "body_too_large", "too_large"];
+const OWN_SIZE_CODES: [&str; 6] =
+    ["file_too_large", "too_many_files", "too_many_ranges", "body_too_large", "too_large", "too_large_to_scan"];
 
 /// The outcome of a client's call.
 pub type Result<T, E = ClientError> = std::result::Result<T, E>;

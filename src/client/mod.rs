@@ -3,6 +3,7 @@
 //! This file has the [`Client`] and its general ways to make a request. The submodules build the larger jobs on them.
 
 mod certificates;
+pub mod clamd;
 mod discovery;
 pub mod download;
 pub mod entities;

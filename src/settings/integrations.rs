@@ -2,16 +2,26 @@
 
 use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use url::Url;
 
-use super::values::{count, positive_duration};
+use super::values::{count, positive_duration, positive_size};
+use crate::client::clamd::ClamdAddress;
 use crate::vault::EventType;
 
 const ALL_EVENTS: &str = "upload.requested,commit.requested,file.committed,file.deleted,file.restored,file.damaged";
 
 /// One entry of `--hook-events`. `None` stands for the word `none`.
 type ListedEvent = Option<EventType>;
+
+/// What happens to a file that is too large for the virus scanner.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum TooLargeToScan {
+    /// The client gets 413
+    Refuse,
+    /// It is stored unscanned, and the audit log says so
+    Accept,
+}
 
 /// The doc comments of the fields are the text of `chunkvault serve --help`.
 #[derive(Debug, Clone, Args)]
@@ -28,12 +38,25 @@ pub struct Integrations {
     /// How many events may wait for it. Any more are dropped, and logged
     #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = count)]
     pub hook_backlog: usize,
+
+    /// The ClamAV daemon that scans each file before its commit: HOST:PORT, or the path of its socket
+    #[arg(long, value_name = "ADDRESS", value_parser = clamd_address)]
+    pub clamd: Option<ClamdAddress>,
+    /// The largest file that it is sent. Keep its StreamMaxLength, MaxFileSize and MaxScanSize at least as high
+    #[arg(long, value_name = "SIZE", default_value = "100MiB", value_parser = positive_size)]
+    pub clamd_max_size: u64,
+    /// What happens to a file that is too large for it
+    #[arg(long, value_name = "ACTION", default_value = "refuse", ignore_case = true)]
+    pub clamd_too_large: TooLargeToScan,
+    /// How long it may take over one file
+    #[arg(long, value_name = "TIME", default_value = "2min", value_parser = positive_duration)]
+    pub clamd_timeout: Duration,
 }
 
 impl Integrations {
     /// Whether any of them is switched on.
     pub fn is_any_on(&self) -> bool {
-        self.hook_url.is_some()
+        self.hook_url.is_some() || self.clamd.is_some()
     }
 
     /// The events that the hook gets. Without a hook there are none.
@@ -66,5 +89,24 @@ fn event_type(text: &str) -> Result<ListedEvent, String> {
     match EventType::ALL.into_iter().find(|kind| kind.name() == name) {
         Some(kind) => Ok(Some(kind)),
         None => Err(format!("expected some of {}", ALL_EVENTS.replace(',', ", "))),
+    }
+}
+
+/// Reads a host and a port, with or without `tcp://`, or the path of a socket, with or without `unix:`.
+fn clamd_address(text: &str) -> Result<ClamdAddress, String> {
+    let text = text.trim();
+    if let Some(path) = text.strip_prefix("unix://").or(text.strip_prefix("unix:")) {
+        return Ok(ClamdAddress::Socket(path.into()));
+    }
+    if text.contains('/') && !text.contains("://") {
+        return Ok(ClamdAddress::Socket(text.into()));
+    }
+
+    let address = text.strip_prefix("tcp://").unwrap_or(text).trim_end_matches('/');
+    match address.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() => {
+            Ok(ClamdAddress::Tcp(address.into()))
+        }
+        _ => Err("expected a host and a port, such as 127.0.0.1:3310, or a path such as /run/clamav/clamd.ctl".into()),
     }
 }

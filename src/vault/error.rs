@@ -59,9 +59,11 @@ codes! {
     TooManyRanges = 413 "too_many_ranges",
     BodyTooLarge = 413 "body_too_large",
     TooLarge = 413 "too_large",
+    TooLargeToScan = 413 "too_large_to_scan",
     HeadersTooLarge = 431 "headers_too_large",
     UnsupportedEncoding = 415 "unsupported_encoding",
     RangeNotSatisfiable = 416 "range_not_satisfiable",
+    FileInfected = 422 "file_infected",
     NotImplemented = 501 "not_implemented",
     QuotaExceeded = 507 "quota_exceeded",
     // Try again.
@@ -78,6 +80,7 @@ codes! {
     NodeUnavailable = 503 "node_unavailable",
     RegionUnavailable = 503 "region_unavailable",
     HookUnavailable = 503 "hook_unavailable",
+    ScannerUnavailable = 503 "scanner_unavailable",
     // Call the operator.
     DiskFull = 507 "disk_full",
     DiskFailed = 500 "disk_failed",

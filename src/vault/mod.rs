@@ -7,7 +7,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `background` | Tasks, jobs, pacing and retries |
-//! | `hooks` | What the operator's hook is asked and told |
+//! | `hooks`, `scanning` | What the operator's hook is asked and told, and what the virus scanner is shown |
 //! | `access`, `nodes`, `stored`, `topology` | What is known of readers, nodes, stored files and regions |
 //! | `transactions` | Open transactions, and the chunks that arrive in them |
 //! | `commits` | Commit, rollback, expiry and doubts |
@@ -35,6 +35,7 @@ mod records;
 mod regions;
 mod resources;
 mod running_clock;
+mod scanning;
 mod settings;
 #[cfg(test)]
 mod simulation;
@@ -64,6 +65,7 @@ pub use existing::{ExistingVault, Walked};
 pub use hooks::{Answer, EventType, Hook, HookSettings, HookStatus};
 pub use nodes::{Registration, require_same_item_server};
 pub use open::Services;
+pub use scanning::{ScanFailure, ScanSettings, Scanner};
 pub use settings::VaultSettings;
 pub use status::Status;
 pub use stored::Reason;

@@ -30,11 +30,12 @@ use super::pairing::{self, StoreDatabases};
 use super::regions::{CopyQueue, Fetcher, Healing, Moves, OnDemand, PeerTasks, Replicas, Transfers};
 use super::resources::Resources;
 use super::running_clock::RunningClock;
+use super::scanning::{Scanner, Scanning};
 use super::settings::VaultSettings;
 use super::status::Monitor;
 use super::stored::{DamagedFiles, Evidence, Trash};
 use super::topology::{NewFiles, OtherRegions, Peers, TopologyCache};
-use super::transactions::{Transactions, Uploads};
+use super::transactions::{Admission, Transactions, Uploads};
 use super::usage::UsageReports;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
@@ -45,12 +46,13 @@ const SECOND: Duration = Duration::from_secs(1);
 pub struct Services {
     pub peers: Arc<dyn Peers>,
     pub hook: Option<Arc<dyn Hook>>,
+    pub scanner: Option<Arc<dyn Scanner>>,
 }
 
 impl Services {
     /// For a vault that calls only its other regions.
     pub fn only(peers: Arc<dyn Peers>) -> Self {
-        Self { peers, hook: None }
+        Self { peers, hook: None, scanner: None }
     }
 }
 
@@ -93,6 +95,7 @@ impl Vault {
             node: paired.node,
             upstream,
             hook: services.hook,
+            scanner: services.scanner,
             metrics,
             environment,
             tasks,
@@ -159,7 +162,8 @@ struct Assembled {
 
 /// Builds every component. Each gets only those that stand above it here, so no two depend on each other.
 fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notify>) -> Assembled {
-    // The operator's hook.
+    // The operator's hook and virus scanner.
+    let scanning = Scanning::new(resources);
     let questions = Questions::new(resources);
     let news = NewsQueue::new(resources);
     let delivery = Delivery::new(resources, &news);
@@ -175,12 +179,13 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
 
     // Transactions and their commits.
     let transactions = Transactions::new(resources);
-    let uploads = Uploads::new(resources, &transactions, &questions);
+    let uploads =
+        Uploads::new(resources, &transactions, Admission::new(resources, &transactions, &questions, &scanning));
     let claims = Claims::new(resources, &transactions);
     let endings = Endings::new(resources, &transactions, &claims, &new_files, &news);
     let doubts = Doubts::new(resources, &transactions, &claims, &endings, &evidence, &trash);
     let declared_files = DeclaredFiles::new(resources, &uploads, &evidence);
-    let screening = Screening::new(resources, &questions);
+    let screening = Screening::new(resources, &questions, &scanning);
     let commits = Commits::new(resources, &transactions, declared_files, &screening, &claims, &endings, &doubts);
 
     // The life of stored files.

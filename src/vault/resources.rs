@@ -13,6 +13,7 @@ use super::background::Tasks;
 use super::existing::ExistingVault;
 use super::hooks::Hook;
 use super::running_clock::RunningClock;
+use super::scanning::Scanner;
 use super::settings::VaultSettings;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
@@ -27,6 +28,7 @@ pub struct Resources {
     pub upstream: Arc<Upstream>,
     /// An offline command has none, and only queues its events.
     pub hook: Option<Arc<dyn Hook>>,
+    pub scanner: Option<Arc<dyn Scanner>>,
     pub metrics: Arc<Metrics>,
     pub environment: Environment,
     pub tasks: Tasks,

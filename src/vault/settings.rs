@@ -7,6 +7,7 @@ use chunkvault_base::memory::MemoryLimits;
 use chunkvault_base::{Database, VaultId};
 
 use super::hooks::HookSettings;
+use super::scanning::ScanSettings;
 
 /// The part of the server's settings that concerns the vault. Most fields are the flag of the same name.
 #[derive(Debug, Clone)]
@@ -35,4 +36,5 @@ pub struct VaultSettings {
     pub min_free_bytes: u64,
     pub default_quota_bytes: Option<u64>,
     pub hook: HookSettings,
+    pub scan: ScanSettings,
 }

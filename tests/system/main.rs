@@ -34,6 +34,7 @@ mod real_disks;
 mod regions;
 mod remembered;
 mod rules;
+mod scanning;
 mod settings;
 mod soap;
 mod stores;

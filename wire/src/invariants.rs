@@ -17,7 +17,7 @@ use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
 use crate::time::Timestamp;
-use crate::{aml, batch, disposition, hook, language, odata, text, xml};
+use crate::{aml, batch, clamd, disposition, hook, language, odata, text, xml};
 
 /// The vault that the seeds name.
 const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
@@ -210,5 +210,17 @@ pub fn hook(input: &[u8]) {
     }
     if let Ok(key) = hook::signing_key(&String::from_utf8_lossy(input)) {
         assert!(!key.is_empty());
+    }
+}
+
+/// Checks that nothing but clamd's own word for it calls a file clean, and that a virus's name is safe to show.
+pub fn clamd(input: &[u8]) {
+    match clamd::read_reply(input) {
+        Ok(clamd::Finding::Clean) => {
+            let rest = input.strip_prefix(b"stream: OK").unwrap();
+            assert!(rest.iter().all(|byte| matches!(byte, 0 | b'\n')));
+        }
+        Ok(clamd::Finding::Infected(name)) => assert!(!name.contains(char::is_control)),
+        Ok(clamd::Finding::TooLarge) | Err(_) => {}
     }
 }

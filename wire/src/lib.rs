@@ -5,6 +5,7 @@
 
 pub mod aml;
 pub mod batch;
+pub mod clamd;
 pub mod commit;
 pub mod commit_aml;
 pub mod commit_batch;

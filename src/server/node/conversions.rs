@@ -7,8 +7,8 @@ use chunkvault_base::memory::MemoryPool;
 use chunkvault_items::{ItemsSettings, TimeLimits};
 use chunkvault_storage::store::{CloudSettings, Location};
 
-use crate::settings::{Md5Mode, Settings, UnattachedFiles};
-use crate::vault::{HookSettings, VaultSettings};
+use crate::settings::{Md5Mode, Settings, TooLargeToScan, UnattachedFiles};
+use crate::vault::{HookSettings, ScanSettings, VaultSettings};
 
 impl From<&Settings> for ItemsSettings {
     /// Leaves out the passwords and the service for methods, whose secrets are never among the settings.
@@ -60,6 +60,10 @@ impl From<&Settings> for VaultSettings {
             transaction_memory: settings.limits.transaction_memory(),
             min_free_bytes: settings.limits.min_free_disk,
             default_quota_bytes: settings.default_quota,
+            scan: ScanSettings {
+                max_bytes: settings.integrations.clamd_max_size,
+                accepts_too_large: settings.integrations.clamd_too_large == TooLargeToScan::Accept,
+            },
             hook: HookSettings {
                 events: settings.integrations.hook_events(),
                 max_backlog: settings.integrations.hook_backlog as u64,

@@ -17,6 +17,7 @@ use object_store::ObjectStore;
 
 pub use self::conversions::location;
 pub use self::last_run::{SERVER_ONLY_KEYS, backup_marker_path, last_run_path, refuse_lost_items};
+use crate::client::clamd::Clamd;
 use crate::client::hook::HttpHook;
 use crate::client::peers::HttpPeers;
 use crate::metrics::Metrics;
@@ -148,6 +149,9 @@ impl Node {
                 HttpHook::new(self.client.clone(), url, &key, integrations.hook_timeout, self.environment.clone());
             services.hook = Some(Arc::new(hook));
         }
+        if let Some(address) = integrations.clamd.clone() {
+            services.scanner = Some(Arc::new(Clamd::new(address, integrations.clamd_timeout)));
+        }
         services
     }
 
@@ -192,7 +196,7 @@ impl Node {
 /// is none.
 fn check_item_server_flags(settings: &Settings) -> Result<()> {
     if settings.items_only && settings.integrations.is_any_on() {
-        tracing::warn!("--hook-url does nothing with --items-only; set it on each vault");
+        tracing::warn!("--hook-url and --clamd do nothing with --items-only; set them on each vault");
     }
     if settings.item_server.is_none() {
         return Ok(());

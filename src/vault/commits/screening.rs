@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use crate::vault::error::{Code, Result};
 use crate::vault::hooks::{EventType, FileFacts, Questions};
 use crate::vault::resources::Resources;
+use crate::vault::scanning::Scanning;
 use crate::vault::transactions::{Exclusive, Transaction};
 
 /// The route at which the hook reads the bytes of a commit that it is asked about.
@@ -24,6 +25,7 @@ pub struct Screening {
     /// The commits that the hook is being asked about, each by the secret in its addresses.
     open_to_hook: Mutex<HashMap<String, Arc<Transaction>>>,
     questions: Arc<Questions>,
+    scanning: Arc<Scanning>,
     environment: Environment,
 }
 
@@ -40,17 +42,25 @@ impl Drop for Pass<'_> {
 }
 
 impl Screening {
-    pub(in crate::vault) fn new(resources: &Resources, questions: &Arc<Questions>) -> Arc<Self> {
+    pub(in crate::vault) fn new(
+        resources: &Resources,
+        questions: &Arc<Questions>,
+        scanning: &Arc<Scanning>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             public_url: resources.settings.hook.public_url.clone(),
             open_to_hook: Mutex::default(),
             questions: questions.clone(),
+            scanning: scanning.clone(),
             environment: resources.environment.clone(),
         })
     }
 
-    /// Fails unless all of the files may be committed.
+    /// Fails unless all of the files may be committed. The scan comes first, so that the hook reads no virus.
     pub(super) async fn screen(&self, transaction: &Exclusive<'_>, files: &[NewFile]) -> Result<()> {
+        if self.scanning.is_on() {
+            Box::pin(self.scanning.require_clean(transaction, files)).await?;
+        }
         if self.questions.asks(EventType::CommitRequested) {
             Box::pin(self.ask_hook(transaction, files)).await?;
         }

@@ -12,6 +12,7 @@ use crate::vault::background::{Turn, Turns};
 use crate::vault::error::Result;
 use crate::vault::hooks::{EventType, FileFacts, Questions};
 use crate::vault::resources::Resources;
+use crate::vault::scanning::Scanning;
 
 /// A file, as a client describes it with its first bytes.
 #[derive(Clone, Copy)]
@@ -22,20 +23,31 @@ pub struct Announced<'a> {
 }
 
 /// Holds the checks that an operator has switched on.
-pub(super) struct Admission {
-    pub quotas: Quotas,
+pub struct Admission {
+    pub(super) quotas: Quotas,
     questions: Arc<Questions>,
+    scanning: Arc<Scanning>,
     turns: Turns<(TransactionId, FileId)>,
 }
 
 impl Admission {
-    pub fn new(resources: &Resources, transactions: &Arc<Transactions>, questions: &Arc<Questions>) -> Self {
-        Self { quotas: Quotas::new(resources, transactions), questions: questions.clone(), turns: Turns::default() }
+    pub fn new(
+        resources: &Resources,
+        transactions: &Arc<Transactions>,
+        questions: &Arc<Questions>,
+        scanning: &Arc<Scanning>,
+    ) -> Self {
+        Self {
+            quotas: Quotas::new(resources, transactions),
+            questions: questions.clone(),
+            scanning: scanning.clone(),
+            turns: Turns::default(),
+        }
     }
 
     /// Whether there is anything to check for this caller.
     pub fn applies_to(&self, caller: &Caller) -> bool {
-        self.quotas.of(caller).is_some() || self.questions.asks(EventType::UploadRequested)
+        self.quotas.of(caller).is_some() || self.questions.asks(EventType::UploadRequested) || self.scanning.is_on()
     }
 
     /// Fails unless the file is welcome, whatever the quota says. This may take as long as the hook does.
@@ -45,6 +57,7 @@ impl Admission {
         file: Announced<'_>,
         size: Option<u64>,
     ) -> Result<()> {
+        self.scanning.require_acceptable_size(size.unwrap_or(0))?;
         let facts = FileFacts { name: file.name.map(str::to_string), size, ..FileFacts::of_id(file.id) };
         self.questions.ask(EventType::UploadRequested, transaction, &[facts]).await
     }

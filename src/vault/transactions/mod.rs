@@ -10,7 +10,7 @@ mod spool;
 mod transaction;
 mod uploads;
 
-pub use admission::Announced;
+pub use admission::{Admission, Announced};
 pub use gate::Exclusive;
 pub use open::{Transactions, already_ended};
 pub use progress::Progress;

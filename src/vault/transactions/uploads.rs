@@ -21,7 +21,7 @@ use super::transaction::{RANGE_BYTES, Transaction, UPLOAD_BYTES, Upload};
 use crate::metrics::Metrics;
 use crate::upstream::Caller;
 use crate::vault::error::{Code, Result, failpoint, file_too_large};
-use crate::vault::hooks::{EventType, Questions};
+use crate::vault::hooks::EventType;
 use crate::vault::records::{self, Entry, Phase};
 use crate::vault::resources::Resources;
 use crate::vault::running_clock::RunningClock;
@@ -90,16 +90,16 @@ impl Uploads {
     pub(in crate::vault) fn new(
         resources: &Resources,
         transactions: &Arc<Transactions>,
-        questions: &Arc<Questions>,
+        admission: Admission,
     ) -> Arc<Self> {
         let settings = &resources.settings;
         Arc::new(Self {
             // The hook is shown a digest that any language can compute.
-            always_md5: settings.always_md5 || questions.asks(EventType::CommitRequested),
+            always_md5: settings.always_md5 || settings.hook.events.contains(&EventType::CommitRequested),
             max_file_bytes: settings.max_file_bytes,
             max_files: settings.max_files,
             max_activity_lag_seconds: settings.transaction_ttl.as_secs() / ACTIVITY_LAG_DIVISOR,
-            admission: Admission::new(resources, transactions, questions),
+            admission,
             transactions: transactions.clone(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),

@@ -78,9 +78,6 @@ fn python_odata_builds_its_classes_from_the_metadata_and_works_with_them() {
     api.upload(b"solid");
     api.create("Note", json!({ "__odata__": 1 }));
 
-    let repository = env!("CARGO_MANIFEST_DIR");
-    let mut python = Command::new(format!("{repository}/target/tools/python/bin/python"));
-    python.arg(format!("{repository}/tests/clients/python_odata.py"));
-    Output::of(python.args([&format!("{}/Server/odata/", server.url), &api.token])).ok();
+    Output::of(python("python_odata.py").args([&format!("{}/Server/odata/", server.url), &api.token])).ok();
     assert_eq!(column(&api, "Document", "name"), json!(["handbook"]));
 }
