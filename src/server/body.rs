@@ -1,6 +1,7 @@
 //! Reads request bodies, with a timeout on silence and a bound on memory.
 
 use std::borrow::BorrowMut;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -151,6 +152,18 @@ impl RequestBody {
         Self { incoming: self.incoming.take(), is_abandoned: false, ..*self }
     }
 
+    /// Lends the unread bytes to a task that may outlive the request. Until [`Self::take_back`], they count as abandoned.
+    pub fn lend(&mut self) -> LentBody {
+        LentBody(Arc::new(tokio::sync::Mutex::new(self.hand_over())))
+    }
+
+    /// Takes back what the task has left unread, unless it is still reading.
+    pub fn take_back(&mut self, lent: LentBody) {
+        if let Some(body) = Arc::into_inner(lent.0) {
+            *self = body.into_inner();
+        }
+    }
+
     /// Notes that the bytes that were handed over have been read to their end.
     pub fn mark_read(&mut self) {
         self.is_abandoned = false;
@@ -182,6 +195,19 @@ impl RequestBody {
         self.incoming = None;
         self.is_abandoned = true;
         code.because(message)
+    }
+}
+
+/// A body that another task reads.
+pub struct LentBody(Arc<tokio::sync::Mutex<RequestBody>>);
+
+impl LentBody {
+    /// Returns the stream that the task reads.
+    pub fn pieces(&self) -> impl Stream<Item = Result<Bytes>> + Send + use<> {
+        futures_util::stream::try_unfold(self.0.clone(), |body| async {
+            let piece = body.lock().await.next().await?;
+            Ok(piece.map(|piece| (piece, body)))
+        })
     }
 }
 

@@ -28,8 +28,9 @@ pub fn preflight(call: &Call) -> Response {
         .with("access-control-max-age", PREFLIGHT_MAX_AGE_SECONDS)
 }
 
-/// Adds the headers that let the calling page read the reply, if its origin is allowed.
-pub fn allow(app: &App, call: &Call, mut response: Response) -> Response {
+/// Adds the headers that let the calling page read the reply, if its origin is allowed. `own_headers` are those
+/// that the route's protocol has besides the usual ones.
+pub fn allow(app: &App, call: &Call, mut response: Response, own_headers: Option<&str>) -> Response {
     let allowed = &app.settings.cors_origins;
     let allows_any = allowed.iter().any(|origin| origin == ANY_ORIGIN);
     if !allows_any {
@@ -41,5 +42,6 @@ pub fn allow(app: &App, call: &Call, mut response: Response) -> Response {
         Some(origin) if origin != NO_ORIGIN && allowed.contains(&origin) => origin,
         _ => return response,
     };
-    response.with("access-control-allow-origin", granted).with("access-control-expose-headers", EXPOSED_HEADERS)
+    let exposed = own_headers.map_or(EXPOSED_HEADERS.into(), |own| format!("{EXPOSED_HEADERS}, {own}"));
+    response.with("access-control-allow-origin", granted).with("access-control-expose-headers", exposed)
 }

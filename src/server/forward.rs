@@ -21,7 +21,7 @@ use crate::upstream::http_client::{Body, BoxError, full};
 use crate::vault::{Code, Error, Result};
 
 /// Marks a call that has been forwarded once. It is not forwarded again, so it cannot go round in a circle.
-const FORWARDED_HEADER: &str = "x-chunkvault-forwarded";
+pub const FORWARDED_HEADER: &str = "x-chunkvault-forwarded";
 const HOP_BY_HOP_HEADERS: [&str; 9] = [
     "connection",
     "keep-alive",
@@ -87,7 +87,7 @@ pub async fn to_server(app: &App, url: &str, call: &mut Call) -> Result<Response
 }
 
 /// Logs the cause, and returns the error that the client is told.
-fn node_unavailable(url: &str, cause: &dyn Display) -> Error {
+pub fn node_unavailable(url: &str, cause: &dyn Display) -> Error {
     // The query may hold a token, so it is not logged.
     let owner = url.split('?').next().unwrap_or_default();
     tracing::warn!(owner, %cause, "a transaction's node does not answer");

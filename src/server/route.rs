@@ -9,7 +9,8 @@ use chunkvault_wire::text::strip_prefix_any_case;
 use http::Method;
 
 use super::handlers::odata::Action;
-use super::handlers::{admin, backup, oauth, page};
+use super::handlers::{admin, backup, oauth, page, tus};
+use crate::settings::{Integrations, Protocol};
 use crate::vault::STAGED_PATH;
 
 /// What a request asks for, which decides its handler.
@@ -20,6 +21,8 @@ pub enum Route {
     Download,
     Share,
     Soap,
+    /// Anything under `/tus/`, if `--protocols` lists it. The protocol has a specification of its own.
+    Tus,
     Replica,
     Trash,
     Restore,
@@ -48,6 +51,7 @@ impl Route {
             Self::Download => "download",
             Self::Share => "share",
             Self::Soap => "soap",
+            Self::Tus => "tus",
             Self::Replica => "replica",
             Self::Trash | Self::Restore => "trash",
             Self::Staged => "staged",
@@ -170,12 +174,12 @@ pub fn with_single_slashes(path: &str) -> Cow<'_, str> {
 }
 
 /// Looks a request up. Its path may start with one alias segment, such as `/InnovatorServer`, as it would under IIS.
-pub fn find<'a>(method: &Method, path: &'a str) -> Lookup<'a> {
-    let lookup = find_exact(method, path);
+pub fn find<'a>(method: &Method, path: &'a str, integrations: &Integrations) -> Lookup<'a> {
+    let lookup = find_exact(method, path, integrations);
     if matches!(lookup, Lookup::NotFound)
         && let Some(rest) = without_first_segment(path)
     {
-        return find_exact(method, rest);
+        return find_exact(method, rest, integrations);
     }
     lookup
 }
@@ -186,7 +190,11 @@ fn without_first_segment(path: &str) -> Option<&str> {
     Some(&after_first_slash[next_slash..])
 }
 
-fn find_exact<'a>(method: &Method, path: &'a str) -> Lookup<'a> {
+fn find_exact<'a>(method: &Method, path: &'a str, integrations: &Integrations) -> Lookup<'a> {
+    if integrations.serves(Protocol::Tus) && tus::upload_in(path).is_some() {
+        return Lookup::Found { route: Route::Tus, path };
+    }
+
     let mut other_methods = Vec::new();
     for endpoint in ENDPOINTS.iter().filter(|endpoint| endpoint.has_path(path)) {
         if serves(&endpoint.method, method) {

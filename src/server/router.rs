@@ -12,7 +12,9 @@ use tracing::Instrument;
 use super::app::App;
 use super::body::RequestBody;
 use super::handlers::odata::Action;
-use super::handlers::{admin, download, items, odata, operations, page, replica, share, soap, staged, trash, usage};
+use super::handlers::{
+    admin, download, items, odata, operations, page, replica, share, soap, staged, trash, tus, usage,
+};
 use super::origin::Origin;
 use super::reply::{self, Response, WithHeader};
 use super::request::Call;
@@ -29,7 +31,7 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
     let span = tracing::info_span!("request", id, client = %call.origin.client, transaction = tracing::field::Empty);
 
     let path = route::with_single_slashes(uri.path());
-    let lookup = route::find(&call.head.method, &path);
+    let lookup = route::find(&call.head.method, &path, &app.settings.integrations);
     let route = lookup.route();
     let outcome = respond(app, lookup, &mut call).instrument(span.clone()).await;
 
@@ -42,7 +44,10 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
         response
     });
 
-    let mut response = cors::allow(app, &call, response);
+    let mut response = match route {
+        Some(Route::Tus) => cors::allow(app, &call, tus::with_version(response), Some(tus::EXPOSED_HEADERS)),
+        _ => cors::allow(app, &call, response, None),
+    };
     response = response.with("x-request-id", id).with("x-content-type-options", "nosniff");
     if call.head.method == Method::HEAD {
         response = reply::without_body(response);
@@ -78,7 +83,7 @@ fn new_call(app: &App, peer: IpAddr, request: Request<Incoming>) -> Call {
 async fn respond(app: &Arc<App>, lookup: Lookup<'_>, call: &mut Call) -> Result<Response> {
     check_header_size(app, call)?;
     if call.head.method == Method::OPTIONS {
-        return Ok(cors::preflight(call));
+        return Ok(if lookup.route() == Some(Route::Tus) { tus::describe(app, call) } else { cors::preflight(call) });
     }
 
     match lookup {
@@ -116,7 +121,7 @@ fn check_header_size(app: &App, call: &Call) -> Result<()> {
 /// Returns whether this process reads the route's body, which must then be neither compressed nor encoded.
 fn needs_plain_body(app: &App, route: Route) -> bool {
     match route {
-        Route::Transaction(Action::Upload | Action::Commit) | Route::Soap | Route::Admin(_) => true,
+        Route::Transaction(Action::Upload | Action::Commit) | Route::Soap | Route::Tus | Route::Admin(_) => true,
         // A foreign item server may well understand a compressed body.
         Route::Items => app.node.items.is_some(),
         _ => false,
@@ -131,6 +136,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Download => Box::pin(download::handle(app, call)).await,
         Route::Share => Box::pin(share::handle(app, call)).await,
         Route::Soap => Box::pin(soap::handle(app, call)).await,
+        Route::Tus => Box::pin(tus::handle(app, path, call)).await,
         Route::Replica => Box::pin(replica::handle(app, call)).await,
         Route::Trash => Box::pin(trash::list_for_user(app, call)).await,
         Route::Restore => Box::pin(trash::restore_for_user(app, call)).await,

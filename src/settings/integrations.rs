@@ -14,6 +14,15 @@ const ALL_EVENTS: &str = "upload.requested,commit.requested,file.committed,file.
 /// One entry of `--hook-events`. `None` stands for the word `none`.
 type ListedEvent = Option<EventType>;
 
+/// A protocol that the vault speaks only on request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Protocol {
+    Tus,
+}
+
+/// One entry of `--protocols`. `None` stands for the word `none`.
+type ListedProtocol = Option<Protocol>;
+
 /// What happens to a file that is too large for the virus scanner.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum TooLargeToScan {
@@ -26,6 +35,10 @@ pub enum TooLargeToScan {
 /// The doc comments of the fields are the text of `chunkvault serve --help`.
 #[derive(Debug, Clone, Args)]
 pub struct Integrations {
+    /// The protocols to speak besides Aras Innovator's, with commas between: tus
+    #[arg(long, value_name = "NAMES", default_value = "none", value_delimiter = ',', value_parser = protocol)]
+    protocols: Vec<ListedProtocol>,
+
     /// Your service that gets a signed POST for each event. Its secret is CHUNKVAULT_HOOK_SECRET
     #[arg(long, value_name = "URL", value_parser = hook_url)]
     pub hook_url: Option<String>,
@@ -56,7 +69,12 @@ pub struct Integrations {
 impl Integrations {
     /// Whether any of them is switched on.
     pub fn is_any_on(&self) -> bool {
-        self.hook_url.is_some() || self.clamd.is_some()
+        self.protocols.iter().any(Option::is_some) || self.hook_url.is_some() || self.clamd.is_some()
+    }
+
+    /// Whether `--protocols` lists this one.
+    pub fn serves(&self, protocol: Protocol) -> bool {
+        self.protocols.contains(&Some(protocol))
     }
 
     /// The events that the hook gets. Without a hook there are none.
@@ -66,6 +84,15 @@ impl Integrations {
             None => Vec::new(),
         }
     }
+}
+
+fn protocol(text: &str) -> Result<ListedProtocol, String> {
+    let name = text.trim();
+    if name.eq_ignore_ascii_case("none") || name.is_empty() {
+        return Ok(None);
+    }
+    let ignores_case = true;
+    Protocol::from_str(name, ignores_case).map(Some).map_err(|_| "expected tus, or none".into())
 }
 
 /// Reads a URL that is called as it is, so it may have a query and end in a slash.

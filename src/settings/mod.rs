@@ -20,7 +20,7 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 
 pub use self::config_file::ConfigFile;
-pub use self::integrations::{Integrations, TooLargeToScan};
+pub use self::integrations::{Integrations, Protocol, TooLargeToScan};
 pub use self::limits::Limits;
 use self::oauth_clients::OAuthClient;
 pub use self::text_file::read_text;

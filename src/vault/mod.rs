@@ -14,7 +14,7 @@
 //! | `custody` | The trash, restores, and `destroy.rs`, which alone removes committed bytes for good |
 //! | `regions` | Copies, moves and healing between regions |
 //! | `checking` | `chunkvault check` and the scrub |
-//! | `download`, `one_step`, `backup`, `aras_layout`, `status`, `usage` | The other things that a client or an operator asks for |
+//! | `download`, `one_step`, `resumable`, `backup`, `aras_layout`, `status`, `usage` | The other things that a client or an operator asks for |
 
 mod access;
 mod aras_layout;
@@ -34,6 +34,7 @@ pub mod pairing;
 mod records;
 mod regions;
 mod resources;
+mod resumable;
 mod running_clock;
 mod scanning;
 mod settings;
@@ -65,6 +66,7 @@ pub use existing::{ExistingVault, Walked};
 pub use hooks::{Answer, EventType, Hook, HookSettings, HookStatus};
 pub use nodes::{Registration, require_same_item_server};
 pub use open::Services;
+pub use resumable::{Append, Bytestream, NewUpload, Role, Step, UploadStanding};
 pub use scanning::{ScanFailure, ScanSettings, Scanner};
 pub use settings::VaultSettings;
 pub use status::Status;
@@ -83,6 +85,7 @@ pub struct Vault {
     pub commits: Arc<commits::Commits>,
     pub screening: Arc<commits::Screening>,
     pub one_step: one_step::OneStepUploads,
+    pub resumable: Arc<resumable::ResumableUploads>,
     pub downloads: download::Downloads,
     pub trash: custody::TrashListing,
     pub restores: custody::Restores,

@@ -29,6 +29,7 @@ use super::one_step::OneStepUploads;
 use super::pairing::{self, StoreDatabases};
 use super::regions::{CopyQueue, Fetcher, Healing, Moves, OnDemand, PeerTasks, Replicas, Transfers};
 use super::resources::Resources;
+use super::resumable::ResumableUploads;
 use super::running_clock::RunningClock;
 use super::scanning::{Scanner, Scanning};
 use super::settings::VaultSettings;
@@ -278,6 +279,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
             &evidence,
             &trash,
         ),
+        resumable: ResumableUploads::new(resources, &transactions, &uploads, &commits),
         downloads: Downloads::new(resources, &transfers, &on_demand, &healing, &claims, &doubts, &evidence, &damaged),
         trash: TrashListing::new(resources, &removals, &trash),
         backups: BackupSource::new(resources, &healing, &evidence, &trash, &damaged),

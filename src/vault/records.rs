@@ -28,6 +28,8 @@ pub const MOVES: &str = "m/";
 pub const WATCHES: &str = "w/";
 /// The events that the hook has yet to be told.
 pub const HOOK_EVENTS: &str = "h/";
+/// What a client has said about a resumable upload. It is kept until the upload's [`Ending`] is forgotten.
+pub const PLANS: &str = "u/";
 
 /// Ties a data folder and its journal to one store.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,9 +59,18 @@ pub enum Kind {
     Plain,
     /// It brings a deleted File back.
     Undelete,
+    /// It is one resumable upload, which is committed by its last byte.
+    Resumable,
+    /// It is a resumable upload that is never committed, but copied into another.
+    Part,
 }
 
 impl Kind {
+    /// Whether a transaction of this kind has a plan.
+    pub fn is_resumable(self) -> bool {
+        matches!(self, Self::Resumable | Self::Part)
+    }
+
     fn is_plain(&self) -> bool {
         *self == Self::Plain
     }
@@ -85,7 +96,16 @@ pub struct TransactionRecord {
 #[serde(rename_all = "snake_case")]
 pub enum Entry {
     /// `staged` names the file in staging, and `blob` is the key that its next commit gives it in the store.
-    File { id: FileId, size: u64, staged: BlobId, blob: BlobId, with_md5: bool },
+    File {
+        id: FileId,
+        size: u64,
+        staged: BlobId,
+        blob: BlobId,
+        with_md5: bool,
+        /// Present while `size` is only a bound. It is what the file counts against a quota.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        open_ended_bytes: Option<u64>,
+    },
     /// An accepted chunk.
     Receipt(Receipt),
     /// A file id and blob that its commit has taken in the store.
@@ -97,6 +117,8 @@ pub enum Entry {
 pub struct Ending {
     pub user: String,
     pub database: Database,
+    #[serde(default, skip_serializing_if = "Kind::is_plain")]
+    pub kind: Kind,
     /// On the running clock.
     #[serde(alias = "ended_unix")]
     pub ended_at: u64,
@@ -203,6 +225,21 @@ pub fn copy(target: VaultId, file: FileId) -> String {
 /// The key of a [`QueuedCopy`] that is made, and whose source has yet to give up its own.
 pub fn pending_move(file: FileId) -> String {
     format!("{MOVES}{file}")
+}
+
+/// The prefix of the records of a resumable upload.
+pub fn plan(id: TransactionId) -> String {
+    format!("{PLANS}{id}/")
+}
+
+/// The prefix of the pieces of its plan's JSON, which may be too long for one record.
+pub fn plan_pieces(id: TransactionId) -> String {
+    format!("{PLANS}{id}/p/")
+}
+
+/// The key of its length, once that is known.
+pub fn plan_length(id: TransactionId) -> String {
+    format!("{PLANS}{id}/length")
 }
 
 /// The key of a queued event. Keys sort by their number.

@@ -39,5 +39,6 @@ mod settings;
 mod soap;
 mod stores;
 mod trash;
+mod tus;
 mod upload;
 mod write_errors;

@@ -52,7 +52,46 @@ fn persist(request: &Message) -> Message {
     answer.unwrap()
 }
 
+/// Uploads one file through tus, and now and then walks away from its last request.
+fn transact_by_tus(api: &Api, random: &mut StdRng) -> Model {
+    let size = *[1, 5000, 300_000, 2 * MIB].choose(random).unwrap();
+    let creation = if random.random() { api.creation(size) } else { api.deferred_creation() };
+    let upload = persist(&creation).created();
+    let (bytes, step) = (content(&upload.file, size), size / random.random_range(1..4) + 1);
+    let files = vec![(upload.file.clone(), size)];
+    let mut acknowledged = 0;
+    loop {
+        let offset = persist(&api.tus("HEAD", &upload.path)).offset();
+        assert!(offset >= acknowledged, "an acknowledged byte is lost");
+        if offset == size {
+            return Model { files, fate: Fate::Committed };
+        }
+        let end = size.min(offset + step);
+        let mut patch = api.patch(&upload, offset, &bytes[offset..end]);
+        if end == size {
+            patch = patch.header("Upload-Length", size.to_string());
+        }
+        match random.random_range(0..12) {
+            0 if persist(&api.tus("DELETE", &upload.path)).status() != 409 => {
+                return Model { files, fate: Fate::NeverCommitted };
+            }
+            1 => drop(patch.start((end - offset) / 2)),
+            2 if end == size => {
+                _ = patch.try_send();
+                return Model { files, fate: Fate::Unknown };
+            }
+            _ => {
+                acknowledged =
+                    patch.try_send().ok().filter(Message::is_success).map_or(acknowledged, |reply| reply.offset())
+            }
+        }
+    }
+}
+
 pub fn transact(api: &Api, random: &mut StdRng) -> Model {
+    if random.random_ratio(1, 3) {
+        return transact_by_tus(api, random);
+    }
     let api = api.on(*ROUTES.choose(random).unwrap());
     let transaction = api.transaction_in(&persist(&api.call("BeginTransaction", "")).is(200));
     let size = |random: &mut StdRng| {
@@ -115,7 +154,7 @@ fn misbehave(proxy: &Proxy, seed: u64) {
 fn run(seed: u64, on_s3: bool) {
     let (items, s3) = (Server::items_only(), S3::start());
     let (item_proxy, store_proxy) = (Proxy::to(&items.url), Proxy::to(&s3.url));
-    let vault = Server::behind(&item_proxy.url, &["--max-open-transactions", "100000"]);
+    let vault = Server::behind(&item_proxy.url, &["--max-open-transactions", "100000", "--protocols", "tus"]);
     let mut vault = if on_s3 { vault.on_s3(&store_proxy.url) } else { vault }.started();
     let (api, is_over, kills) = (items.admin().at(&vault.url), AtomicBool::new(false), knob("KILLS", 8));
     let done = [(); 4].map(|()| AtomicUsize::new(0));

@@ -1,5 +1,6 @@
 //! Power cuts, full disks and encrypted ones, on mounts of our own. They need root, xfsprogs and bindfs.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
 use rand::rngs::StdRng;
@@ -32,21 +33,47 @@ fn load(api: &Api, seed: u64) -> Vec<(Model, Message, Instant)> {
     }
 }
 
+/// Does the same through tus. What stands for the commit is the request with the last byte.
+fn load_by_tus(api: &Api, seed: u64) -> Vec<(Model, Message, Instant)> {
+    let (mut random, mut tried) = (StdRng::seed_from_u64(seed), Vec::new());
+    let send = |request: &Message| request.try_send().ok().filter(Message::is_success);
+    loop {
+        let size = [100, 16_384, 200_000, 1_500_000][random.random_range(0..4)];
+        let Some(upload) = send(&api.creation(size)).map(Message::created) else { return tried };
+        let bytes = content(&upload.file, size);
+        if send(&api.patch(&upload, 0, &bytes[..size - 1])).is_none() {
+            return tried;
+        }
+        let last = api.patch(&upload, size - 1, &bytes[size - 1..]);
+        let fate = if send(&last).is_some() { Fate::Committed } else { Fate::Unknown };
+        tried.push((Model { files: vec![(upload.file, size)], fate }, last, Instant::now()));
+    }
+}
+
 fn cut_repeatedly(file_system: &str, cuts: u64, failpoints: &str) {
     let disk = Disk::new(file_system, 16 << 10);
-    let mut server = disk.server(&[]).started();
+    let receiver = Receiver::start();
+    let flags = [&TUS[..], &["--hook-events", "file.committed"]].concat();
+    let mut server = disk.server(&flags).with_hook(&receiver).started();
     let (api, mut random, mut acknowledged) = (server.admin(), StdRng::seed_from_u64(knob("SEED", 1)), 0);
     for cut in 0..cuts {
+        // The events of this round are still in the queue when the power goes.
+        receiver.answer(503);
         server.restart_with(failpoints);
         let (cut_began, tried): (_, Vec<_>) = std::thread::scope(|scope| {
             let api = &api;
-            let workers: Vec<_> = (0..6).map(|worker| scope.spawn(move || load(api, cut * 100 + worker))).collect();
+            let workers: Vec<_> = (0..6)
+                .map(|worker| {
+                    scope.spawn(move || [load, load, load_by_tus][worker as usize % 3](api, cut * 100 + worker))
+                })
+                .collect();
             pause(random.random_range(300..1200));
             let cut_began = disk.cut_power();
             server.kill();
             (cut_began, workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect())
         });
         disk.remount();
+        receiver.answer(200);
         server.restart();
         for (mut model, commit, answered) in tried {
             // ext4 can report success for a sync that its shutdown cuts short. After a real cut, no server is left to
@@ -63,7 +90,7 @@ fn cut_repeatedly(file_system: &str, cuts: u64, failpoints: &str) {
             // A repeat either succeeds with the right bytes, or says what the cut took.
             let repeated = commit.send();
             assert!(
-                repeated.is_success() || model.fate != Fate::Committed && [400, 404].contains(&repeated.status()),
+                repeated.is_success() || model.fate != Fate::Committed && [400, 404, 409].contains(&repeated.status()),
                 "{}",
                 repeated.text()
             );
@@ -72,6 +99,12 @@ fn cut_repeatedly(file_system: &str, cuts: u64, failpoints: &str) {
         }
     }
     let files = api.get("File/$count").as_u64().unwrap();
+    if failpoints.is_empty() {
+        eventually("the hook has been told of every File", || {
+            let told = receiver.taken("file.committed");
+            HashSet::<_>::from_iter(told.iter().map(|event| event["data"]["file"]["id"].as_str())).len() as u64 == files
+        });
+    }
     println!("{file_system}, {cuts} cuts: {acknowledged} acknowledged commits, {files} files; {}", server.findings());
     assert!(acknowledged > 0 && files >= acknowledged);
 }

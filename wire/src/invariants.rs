@@ -4,8 +4,9 @@
 //! targets both call them, with the seeds in the folder of the same name under `fuzz/seeds`.
 #![allow(clippy::panic, clippy::unwrap_used)]
 
+use base64::Engine;
 use bytes::Bytes;
-use chunkvault_base::{Md5, VaultId, Xxh3};
+use chunkvault_base::{FileId, Md5, VaultId, Xxh3};
 
 use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements, WrittenCommit};
 use crate::commit_aml::AmlCommit;
@@ -17,7 +18,7 @@ use crate::odata::options::Options;
 use crate::odata::{filter, path};
 use crate::range::{ContentRange, RequestedRange, requested};
 use crate::time::Timestamp;
-use crate::{aml, batch, clamd, disposition, hook, language, odata, text, xml};
+use crate::{aml, batch, clamd, disposition, hook, language, odata, text, tus, xml};
 
 /// The vault that the seeds name.
 const VAULT: VaultId = VaultId(0x67BB_B920_4FE8_4A89_81ED_8313_049B_A06C);
@@ -222,5 +223,30 @@ pub fn clamd(input: &[u8]) {
         }
         Ok(clamd::Finding::Infected(name)) => assert!(!name.contains(char::is_control)),
         Ok(clamd::Finding::TooLarge) | Err(_) => {}
+    }
+}
+
+/// Checks the headers of tus. Metadata that an upload is created with always gives the commit of exactly that file.
+pub fn tus(input: &[u8]) {
+    let header = String::from_utf8_lossy(input);
+    let encoded = text::LENIENT_BASE64.encode(input);
+    let id = FileId(1);
+
+    for header in [&header, &*format!("filename {encoded}"), &*format!("name {encoded},folder {encoded}")] {
+        let Ok(metadata) = tus::Metadata::parse(header) else { continue };
+        if metadata.path(id).is_ok() {
+            let commit = metadata.commit(id, 7, VAULT).unwrap();
+            let name = metadata.name.unwrap_or_else(|| id.to_string());
+            assert_eq!(commit.files(), [DeclaredFile { id, name, size: Some(7), md5: None }]);
+            assert_forwarded_faithfully(&commit);
+        }
+    }
+
+    if let Ok(tus::Concat::Final(parts)) = tus::Concat::parse(&header) {
+        assert!(!parts.is_empty());
+        assert!(parts.iter().all(|id| header.to_ascii_lowercase().contains(&id.to_string())));
+    }
+    if let Ok(checksum) = tus::Checksum::parse(&header) {
+        assert!(!checksum.digest.is_empty());
     }
 }

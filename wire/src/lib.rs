@@ -28,6 +28,7 @@ mod scanner;
 pub mod soap;
 pub mod text;
 pub mod time;
+pub mod tus;
 pub mod weight;
 pub mod xml;
 

@@ -1,7 +1,7 @@
 //! The handlers, a file for each group of routes.
 //!
 //! A handler reads the request's values, makes a call to the vault, and writes the reply. The rules are the vault's, so
-//! that OData and SOAP cannot come to differ in them.
+//! that OData, SOAP and tus cannot come to differ in them.
 
 pub mod admin;
 mod archive;
@@ -20,5 +20,6 @@ pub mod share;
 pub mod soap;
 pub mod staged;
 pub mod trash;
+pub mod tus;
 mod upload;
 pub mod usage;

@@ -109,7 +109,7 @@ async fn commit(app: &App, caller: &Caller, id: TransactionId, call: &mut Call) 
 }
 
 /// Writes the item server's refusal of a commit as an OData error that keeps the item server's own words.
-fn refusal(reply: &Reply) -> Response {
+pub(super) fn refusal(reply: &Reply) -> Response {
     let status = reply.status;
     let mut error = match read_error(&reply.body) {
         Some((code, message)) => error_body(status, &code, &message, "items"),

@@ -196,7 +196,7 @@ impl Node {
 /// is none.
 fn check_item_server_flags(settings: &Settings) -> Result<()> {
     if settings.items_only && settings.integrations.is_any_on() {
-        tracing::warn!("--hook-url and --clamd do nothing with --items-only; set them on each vault");
+        tracing::warn!("--protocols, --hook-url and --clamd do nothing with --items-only; set them on each vault");
     }
     if settings.item_server.is_none() {
         return Ok(());

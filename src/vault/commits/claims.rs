@@ -148,7 +148,11 @@ impl Claims {
             return Ok(false);
         }
         transaction.state.lock().active_at = self.clock.seconds();
-        let batch = transaction.record(begin_preparing(transaction, claims), Phase::InDoubt);
+        let mut batch = transaction.record(begin_preparing(transaction, claims), Phase::InDoubt);
+        // A power cut may leave only this batch, and the client of a resumable upload must still learn the outcome.
+        if let Some(session) = transaction.session.get() {
+            batch = session.record(transaction.id, batch);
+        }
         let intent = Intent { transaction: transaction.id, batch };
         failpoint("commit.placed")?;
 

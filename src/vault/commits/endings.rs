@@ -217,7 +217,13 @@ impl Endings {
         let ended = Arc::clone(transaction);
         let ended_at = self.clock.seconds();
         let make_batch = move || {
-            let ending = Ending { user: ended.user.clone(), database: ended.database.clone(), ended_at, how: how()? };
+            let ending = Ending {
+                user: ended.user.clone(),
+                database: ended.database.clone(),
+                kind: ended.kind,
+                ended_at,
+                how: how()?,
+            };
             Ok(batch.delete(records::transaction(ended.id)).put(records::ending(ended.id), &ending))
         };
         self.journal.make_and_write(make_batch, survives).await?;
@@ -315,6 +321,10 @@ impl Endings {
             if slice.is_empty() {
                 break;
             }
+            let with_plans = slice.iter().filter(|(_, ending)| ending.kind.is_resumable());
+            let plans = with_plans.filter_map(|(key, _)| records::id_in(key)).map(records::plan);
+            self.journal.delete_prefixes(plans.collect()).await?;
+
             let mut batch = Batch::default();
             for (key, _) in slice {
                 batch = batch.delete(key);

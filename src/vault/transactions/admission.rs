@@ -26,7 +26,7 @@ pub struct Announced<'a> {
 pub struct Admission {
     pub(super) quotas: Quotas,
     questions: Arc<Questions>,
-    scanning: Arc<Scanning>,
+    pub(super) scanning: Arc<Scanning>,
     turns: Turns<(TransactionId, FileId)>,
 }
 

@@ -69,12 +69,21 @@ impl Incoming {
 
     /// Accepts the chunk if it is complete and has the declared xxHash32. Returns once it would survive a killed process.
     pub async fn finish(self, checksum: Option<u32>) -> Result<()> {
-        let Self { uploads, in_flight, file, staged, range, chunk } = self;
-        let short = chunk.remaining_bytes();
+        let short = self.chunk.remaining_bytes();
         if short > 0 {
             return Code::LengthMismatch
-                .fail(format!("the body is {short} bytes shorter than its Content-Range, {range}"));
+                .fail(format!("the body is {short} bytes shorter than its Content-Range, {}", self.range));
         }
+        self.accept(checksum).await
+    }
+
+    /// Does the same with the bytes that have arrived, however few they are.
+    pub(in crate::vault) async fn finish_here(self) -> Result<()> {
+        self.accept(None).await
+    }
+
+    async fn accept(self, checksum: Option<u32>) -> Result<()> {
+        let Self { uploads, in_flight, file, staged, chunk, .. } = self;
         let received = chunk.finish().await?;
         require_checksum(&received, checksum, &uploads.metrics)?;
         let receipt = received.accept().await?;

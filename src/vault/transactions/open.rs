@@ -135,6 +135,23 @@ impl Transactions {
         database: &Database,
         kind: Kind,
     ) -> Result<Arc<Transaction>> {
+        let transaction = self.begin_unrecorded(user, login, database, kind)?;
+        let batch = transaction.record(Batch::default(), Phase::Open);
+        if let Err(error) = self.journal.write(batch, Survives::Kill).await {
+            self.remove(&transaction);
+            return Err(error.into());
+        }
+        Ok(transaction)
+    }
+
+    /// Opens a transaction in memory alone. The caller journals it, or else [removes](Self::remove) it.
+    pub(in crate::vault) fn begin_unrecorded(
+        &self,
+        user: &str,
+        login: Option<String>,
+        database: &Database,
+        kind: Kind,
+    ) -> Result<Arc<Transaction>> {
         let id = TransactionId::new(self.node, self.environment.now_unix(), self.environment.random() as u64);
         let record = TransactionRecord {
             user: user.into(),
@@ -149,12 +166,6 @@ impl Transactions {
         transaction.receipts_checked = OnceCell::from(());
         let transaction = Arc::new(transaction);
         self.admit(&transaction)?;
-
-        let batch = transaction.record(Batch::default(), Phase::Open);
-        if let Err(error) = self.journal.write(batch, Survives::Kill).await {
-            self.remove(&transaction);
-            return Err(error.into());
-        }
         Ok(transaction)
     }
 
@@ -213,9 +224,12 @@ impl Transactions {
         Ok(Some(transaction))
     }
 
-    /// As [`Self::find_ready`], with an error that says what has become of a transaction that is not open.
+    /// As [`Self::find_ready`], for a chunk. The error says what has become of a transaction that is not open.
     pub(in crate::vault) async fn require_open(&self, caller: &Caller, id: TransactionId) -> Result<Arc<Transaction>> {
         if let Some(transaction) = self.find_ready(caller, id).await? {
+            if transaction.kind.is_resumable() {
+                return Code::BadRequest.fail(format!("transaction {id} is a tus upload, which takes no chunks"));
+            }
             return Ok(transaction);
         }
         let how = self.ending_of(caller, id).await?;
@@ -236,6 +250,12 @@ impl Transactions {
         let state = transaction.state.lock();
         let idle_seconds = self.clock.seconds_since(state.active_at);
         state.chunks_in_flight == 0 && idle_seconds > self.ttl.as_secs()
+    }
+
+    /// For how much longer the transaction lives if nobody uses it.
+    pub(in crate::vault) fn time_left(&self, transaction: &Transaction) -> Duration {
+        let idle_seconds = self.clock.seconds_since(transaction.state.lock().active_at);
+        self.ttl.saturating_sub(Duration::from_secs(idle_seconds))
     }
 
     /// The memory that all open transactions are charged for.
@@ -290,14 +310,18 @@ impl Transactions {
 
     fn load_entry(&self, owner: &Transaction, entry: Entry) {
         match entry {
-            Entry::File { id, size, staged, blob, with_md5 } => {
+            Entry::File { id, size, staged, blob, with_md5, open_ended_bytes } => {
                 let upload = Upload {
                     blob,
                     is_recorded: true,
+                    counted_bytes: open_ended_bytes.unwrap_or(size),
                     charge: Some(Arc::new(Mutex::new(owner.memory.empty()))),
                     ..Upload::new(self.staging.file(staged, size, with_md5), with_md5)
                 };
                 upload.update_charge();
+                if open_ended_bytes.is_some() {
+                    upload.staged.leave_open_ended();
+                }
                 // The store may share these bytes, so nothing may write to them, whatever the receipts say.
                 if owner.phase() == Some(Phase::InDoubt) {
                     upload.staged.freeze();

@@ -11,6 +11,7 @@ use chunkvault_storage::store::Claim;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, RwLock};
 
+use super::session::Session;
 use crate::vault::records::{self, Entry, Kind, Phase, TransactionRecord};
 
 /// The memory that keeps track of a staged file, in the transaction and in the journal.
@@ -31,6 +32,8 @@ pub struct Transaction {
     /// What its uploads are charged to.
     pub memory: Budget,
     pub state: Mutex<State>,
+    /// For a resumable upload. After a restart it is loaded at its first use.
+    pub session: OnceCell<Box<Session>>,
     /// Taken only through the guards in `gate`.
     pub(super) gate: RwLock<()>,
     /// Set once the receipts from before a restart have been checked against the staged bytes.
@@ -65,6 +68,13 @@ impl State {
         self.staged_bytes = self.staged_bytes.saturating_add(upload.counted_bytes);
         self.files.insert(id, upload);
         replaced
+    }
+
+    /// Changes what one file counts against a quota.
+    pub(super) fn recount_file(&mut self, id: FileId, counted_bytes: u64) {
+        if let Some(upload) = self.remove_file(id) {
+            self.insert_file(id, Upload { counted_bytes, ..upload });
+        }
     }
 
     /// Takes one file out, and leaves its staged bytes to the caller.
@@ -103,7 +113,8 @@ pub struct Upload {
     pub is_recorded: bool,
     /// None until a transaction holds it.
     pub charge: Option<Arc<Mutex<Charge>>>,
-    /// What it counts against a quota. That is its whole size from its first chunk on.
+    /// What it counts against a quota. That is its whole size from its first chunk on, or what has arrived
+    /// while its size is unknown.
     pub counted_bytes: u64,
 }
 
@@ -124,7 +135,14 @@ impl Upload {
 
     /// What the journal keeps of it.
     pub fn entry(&self, id: FileId) -> Entry {
-        Entry::File { id, size: self.staged.size(), staged: self.staged.id(), blob: self.blob, with_md5: self.with_md5 }
+        Entry::File {
+            id,
+            size: self.staged.size(),
+            staged: self.staged.id(),
+            blob: self.blob,
+            with_md5: self.with_md5,
+            open_ended_bytes: self.staged.is_open_ended().then_some(self.counted_bytes),
+        }
     }
 }
 
@@ -152,6 +170,7 @@ impl Transaction {
             kind: record.kind,
             memory,
             state: Mutex::new(state),
+            session: OnceCell::new(),
             gate: RwLock::new(()),
             receipts_checked: OnceCell::new(),
         }

@@ -22,7 +22,7 @@ use crate::metrics::Metrics;
 use crate::upstream::Caller;
 use crate::vault::error::{Code, Result, failpoint, file_too_large};
 use crate::vault::hooks::EventType;
-use crate::vault::records::{self, Entry, Phase};
+use crate::vault::records::{self, Entry, Kind, Phase};
 use crate::vault::resources::Resources;
 use crate::vault::running_clock::RunningClock;
 
@@ -32,11 +32,11 @@ const ACTIVITY_LAG_DIVISOR: u64 = 100;
 
 /// Writes arriving bytes to staging, and journals what has been accepted.
 pub struct Uploads {
-    always_md5: bool,
-    max_file_bytes: u64,
+    pub(super) always_md5: bool,
+    pub(super) max_file_bytes: u64,
     max_files: usize,
     max_activity_lag_seconds: u64,
-    admission: Admission,
+    pub(super) admission: Admission,
     transactions: Arc<Transactions>,
     staging: Arc<Staging>,
     store: Arc<Store>,
@@ -126,7 +126,8 @@ impl Uploads {
         self.start_chunk(&gate, file, upload.staged, range)
     }
 
-    async fn require_room_for(&self, size: u64) -> Result<()> {
+    /// Fails for a file of a size that the vault does not take, and while the disk is too full.
+    pub(in crate::vault) async fn require_room_for(&self, size: u64) -> Result<()> {
         if size > self.max_file_bytes {
             return file_too_large(self.max_file_bytes);
         }
@@ -329,7 +330,8 @@ impl Uploads {
         }
 
         let mut batch = Batch::default();
-        if !upload.is_recorded {
+        // The entry of a file that grows has what it counts against a quota.
+        if !upload.is_recorded || staged.is_open_ended() {
             batch = batch.put(records::file(transaction.id, file), &upload.entry(file));
         }
         if !receipt.range.is_empty() {
@@ -347,8 +349,9 @@ impl Uploads {
         if let Some(upload) = transaction.state.lock().files.get_mut(&file) {
             upload.is_recorded = true;
         }
-        // A transfer may only be relayed to a reader, and then never goes to the store.
-        if !transaction.is_transfer() {
+        // A transfer may only be relayed to a reader, and a part is only copied. Neither may ever go to the store.
+        let goes_to_store = !transaction.is_transfer() && transaction.kind != Kind::Part;
+        if goes_to_store && !staged.is_open_ended() {
             self.store.send_early(&Claim { key: transaction.key(file), blob: upload.blob }, staged);
         }
         Ok(())

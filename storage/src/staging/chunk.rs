@@ -66,12 +66,13 @@ impl StagedFile {
     }
 
     fn caching_of_chunk(&self, is_in_order: bool) -> Caching {
+        let state = self.state.lock();
         if !self.staging.options.direct_io {
             Caching::Use
         } else if is_in_order {
             Caching::Bypass
-        } else if self.state.lock().hashers.md5.is_some() {
-            // These bytes are read again for the MD5, so they had better stay in the cache.
+        } else if state.hashers.md5.is_some() || state.is_open_ended {
+            // Sums give no MD5, and depend on the size. So these bytes are read again, and had better stay in the cache.
             Caching::Use
         } else {
             Caching::BypassWithSums

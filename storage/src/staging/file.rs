@@ -15,7 +15,7 @@ use super::Staging;
 use super::descriptors::Writes;
 use super::state::State;
 use crate::digest::{Hashers, xxh32_of};
-use crate::{FileReader, IoContext, Result, blocking, durable};
+use crate::{Error, FileReader, IoContext, Result, blocking, durable};
 
 /// The range and checksum of one accepted chunk. The journal keeps it, so that the bytes can be checked after a
 /// restart.
@@ -102,6 +102,53 @@ impl StagedFile {
         if !range.is_empty() {
             self.state.lock().recorded.insert(range);
         }
+    }
+
+    /// Returns how many bytes from the start of the file are accepted without a gap.
+    pub fn contiguous_bytes(&self) -> u64 {
+        self.state.lock().contiguous_bytes()
+    }
+
+    /// Makes the file's size a mere bound, until [`Self::end_at`] gives the true one.
+    pub fn leave_open_ended(&self) {
+        self.state.lock().is_open_ended = true;
+    }
+
+    /// Returns whether the file's true size is still unknown.
+    pub fn is_open_ended(&self) -> bool {
+        self.state.lock().is_open_ended
+    }
+
+    /// Gives an open-ended file its size. Returns false if it has accepted bytes beyond that. This function blocks.
+    pub fn end_at(self: &Arc<Self>, size: u64) -> Result<bool> {
+        self.staging.make_room_for_a_descriptor();
+        let mut writes = self.writes.lock();
+        {
+            let mut state = self.state.lock();
+            if state.is_frozen {
+                return Err(Error::Frozen);
+            }
+            if size > state.size || state.accepted.last().is_some_and(|last| last.end > size) {
+                return Ok(false);
+            }
+            // A chunk that was dropped may still have blocks on their way to the disk.
+            let whole = 0..state.size;
+            let ticket = state.take_over(&whole);
+            state.give_up(&whole, ticket);
+        }
+
+        // A chunk that was never accepted may have left bytes beyond the end, which no power cut may bring back.
+        let file = writes.file(self)?;
+        if file.metadata().doing("measure", &self.path)?.len() > size {
+            file.set_len(size).doing("shorten", &self.path)?;
+            drop(writes);
+            self.sync()?;
+        }
+
+        let mut state = self.state.lock();
+        state.size = size;
+        state.is_open_ended = false;
+        Ok(true)
     }
 
     /// Makes the file refuse new bytes. From here on, chunks are only compared with what it has.

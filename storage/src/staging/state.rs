@@ -18,6 +18,8 @@ pub(super) struct Ticket(u64);
 /// The bookkeeping of one staged file. Nothing here touches the disk.
 pub(super) struct State {
     pub size: u64,
+    /// Whether `size` is only the most that the file may grow to.
+    pub is_open_ended: bool,
     /// The ranges that are part of the file for good.
     pub accepted: RangeSet<u64>,
     /// The accepted ranges whose receipts have reached the journal.
@@ -42,6 +44,7 @@ impl State {
     pub fn new(size: u64, hashers: Hashers) -> Self {
         Self {
             size,
+            is_open_ended: false,
             accepted: RangeSet::new(),
             recorded: RangeSet::new(),
             owners: RangeMap::new(),

@@ -8,6 +8,7 @@ mod regions;
 mod s3;
 mod server;
 mod syncs;
+mod tus;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -24,6 +25,7 @@ pub use self::regions::*;
 pub use self::s3::*;
 pub use self::server::*;
 pub use self::syncs::*;
+pub use self::tus::*;
 
 pub const VAULT_ID: &str = "67BBB9204FE84A8981ED8313049BA06C";
 pub const MIB: usize = 1 << 20;

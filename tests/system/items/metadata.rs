@@ -1,7 +1,5 @@
 //! `$metadata` and the service document.
 
-use std::process::Command;
-
 use super::column;
 use crate::harness::*;
 

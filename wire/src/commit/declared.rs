@@ -7,7 +7,7 @@ use chunkvault_base::{FileId, Md5, VaultId};
 use crate::text::{excerpt, parse_unsigned};
 use crate::{Result, WireError, malformed};
 
-const MAX_NAME_BYTES: usize = 4096;
+pub(crate) const MAX_NAME_BYTES: usize = 4096;
 
 /// A File that a commit creates, as the client describes it. The vault holds this against the uploaded bytes.
 #[derive(Debug, Clone, PartialEq, Eq)]
