@@ -29,6 +29,7 @@ mod restore;
 mod serve;
 mod status;
 mod subjects;
+mod transactions;
 mod trash;
 mod trashes;
 mod upload;
@@ -107,6 +108,8 @@ enum Command {
     Logout(login::Logout),
     /// Show transactions, doubts, replication and space
     Status(status::Status),
+    /// List the open transactions, or abort one
+    Transactions(transactions::Transactions),
     /// Show who holds how many bytes, and their quotas
     Usage(usage::Usage),
     /// Look for missing, damaged, orphaned and in-doubt files
@@ -286,6 +289,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Logout(logout) => logout.run().boxed_local(),
         Command::Delete(delete) => delete.run().boxed_local(),
         Command::Status(status) => status.run().boxed_local(),
+        Command::Transactions(transactions) => transactions.run().boxed_local(),
         Command::Usage(usage) => usage.run().boxed_local(),
         Command::Trash(trash) => trash.run().boxed_local(),
         Command::Restore(restore) => restore.run().boxed_local(),

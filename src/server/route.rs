@@ -111,6 +111,8 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint(Method::POST, "/admin/restore", Route::Admin(admin::Route::Restore)),
     endpoint(Method::POST, "/admin/replicate", Route::Admin(admin::Route::Replicate)),
     endpoint(Method::GET, "/admin/usage", Route::Admin(admin::Route::Usage)),
+    endpoint(Method::GET, "/admin/transactions", Route::Admin(admin::Route::Transactions)),
+    endpoint(Method::POST, "/admin/transactions/abort", Route::Admin(admin::Route::Abort)),
     endpoint(Method::GET, "/admin/backup", backup_route(backup::Route::Source)),
     endpoint(Method::GET, "/admin/backup/items", backup_route(backup::Route::Items)),
     endpoint(Method::GET, "/admin/backup/records", backup_route(backup::Route::Records)),

@@ -49,15 +49,19 @@ impl Nodes {
     /// Where the node that owns a transaction listens, if that is another node. The address comes from the store
     /// alone, so that no caller can choose where its request is sent on to.
     pub async fn owner_url(&self, id: TransactionId) -> Result<Option<String>> {
-        let owner = id.node();
-        if owner == self.own_id {
+        self.url_of(id.node()).await
+    }
+
+    /// Where a node listens. None for this one, and for one that the store does not know.
+    pub async fn url_of(&self, node: NodeId) -> Result<Option<String>> {
+        if node == self.own_id {
             return Ok(None);
         }
-        if let Some(known) = self.urls.get(&owner) {
+        if let Some(known) = self.urls.get(&node) {
             return Ok(known);
         }
-        let url = self.store.node(owner).await?.map(|node| node.url);
-        self.urls.insert(owner, url.clone(), URL_LIFETIME);
+        let url = self.store.node(node).await?.map(|record| record.url);
+        self.urls.insert(node, url.clone(), URL_LIFETIME);
         Ok(url)
     }
 

@@ -285,7 +285,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         backups: BackupSource::new(resources, &healing, &evidence, &trash, &damaged),
         importer: Importer::new(resources, &transactions, &uploads, &claims, &endings, &evidence),
         exporter: Exporter::new(resources),
-        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs, &usage, &news),
+        monitor: Monitor::new(resources, &transactions, &copy_queue, &topology, &scrub, &jobs, &usage, &news, &nodes),
         usage,
         databases: StoreDatabases::new(resources),
         transactions,

@@ -16,6 +16,7 @@ use super::background::{JobStatus, Jobs};
 use super::checking::{Scrub, ScrubRecord};
 use super::error::Result;
 use super::hooks::{HookStatus, NewsQueue};
+use super::nodes::Nodes;
 use super::regions::{CopyQueue, RegionStatus};
 use super::resources::Resources;
 use super::running_clock::RunningClock;
@@ -25,6 +26,7 @@ use super::usage::{UsageReport, UsageReports};
 use crate::metrics::Metrics;
 
 const MAX_LISTED: usize = 100;
+const PAGE_TRANSACTIONS: usize = 1000;
 const LISTED_USERS: u32 = 10;
 /// How long a status waits for the item server's totals, before it makes do with the last ones.
 const USAGE_PATIENCE: Duration = Duration::from_secs(1);
@@ -73,10 +75,22 @@ pub struct Status {
 pub struct TransactionStatus {
     pub id: TransactionId,
     pub user: String,
+    #[serde(default)]
+    pub login: Option<String>,
     pub files: usize,
     pub bytes: u64,
     pub idle_seconds: u64,
     pub in_doubt: Vec<FileId>,
+}
+
+/// Some of one node's open transactions, the oldest first.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TransactionPage {
+    pub transactions: Vec<TransactionStatus>,
+    /// What to ask for as `after`, if there may be more.
+    pub next: Option<TransactionId>,
+    /// The vault's other nodes, each of which has a list of its own.
+    pub other_nodes: Vec<NodeId>,
 }
 
 /// Reads the other components' state for the operator. It answers even while the item server is down.
@@ -92,6 +106,7 @@ pub struct Monitor {
     usage: Arc<UsageReports>,
     last_usage: Mutex<Option<UsageReport>>,
     news: Arc<NewsQueue>,
+    nodes: Arc<Nodes>,
     staging: Arc<Staging>,
     store: Arc<Store>,
     clock: Arc<RunningClock>,
@@ -110,6 +125,7 @@ impl Monitor {
         jobs: &Arc<Jobs>,
         usage: &Arc<UsageReports>,
         news: &Arc<NewsQueue>,
+        nodes: &Arc<Nodes>,
     ) -> Self {
         Self {
             vault: resources.settings.id,
@@ -123,6 +139,7 @@ impl Monitor {
             usage: usage.clone(),
             last_usage: Mutex::default(),
             news: news.clone(),
+            nodes: nodes.clone(),
             staging: resources.staging.clone(),
             store: resources.store.clone(),
             clock: resources.clock.clone(),
@@ -177,6 +194,20 @@ impl Monitor {
         Ok(status)
     }
 
+    /// The open transactions that come after the given one.
+    pub async fn transactions_after(&self, after: Option<TransactionId>) -> Result<TransactionPage> {
+        let open = self.transactions.all();
+        let later = open.iter().filter(|transaction| Some(transaction.id) > after);
+        let mut transactions: Vec<_> =
+            later.take(PAGE_TRANSACTIONS).map(|transaction| self.describe(transaction)).collect();
+        transactions.iter_mut().for_each(|listed| listed.in_doubt.truncate(MAX_LISTED));
+
+        let next = transactions.get(PAGE_TRANSACTIONS - 1).map(|last| last.id);
+        let mut other_nodes: Vec<_> = self.nodes.others().await?.into_iter().collect();
+        other_nodes.sort();
+        Ok(TransactionPage { transactions, next, other_nodes })
+    }
+
     async fn latest_usage(&self) -> Option<UsageReport> {
         let answer = tokio::time::timeout(USAGE_PATIENCE, self.usage.of_all(None, LISTED_USERS)).await;
         let mut last = self.last_usage.lock();
@@ -196,6 +227,7 @@ impl Monitor {
         TransactionStatus {
             id: transaction.id,
             user: transaction.user.clone(),
+            login: transaction.login.clone(),
             // An old doubt has no staged files any more.
             files: state.files.len().max(in_doubt.len()),
             bytes: state.staged_bytes,

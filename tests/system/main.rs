@@ -26,6 +26,7 @@ mod limits;
 mod load;
 mod nodes;
 mod operations;
+mod operators;
 mod paths;
 mod proxies;
 mod quotas;

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use multipart_stream::Part;
 use serde_json::json;
 
-use super::{backup, trash, usage};
+use super::{backup, transactions, trash, usage};
 use crate::client::ACTIVITY_BOUNDARY;
 use crate::server::app::App;
 use crate::server::reply::{self, Response, WithHeader};
@@ -30,6 +30,8 @@ pub enum Route {
     Restore,
     Replicate,
     Usage,
+    Transactions,
+    Abort,
     Backup(backup::Route),
 }
 
@@ -52,6 +54,8 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
         Route::Restore => trash::restore(app.vault()?, &Requester::Operator, admin.as_ref(), call).await?,
         Route::Replicate => replicate(app).await?,
         Route::Usage => usage::of_all(app, admin.as_ref(), call).await?,
+        Route::Transactions => transactions::list(app, call).await?,
+        Route::Abort => transactions::abort(app, admin.as_ref(), call).await?,
         Route::Backup(route) => backup::handle(app, route, call).await?,
     };
     Ok(response.with("cache-control", "no-store"))

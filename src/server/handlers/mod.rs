@@ -19,6 +19,7 @@ pub mod replica;
 pub mod share;
 pub mod soap;
 pub mod staged;
+mod transactions;
 pub mod trash;
 pub mod tus;
 mod upload;

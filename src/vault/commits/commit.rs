@@ -304,6 +304,31 @@ impl Commits {
             committed => Err(already_ended(id, &committed)),
         }
     }
+
+    /// Rolls anyone's transaction back, for an operator. `by` is the admin whom the audit log names.
+    pub async fn abort(self: &Arc<Self>, by: Option<&Caller>, id: TransactionId) -> Result<()> {
+        let not_open = move || Code::TransactionNotFound.fail(format!("there is no open transaction {id}"));
+        let Some(transaction) = self.transactions.get(id) else { return not_open() };
+        let (endings, by) = (self.endings.clone(), by.cloned());
+        let abort = async move {
+            let gate = transaction.take_gate().await;
+            match gate.phase() {
+                Some(Phase::Open | Phase::Preparing) => endings.abandon(&gate, Ended::RolledBack).await?,
+                Some(Phase::InDoubt) => {
+                    return Code::TransactionInDoubt.fail(format!(
+                        "the item server may have the commit of transaction {id}, so its files stay. If it has no such \
+                         Files, name them to `chunkvault check --repair`"
+                    ));
+                }
+                None => return not_open(),
+            }
+            let (user, login) = by.map(|admin| (admin.user, admin.login)).unzip();
+            let owner = gate.login.as_ref().unwrap_or(&gate.user);
+            tracing::info!(target: "audit", event = "abort", transaction = %id, owner, user, login = login.flatten());
+            Ok(())
+        };
+        self.tasks.run_to_end(abort.boxed()).await
+    }
 }
 
 /// Whether the transaction's earlier attempt was of exactly these files.

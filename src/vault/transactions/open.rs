@@ -197,7 +197,8 @@ impl Transactions {
         ids.iter().filter_map(|id| index.by_id.get(id).cloned()).collect()
     }
 
-    fn get(&self, id: TransactionId) -> Option<Arc<Transaction>> {
+    /// An open transaction, whoever owns it.
+    pub(in crate::vault) fn get(&self, id: TransactionId) -> Option<Arc<Transaction>> {
         self.index.lock().by_id.get(&id).cloned()
     }
 
