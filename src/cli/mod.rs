@@ -10,6 +10,7 @@ mod connect;
 mod delete;
 mod doctor;
 mod download;
+mod empty_trash;
 mod export;
 mod folder_trash;
 mod history;
@@ -116,7 +117,7 @@ enum Command {
     Check(Box<check::Check>),
     /// Try each thing that a vault with these settings needs, and say what to change
     Doctor(Box<doctor::Doctor>),
-    /// List the deleted files that can still be restored
+    /// List the deleted files that can still be restored, or empty the trash
     Trash(trash::Trash),
     /// Bring files back from the trash
     Restore(restore::Restore),

@@ -3,15 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::HashSet;
 
-use anyhow::Result;
-use clap::Args;
+use anyhow::{Result, bail};
+use clap::{Args, Subcommand};
 
 use super::connect::Connection;
 use super::folder_trash::{FolderTrash, as_trash_entry};
-use super::output;
 use super::output::plain;
 use super::subjects::{Subject, subject};
 use super::trashes::{RegionTrash, every_trash, since};
+use super::{empty_trash, output};
 use crate::client::ClientError;
 use crate::client::trash::{Scope, VaultTrash};
 use crate::settings::values;
@@ -23,9 +23,11 @@ use crate::vault::TrashEntry;
     after_help = "Prints the id, size, time (UTC), reason and name of each file, newest first. What was in a folder has its path.\n\
                         An admin sees the whole trash of this vault. A user sees the files that they created or \
                         deleted, in every region.\n\n\
-                        Examples:\n  chunkvault trash --limit 20\n  chunkvault trash --since 2h"
+                        Examples:\n  chunkvault trash --limit 20\n  chunkvault trash --since 2h\n  chunkvault trash empty"
 )]
 pub struct Trash {
+    #[command(subcommand)]
+    action: Option<Action>,
     /// Only this path, or the file with this id
     #[arg(value_name = "PATH|ID", value_parser = subject)]
     id: Option<Subject>,
@@ -42,9 +44,27 @@ pub struct Trash {
     connection: Connection,
 }
 
+#[derive(Subcommand)]
+enum Action {
+    /// Remove all that is in the trash for good, as an admin. A file's last good copy is never removed
+    Empty {
+        /// Do not ask first. It asks only on a terminal
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
 impl Trash {
     /// Prints the whole trash of this vault for an operator, and a user's own files from every region for a user.
     pub async fn run(self) -> Result<()> {
+        if let Some(Action::Empty { yes }) = self.action {
+            // Someone who has typed a filter does not mean all of it.
+            if self.id.is_some() || self.since.is_some() || self.limit.is_some() {
+                bail!("`trash empty` empties the whole trash, and takes no path, id, --since or --limit");
+            }
+            return empty_trash::run(&self.connection, yes).await;
+        }
+
         let client = self.connection.connect_as_admin().await?;
         let own = VaultTrash::of_own_vault(&client).await?;
 

@@ -108,6 +108,7 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint(Method::GET, "/admin/activity", Route::Admin(admin::Route::Activity)),
     endpoint(Method::POST, "/admin/check", Route::Admin(admin::Route::Check)),
     endpoint(Method::GET, "/admin/trash", Route::Admin(admin::Route::Trash)),
+    endpoint(Method::POST, "/admin/trash/empty", Route::Admin(admin::Route::EmptyTrash)),
     endpoint(Method::POST, "/admin/restore", Route::Admin(admin::Route::Restore)),
     endpoint(Method::POST, "/admin/replicate", Route::Admin(admin::Route::Replicate)),
     endpoint(Method::GET, "/admin/usage", Route::Admin(admin::Route::Usage)),

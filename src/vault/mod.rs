@@ -59,7 +59,7 @@ use chunkvault_base::environment::Environment;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::store::Store;
 pub use commits::{Outcome, STAGED_PATH};
-pub use custody::{Requester, TrashEntry, TrashQuery};
+pub use custody::{Emptied, Requester, TrashEntry, TrashQuery};
 pub use download::{Download, Recipient};
 pub use error::{Code, Error, Result};
 pub use existing::{ExistingVault, Walked};
@@ -89,6 +89,7 @@ pub struct Vault {
     pub downloads: download::Downloads,
     pub trash: custody::TrashListing,
     pub restores: custody::Restores,
+    pub purge: Arc<custody::Purge>,
     pub peer_tasks: Arc<regions::PeerTasks>,
     pub on_demand: Arc<regions::OnDemand>,
     pub copy_queue: Arc<regions::CopyQueue>,

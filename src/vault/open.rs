@@ -197,7 +197,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         Republisher::new(resources, &transactions, &uploads, &endings, &installer, &destroyer, &trash, &nodes);
     let recovery = Recovery::new(resources, &republisher, &good_copies, &evidence, &trash, &damaged);
     let removals = Removals::new(resources, &recovery, &claims, &doubts, &evidence, &trash, &nodes, &news);
-    let purge = Purge::new(resources, &destroyer, &recovery, &trash, &evidence, &nodes);
+    let purge = Purge::new(resources, &destroyer, &recovery, &removals, &trash, &evidence, &nodes);
     let restores =
         Restores::new(resources, &removals, &recovery, &republisher, &good_copies, &claims, &evidence, &trash);
 
@@ -293,6 +293,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
         commits,
         screening,
         restores,
+        purge,
         peer_tasks,
         on_demand,
         copy_queue,

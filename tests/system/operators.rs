@@ -50,3 +50,45 @@ fn a_commit_in_doubt_is_not_aborted() {
     proxy.deliver_lost();
     api.reads(&id, b"solid");
 }
+
+#[test]
+fn an_admin_empties_the_trash_of_files_and_of_paths() {
+    let server = Server::start(&[]);
+    let (admin, (ann, _)) = (server.admin(), server.admin().add_user("ann"));
+    let (kept, loose, placed) = (admin.put("/kept", b"kept"), ann.upload(b"loose"), ann.put("/old/a.stp", b"placed"));
+    ann.delete_path("/old");
+    ann.delete_file(&loose);
+    server.run_as("ann", &["trash", "empty"]).fails(1, "only admins");
+    ann.request("POST", "/admin/trash/empty").send().is(403);
+    server.run(&["trash", "--since", "1h", "empty"]).fails(1, "whole trash");
+
+    let printed = server.run(&["trash", "empty"]).ok();
+    assert_eq!(printed, "1 deleted paths removed for good\n2 files removed for good (11 B)\n");
+    assert!(server.stored("", &loose).is_empty() && server.stored("", &placed).is_empty());
+    assert_eq!((server.run(&["trash"]).ok(), server.findings()), (String::new(), json!({})));
+    admin.reads(&kept, b"kept");
+}
+
+#[test]
+fn emptying_the_trash_never_removes_a_last_good_copy() {
+    let mut world = world(2, &[]);
+    let rule = world.configure("rule boston --to munich --move");
+    let [sound, rotten] = [b"sound", b"rotte"].map(|bytes| world.at(0).upload(bytes));
+    for id in [&sound, &rotten] {
+        world.regions[0].server.await_trashed(id);
+    }
+    world.configure(&format!("delete-rule {rule}"));
+    world.regions[1].server.kill();
+    flip_a_bit(&world.regions[1].server.stored("files", &rotten)[0]);
+    let empty = |world: &World| world.regions[0].server.run(&["trash", "empty"]);
+    empty(&world).fails(1, "2 files stay in the trash");
+    assert_eq!(world.regions[0].server.stored("files", "").len(), 2);
+
+    world.regions[1].server.restart();
+    // Munich may rescue its copy from this trash first, and either way the good bytes are served.
+    eventually("the trash is empty", || empty(&world).code == 0);
+    assert!(world.regions[0].server.stored("", &sound).is_empty());
+    world.await_clean();
+    world.at(1).reads(&sound, b"sound");
+    world.at(1).reads(&rotten, b"rotte");
+}

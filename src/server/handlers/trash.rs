@@ -1,4 +1,4 @@
-//! Lists the trash, and restores files from it.
+//! Lists the trash, restores files from it, and empties it.
 //!
 //! Operators reach all of it under `/admin/`, and users reach their own files under `/vault/`.
 
@@ -75,4 +75,12 @@ pub async fn restore(
 
     let name = vault.restores.restore(requester, caller, id, xxh3).await?;
     Ok(reply::json(200, &json!({ "name": name })))
+}
+
+/// Serves `/admin/trash/empty`. `admin` is `None` for the holder of the admin token.
+pub async fn empty(vault: &Vault, admin: Option<&Caller>) -> Result<Response> {
+    let (user, login) = admin.map(|admin| (&admin.user, admin.login.as_ref())).unzip();
+    // First, so that the line is there even if the caller hangs up halfway.
+    tracing::info!(target: "audit", event = "empty_trash", user, login = login.flatten());
+    Ok(reply::json(200, &vault.purge.empty().await?))
 }

@@ -32,7 +32,7 @@ pub use destroy::Destroyer;
 pub use good_copies::{Depth, GoodCopies, GoodCopy};
 pub use install::Installer;
 pub use listing::{TrashEntry, TrashListing, TrashQuery};
-pub use purge::Purge;
+pub use purge::{Emptied, Purge};
 pub use recovery::{Recovery, Wanted};
 pub use removals::Removals;
 pub use republish::{Remnant, Republisher};

@@ -8,10 +8,12 @@ use chunkvault_base::environment::Environment;
 use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::store::{Claim, Store, TrashKey, Trashed};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, stream};
+use serde::{Deserialize, Serialize};
 
 use super::destroy::{Destroyer, Fate};
 use super::recovery::Recovery;
+use super::removals::Removals;
 use crate::vault::background::Backoff;
 use crate::vault::error::{Code, FirstError, Result};
 use crate::vault::nodes::Nodes;
@@ -21,6 +23,37 @@ use crate::vault::running_clock::RunningClock;
 use crate::vault::stored::{Evidence, Reason, Trash};
 
 const PURGES_AT_ONCE: usize = 16;
+const MAX_REASONS: usize = 100;
+
+/// What an operator's emptying of the trash has done.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Emptied {
+    pub removed_files: u64,
+    pub removed_bytes: u64,
+    /// The files whose bytes were their File's last good copy, and are served again.
+    pub recovered_files: u64,
+    pub kept_files: u64,
+    /// Why the first of those stay.
+    pub reasons: Vec<String>,
+}
+
+/// Why the trash is gone through.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Occasion {
+    Schedule,
+    /// It does not wait for `--trash-ttl`, nor after an earlier failure.
+    OperatorsWord,
+}
+
+/// What has become of one entry, unless it has had to stay.
+enum Purged {
+    Removed {
+        bytes: u64,
+    },
+    Recovered,
+    /// It is not due, or its record has turned out to be needless.
+    Nothing,
+}
 
 /// The background job that empties the trash.
 pub struct Purge {
@@ -30,6 +63,7 @@ pub struct Purge {
     transaction_ttl: Duration,
     destroyer: Arc<Destroyer>,
     recovery: Arc<Recovery>,
+    removals: Arc<Removals>,
     trash: Arc<Trash>,
     evidence: Arc<Evidence>,
     nodes: Arc<Nodes>,
@@ -40,10 +74,11 @@ pub struct Purge {
 }
 
 impl Purge {
-    pub fn new(
+    pub(in crate::vault) fn new(
         resources: &Resources,
         destroyer: &Arc<Destroyer>,
         recovery: &Arc<Recovery>,
+        removals: &Arc<Removals>,
         trash: &Arc<Trash>,
         evidence: &Arc<Evidence>,
         nodes: &Arc<Nodes>,
@@ -54,6 +89,7 @@ impl Purge {
             transaction_ttl: resources.settings.transaction_ttl,
             destroyer: destroyer.clone(),
             recovery: recovery.clone(),
+            removals: removals.clone(),
             trash: trash.clone(),
             evidence: evidence.clone(),
             nodes: nodes.clone(),
@@ -67,17 +103,47 @@ impl Purge {
     /// Goes through the whole trash once. One entry's failure does not hold up the others.
     pub async fn run(self: Arc<Self>) -> Result<()> {
         let mut errors = FirstError::default();
+        self.go_through(Occasion::Schedule, |purged| errors.note(purged.map(drop))).await?;
+        errors.note(self.forget_watches().await);
+        errors.into_result()
+    }
+
+    /// Purges every entry now. Only the wait is left out, so this too never removes a last good copy.
+    pub async fn empty(&self) -> Result<Emptied> {
+        // What has just been deleted is meant too.
+        self.removals.clone().follow_all().await?;
+
+        let mut emptied = Emptied::default();
+        let count = |purged: Result<Purged>| match purged {
+            Ok(Purged::Removed { bytes }) => {
+                emptied.removed_files += 1;
+                emptied.removed_bytes += bytes;
+            }
+            Ok(Purged::Recovered) => emptied.recovered_files += 1,
+            Ok(Purged::Nothing) => {}
+            Err(error) => {
+                emptied.kept_files += 1;
+                if emptied.reasons.len() < MAX_REASONS {
+                    emptied.reasons.push(error.message);
+                }
+            }
+        };
+        self.go_through(Occasion::OperatorsWord, count).await?;
+        Ok(emptied)
+    }
+
+    async fn go_through(&self, occasion: Occasion, mut each: impl FnMut(Result<Purged>)) -> Result<()> {
         for database in self.store.databases().await? {
             for shard in self.store.trash_shards(&database).await? {
                 let keys = newest_of_each_blob(self.store.trash_keys(&database, shard).await?);
-                let mut purges = stream::iter(keys).map(|key| self.purge_if_due(key)).buffer_unordered(PURGES_AT_ONCE);
+                let purges = stream::iter(keys).map(|key| self.purge_if_due(key, occasion));
+                let mut purges = purges.buffer_unordered(PURGES_AT_ONCE);
                 while let Some(purged) = purges.next().await {
-                    errors.note(purged);
+                    each(purged);
                 }
             }
         }
-        errors.note(self.forget_watches().await);
-        errors.into_result()
+        Ok(())
     }
 
     /// Has the next run try a blob that was kept, without the usual wait, because something has changed.
@@ -85,29 +151,38 @@ impl Purge {
         self.backoff.forget(blob);
     }
 
-    async fn purge_if_due(&self, key: TrashKey) -> Result<()> {
+    async fn purge_if_due(&self, key: TrashKey, occasion: Occasion) -> Result<Purged> {
         let entry = match self.store.trash_record(&key).await {
             Ok(Some(entry)) => entry,
-            Ok(None) => return Ok(()),
-            Err(StorageError::Damaged(_)) => return self.replace_unreadable_record(&key).await,
+            Ok(None) => return Ok(Purged::Nothing),
+            Err(StorageError::Damaged(_)) => {
+                return self.replace_unreadable_record(&key).await.map(|()| Purged::Nothing);
+            }
             Err(error) => return Err(error.into()),
         };
-        if !self.is_due(&entry).await? {
-            return Ok(());
+        match occasion {
+            Occasion::Schedule if self.is_due(&entry, self.trash_ttl).await? => {
+                self.backoff.attempt(&key.claim(), self.purge(&entry).map_ok(drop)).await.map(|()| Purged::Nothing)
+            }
+            Occasion::Schedule => Ok(Purged::Nothing),
+            Occasion::OperatorsWord if self.is_due(&entry, Duration::ZERO).await? => self.purge(&entry).await,
+            Occasion::OperatorsWord => {
+                let id = entry.manifest.id;
+                Code::Busy.fail(format!("file {id} stays in the trash: another node may still be committing it"))
+            }
         }
-        self.backoff.attempt(&key.claim(), self.purge(&entry)).await
     }
 
     /// Destroys the entry's blob. If that must stay, it fails with advice for the operator.
-    async fn purge(&self, entry: &Trashed) -> Result<()> {
+    async fn purge(&self, entry: &Trashed) -> Result<Purged> {
         let id = entry.manifest.id;
         let advice = format!("If they are not needed, run `chunkvault check --repair {id}`");
         let cause = match self.destroyer.destroy(entry).await? {
-            Fate::Destroyed => return Ok(()),
-            Fate::InUse => return self.forget_if_confirmed(entry).await,
+            Fate::Destroyed => return Ok(Purged::Removed { bytes: entry.manifest.size }),
+            Fate::InUse => return self.forget_if_confirmed(entry).await.map(|()| Purged::Nothing),
             Fate::Needed => {
                 if self.recovery.take_back_needed(entry).await? {
-                    return Ok(());
+                    return Ok(Purged::Recovered);
                 }
                 format!("its File has no good copy, and these bytes are damaged or not the File's. {advice}")
             }
@@ -115,14 +190,13 @@ impl Purge {
             Fate::Unproved(cause) => cause,
         };
         if !self.store.has_blob(&entry.manifest.claim()).await? {
-            return self.destroyer.forget(entry).await;
+            return self.destroyer.forget(entry).await.map(|()| Purged::Nothing);
         }
         Code::Busy.fail(format!("file {id} stays in the trash: {cause}"))
     }
 
-    /// Whether the entry has been in the trash for `--trash-ttl`, by a clock that nobody can set.
-    async fn is_due(&self, entry: &Trashed) -> Result<bool> {
-        let mut wait = self.trash_ttl;
+    /// Whether the entry has been in the trash for so long, by a clock that nobody can set.
+    async fn is_due(&self, entry: &Trashed, mut wait: Duration) -> Result<bool> {
         // A blob with no manifest may be that of a commit which another node has yet to finish.
         if Reason::Stray.is_that_of(entry) && !self.nodes.others().await?.is_empty() {
             wait = wait.max(self.transaction_ttl);
