@@ -19,7 +19,12 @@ pub struct VaultLimits {
 impl Client {
     /// Returns the id of the vault that answers at this client's own address, if it tells.
     pub async fn own_vault(&self) -> Option<VaultId> {
-        header_text(&self.health_of(&self.url).await, extension::VAULT_ID)?.parse().ok()
+        self.vault_at(&self.url).await
+    }
+
+    /// Returns the id of the vault that answers at an address, if one does.
+    pub async fn vault_at(&self, url: &str) -> Option<VaultId> {
+        header_text(&self.health_of(url).await, extension::VAULT_ID)?.parse().ok()
     }
 
     /// Returns the limits of the vault at an address.

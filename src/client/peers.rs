@@ -46,14 +46,7 @@ impl HttpPeers {
     }
 
     async fn post_task(&self, region: &Region, id: FileId, access: &Access, task: Task) -> Result<CopyState> {
-        // A vault of format 1 knows only `verify`, and its yes to that is a proof too.
-        let options = match task {
-            Task::Copy => "",
-            Task::CopyAndVerify => "&verify=1",
-            Task::Prove => "&verify=1&task=prove",
-            Task::Rescue => "&verify=1&task=rescue",
-        };
-        self.post_replica(region, id, access, options).await
+        self.post_replica(region, id, access, task_query(task)).await
     }
 
     /// `options` is the rest of the query, from its `&` on.
@@ -95,6 +88,17 @@ impl Peers for HttpPeers {
             Ok(_) => Ok(()),
             Err(error) => Err(error.to_string()),
         }
+    }
+}
+
+/// Returns the part of the query of `/vault/replica` that names a task, from its `&` on.
+pub fn task_query(task: Task) -> &'static str {
+    // A vault of format 1 knows only `verify`, and its yes to that is a proof too.
+    match task {
+        Task::Copy => "",
+        Task::CopyAndVerify => "&verify=1",
+        Task::Prove => "&verify=1&task=prove",
+        Task::Rescue => "&verify=1&task=rescue",
     }
 }
 

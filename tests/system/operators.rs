@@ -78,7 +78,7 @@ fn emptying_the_trash_never_removes_a_last_good_copy() {
         world.regions[0].server.await_trashed(id);
     }
     world.configure(&format!("delete-rule {rule}"));
-    world.regions[1].server.kill();
+    world.regions[1].server.stop();
     flip_a_bit(&world.regions[1].server.stored("files", &rotten)[0]);
     let empty = |world: &World| world.regions[0].server.run(&["trash", "empty"]);
     empty(&world).fails(1, "2 files stay in the trash");
@@ -91,4 +91,69 @@ fn emptying_the_trash_never_removes_a_last_good_copy() {
     world.await_clean();
     world.at(1).reads(&sound, b"sound");
     world.at(1).reads(&rotten, b"rotte");
+}
+
+#[test]
+fn a_removed_region_leaves_every_file_with_a_good_copy() {
+    let world = world(3, &[]);
+    let (ann, ann_id) = world.admin.add_user("ann");
+    world.configure("priority ann shanghai boston --write-to shanghai");
+    world.configure("rule shanghai --to munich --types stp");
+    world.configure("rule boston --to munich,shanghai --types pdf");
+    world.configure("rule munich --on-demand --to shanghai");
+    let at_shanghai = ann.at(&world.regions[2].server.url);
+    let alone = at_shanghai.put("/only here.txt", b"alone");
+    let [shared, rotten, deleted] =
+        [b"share", b"rotte", b"delet"].map(|bytes| at_shanghai.upload_named("a.stp", bytes));
+    for id in [&shared, &rotten, &deleted] {
+        world.await_holders(id, &[1, 2]);
+    }
+    flip_a_bit(&world.regions[1].server.stored("files", &rotten)[0]);
+    ann.delete_file(&deleted);
+
+    let remove = ["region", "remove", "shanghai", "--to", "boston"];
+    world.items.run_as("ann", &remove).fails(1, "only admins");
+    world.items.run(&remove[..3]).fails(1, "--to");
+    world.items.run(&["region", "remove", "shanghai", "--to", "Default"]).fails(1, "does not answer");
+    world.items.run(&["region", "remove", "Default", "--to", "boston"]).fails(1, "cannot be removed");
+    world.regions[2].server.run(&remove).fails(1, "--url");
+    assert!(world.items.run(&remove).ok().contains("files moved to boston"));
+
+    let mut world = world;
+    world.regions.pop().unwrap().server.kill();
+    assert_eq!([world.holders(&alone), world.holders(&shared)], [[0], [1]]);
+    for (id, bytes) in [(&alone, b"alone"), (&shared, b"share"), (&rotten, b"rotte")] {
+        eventually("it is served", || world.at(0).download(id).try_send().is_ok_and(|reply| reply.body == bytes));
+    }
+    let listed = world.configure("list");
+    let rules: Vec<_> = rows(&listed).into_iter().filter(|row| row[0] == "rule").map(|row| row[2]).collect();
+    assert_eq!(rules, ["copy on change from boston to munich; only pdf"]);
+    assert!(!listed.contains("shanghai") && !world.items.run(&["user", "list"]).ok().contains("shanghai"));
+    assert_eq!(
+        world.admin.get(&format!("User('{ann_id}')?$select=default_vault"))["default_vault@aras.id"],
+        world.regions[0].id
+    );
+
+    world.regions[1].server.run(&["restore", &deleted]).ok();
+    world.at(1).reads(&deleted, b"delet");
+    world.await_clean();
+}
+
+#[test]
+fn a_region_stays_for_as_long_as_it_has_a_files_only_copy() {
+    let mut world = world(2, &[]);
+    let (id, spoilt) = (world.at(1).upload(b"solid"), world.at(1).upload(b"spoilt"));
+    world.regions[1].server.stop();
+    let remove = |world: &World| world.regions[0].server.run(&["region", "remove", "munich"]);
+    remove(&world).fails(1, "2 files have no good copy");
+
+    flip_a_bit(&world.regions[1].server.stored("files", &spoilt)[0]);
+    world.regions[1].server.restart();
+    remove(&world).fails(1, "1 files have no good copy");
+    assert_eq!([world.holders(&id), world.holders(&spoilt)], [[0], [1]]);
+
+    world.admin.delete_file(&spoilt);
+    world.regions[1].server.kill();
+    remove(&world).ok();
+    world.at(0).reads(&id, b"solid");
 }

@@ -4,6 +4,7 @@
 
 use std::collections::HashSet;
 
+use chunkvault_base::VaultId;
 use chunkvault_base::extension::GivenUpCopy;
 
 use super::access::Right;
@@ -73,7 +74,7 @@ impl Session<'_> {
 
     /// Deletes a region's Located row for an admin who removes that region, and has had another region read its copy.
     pub fn give_up_copy(&self, copy: &GivenUpCopy) -> Result<()> {
-        self.require_may_remove_regions()?;
+        self.require_may_remove_region(copy.region)?;
         let Some(file) = self.db.item_by_id(&copy.file.to_string())? else { return Ok(()) };
         if copy.kept_at == copy.region || self.record(&file)?.at(copy.kept_at).is_none() {
             return conflict(format!("the File is not Located at {} any more", copy.kept_at));
@@ -86,10 +87,13 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Fails unless the caller is an admin.
-    pub fn require_may_remove_regions(&self) -> Result<()> {
+    /// Fails unless the caller is an admin, and the region is not this server's own, which each start sets up again.
+    pub fn require_may_remove_region(&self, region: VaultId) -> Result<()> {
         if !self.who.actor.is_admin {
             return forbidden("only admins remove a region");
+        }
+        if region == self.context.vault {
+            return conflict("this is the region of the item server itself, which cannot be removed");
         }
         Ok(())
     }

@@ -57,7 +57,7 @@ impl Items {
             return bad_request("the query must have region=ID");
         };
         let list = move |session: &Session<'_>| {
-            session.require_may_remove_regions()?;
+            session.require_may_remove_region(region)?;
             Ok(Reply::json(200, &session.files_at(region, &after)?))
         };
         self.read(who, list).await

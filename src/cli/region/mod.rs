@@ -1,5 +1,7 @@
 //! `chunkvault region`: edits the item server's Vault items, its replication rules and its users' read priorities.
 
+mod remove;
+
 use anyhow::{Context, Result, bail};
 use chunkvault_base::{VAULT_SERVER_PATH, VaultId};
 use clap::{Args, Subcommand};
@@ -21,7 +23,8 @@ use crate::upstream::rules::{Window, extension};
                         chunkvault region add shanghai https://vault-sh.example.com\n  \
                         chunkvault region rule Default --to shanghai\n  \
                         chunkvault region rule Default --to archive --move --types pdf,stp --window 22:00-06:00\n  \
-                        chunkvault region priority designer shanghai Default --write-to shanghai")]
+                        chunkvault region priority designer shanghai Default --write-to shanghai\n  \
+                        chunkvault region remove shanghai --to Default")]
 pub struct Region {
     #[command(subcommand)]
     action: Action,
@@ -46,6 +49,13 @@ enum Action {
         region: String,
         #[arg(value_name = "URL", value_parser = base_url)]
         public_url: String,
+    },
+    /// Move away the files that only this region holds, and then remove it with its rules and its service user
+    Remove {
+        region: String,
+        /// The region that takes over its files and its users [default: the one at --url]
+        #[arg(long, value_name = "REGION")]
+        to: Option<String>,
     },
     /// List the regions and the active rules
     List,
@@ -99,13 +109,15 @@ impl Region {
                 add_region(&client, id, &name, &public_url).await
             }
             Action::SetUrl { region, public_url } => set_url(&client, known.id_of(&region)?, &public_url).await,
+            Action::Remove { region, to } => remove::run(&client, &known, &region, to.as_deref()).await,
             Action::List => list(&client, &known).await,
             Action::Rule { source, to, on_demand, moves, types: mut extensions, window } => {
                 extensions.sort();
                 extensions.dedup();
                 let targets = known.ids_of(&to)?;
                 let source = known.id_of(&source)?;
-                add_rule(&client, &Rule { source, on_demand, moves, targets, extensions, window }).await
+                let id = add_rule(&client, &Rule { source, on_demand, moves, targets, extensions, window }).await?;
+                output::line(plain(&id))
             }
             Action::DeleteRule { id } => {
                 client.delete_existing(&format!("ReplicationRule('{id}')")).await?;
@@ -129,9 +141,13 @@ impl KnownRegions {
         self.0.iter().find(|region| region.name.to_lowercase() == name || Some(region.id) == id)
     }
 
-    fn id_of(&self, name_or_id: &str) -> Result<VaultId> {
+    fn require(&self, name_or_id: &str) -> Result<&chunkvault_base::Region> {
         let unknown = || format!("there is no region {name_or_id:?}; `chunkvault region list` shows them");
-        Ok(self.find(name_or_id).with_context(unknown)?.id)
+        self.find(name_or_id).with_context(unknown)
+    }
+
+    fn id_of(&self, name_or_id: &str) -> Result<VaultId> {
+        Ok(self.require(name_or_id)?.id)
     }
 
     fn ids_of(&self, names_or_ids: &[String]) -> Result<Vec<VaultId>> {
@@ -158,10 +174,15 @@ fn vault_url(public_url: &str) -> String {
     format!("{}{VAULT_SERVER_PATH}", region.base_url())
 }
 
+/// Returns the login of the service user that a new region of this name gets.
+fn service_login(region_name: &str) -> String {
+    format!("vault-{}", region_name.to_lowercase().replace(char::is_whitespace, "-"))
+}
+
 /// Creates a Vault item together with its service user, and prints what the region's server is started with.
 async fn add_region(client: &Client, id: VaultId, name: &str, public_url: &str) -> Result<()> {
     let password = NewPassword::choose()?;
-    let login = format!("vault-{}", name.to_lowercase().replace(char::is_whitespace, "-"));
+    let login = service_login(name);
     let vault = json!({
         "id": id,
         "name": name,
@@ -218,18 +239,18 @@ fn describe(rule: &Rule, known: &KnownRegions) -> String {
     text
 }
 
-/// Adds a rule unless it exists already, and prints its id either way.
-async fn add_rule(client: &Client, rule: &Rule) -> Result<()> {
+/// Adds a rule unless it exists already, and returns its id either way.
+async fn add_rule(client: &Client, rule: &Rule) -> Result<String> {
     if rule.targets.contains(&rule.source) {
         bail!("a rule cannot lead from a region to itself");
     }
     for (id, existing) in client.rules().await? {
         if existing.as_ref() == Ok(rule) {
-            return output::line(plain(&id));
+            return Ok(id);
         }
     }
     let added = client.odata(Method::POST, "ReplicationRule", Some(&rule_entity(rule))).await?;
-    output::columns(&[&added["id"]])
+    Ok(added["id"].as_str().unwrap_or_default().into())
 }
 
 /// Writes a rule as a ReplicationRule item with its rows.
