@@ -24,6 +24,7 @@ mod items;
 mod last_copy;
 mod limits;
 mod load;
+mod monitoring;
 mod nodes;
 mod operations;
 mod operators;

@@ -53,7 +53,7 @@ fn json_logs_have_ids_one_audit_line_for_each_event_and_no_secrets() {
 }
 
 #[test]
-fn metrics_count_with_bounded_labels_and_cover_the_alert_rules() {
+fn metrics_count_with_bounded_labels() {
     let server = Server::start(&[]);
     let api = server.admin();
     api.reads(&api.upload(b"solid"), b"solid");
@@ -67,15 +67,6 @@ fn metrics_count_with_bounded_labels_and_cover_the_alert_rules() {
         .says("chunkvault_sync_seconds_count 1")
         .text();
     assert!(!metrics.contains("invented"));
-    let rules = include_str!("../../deploy/alerts.yml");
-    let named: Vec<_> = rules
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("chunkvault_"))
-        .collect();
-    assert!(
-        named.len() > 5 && named.iter().all(|name| metrics.lines().any(|line| line.starts_with(name))),
-        "{named:?}"
-    );
 }
 
 #[test]
