@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+use chunkvault_wire::tus::BYTES_TYPE;
 use rand::RngCore;
 use xxhash_rust::xxh32::xxh32;
 
@@ -54,7 +55,7 @@ impl Upload {
         Self { bytes, chunk_bytes: bytes.min(PATTERN_BYTES), is_reversed: false }
     }
 
-    /// Sets a smaller size for the chunks.
+    /// Sets another size for the chunks. Only tus takes larger ones.
     pub fn in_chunks_of(self, chunk_bytes: usize) -> Self {
         Self { chunk_bytes, ..self }
     }
@@ -208,18 +209,41 @@ impl Connection {
         name
     }
 
-    /// Uploads a file to a tus server: one request creates it, and one more sends each chunk.
-    pub fn upload_to_tus(&mut self, url: &str, upload: Upload) {
-        let tus_request = |method, url: &str| request(method, url).header("Tus-Resumable", "1.0.0");
-
-        let create = tus_request("POST", &format!("{url}/files")).header("Upload-Length", upload.bytes.to_string());
-        let created = self.send(&create);
+    /// Uploads a file to a tus server: one request creates it, and one more sends each chunk. Returns its address.
+    pub fn upload_to_tus(&mut self, endpoint: &TusEndpoint, upload: Upload) -> String {
+        let created = self.send(&endpoint.creation(upload.bytes));
+        let address = created.get("Location").unwrap();
         for offset in upload.offsets() {
-            let patch = tus_request("PATCH", created.get("Location").unwrap())
-                .header("Content-Type", "application/offset+octet-stream")
-                .header("Upload-Offset", offset.to_string());
-            self.send_pattern(patch, upload.chunk_bytes);
+            let patch = endpoint.request("PATCH", address).header("Upload-Offset", offset.to_string());
+            self.send_pattern(patch.header("Content-Type", BYTES_TYPE), upload.chunk_bytes);
         }
+        address.into()
+    }
+
+    /// Does the same with one request, which creates the upload and brings all of its bytes.
+    pub fn upload_to_tus_at_once(&mut self, endpoint: &TusEndpoint, bytes: usize) {
+        self.send_pattern(endpoint.creation(bytes).header("Content-Type", BYTES_TYPE), bytes);
+    }
+}
+
+/// Where a tus server creates uploads.
+pub struct TusEndpoint {
+    pub url: String,
+    /// The peer asks for none.
+    pub token: Option<String>,
+}
+
+impl TusEndpoint {
+    fn request(&self, method: &str, url: &str) -> Message {
+        let request = request(method, url).header("Tus-Resumable", "1.0.0");
+        match &self.token {
+            Some(token) => request.header("Authorization", format!("Bearer {token}")),
+            None => request,
+        }
+    }
+
+    fn creation(&self, bytes: usize) -> Message {
+        self.request("POST", &self.url).header("Upload-Length", bytes.to_string())
     }
 }
 

@@ -10,7 +10,7 @@ use chunkvault_storage::durable::sync_file;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::client::{Connection, Upload, prepare_pattern};
+use crate::client::{Connection, TusEndpoint, Upload, prepare_pattern};
 use crate::folders::keep_if_crowded;
 use crate::harness::{Api, Server, eventually, request};
 use crate::measure::{Sample, sample};
@@ -50,6 +50,11 @@ impl Vault {
     /// Opens a new connection to the vault.
     pub fn connect(&self) -> Connection {
         Connection::to(&self.server.url)
+    }
+
+    /// Returns where the vault creates tus uploads, if it has been started with that protocol.
+    pub fn tus_endpoint(&self) -> TusEndpoint {
+        TusEndpoint { url: format!("{}/tus/", self.server.url), token: Some(self.api.token.clone()) }
     }
 
     /// Uploads a file on a new connection, and returns its id.
@@ -127,6 +132,11 @@ impl Peer {
     /// Opens a new connection to the peer.
     pub fn connect(&self) -> Connection {
         Connection::to(&self.url)
+    }
+
+    /// Returns where @tus/server creates uploads.
+    pub fn tus_endpoint(&self) -> TusEndpoint {
+        TusEndpoint { url: format!("{}/files", self.url), token: None }
     }
 
     /// Returns where the peer keeps the uploaded file of this name.

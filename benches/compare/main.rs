@@ -22,10 +22,11 @@ mod saturation;
 mod scaling;
 mod small;
 mod trees;
+mod tus;
 mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 23] = [
+const SECTIONS: [(&str, fn()); 24] = [
     ("upload", uploads::in_order),
     ("order", uploads::out_of_order),
     ("command", commands::upload),
@@ -34,6 +35,7 @@ const SECTIONS: [(&str, fn()); 23] = [
     ("cold", downloads::cold),
     ("tls", commands::over_tls),
     ("files", small::uploads),
+    ("tus", tus::large_and_small),
     ("reads", small::downloads),
     ("alone", small::one_transaction),
     ("bucket", small::gets_from_a_bucket),

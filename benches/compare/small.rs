@@ -10,7 +10,7 @@ use crate::harness::{Proxy, S3, Server, count_syncs, request};
 use crate::measure::{Sample, sample};
 use crate::process::thread_switches;
 
-const DURATION: Duration = Duration::from_secs(3);
+pub const DURATION: Duration = Duration::from_secs(3);
 
 /// Compares how many small files a second are stored, when many clients send them at once.
 pub fn uploads() {
@@ -21,8 +21,9 @@ pub fn uploads() {
     let to_nginx = |nginx: &Peer| {
         repeat_in_a_crowd(&nginx.url, DURATION, |connection| connection.upload_to_nginx(&nginx.url, SMALL_FILE_BYTES))
     };
-    let to_tus =
-        |tus: &Peer| repeat_in_a_crowd(&tus.url, DURATION, |connection| connection.upload_to_tus(&tus.url, file));
+    let to_tus = |tus: &Peer| {
+        repeat_in_a_crowd(&tus.url, DURATION, |connection| connection.upload_to_tus(&tus.tus_endpoint(), file))
+    };
 
     compare(
         "files/s",
@@ -158,7 +159,7 @@ pub fn chunks() {
         CHUNKS as f64
     };
     let to_tus = |tus: &Peer| {
-        tus.connect().upload_to_tus(&tus.url, file);
+        tus.connect().upload_to_tus(&tus.tus_endpoint(), file);
         CHUNKS as f64
     };
 

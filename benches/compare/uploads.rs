@@ -22,7 +22,7 @@ pub fn in_order() {
         megabytes(GIB)
     };
     let to_tus = |tus: &Peer| {
-        tus.connect().upload_to_tus(&tus.url, file);
+        tus.connect().upload_to_tus(&tus.tus_endpoint(), file);
         megabytes(GIB)
     };
 
