@@ -84,7 +84,7 @@ fn an_idle_upload_expires_when_it_has_said() {
     assert!((1..=4).contains(&expires.duration_since(sent).unwrap().as_secs()));
     let upload = reply.created();
     eventually("it has expired", || api.head(&upload).status() == 404);
-    assert!(std::time::SystemTime::now() >= expires);
+    assert!(httpdate::parse_http_date(api.head(&upload).get("Date").unwrap()).unwrap() >= expires);
     assert_eq!(server.staged_files(), 0);
 }
 
