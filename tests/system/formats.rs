@@ -38,6 +38,8 @@ fn is_whole(server: &Server, format: u32) {
     server.run(&["restore", &id("trashed")]).ok();
     api.reads(&id("trashed"), b"trashed bytes");
     assert_eq!((server.findings(), server.stored("trash", "").len()), (json!({}), 0));
+    let usage = server.operate("GET", "usage").send().json();
+    assert_eq!([&usage["files"], &usage["stored_bytes"]], [4, 49]);
 }
 
 #[test]
@@ -123,6 +125,24 @@ fn a_data_folder_of_format_2_opens_whole() {
     assert!(server.run_as("designer", &["trash"]).ok().contains(&id(2, "trashed")));
     is_whole(&server, 2);
     assert_eq!(server.admin().get("Part?$select=native_file")["value"][0]["native_file@aras.id"], id(2, "trashed"));
+}
+
+#[test]
+fn tus_uploads_totals_and_queued_events_of_format_2_open_whole() {
+    let receiver = Receiver::start();
+    let server = Server::new(&TUS).with_hook(&receiver);
+    copy_tree(&fixture(2).join("tus-and-hook"), &server.data);
+    let server = server.started();
+    let api = server.admin();
+    let upload =
+        |name: &str| TusUpload { path: format!("/tus/{}", id(2, &format!("tus_{name}_upload"))), file: String::new() };
+    api.creation(87).send().fails(507, "quota_exceeded").says("100 bytes, of which 6 are stored and 8 are in");
+
+    assert_eq!(api.head(&upload("stored")).offset(), 6);
+    assert_eq!(receiver.awaits("file.committed", &id(2, "tus_stored"))["data"]["file"]["name"], "a.stp");
+    api.patch(&upload("growing"), 4, b"ing").header("Upload-Length", "7").send().is(204);
+    api.reads(&id(2, "tus_growing"), b"growing");
+    api.reads(&api.joining(&[&upload("part")]).send().created().file, b"part");
 }
 
 #[test]
