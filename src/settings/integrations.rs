@@ -77,6 +77,12 @@ impl Integrations {
         self.protocols.contains(&Some(protocol))
     }
 
+    /// The size above which the virus scanner's settings refuse a file.
+    pub fn max_scannable_bytes(&self) -> u64 {
+        let refuses = self.clamd.is_some() && self.clamd_too_large == TooLargeToScan::Refuse;
+        if refuses { self.clamd_max_size } else { u64::MAX }
+    }
+
     /// The events that the hook gets. Without a hook there are none.
     pub fn hook_events(&self) -> Vec<EventType> {
         match self.hook_url {

@@ -19,6 +19,7 @@ mod download_tokens;
 mod entities;
 mod error;
 mod files;
+mod folders;
 pub mod http_client;
 mod item_server;
 pub mod proxy;
@@ -26,7 +27,6 @@ mod regions;
 mod remote;
 pub mod rules;
 mod service;
-mod shares;
 mod sign_in;
 
 use std::sync::{Arc, OnceLock};

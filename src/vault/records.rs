@@ -110,6 +110,8 @@ pub enum Entry {
     Receipt(Receipt),
     /// A file id and blob that its commit has taken in the store.
     Claim(Claim),
+    /// The request that has created this resumable upload is still bringing bytes, so no client knows its address.
+    Unanswered,
 }
 
 /// A transaction that has ended, kept so that a repeated call gets the same answer.
@@ -190,6 +192,11 @@ pub fn file(id: TransactionId, file: FileId) -> String {
 /// The key of an [`Entry::Claim`].
 pub fn claim(id: TransactionId, file: FileId) -> String {
     format!("{ENTRIES}{id}/c/{file}")
+}
+
+/// The key of an [`Entry::Unanswered`].
+pub fn unanswered(id: TransactionId) -> String {
+    format!("{ENTRIES}{id}/unanswered")
 }
 
 /// The prefix of the receipts of one staged file.

@@ -82,13 +82,17 @@ impl Commits {
         id: TransactionId,
         body: Arc<dyn CommitBody>,
     ) -> Result<Outcome> {
+        if let Some(transaction) = self.transactions.find(caller, id) {
+            transaction.require_plain()?;
+        }
         let commits = self.clone();
         let caller = caller.clone();
         let commit = async move { commits.commit_in_any_phase(&caller, id, &body).await };
         self.tasks.run_to_end(commit.boxed()).await
     }
 
-    async fn commit_in_any_phase(
+    /// The same for a transaction of any kind, and for a caller whose own task runs to its end.
+    pub(in crate::vault) async fn commit_in_any_phase(
         &self,
         caller: &Caller,
         id: TransactionId,

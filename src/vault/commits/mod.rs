@@ -16,5 +16,5 @@ pub use claims::Claims;
 pub use commit::{Commits, Outcome};
 pub use declared::DeclaredFiles;
 pub use doubts::Doubts;
-pub use endings::{Endings, id_set_digest};
+pub use endings::Endings;
 pub use screening::{STAGED_PATH, Screening};

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use chunkvault_base::TransactionId;
 use chunkvault_storage::blocking;
 use chunkvault_storage::journal::{Batch, Survives};
+use chunkvault_wire::commit::CommitBody;
 use chunkvault_wire::range::ContentRange;
 use chunkvault_wire::tus::{Checksum, Metadata};
 use futures_util::stream::BoxStream;
@@ -18,7 +19,7 @@ use super::checksum::Verifier;
 use super::{Found, ResumableUploads, Step, UploadStanding, no_such_upload, received_bytes};
 use crate::upstream::Caller;
 use crate::vault::commits::Outcome;
-use crate::vault::error::{Code, Result};
+use crate::vault::error::{Code, Error, Result};
 use crate::vault::records::{self, Kind, Phase};
 use crate::vault::transactions::{Announced, Incoming, Session, Transaction};
 
@@ -42,9 +43,9 @@ pub struct Append {
 }
 
 impl Append {
-    /// No bytes, at the start of an upload.
-    pub(super) fn nothing() -> Self {
-        Self { offset: 0, length: None, body_bytes: Some(0), checksum: None, body: stream::empty().boxed() }
+    /// No bytes. At the end of an upload, that commits it.
+    pub(super) fn at(offset: u64) -> Self {
+        Self { offset, length: None, body_bytes: Some(0), checksum: None, body: stream::empty().boxed() }
     }
 }
 
@@ -69,6 +70,7 @@ struct Transfer {
 
 /// Why a chunk has ended.
 enum Pause {
+    /// It is time to accept what has arrived. A body with a checksum has no such pause.
     Checkpoint,
     /// The body has ended, or has broken off with this error.
     End(Result<()>),
@@ -109,10 +111,12 @@ impl ResumableUploads {
         }
         require_offset(transaction, session, append.offset)?;
 
-        if let Some(length) = append.length {
-            self.declare_length(&writer, length).await?;
+        let was_deferred = session.length.lock().is_none();
+        let taken = self.take_body(&writer, append).await;
+        if was_deferred {
+            self.uploads.recount(transaction, session.plan.file);
         }
-        self.take_body(&writer, append).await?;
+        taken.map_err(in_words_of_an_upload)?;
 
         let received = received_bytes(transaction, session);
         let length = *session.length.lock();
@@ -146,7 +150,6 @@ impl ResumableUploads {
             }
         }
         require_same_length(Some(upload.staged.size()), Some(length))?;
-        self.uploads.count_as_ended(transaction, file, length);
 
         let batch = Batch::default()
             .put(records::file(transaction.id, file), &upload.entry(file))
@@ -158,6 +161,9 @@ impl ResumableUploads {
 
     async fn take_body(&self, writer: &Writer<'_>, append: Append) -> Result<()> {
         let Writer { caller, transaction, session, .. } = *writer;
+        if let Some(length) = append.length {
+            self.declare_length(writer, length).await?;
+        }
         let length = *session.length.lock();
         let end = append.body_bytes.map(|bytes| append.offset.saturating_add(bytes));
         match (length, end) {
@@ -171,19 +177,19 @@ impl ResumableUploads {
 
         let verifier = append.checksum.map(Verifier::new);
         let mut transfer = Transfer { body: append.body, verifier, position: append.offset, end };
-        loop {
+        let (last_chunk, outcome) = loop {
             let mut chunk = self.start_chunk(writer, transfer.position, transfer.end).await?;
-            let pause = self.fill(writer, &mut transfer, &mut chunk).await?;
-            match (pause, transfer.verifier.take()) {
-                (Pause::Checkpoint, _) => chunk.finish_here().await?,
-                (Pause::End(outcome), None) => return chunk.finish_here().await.and(outcome),
-                (Pause::End(outcome), Some(verifier)) => {
-                    outcome?;
-                    verifier.require_match().inspect_err(|_| _ = self.metrics.checksum_failures.inc())?;
-                    return chunk.finish_here().await;
-                }
+            match self.fill(writer, &mut transfer, &mut chunk).await? {
+                Pause::Checkpoint => chunk.finish_here().await?,
+                Pause::End(outcome) => break (chunk, outcome),
             }
-        }
+        };
+
+        // Without a checksum, what has arrived is kept even if the body has broken off.
+        let Some(verifier) = transfer.verifier else { return last_chunk.finish_here().await.and(outcome) };
+        outcome?;
+        verifier.require_match().inspect_err(|_| _ = self.metrics.checksum_failures.inc())?;
+        last_chunk.finish_here().await
     }
 
     async fn start_chunk(&self, writer: &Writer<'_>, start: u64, end: Option<u64>) -> Result<Incoming> {
@@ -246,8 +252,9 @@ impl ResumableUploads {
     async fn commit(&self, writer: &Writer<'_>, length: u64) -> Result<Step> {
         let Writer { caller, transaction, session, .. } = *writer;
         let plan = &session.plan;
-        let body = Metadata::parse(&plan.metadata)?.commit(plan.file, length, self.vault)?;
-        match self.commits.commit(caller, transaction.id, Arc::new(body)).await {
+        let body: Arc<dyn CommitBody> =
+            Arc::new(Metadata::parse(&plan.metadata)?.commit(plan.file, length, self.vault)?);
+        match self.commits.commit_in_any_phase(caller, transaction.id, &body).await {
             Ok(Outcome::Refused(reply)) => Ok(Step::Refused(reply)),
             Ok(_) => Ok(Step::Reached(UploadStanding::committed(transaction.id, plan.clone(), length))),
             Err(error) => {
@@ -273,6 +280,14 @@ fn require_offset(transaction: &Transaction, session: &Session, offset: u64) -> 
         return Ok(());
     }
     wrong_offset(offset)
+}
+
+/// The usual advice on other bytes is to use a new file id, which is not this client's to choose.
+fn in_words_of_an_upload(error: Error) -> Error {
+    if error.code != Code::ChunkConflict {
+        return error;
+    }
+    Code::ChunkConflict.because("the body differs from bytes that the upload has already; create a new upload")
 }
 
 fn wrong_offset<T>(offset: u64) -> Result<T> {

@@ -18,13 +18,13 @@ use chunkvault_wire::tus::Metadata;
 use futures_util::FutureExt;
 
 use super::background::Tasks;
-use super::commits::{Commits, id_set_digest};
+use super::commits::Commits;
 use super::error::{Code, Result};
-use super::records::{self, Ended, Kind, Phase};
+use super::records::{self, Ended, Entry, Kind, Phase};
 use super::resources::Resources;
 use super::transactions::{Announced, Plan, Session, Transaction, Transactions, Uploads};
 use crate::metrics::Metrics;
-use crate::upstream::{Caller, Reply};
+use crate::upstream::{As, Caller, Lookup, Reply, Upstream};
 
 /// A client that has lost its connection asks at once where its upload stands. The answer waits this long for the lost
 /// request to keep its bytes, which is a little longer than that takes when the server has not noticed the loss.
@@ -37,8 +37,6 @@ pub struct NewUpload {
     /// `Upload-Metadata`.
     pub metadata: String,
     pub role: Role,
-    /// The bytes that come with the request, if any do.
-    pub first_bytes: Option<Append>,
 }
 
 /// What an upload is to the others.
@@ -46,7 +44,7 @@ pub enum Role {
     Whole,
     /// It never becomes a File, but is copied into one.
     Part,
-    /// It is made of parts, whose bytes are all of its `first_bytes`.
+    /// It is made of parts, whose bytes are all of its first bytes.
     Joined {
         /// `Upload-Concat`.
         parts: String,
@@ -93,6 +91,7 @@ pub struct ResumableUploads {
     uploads: Arc<Uploads>,
     commits: Arc<Commits>,
     journal: Journal,
+    upstream: Arc<Upstream>,
     environment: Environment,
     metrics: Arc<Metrics>,
     tasks: Tasks,
@@ -111,6 +110,7 @@ impl ResumableUploads {
             uploads: uploads.clone(),
             commits: commits.clone(),
             journal: resources.journal.clone(),
+            upstream: resources.upstream.clone(),
             environment: resources.environment.clone(),
             metrics: resources.metrics.clone(),
             tasks: resources.tasks.clone(),
@@ -118,20 +118,25 @@ impl ResumableUploads {
     }
 
     /// Creates an upload, and takes its first bytes. If those are all, it commits. It goes on when the client hangs up.
-    pub async fn create(self: &Arc<Self>, caller: &Caller, new: NewUpload) -> Result<Step> {
+    pub async fn create(
+        self: &Arc<Self>,
+        caller: &Caller,
+        new: NewUpload,
+        first_bytes: Option<Append>,
+    ) -> Result<Step> {
         let (uploads, caller) = (self.clone(), caller.clone());
-        self.tasks.run_to_end(async move { uploads.create_and_append(&caller, new).await }.boxed()).await
+        self.tasks.run_to_end(async move { uploads.create_and_append(&caller, new, first_bytes).await }.boxed()).await
     }
 
-    async fn create_and_append(&self, caller: &Caller, mut new: NewUpload) -> Result<Step> {
+    async fn create_and_append(&self, caller: &Caller, new: NewUpload, first_bytes: Option<Append>) -> Result<Step> {
         // An empty file has had its last byte already.
-        let first_bytes = new.first_bytes.take().or_else(|| (new.length == Some(0)).then(Append::nothing));
-        let transaction = self.begin(caller, new).await?;
+        let first_bytes = first_bytes.or_else(|| (new.length == Some(0)).then(|| Append::at(0)));
+        let transaction = self.begin(caller, new, first_bytes.is_some()).await?;
         let Some(first_bytes) = first_bytes else {
             return Ok(Step::Reached(self.standing_of(&transaction, self.session_of(&transaction).await?)));
         };
 
-        let step = self.append_to(caller, &transaction, first_bytes).await;
+        let step = self.take_first_bytes(caller, &transaction, first_bytes).await;
         if !matches!(step, Ok(Step::Reached(_))) {
             // The client never learns its address. This is refused for a doubt, and expiry ends it if it fails.
             _ = self.commits.rollback(caller, transaction.id).await;
@@ -139,43 +144,62 @@ impl ResumableUploads {
         step
     }
 
-    async fn begin(&self, caller: &Caller, new: NewUpload) -> Result<Arc<Transaction>> {
-        let (kind, parts, leaving_bytes) = match new.role {
-            Role::Whole => (Kind::Resumable, None, 0),
-            Role::Part => (Kind::Part, None, 0),
-            Role::Joined { parts, staged_bytes } => (Kind::Resumable, Some(parts), staged_bytes),
-        };
-        let plan = Plan { file: FileId(self.environment.random()), metadata: new.metadata, parts };
+    async fn take_first_bytes(
+        &self,
+        caller: &Caller,
+        transaction: &Arc<Transaction>,
+        first_bytes: Append,
+    ) -> Result<Step> {
+        let mut step = self.append_to(caller, transaction, first_bytes).await;
+        if step.is_err() && transaction.is_in_doubt() {
+            // Without an address the client cannot repeat the commit, and would store the file twice by starting over.
+            let received = received_bytes(transaction, self.session_of(transaction).await?);
+            step = self.append_to(caller, transaction, Append::at(received)).await;
+        }
+        if matches!(step, Ok(Step::Reached(_))) && transaction.phase().is_some() {
+            self.journal.write(Batch::default().delete(records::unanswered(transaction.id)), Survives::Kill).await?;
+        }
+        step
+    }
+
+    async fn begin(&self, caller: &Caller, new: NewUpload, has_first_bytes: bool) -> Result<Arc<Transaction>> {
+        let kind = if matches!(new.role, Role::Part) { Kind::Part } else { Kind::Resumable };
         let transaction =
             self.transactions.begin_unrecorded(&caller.user, caller.login.clone(), &caller.database, kind)?;
-        let recorded = self.admit_and_record(caller, &transaction, plan, new.length, leaving_bytes).await;
+        let record = async {
+            let mut batch = self.admit(caller, &transaction, new).await?;
+            if has_first_bytes {
+                batch = batch.put(records::unanswered(transaction.id), &Entry::Unanswered);
+            }
+            Ok(self.journal.write(batch, Survives::Kill).await?)
+        };
+        let recorded: Result<()> = record.await;
         if recorded.is_err() {
             self.transactions.remove(&transaction);
         }
         recorded.map(|()| transaction)
     }
 
-    async fn admit_and_record(
-        &self,
-        caller: &Caller,
-        transaction: &Arc<Transaction>,
-        plan: Plan,
-        length: Option<u64>,
-        leaving_bytes: u64,
-    ) -> Result<()> {
+    /// Gives a new transaction its plan and its file, if that is welcome. Returns its records for the journal.
+    async fn admit(&self, caller: &Caller, transaction: &Arc<Transaction>, new: NewUpload) -> Result<Batch> {
+        let (parts, leaving_bytes) = match new.role {
+            Role::Whole | Role::Part => (None, 0),
+            Role::Joined { parts, staged_bytes } => (Some(parts), staged_bytes),
+        };
+        let plan = Plan { file: FileId(self.environment.random()), metadata: new.metadata, parts };
         let metadata = Metadata::parse(&plan.metadata)?;
         if metadata.path(plan.file)?.is_some() && !caller.keeps_digests {
             return Code::BadRequest
                 .fail("the metadata `folder` needs the built-in item server, which keeps the folders");
         }
         let file = Announced { id: plan.file, name: metadata.name.as_deref() };
-        let upload = self.uploads.announce(caller, transaction, file, length, leaving_bytes).await?;
+        let upload = self.uploads.announce(caller, transaction, file, new.length, leaving_bytes).await?;
 
         let batch = Batch::default().put(records::file(transaction.id, plan.file), &upload.entry(plan.file));
-        let session = Session::new(plan, length, &transaction.memory)?;
+        let session = Session::new(plan, new.length, &transaction.memory)?;
         let batch = session.record(transaction.id, transaction.record(batch, Phase::Open));
         _ = transaction.session.set(session);
-        Ok(self.journal.write(batch, Survives::Kill).await?)
+        Ok(batch)
     }
 
     /// Tells where the caller's upload stands.
@@ -187,8 +211,22 @@ impl ResumableUploads {
         }
         match self.find(caller, id).await? {
             Found::Open(transaction) => Ok(self.standing_of(&transaction, self.session_of(&transaction).await?)),
-            Found::Committed(standing) => Ok(standing),
+            Found::Committed(standing) if self.is_still_stored(caller, &standing.plan).await? => Ok(standing),
+            Found::Committed(_) => no_such_upload(id),
         }
+    }
+
+    /// A client remembers its uploads, and takes a complete one for a reason not to send the same file again. So an
+    /// upload is complete only while its File is where it was put.
+    async fn is_still_stored(&self, caller: &Caller, plan: &Plan) -> Result<bool> {
+        if let Some(path) = Metadata::parse(&plan.metadata)?.path(plan.file)? {
+            return Ok(self.upstream.file_at(&caller.credentials, path).await? == Some(plan.file));
+        }
+        // A File may be hidden from the user who has made it, so only the vault's own account can prove that it is gone.
+        if !self.upstream.can_ask_about(&caller.database) {
+            return Ok(true);
+        }
+        Ok(!matches!(self.upstream.file(As::Vault, plan.file).await?, Lookup::Absent))
     }
 
     /// Drops an upload and its bytes. A committed one is a File, which this leaves alone.
@@ -212,7 +250,7 @@ impl ResumableUploads {
             let xxh3 = upload.staged.digests(false).await?.xxh3;
             return Ok(PartBytes { xxh3, size, bytes: upload.staged.reader().await?.read(0..size) });
         }
-        Code::BadRequest.fail(format!("upload {id} is not a complete partial upload"))
+        Code::BadRequest.fail(format!("upload {id} is not a complete partial upload; download a File by its File-Id"))
     }
 
     async fn find(&self, caller: &Caller, id: TransactionId) -> Result<Found> {
@@ -226,11 +264,8 @@ impl ResumableUploads {
     /// For an upload whose transaction has ended. It fails unless that was by the upload's commit.
     async fn standing_after_end(&self, caller: &Caller, id: TransactionId) -> Result<UploadStanding> {
         match self.transactions.ending_of(caller, id).await {
-            Ok(Ended::Committed { files, .. }) => match Plan::load(&self.journal, id).await? {
-                // Its transaction may have been committed through another protocol, with other files.
-                Some((plan, Some(length))) if files == id_set_digest([plan.file].into_iter()) => {
-                    Ok(UploadStanding::committed(id, plan, length))
-                }
+            Ok(Ended::Committed { .. }) => match Plan::load(&self.journal, id).await? {
+                Some((plan, Some(length))) => Ok(UploadStanding::committed(id, plan, length)),
                 _ => no_such_upload(id),
             },
             Err(error) if error.code != Code::TransactionNotFound => Err(error),

@@ -56,8 +56,10 @@ impl Uploads {
         Ok(())
     }
 
-    /// Makes a file count with exactly its size, once that is known.
-    pub(in crate::vault) fn count_as_ended(&self, transaction: &Transaction, file: FileId, size: u64) {
-        transaction.state.lock().recount_file(file, size);
+    /// Gives back the room that [`Self::let_grow`] has granted for bytes that have not come.
+    pub(in crate::vault) fn recount(&self, transaction: &Transaction, file: FileId) {
+        let Some(Upload { staged, .. }) = transaction.upload(file) else { return };
+        let counted_bytes = if staged.is_open_ended() { staged.contiguous_bytes() } else { staged.size() };
+        transaction.state.lock().recount_file(file, counted_bytes);
     }
 }

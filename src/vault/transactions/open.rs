@@ -228,9 +228,7 @@ impl Transactions {
     /// As [`Self::find_ready`], for a chunk. The error says what has become of a transaction that is not open.
     pub(in crate::vault) async fn require_open(&self, caller: &Caller, id: TransactionId) -> Result<Arc<Transaction>> {
         if let Some(transaction) = self.find_ready(caller, id).await? {
-            if transaction.kind.is_resumable() {
-                return Code::BadRequest.fail(format!("transaction {id} is a tus upload, which takes no chunks"));
-            }
+            transaction.require_plain()?;
             return Ok(transaction);
         }
         let how = self.ending_of(caller, id).await?;
@@ -246,11 +244,12 @@ impl Transactions {
         }
     }
 
-    /// Whether the transaction has been idle for longer than `--transaction-ttl`.
+    /// Whether the transaction has been idle for longer than `--transaction-ttl`, or nobody can go on with it.
     pub(in crate::vault) fn has_outlived_ttl(&self, transaction: &Transaction) -> bool {
         let state = transaction.state.lock();
         let idle_seconds = self.clock.seconds_since(state.active_at);
-        state.chunks_in_flight == 0 && idle_seconds > self.ttl.as_secs()
+        let is_useless = state.is_forsaken && state.phase != Some(Phase::InDoubt);
+        is_useless || state.chunks_in_flight == 0 && idle_seconds > self.ttl.as_secs()
     }
 
     /// For how much longer the transaction lives if nobody uses it.
@@ -330,6 +329,7 @@ impl Transactions {
                 owner.state.lock().insert_file(id, upload);
             }
             Entry::Claim(claim) => owner.state.lock().claims.push(claim),
+            Entry::Unanswered => owner.state.lock().is_forsaken = true,
             // These are read at the transaction's first use.
             Entry::Receipt(_) => {}
         }

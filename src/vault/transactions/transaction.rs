@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, RwLock};
 
 use super::session::Session;
+use crate::vault::error::{Code, Result};
 use crate::vault::records::{self, Entry, Kind, Phase, TransactionRecord};
 
 /// The memory that keeps track of a staged file, in the transaction and in the journal.
@@ -55,6 +56,8 @@ pub struct State {
     /// How many chunk bodies are arriving. While one is, the transaction does not expire.
     pub chunks_in_flight: usize,
     pub stopped: Option<StoppedCommit>,
+    /// Whether the last stop has cut off the request that would have told a client of it.
+    pub(super) is_forsaken: bool,
     /// The `active_at` that the journal has.
     pub(super) recorded_at: u64,
     /// Set and cleared by the mark in `gate`.
@@ -141,7 +144,7 @@ impl Upload {
             staged: self.staged.id(),
             blob: self.blob,
             with_md5: self.with_md5,
-            open_ended_bytes: self.staged.is_open_ended().then_some(self.counted_bytes),
+            open_ended_bytes: self.staged.is_open_ended().then(|| self.staged.contiguous_bytes()),
         }
     }
 }
@@ -157,6 +160,7 @@ impl Transaction {
             active_at: record.active_at,
             chunks_in_flight: 0,
             stopped: None,
+            is_forsaken: false,
             recorded_at: record.active_at,
             is_committing: false,
         };
@@ -190,6 +194,14 @@ impl Transaction {
     /// Whether it fetches a file from another region.
     pub fn is_transfer(&self) -> bool {
         self.user.starts_with(TRANSFER_USER)
+    }
+
+    /// Fails for a resumable upload, which no other protocol may add to or commit.
+    pub fn require_plain(&self) -> Result<()> {
+        if self.kind.is_resumable() {
+            return Code::BadRequest.fail(format!("transaction {} is a tus upload; go on with it at /tus/", self.id));
+        }
+        Ok(())
     }
 
     /// Whether it is the vault's own work, and no user's.

@@ -133,9 +133,12 @@ fn parts_are_joined_in_their_order_across_nodes_and_are_no_files_themselves() {
 }
 
 #[test]
-fn a_part_that_has_rotted_in_staging_is_not_joined() {
+fn a_part_is_not_committed_by_itself_nor_joined_once_it_has_rotted() {
     let (server, api) = serve(&[]);
     let part = api.partial(b"solid");
+    let transaction = &part.path["/tus/".len()..];
+    let id = api.progress(transaction).json()["files"][0]["id"].take();
+    api.commit(transaction, &[id.as_str().unwrap()]).send().fails(400, "bad_request").says("tus upload");
     flip_a_bit(&files_under(server.data.join("staging"))[0]);
     api.joining(&[&part]).send().is(500);
     assert_eq!(api.get("File/$count"), 0);

@@ -117,3 +117,41 @@ fn bytes_whose_sync_has_failed_are_asked_for_again() {
     api.patch(&upload, 3, b"id").send().is(204);
     api.reads(&upload.file, b"solid");
 }
+
+#[test]
+fn an_upload_is_complete_only_while_its_file_is_where_it_was_put() {
+    let (_server, api) = serve(&[]);
+    let loose = api.creation(5).tus_bytes(b"solid").send().created();
+    let placed = api.creation(5).metadata(&[("name", "a"), ("folder", "/f")]).tus_bytes(b"solid").send().created();
+    assert_eq!([&loose, &placed].map(|upload| api.head(upload).offset()), [5, 5]);
+    api.delete_file(&loose.file);
+    api.delete_path("/f/a");
+    assert_eq!([&loose, &placed].map(|upload| api.head(upload).status()), [404, 404]);
+}
+
+#[test]
+fn a_creation_whose_commit_gets_no_answer_finds_out_before_it_answers() {
+    let items = Server::items_only();
+    let proxy = Proxy::to(&items.url);
+    let vault = Server::behind(&proxy.url, &TUS).started();
+    let api = items.admin().at(&vault.url);
+    for fault in [Fault::LoseRequest, Fault::LoseReply] {
+        for creation in [api.creation(0), api.creation(5).tus_bytes(b"solid"), api.joining(&[&api.partial(b"part")])] {
+            proxy.spoil_next_commit(fault);
+            assert!(api.has_file(&creation.send().created().file));
+        }
+    }
+    assert_eq!(api.get("File/$count"), 6);
+}
+
+#[test]
+fn a_kill_during_a_creation_leaves_nothing_that_holds_the_quota() {
+    let (mut server, api) = serve(&["--default-quota", "1000"]);
+    let answered = api.creation(100).tus_bytes(b"abc").send().created();
+    let creation = api.creation(900).tus_bytes(&[1; 900]);
+    let _cut_off = creation.start(10).unwrap();
+    eventually("it has begun", || server.staged_files() == 2);
+    server.restart();
+    eventually("there is room again", || creation.send().status() == 201);
+    assert_eq!(api.head(&answered).offset(), 3);
+}

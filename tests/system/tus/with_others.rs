@@ -17,6 +17,8 @@ fn a_quota_holds_at_the_creation_and_while_a_deferred_upload_grows() {
         too_much.send().fails(507, "quota_exceeded");
     }
     api.tus("DELETE", &reserved.path).send().is(204);
+    api.patch(&growing, 500, &[1; 500]).header("Upload-Checksum", "sha1 AAAA").send().is(460);
+    assert_eq!(api.request("GET", "/vault/usage").send().json()["staged_bytes"], 500);
     api.patch(&growing, 500, &[1; 100]).header("Upload-Length", "600").send().is(204);
 
     // Parts make way for the file that they become, but only once.

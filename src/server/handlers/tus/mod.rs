@@ -44,7 +44,10 @@ pub fn describe(app: &App, call: &Call) -> Response {
     cors::preflight(call)
         .with("tus-version", VERSION)
         .with("tus-extension", EXTENSIONS)
-        .with("tus-max-size", app.settings.limits.max_file_size.to_string())
+        .with(
+            "tus-max-size",
+            app.settings.limits.max_file_size.min(app.settings.integrations.max_scannable_bytes()).to_string(),
+        )
         .with("tus-checksum-algorithm", ALGORITHMS)
 }
 
@@ -124,15 +127,14 @@ async fn create_with_body(app: &App, caller: &Caller, call: &mut Call, role: Rol
         (Some(_), None) | (None, Some("1")) => {}
         _ => return Code::BadRequest.fail("send either Upload-Length, or Upload-Defer-Length: 1"),
     }
-    let mut new = NewUpload { length, metadata, role, first_bytes: None };
+    let new = NewUpload { length, metadata, role };
     // A body of any other type is none of the upload's, as the offset in the reply then says.
     if call.body.is_empty() || !has_bytes_type(call) {
-        return app.vault()?.resumable.create(caller, new).await;
+        return app.vault()?.resumable.create(caller, new, None).await;
     }
 
     let (first_bytes, lent) = lend_body(call, 0)?;
-    new.first_bytes = Some(first_bytes);
-    let step = app.vault()?.resumable.create(caller, new).await;
+    let step = app.vault()?.resumable.create(caller, new, Some(first_bytes)).await;
     call.body.take_back(lent);
     step
 }

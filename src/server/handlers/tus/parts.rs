@@ -62,8 +62,8 @@ pub async fn join(
     let open = move |part| read(reader_app.clone(), reader.clone(), part);
     let body = stream::iter(parts).then(open).try_flatten().boxed();
     let first_bytes = Some(Append { offset: 0, length: None, body_bytes: Some(length), checksum: None, body });
-    let new = NewUpload { length: Some(length), metadata, role, first_bytes };
-    let step = app.vault()?.resumable.create(caller, new).await;
+    let new = NewUpload { length: Some(length), metadata, role };
+    let step = app.vault()?.resumable.create(caller, new, first_bytes).await;
 
     // After any other failure, the client can try again with the same parts.
     let is_infected = step.as_ref().is_err_and(|error| error.code == Code::FileInfected);
