@@ -1,5 +1,6 @@
 //! Streams files to clamd, the ClamAV daemon.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -39,7 +40,7 @@ impl Clamd {
         let Err(failure) = self.send(&mut stream, bytes).await else { return self.receive(stream).await };
         // clamd hangs up on a file that is too large for it, and has then said so already.
         match tokio::time::timeout(LAST_WORDS_PATIENCE, self.receive(stream)).await {
-            Ok(Ok(Finding::TooLarge)) => Ok(Finding::TooLarge),
+            Ok(Ok(too_large @ Finding::TooLarge(_))) => Ok(too_large),
             _ => Err(failure),
         }
     }
@@ -59,14 +60,21 @@ impl Clamd {
         let mut reply = Vec::new();
         let mut reader = BufReader::new(stream.take(MAX_REPLY_BYTES));
         self.in_time(reader.read_until(END_OF_REPLY, &mut reply)).await?;
-        read_reply(&reply).map_err(|error| ScanFailure::Unavailable(error.to_string()))
+        read_reply(&reply).map_err(|error| self.failure(error))
     }
 
     async fn in_time<T>(&self, step: impl Future<Output = std::io::Result<T>>) -> Result<T, ScanFailure> {
         match tokio::time::timeout(self.timeout, step).await {
-            Ok(outcome) => outcome.map_err(|error| ScanFailure::Unavailable(error.to_string())),
-            Err(_) => Err(ScanFailure::Unavailable("it has been silent for --clamd-timeout".into())),
+            Ok(outcome) => outcome.map_err(|error| self.failure(error)),
+            Err(_) => Err(self.failure("it has been silent for --clamd-timeout")),
         }
+    }
+
+    fn failure(&self, cause: impl Display) -> ScanFailure {
+        ScanFailure::Unavailable(match &self.address {
+            ClamdAddress::Tcp(address) => format!("clamd at {address}: {cause}"),
+            ClamdAddress::Socket(path) => format!("clamd at {}: {cause}", path.display()),
+        })
     }
 }
 

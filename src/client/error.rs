@@ -97,11 +97,21 @@ impl ClientError {
         match self {
             Self::Limited { .. } => true,
             Self::Unreachable { cause, .. } => !cause.to_string().contains("certificate"),
-            Self::Refused { code, .. } if code.ends_with("quota_exceeded") => false,
+            Self::Refused { .. } if self.is_over_quota() => false,
             Self::Refused { status: 408 | 502..=504 | 507, .. } => true,
             Self::Refused { code, .. } => TRANSIENT_CODES.contains(&code.as_str()),
             Self::Untrusted { .. } | Self::Damaged | Self::Other(_) => false,
         }
+    }
+
+    /// Tells whether the user's quota is full. A SOAP fault has a prefix before the code.
+    pub fn is_over_quota(&self) -> bool {
+        self.code().is_some_and(|code| code.ends_with("quota_exceeded"))
+    }
+
+    /// Tells whether the vault's hook or virus scanner has refused a file, where it may well take others.
+    pub fn is_refusal_of_content(&self) -> bool {
+        matches!(self.code(), Some("refused_by_hook" | "file_infected" | "too_large_to_scan"))
     }
 
     /// Returns the HTTP status, if the server refused the call.

@@ -1,5 +1,7 @@
 //! The calls that make up an upload transaction, one request each and with no second try.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use chunkvault_wire::batch;
@@ -17,6 +19,9 @@ use serde_json::{Value, json};
 use super::soap::{self, Answer};
 use super::{Client, ClientError, Result, parse_json};
 use crate::vault::Progress;
+
+/// A commit may wait for a virus scan of each of its files.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// The two forms in which a vault takes the calls of a transaction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -138,7 +143,7 @@ impl<'a> Transaction<'a> {
     async fn commit_aml(&self, files: &[NamedFile<'_>]) -> Result<()> {
         let (content_type, form) = soap::commit_form(files);
         let request = self.request("CommitTransaction", "").header("content-type", content_type).body(form.into())?;
-        soap_result(&self.client.send(&request).await?)?;
+        soap_result(&self.client.send_with_timeout(&request, COMMIT_TIMEOUT).await?)?;
         Ok(())
     }
 
@@ -150,7 +155,7 @@ impl<'a> Transaction<'a> {
             .header("content-type", content_type)
             .header("prefer", "return=minimal")
             .body(body.into())?;
-        self.client.send(&request).await?;
+        self.client.send_with_timeout(&request, COMMIT_TIMEOUT).await?;
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 //! A trial reports its own failure. It returns `None` when the trials that build on it cannot be made.
 
 mod commit;
+mod integrations;
 mod item_server;
 mod machine;
 mod reachability;
@@ -78,6 +79,8 @@ async fn run_trials(settings: &Settings, scratch: &Scratch, report: &mut Report<
     machine::check_certificate(settings, report).await;
     start::check_folders_and_address(settings, report).await;
     start::check_existing_vault(settings, report).await;
+    integrations::check_hook(settings, report).await;
+    integrations::try_scanner(settings, report).await;
     machine::try_data_folder(settings, scratch, report).await?;
 
     // With a store in memory, the item server can be tried although the real store has failed.

@@ -55,13 +55,13 @@ pub struct Integrations {
     /// The ClamAV daemon that scans each file before its commit: HOST:PORT, or the path of its socket
     #[arg(long, value_name = "ADDRESS", value_parser = clamd_address)]
     pub clamd: Option<ClamdAddress>,
-    /// The largest file that it is sent. Keep its StreamMaxLength, MaxFileSize and MaxScanSize at least as high
+    /// The largest file that it is sent. Keep its StreamMaxLength at least as high
     #[arg(long, value_name = "SIZE", default_value = "100MiB", value_parser = positive_size)]
     pub clamd_max_size: u64,
     /// What happens to a file that is too large for it
     #[arg(long, value_name = "ACTION", default_value = "refuse", ignore_case = true)]
     pub clamd_too_large: TooLargeToScan,
-    /// How long it may take over one file
+    /// How long it may be silent, as it is while it scans a file
     #[arg(long, value_name = "TIME", default_value = "2min", value_parser = positive_duration)]
     pub clamd_timeout: Duration,
 }

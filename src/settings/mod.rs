@@ -163,7 +163,7 @@ pub struct Settings {
     #[arg(long, value_name = "RANGES", default_value = "none", value_delimiter = ',', value_parser = address_range)]
     #[arg(help_heading = "Network")]
     pub trusted_proxies: Vec<AddressRange>,
-    /// The HTTP proxy through which the item server and other regions are called. NO_PROXY lists the exceptions
+    /// The HTTP proxy through which the item server, other regions, methods and the hook are called. NO_PROXY lists the exceptions
     #[arg(long, value_name = "URL", value_parser = ProxyParser, help_heading = "Network")]
     pub proxy: Option<Proxy>,
 

@@ -67,14 +67,15 @@ impl Scanning {
     }
 
     /// Fails for a size that the commit would refuse, so that nobody sends such a file in vain.
-    pub fn require_acceptable_size(&self, size: u64) -> Result<()> {
+    pub fn require_acceptable_size(&self, name: Option<&str>, size: u64) -> Result<()> {
         let ScanSettings { max_bytes, accepts_too_large } = self.settings;
         if !self.is_on() || size <= max_bytes || accepts_too_large {
             return Ok(());
         }
         self.count("too_large");
+        let file = name.map_or("the file".into(), |name| format!("the file {}", excerpt(name)));
         Code::TooLargeToScan
-            .fail(format!("the file is larger than the virus scanner takes (--clamd-max-size, {max_bytes} bytes)"))
+            .fail(format!("{file} is larger than the virus scanner takes (--clamd-max-size, {max_bytes} bytes)"))
     }
 
     /// Fails unless each file is clean, or is too large and may go unscanned.
@@ -90,15 +91,15 @@ impl Scanning {
             match finding {
                 Finding::Clean => self.count("clean"),
                 Finding::Infected(virus) => {
-                    self.report("infected", transaction, manifest, Some(&virus));
+                    self.report("infected", transaction, manifest, Some(&virus), None);
                     infected.push(format!("the file {file} is infected with {virus}"));
                 }
-                Finding::TooLarge if self.settings.accepts_too_large => {
-                    self.report("unscanned", transaction, manifest, None);
+                Finding::TooLarge(limit) if self.settings.accepts_too_large => {
+                    self.report("unscanned", transaction, manifest, None, Some(&limit));
                 }
-                Finding::TooLarge => {
-                    self.report("too_large", transaction, manifest, None);
-                    too_large.push(format!("the file {file} is too large for the virus scanner"));
+                Finding::TooLarge(limit) => {
+                    self.report("too_large", transaction, manifest, None, Some(&limit));
+                    too_large.push(format!("the file {file} is beyond the virus scanner's limit {limit}"));
                 }
             }
         }
@@ -108,7 +109,7 @@ impl Scanning {
 
     async fn scan(&self, scanner: &dyn Scanner, NewFile { manifest, staged }: &NewFile) -> Result<Finding> {
         if manifest.size > self.settings.max_bytes {
-            return Ok(Finding::TooLarge);
+            return Ok(Finding::TooLarge("--clamd-max-size".into()));
         }
         let _turn = self.turns.acquire().await;
         match scanner.scan(staged.reader().await?.read(0..manifest.size)).await {
@@ -123,7 +124,14 @@ impl Scanning {
     }
 
     /// Counts and audits a file that is not known to be clean.
-    fn report(&self, outcome: &'static str, transaction: &Transaction, file: &Manifest, virus: Option<&str>) {
+    fn report(
+        &self,
+        outcome: &'static str,
+        transaction: &Transaction,
+        file: &Manifest,
+        virus: Option<&str>,
+        limit: Option<&str>,
+    ) {
         self.count(outcome);
         tracing::info!(
             target: "audit",
@@ -132,6 +140,7 @@ impl Scanning {
             name = short_name(&file.name),
             bytes = file.size,
             virus,
+            limit,
             transaction = %transaction.id,
             user = ?transaction.user,
             login = transaction.login

@@ -107,7 +107,7 @@ fn the_hook_reads_a_commits_bytes_through_any_node_until_it_has_answered() {
 }
 
 #[test]
-fn a_commit_in_doubt_cannot_be_repeated_under_a_name_that_the_hook_has_not_seen() {
+fn the_repeat_of_a_commit_in_doubt_is_asked_about_too() {
     let (items, receiver) = (Server::items_only(), Receiver::start());
     let proxy = Proxy::to(&items.url);
     let vault = Server::behind(&proxy.url, &[]).with_hook(&receiver).started();
@@ -115,8 +115,9 @@ fn a_commit_in_doubt_cannot_be_repeated_under_a_name_that_the_hook_has_not_seen(
     let (transaction, id) = api.stage(b"solid");
     proxy.spoil_next_commit(Fault::LoseRequest);
     api.commit(&transaction, &[&id]).send().fails(502, "commit_in_doubt");
+    receiver.script(|event| Some(response(if event["data"]["files"][0]["name"] == "run.exe" { 403 } else { 200 })));
     let renamed = api.commit_json(&transaction, "File", &json!({ "id": id, "filename": "run.exe" }));
-    renamed.send().fails(409, "transaction_in_doubt");
+    renamed.send().fails(403, "refused_by_hook");
 
     proxy.deliver_lost();
     assert_eq!(receiver.awaits("file.committed", &id)["data"]["file"]["name"], "part.stp");
@@ -159,11 +160,11 @@ fn a_deleted_path_is_told_at_once_and_its_file_when_that_goes() {
     let told = receiver.told_of(&id);
     assert_eq!(types_of(&told), ["file.committed", "file.deleted", "file.restored", "file.deleted"]);
     let paths: Vec<_> = told.iter().map(|event| event["data"]["file"]["path"].as_str()).collect();
-    assert_eq!(paths, [None, Some("/pump/a.stp"), Some("/pump/a.stp"), None]);
+    assert_eq!(paths, [Some("/pump/a.stp"), Some("/pump/a.stp"), Some("/pump/a.stp"), None]);
 }
 
 #[test]
-fn a_copy_or_a_move_between_regions_is_no_news() {
+fn a_move_between_regions_is_no_news_and_each_region_tells_of_a_deletion_and_its_undoing() {
     let (mut world, receiver) = (world(2, &[]), Receiver::start());
     for region in &mut world.regions {
         region.server.flags.extend(["--hook-url".into(), receiver.url.clone()]);
@@ -177,6 +178,20 @@ fn a_copy_or_a_move_between_regions_is_no_news() {
     world.regions.iter().for_each(|region| region.server.await_empty_backlog());
     assert_eq!(types_of(&receiver.told_of(&id)), ["file.committed"]);
     assert_eq!((receiver.taken("upload.requested").len(), receiver.taken("commit.requested").len()), (1, 1));
+
+    world.configure("rule munich --to boston");
+    let copied = world.at(1).upload(b"solid");
+    world.await_holders(&copied, &[0, 1]);
+    world.admin.delete_file(&copied);
+    world.regions.iter().for_each(|region| region.server.await_trashed(&copied));
+    world.regions[1].server.run(&["restore", &copied]).ok();
+    for region in &world.regions {
+        let last_of_region =
+            || receiver.told_of(&copied).into_iter().rfind(|event| event["data"]["vault"] == region.id);
+        eventually("its last word is the restore", || {
+            last_of_region().is_some_and(|event| event["type"] == "file.restored")
+        });
+    }
 }
 
 #[test]
@@ -250,11 +265,10 @@ fn events_that_the_hook_keeps_refusing_hold_up_no_others() {
     let (server, receiver) = hooked(&["--hook-events", "file.committed"]);
     receiver.script(|event| Some(response(if event["data"]["file"]["name"] == "odd" { 400 } else { 200 })));
     let api = server.admin();
-    for _ in 0..20 {
-        api.upload_named("odd", b"solid");
-    }
+    let odd: Vec<_> = (0..600).map(|_| part("POST File", file_json(&new_id(), "odd", 0))).collect();
+    api.bare_commit(&api.begin()).batch(&odd).send().succeeds();
     receiver.awaits("file.committed", &api.upload_named(&"long".repeat(1000), b"solid"));
-    eventually("only the refused ones wait", || server.status()["hook"]["backlog"] == 20);
+    eventually("only the refused ones wait", || server.status()["hook"]["backlog"] == 600);
 }
 
 #[test]
@@ -291,4 +305,34 @@ fn the_standardwebhooks_package_accepts_the_signature_of_every_event_and_of_no_o
     outcome.unwrap();
     let expected = format!("upload.requested,commit.requested,{TOLD_EVENTS},No matching signature found");
     assert_eq!(lines.collect::<Vec<_>>().join(","), expected);
+}
+
+#[test]
+fn a_tree_is_uploaded_without_the_files_that_are_refused() {
+    let (server, receiver) = hooked(&[]);
+    receiver.script(|event| {
+        let files = event["data"]["files"].as_array().cloned().unwrap_or_default();
+        let refused =
+            files.iter().find(|file| file["name"] == "setup.exe" || file["path"] == "/p/tree/secret/plan.stp");
+        Some(refused.map_or(response(200), |file| response(403).body(format!("Not {}", file["id"]))))
+    });
+    for name in ["a.stp", "setup.exe", "secret/plan.stp", "z.stp"] {
+        server.write(&format!("tree/{name}"), name);
+    }
+    let output = server.line("upload tree --to /p");
+    for refused in ["tree/setup.exe", "tree/secret/plan.stp"] {
+        assert!(output.stderr.contains(&format!("not committed: {refused} was refused: Not ")), "{}", output.stderr);
+    }
+    output.fails(1, "2 of the files were not committed");
+    assert_eq!(server.admin().tree(), ["/p", "/p/tree", "/p/tree/a.stp", "/p/tree/secret", "/p/tree/z.stp"]);
+
+    server.line("upload tree/a.stp tree/setup.exe").fails(1, "nothing was committed");
+    assert_eq!(server.status()["open_transactions"], 0);
+}
+
+#[test]
+fn the_doctor_misses_neither_a_secret_nor_a_scanner() {
+    let output = Server::new(&[]).line("doctor --listen 127.0.0.1:0 --hook-url http://127.0.0.1:1/ --clamd ./absent");
+    assert!(output.stdout.contains("CHUNKVAULT_HOOK_SECRET"), "{}", output.stdout);
+    output.fails(1, "clamd at ./absent");
 }

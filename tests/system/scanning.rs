@@ -69,13 +69,18 @@ fn an_infected_file_is_refused_by_name_and_audited_on_every_route() {
         server.write("setup.exe", VIRUS);
         server.run(&["upload", "setup.exe"]).fails(1, "is infected with Test.StandIn");
 
+        server.write("clean.stp", "solid");
+        server.line("upload setup.exe clean.stp --to /p").fails(1, "not committed: setup.exe was refused");
+        assert_eq!(api.tree(), ["/p", "/p/clean.stp"]);
+        assert!(server.line("doctor --listen 127.0.0.1:0").ok().contains("clamd scans"));
+
         api.commit(&transaction, &[&good]).send().succeeds();
         api.reads(&good, &clean);
         api.upload(b"");
         let log = server.log();
         let line = log.lines().find(|line| line.contains("scan_infected")).unwrap();
         assert!([&bad, "part.stp", "Test.StandIn", "admin"].iter().all(|part| line.contains(part)), "{line}");
-        api.request("GET", "/metrics").send().says("chunkvault_scans_total{outcome=\"infected\"} 3\n");
+        api.request("GET", "/metrics").send().says("chunkvault_scans_total{outcome=\"infected\"} 4\n");
     }
 }
 
@@ -93,6 +98,23 @@ fn a_file_beyond_clamds_own_limits_is_refused_or_audited() {
         let server = Server::start(&["--clamd", &clamd.tcp, "--clamd-too-large", "accept"]);
         let id = server.admin().upload(&infected(2 * MIB));
         assert!(server.log().lines().any(|line| line.contains("scan_unscanned") && line.contains(&id)));
+    }
+}
+
+#[test]
+#[ignore = "needs clamd"]
+fn with_the_manuals_settings_no_size_of_a_packed_file_hides_a_virus() {
+    let manual = include_str!("../../docs/virus-scanning.md");
+    let settings = manual.split("```text\n").nth(1).unwrap().split("```").next().unwrap();
+    // At a hundredth of their sizes.
+    let clamd = Clamd::start(&settings.replace("00M", "M"));
+    let server = Server::start(&["--clamd", &clamd.socket]);
+    for (mebibytes, status, words) in [(2, 422, "Test.StandIn"), (5, 413, "limit Max")] {
+        server.write("member", [&vec![0; mebibytes * MIB], VIRUS].concat());
+        let mut pack = Command::new("python3");
+        Output::of(pack.args(["-m", "zipfile", "-c", "packed.zip", "member"]).current_dir(server.dir.path())).ok();
+        let (transaction, id) = server.admin().stage(&std::fs::read(server.dir.path().join("packed.zip")).unwrap());
+        server.admin().commit(&transaction, &[&id]).send().is(status).says(words);
     }
 }
 

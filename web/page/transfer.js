@@ -280,6 +280,8 @@ export class Transfer {
    */
   async sendChunk({ id, file }, start, body, checksum, signal) {
     const headers = {
+      // The vault's hook may refuse a file by its name, before the rest is sent.
+      "Content-Disposition": `attachment; filename*=utf-8''${encodeURIComponent(file.name)}`,
       "Content-Range": `bytes ${start}-${start + body.byteLength - 1}/${file.size}`,
       "Aras-Content-Range-Checksum": String(checksum),
       "Aras-Content-Range-Checksum-Type": "xxHashAsUInt32AsDecimalString",

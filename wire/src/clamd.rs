@@ -17,8 +17,8 @@ pub enum Finding {
     Clean,
     /// With the name of the signature that matched.
     Infected(String),
-    /// The scanner has not looked at all of the file.
-    TooLarge,
+    /// The scanner has not looked at all of the file, because of the setting with this name.
+    TooLarge(String),
 }
 
 /// Returns what stands before a piece of this length. With a length of zero, that ends the file.
@@ -31,7 +31,7 @@ pub fn read_reply(reply: &[u8]) -> Result<Finding> {
     let text = String::from_utf8_lossy(reply);
     let line = text.trim_end_matches(['\0', '\n']);
     if line.starts_with("INSTREAM size limit exceeded") {
-        return Ok(Finding::TooLarge);
+        return Ok(Finding::TooLarge("StreamMaxLength".into()));
     }
 
     let verdict = line.strip_prefix("stream: ").filter(|verdict| !verdict.contains(char::is_control));
@@ -39,8 +39,10 @@ pub fn read_reply(reply: &[u8]) -> Result<Finding> {
         return Ok(Finding::Clean);
     }
     match verdict.and_then(|verdict| verdict.strip_suffix(" FOUND")) {
-        Some(name) if name.starts_with(LIMIT_PREFIX) => Ok(Finding::TooLarge),
-        Some(name) => Ok(Finding::Infected(short_name(name))),
+        Some(name) => Ok(match name.strip_prefix(LIMIT_PREFIX) {
+            Some(limit) => Finding::TooLarge(short_name(limit.trim_start_matches('.'))),
+            None => Finding::Infected(short_name(name)),
+        }),
         None => malformed(format!("it answers {}", excerpt(line))),
     }
 }
@@ -53,8 +55,14 @@ mod tests {
     fn only_a_plain_ok_is_clean() {
         assert_eq!(read_reply(b"stream: OK\0"), Ok(Finding::Clean));
         assert_eq!(read_reply(b"stream: OK FOUND\0"), Ok(Finding::Infected("OK".into())));
-        assert_eq!(read_reply(b"stream: Heuristics.Limits.Exceeded.MaxFileSize FOUND\0"), Ok(Finding::TooLarge));
-        assert_eq!(read_reply(b"INSTREAM size limit exceeded. ERROR\0"), Ok(Finding::TooLarge));
+        assert_eq!(
+            read_reply(b"stream: Heuristics.Limits.Exceeded.MaxFileSize FOUND\0"),
+            Ok(Finding::TooLarge("MaxFileSize".into()))
+        );
+        assert_eq!(
+            read_reply(b"INSTREAM size limit exceeded. ERROR\0"),
+            Ok(Finding::TooLarge("StreamMaxLength".into()))
+        );
         for other in ["", "OK", "stream: Can't allocate memory ERROR", "stream: A FOUND\nstream: OK", "HTTP/1.1 200 OK"]
         {
             assert!(read_reply(other.as_bytes()).is_err(), "{other}");

@@ -221,8 +221,10 @@ pub fn clamd(input: &[u8]) {
             let rest = input.strip_prefix(b"stream: OK").unwrap();
             assert!(rest.iter().all(|byte| matches!(byte, 0 | b'\n')));
         }
-        Ok(clamd::Finding::Infected(name)) => assert!(!name.contains(char::is_control)),
-        Ok(clamd::Finding::TooLarge) | Err(_) => {}
+        Ok(clamd::Finding::Infected(name) | clamd::Finding::TooLarge(name)) => {
+            assert!(!name.contains(char::is_control))
+        }
+        Err(_) => {}
     }
 }
 
@@ -234,10 +236,10 @@ pub fn tus(input: &[u8]) {
 
     for header in [&header, &*format!("filename {encoded}"), &*format!("name {encoded},folder {encoded}")] {
         let Ok(metadata) = tus::Metadata::parse(header) else { continue };
-        if metadata.path(id).is_ok() {
+        if let Ok(path) = metadata.path(id) {
             let commit = metadata.commit(id, 7, VAULT).unwrap();
             let name = metadata.name.unwrap_or_else(|| id.to_string());
-            assert_eq!(commit.files(), [DeclaredFile { id, name, size: Some(7), md5: None }]);
+            assert_eq!(commit.files(), [DeclaredFile { id, name, size: Some(7), md5: None, path }]);
             assert_forwarded_faithfully(&commit);
         }
     }

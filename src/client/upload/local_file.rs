@@ -52,6 +52,9 @@ pub enum Spoilt {
     Changed,
     #[error("cannot be read: {0}")]
     Unreadable(io::Error),
+    /// The vault's hook or virus scanner does not let it in.
+    #[error("was refused: {0}")]
+    Refused(String),
 }
 
 impl From<io::Error> for Spoilt {

@@ -247,7 +247,11 @@ impl<'a> Uploader<'a> {
             if !sender.is_doomed() {
                 sender.confirm(&self.client.retrying(|| transaction.progress(true)).await?).await?;
             }
-            match self.commit_sound_files(sender, checkpoint).await {
+            let mut outcome = self.commit_sound_files(sender, checkpoint).await;
+            while outcome.as_ref().is_err_and(|error| sender.leave_out_refused(error)) {
+                outcome = self.commit_sound_files(sender, checkpoint).await;
+            }
+            match outcome {
                 Err(error) if has_lost_chunks(&error) && attempt < COMMIT_ATTEMPTS => attempt += 1,
                 outcome => return outcome,
             }
@@ -310,6 +314,10 @@ impl<'a> Earlier<'a> {
 
 /// Tells whether the upload is worth keeping for a second run. After a plain refusal it would only be refused again.
 fn another_run_may_succeed(error: &ClientError) -> bool {
+    // Its staged files would go on counting against the quota.
+    if error.is_over_quota() {
+        return false;
+    }
     error.is_transient() || error.status().is_some_and(|status| status == 401 || status >= 500)
 }
 

@@ -131,12 +131,33 @@ impl Sender<'_> {
             Err(error) if is_for_its_size(&error, planned.length(), &losses) => Ok(false),
             outcome => outcome.map(|()| true),
         };
-        let has_arrived = self.transaction.client.retrying(send).await?;
+        let has_arrived = match self.transaction.client.retrying(send).await {
+            Err(error) if error.is_refusal_of_content() => {
+                self.spoilt.borrow_mut().insert(planned.file_index, Spoilt::Refused(error.to_string()));
+                return Ok(true);
+            }
+            outcome => outcome?,
+        };
         if has_arrived {
             (self.advance)(planned.length());
         }
         self.spare_buffers.borrow_mut().extend(chunk.bytes.try_into_mut().ok());
         Ok(has_arrived)
+    }
+
+    /// Leaves out the files whose ids stand in a commit's refusal, and returns whether the others should be committed.
+    pub fn leave_out_refused(&self, error: &ClientError) -> bool {
+        if self.is_all_or_nothing || !error.is_refusal_of_content() {
+            return false;
+        }
+        let mut spoilt = self.spoilt.borrow_mut();
+        let spoilt_before = spoilt.len();
+        // The vault gives each file's reason between semicolons.
+        for reason in error.to_string().split("; ") {
+            let named = self.files.iter().enumerate().filter(|(_, file)| reason.contains(&file.named.id.to_string()));
+            spoilt.extend(named.map(|(index, _)| (index, Spoilt::Refused(reason.into()))));
+        }
+        spoilt.len() > spoilt_before
     }
 
     fn shrink_below(&self, refused_bytes: u64) {

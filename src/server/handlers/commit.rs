@@ -37,7 +37,8 @@ pub async fn parse_within_budget<Commit: CommitBody + 'static>(
 }
 
 fn bytes_for_files(files: &[DeclaredFile]) -> usize {
-    files.iter().map(|file| BYTES_PER_FILE + COPIES_OF_A_NAME * file.name.len()).sum()
+    let path_bytes = |file: &DeclaredFile| file.path.as_ref().map_or(0, |path| path.as_str().len());
+    files.iter().map(|file| BYTES_PER_FILE + COPIES_OF_A_NAME * file.name.len() + path_bytes(file)).sum()
 }
 
 /// A commit together with its charge. A commit goes on when its client hangs up, so the request cannot hold the charge.

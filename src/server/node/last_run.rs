@@ -7,12 +7,22 @@ use chunkvault_items::Items;
 use chunkvault_storage::{blocking, durable};
 use humantime::format_duration;
 
+use crate::client::clamd::ClamdAddress;
 use crate::settings::Settings;
 use crate::vault::EventType;
 
 /// The keys of the file that describe a server. `doctor` reads them, and they do not apply to the offline commands.
-pub const SERVER_ONLY_KEYS: [&str; 8] =
-    ["items-only", "listen", "min-free-disk", "node-url", "public-url", "tls-cert", "tls-key", "trusted-proxies"];
+pub const SERVER_ONLY_KEYS: [&str; 9] = [
+    "clamd",
+    "items-only",
+    "listen",
+    "min-free-disk",
+    "node-url",
+    "public-url",
+    "tls-cert",
+    "tls-key",
+    "trusted-proxies",
+];
 
 const HEADING: &str =
     "# Written at each start, for check, doctor, import and export. The server never reads settings from it.";
@@ -84,6 +94,7 @@ fn to_table(settings: &Settings) -> toml::Table {
         ("items-only", switch(settings.items_only)),
         ("hook-url", settings.integrations.hook_url.clone()),
         ("hook-events", hook_events(settings)),
+        ("clamd", settings.integrations.clamd.as_ref().map(clamd_address)),
         ("listen", Some(settings.listen.to_string())),
         ("min-free-disk", Some(settings.limits.min_free_disk.to_string())),
         ("node-url", settings.node_url.clone()),
@@ -127,4 +138,11 @@ fn hook_events(settings: &Settings) -> Option<String> {
     settings.integrations.hook_url.as_ref()?;
     let names: Vec<_> = settings.integrations.hook_events().into_iter().map(EventType::name).collect();
     Some(if names.is_empty() { "none".into() } else { names.join(",") })
+}
+
+fn clamd_address(address: &ClamdAddress) -> String {
+    match address {
+        ClamdAddress::Tcp(address) => address.clone(),
+        ClamdAddress::Socket(path) => absolute(path),
+    }
 }

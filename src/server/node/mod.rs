@@ -258,7 +258,7 @@ impl Inputs {
 }
 
 /// Reads the hook's secret. Without one, anyone who can reach the hook could pass for the vault. This blocks.
-fn hook_key() -> Result<Vec<u8>> {
+pub fn hook_key() -> Result<Vec<u8>> {
     let Some(secret) = secret(HOOK_SECRET_VARIABLE)? else {
         bail!("--hook-url needs a secret in {HOOK_SECRET_VARIABLE}, such as whsec_$(openssl rand -base64 32)");
     };

@@ -133,7 +133,7 @@ impl Commits {
         for declared in body.files() {
             files.push(self.declared_files.check_staged(transaction, declared).await?);
         }
-        self.screening.screen(transaction, &files).await?;
+        self.screening.screen(transaction, body.files(), &files).await?;
         self.claims.publish(transaction, &files).await?;
 
         let manifests: Vec<_> = files.into_iter().map(|file| file.manifest).collect();
@@ -198,10 +198,10 @@ impl Commits {
 
         let mut manifests = Vec::new();
         for declared in body.files() {
-            let manifest = self.declared_files.check_published(transaction, declared).await?;
-            self.screening.require_as_screened(&manifest, declared)?;
-            manifests.push(manifest);
+            manifests.push(self.declared_files.check_published(transaction, declared).await?);
         }
+        // The bytes are those that were screened, but the repeat may give them other names.
+        self.screening.ask_hook(transaction, body.files(), manifests.iter()).await?;
         // The wait for proof of absence starts again with each attempt.
         self.claims.record_intent(transaction).await?;
         let refusal = match self.forward(caller, transaction, body, &manifests).await? {
@@ -256,7 +256,11 @@ impl Commits {
 
         if let Verdict::Accepted(reply) = &verdict {
             // The yes is true whatever the journal does. Without the record, a later call settles by asking.
-            if let Err(error) = self.endings.record_commit(transaction, Some(Accepted { reply, manifests })).await {
+            if let Err(error) = self
+                .endings
+                .record_commit(transaction, Some(Accepted { reply, declared: body.files(), manifests }))
+                .await
+            {
                 tracing::warn!(%error, "the commit succeeded, but stays in doubt on this node");
             }
             failpoint("commit.recorded")?;

@@ -9,6 +9,7 @@ use chunkvault_base::{FileId, Xxh3};
 use chunkvault_storage::journal::{Batch, Journal, Survives};
 use chunkvault_storage::store::{Manifest, Store};
 use chunkvault_storage::{HourlyLog, blocking};
+use chunkvault_wire::commit::DeclaredFile;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -71,6 +72,8 @@ fn store_reply(replies: &HourlyLog, reply: &Reply, now_seconds: u64) -> chunkvau
 #[derive(Clone, Copy)]
 pub struct Accepted<'a> {
     pub reply: &'a Reply,
+    pub declared: &'a [DeclaredFile],
+    /// In the same order.
     pub manifests: &'a [Manifest],
 }
 
@@ -167,7 +170,9 @@ impl Endings {
     /// Describes each file of a commit that has landed, for the hook.
     async fn news_of(&self, transaction: &Transaction, accepted: Option<Accepted<'_>>) -> Result<Vec<News>> {
         let files = match accepted {
-            Some(accepted) => accepted.manifests.iter().map(FileFacts::of).collect(),
+            Some(Accepted { declared, manifests, .. }) => {
+                declared.iter().zip(manifests).map(|(file, manifest)| FileFacts::of_declared(file, manifest)).collect()
+            }
             None => self.claimed_files(transaction).await?,
         };
         let user = (!transaction.is_own_work()).then(|| Person::owning(transaction));

@@ -57,36 +57,38 @@ impl Screening {
     }
 
     /// Fails unless all of the files may be committed. The scan comes first, so that the hook reads no virus.
-    pub(super) async fn screen(&self, transaction: &Exclusive<'_>, files: &[NewFile]) -> Result<()> {
+    pub(super) async fn screen(
+        &self,
+        transaction: &Exclusive<'_>,
+        declared: &[DeclaredFile],
+        files: &[NewFile],
+    ) -> Result<()> {
         if self.scanning.is_on() {
             Box::pin(self.scanning.require_clean(transaction, files)).await?;
         }
-        if self.questions.asks(EventType::CommitRequested) {
-            Box::pin(self.ask_hook(transaction, files)).await?;
-        }
-        Ok(())
+        self.ask_hook(transaction, declared, files.iter().map(manifest_of)).await
     }
 
-    /// For the repeat of a commit in doubt, which is not screened again. So it must not name a file differently.
-    pub(super) fn require_as_screened(&self, screened: &Manifest, declared: &DeclaredFile) -> Result<()> {
-        if self.questions.asks(EventType::CommitRequested) && screened.name != declared.name {
-            return Code::TransactionInDoubt
-                .fail("an earlier commit of this transaction is in doubt; repeat it with the same file names");
+    /// Fails unless the hook allows the commit. The manifests are in the order of the declared files.
+    pub(super) async fn ask_hook(
+        &self,
+        transaction: &Exclusive<'_>,
+        declared: &[DeclaredFile],
+        manifests: impl Iterator<Item = &Manifest>,
+    ) -> Result<()> {
+        if !self.questions.asks(EventType::CommitRequested) {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    async fn ask_hook(&self, transaction: &Exclusive<'_>, files: &[NewFile]) -> Result<()> {
         let pass = Pass { screening: self, token: format!("{:032x}", self.environment.random()) };
         self.open_to_hook.lock().insert(pass.token.clone(), Arc::clone(transaction));
 
         let address = format!("{}{STAGED_PATH}?transactionid={}&token={}", self.public_url, transaction.id, pass.token);
-        let describe = |NewFile { manifest, .. }: &NewFile| {
-            let url = format!("{address}&fileId={}", manifest.id);
-            FileFacts { url: Some(url), ..FileFacts::of(manifest) }
-        };
-        let facts: Vec<_> = files.iter().map(describe).collect();
-        self.questions.ask(EventType::CommitRequested, transaction, &facts).await
+        let mut facts = Vec::new();
+        for (file, manifest) in declared.iter().zip(manifests) {
+            let url = format!("{address}&fileId={}", file.id);
+            facts.push(FileFacts { url: Some(url), ..FileFacts::of_declared(file, manifest) });
+        }
+        Box::pin(self.questions.ask(EventType::CommitRequested, transaction, &facts)).await
     }
 
     /// The bytes of a file, for a hook that is being asked about its commit at this moment.
@@ -97,4 +99,8 @@ impl Screening {
             _ => Code::FileNotFound.fail("this address works only while the hook is being asked about the commit"),
         }
     }
+}
+
+fn manifest_of(file: &NewFile) -> &Manifest {
+    &file.manifest
 }

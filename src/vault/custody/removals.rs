@@ -151,7 +151,7 @@ impl Removals {
             if self.trash_unless_confirmed(manifest, removal).await? == Followed::NotYet {
                 return Ok(Followed::NotYet);
             }
-        } else {
+        } else if self.news.tells(EventType::FileDeleted) && !self.has_been_trashed(removal, &key).await? {
             self.tell_of_deletion(removal, FileFacts::of_id(removal.file)).await?;
         }
         // The File has been restored through another vault, and this one should have its copy back.
@@ -160,6 +160,11 @@ impl Removals {
             && !self.evidence.is_located_here(record)
         {
             self.recovery.recover(&key).await?;
+        }
+        if removal.is_undone && self.news.tells(EventType::FileRestored) {
+            let manifest = self.evidence.readable_manifest(&key).await?;
+            let file = manifest.as_ref().map_or(FileFacts::of_id(key.id), FileFacts::of);
+            self.tell(EventType::FileRestored, removal, file).await?;
         }
         Ok(Followed::Wholly)
     }
@@ -203,6 +208,12 @@ impl Removals {
         entry.owners = removal.owners.clone().unwrap_or_default();
         self.trash.add(&entry).await?;
         Ok(Followed::Wholly)
+    }
+
+    /// Whether this removal has been followed before. Whoever did that has told the hook first.
+    async fn has_been_trashed(&self, removal: &Removal, key: &FileKey) -> Result<bool> {
+        let entries = self.trash.entries_of(key).await?;
+        Ok(entries.iter().any(|entry| Some(entry.trashed_millis) == removal.removed_millis))
     }
 
     async fn tell_of_deletion(&self, removal: &Removal, file: FileFacts) -> Result<()> {

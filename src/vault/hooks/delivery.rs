@@ -27,7 +27,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// How long after its wait a failure still lengthens the next one.
 const MEMORY: Duration = Duration::from_secs(600);
 /// With so many files held up, a run ends, which bounds its memory.
-const MAX_HELD_UP_FILES: usize = 5000;
+const MAX_HELD_UP_FILES: usize = 100_000;
+/// The pause after a group of which nothing got through, so that a hook which is down is not hammered.
+const PAUSE_AFTER_FAILURES: Duration = Duration::from_millis(100);
 
 /// An event with its key in the journal.
 type Entry = (String, QueuedEvent);
@@ -46,7 +48,6 @@ struct Run {
     group: Vec<Entry>,
     /// The files that have an earlier event which has not got through.
     held_up: HashSet<FileId>,
-    seems_down: bool,
 }
 
 /// Works off the [`NewsQueue`].
@@ -79,9 +80,7 @@ impl Delivery {
         while let Some(slice) = scan.next::<QueuedEvent>().await? {
             for entry in slice {
                 self.take_up(hook, &mut run, entry).await?;
-                if run.seems_down || run.held_up.len() >= MAX_HELD_UP_FILES {
-                    // New events would otherwise start the next run at once.
-                    tokio::time::sleep(FIRST_WAIT).await;
+                if run.held_up.len() >= MAX_HELD_UP_FILES {
                     return Ok(());
                 }
             }
@@ -119,8 +118,10 @@ impl Delivery {
 
     async fn post_group(&self, hook: &dyn Hook, run: &mut Run) -> Result<()> {
         let group = std::mem::take(&mut run.group);
+        if group.is_empty() {
+            return Ok(());
+        }
         let outcomes = join_all(group.iter().map(|(_, event)| self.post(hook, event))).await;
-        let is_full_group = group.len() == POSTS_AT_ONCE;
 
         let mut taken = Vec::new();
         for ((key, event), outcome) in group.into_iter().zip(outcomes) {
@@ -132,8 +133,8 @@ impl Delivery {
                 }
             }
         }
-        run.seems_down = is_full_group && taken.is_empty();
         if taken.is_empty() {
+            tokio::time::sleep(PAUSE_AFTER_FAILURES).await;
             return Ok(());
         }
         failpoint("hook.delivered")?;

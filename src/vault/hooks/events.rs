@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use chunkvault_base::{FileId, Md5, TransactionId, VaultId, Xxh3};
 use chunkvault_storage::store::Manifest;
+use chunkvault_wire::commit::DeclaredFile;
 use chunkvault_wire::time::Timestamp;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
@@ -78,9 +79,12 @@ pub struct FileFacts {
     pub xxh3: Option<Xxh3>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub md5: Option<Md5>,
-    /// For a change in the folders.
+    /// Where in the folders it goes, or has been.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<String>,
+    /// Whether it is only a part of a tus upload, which never becomes a File itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub partial: bool,
     /// Where the hook can read the bytes, until it has answered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
@@ -89,7 +93,12 @@ pub struct FileFacts {
 impl FileFacts {
     /// A file of which only the id is known.
     pub fn of_id(id: FileId) -> Self {
-        Self { id, name: None, size: None, xxh3: None, md5: None, path: None, url: None }
+        Self { id, name: None, size: None, xxh3: None, md5: None, path: None, partial: false, url: None }
+    }
+
+    /// A file of a commit.
+    pub fn of_declared(declared: &DeclaredFile, manifest: &Manifest) -> Self {
+        Self { name: Some(declared.name.clone()), path: declared.path.clone().map(String::from), ..Self::of(manifest) }
     }
 
     /// A file whose bytes have been measured.

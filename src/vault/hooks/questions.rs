@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{TransactionId, VaultId};
+use chunkvault_wire::text::excerpt;
 use serde::Serialize;
 
 use super::events::{self, EventType, FileFacts, Person};
@@ -53,7 +54,7 @@ impl Questions {
     /// Fails unless the hook says yes, or does not want to be asked.
     pub async fn ask(&self, kind: EventType, transaction: &Transaction, files: &[FileFacts]) -> Result<()> {
         let Some(hook) = self.hook.as_ref().filter(|_| self.asks(kind)) else { return Ok(()) };
-        let name_bytes: usize = files.iter().flat_map(|file| &file.name).map(String::len).sum();
+        let name_bytes: usize = files.iter().flat_map(|file| file.name.iter().chain(&file.path)).map(String::len).sum();
         let _charge = transaction.memory.charge(files.len() * BYTES_PER_FILE + 2 * name_bytes)?;
 
         let user = Person::owning(transaction);
@@ -65,7 +66,12 @@ impl Questions {
         match answer {
             Answer::Yes => Ok(()),
             Answer::No { status, message } => {
-                let message = message.unwrap_or_else(|| format!("the vault's hook has refused this, with {status}"));
+                let mut message =
+                    message.unwrap_or_else(|| format!("the vault's hook has refused this, with {status}"));
+                if let [FileFacts { id, name, .. }] = files {
+                    let name = name.as_deref().map(|name| excerpt(name) + ", ").unwrap_or_default();
+                    message += &format!(" (file {name}{id})");
+                }
                 let Person { id, login } = question.user;
                 tracing::info!(
                     target: "audit",

@@ -72,8 +72,11 @@ impl NewsQueue {
     /// Counts the events that the last stop has left.
     pub async fn load(&self) -> Result<()> {
         let mut scan = self.journal.scan(records::HOOK_EVENTS.into());
-        while let Some(slice) = scan.next::<serde::de::IgnoredAny>().await? {
+        while let Some(slice) = scan.next::<QueuedEvent>().await? {
             self.backlog.fetch_add(slice.len() as u64, Ordering::SeqCst);
+            if let Some((_, first)) = slice.first() {
+                _ = self.oldest_millis.compare_exchange(0, first.happened_millis, Ordering::SeqCst, Ordering::SeqCst);
+            }
             if let Some(last) = slice.last().and_then(|(key, _)| records::id_in::<u64>(key)) {
                 self.next_number.store(last + 1, Ordering::SeqCst);
             }
@@ -145,10 +148,14 @@ impl NewsQueue {
             dropped: self.metrics.hook_dropped.get(),
             last_error: None,
         };
+        if self.events.is_empty() {
+            status.last_error =
+                Some("nothing delivers them, because there is no --hook-url or no --hook-events".into());
+        }
         let oldest_millis = self.oldest_millis.load(Ordering::SeqCst);
         if backlog > 0 && oldest_millis > 0 {
             status.oldest_seconds = self.environment.now_unix().saturating_sub(oldest_millis / 1000);
-            status.last_error = self.last_error.lock().clone();
+            status.last_error = status.last_error.or(self.last_error.lock().clone());
         }
         Some(status)
     }

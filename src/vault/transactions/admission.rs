@@ -11,6 +11,7 @@ use crate::upstream::Caller;
 use crate::vault::background::{Turn, Turns};
 use crate::vault::error::Result;
 use crate::vault::hooks::{EventType, FileFacts, Questions};
+use crate::vault::records::Kind;
 use crate::vault::resources::Resources;
 use crate::vault::scanning::Scanning;
 
@@ -57,8 +58,9 @@ impl Admission {
         file: Announced<'_>,
         size: Option<u64>,
     ) -> Result<()> {
-        self.scanning.require_acceptable_size(size.unwrap_or(0))?;
-        let facts = FileFacts { name: file.name.map(str::to_string), size, ..FileFacts::of_id(file.id) };
+        self.scanning.require_acceptable_size(file.name, size.unwrap_or(0))?;
+        let partial = transaction.kind == Kind::Part;
+        let facts = FileFacts { name: file.name.map(str::to_string), size, partial, ..FileFacts::of_id(file.id) };
         self.questions.ask(EventType::UploadRequested, transaction, &[facts]).await
     }
 

@@ -49,7 +49,7 @@ impl Uploads {
         if size > max_bytes {
             return file_too_large(max_bytes);
         }
-        self.admission.scanning.require_acceptable_size(size)?;
+        self.admission.scanning.require_acceptable_size(None, size)?;
 
         let _quota_turn = self.admission.quotas.grant(caller, size.saturating_sub(upload.counted_bytes), 0).await?;
         transaction.state.lock().recount_file(file, size.max(upload.counted_bytes));

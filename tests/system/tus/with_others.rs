@@ -48,6 +48,12 @@ fn the_hook_is_asked_at_the_creation_and_at_the_last_byte() {
     receiver.answer(200);
     api.patch(&upload, 4, b"d").send().is(204);
     receiver.awaits("file.committed", &upload.file);
+
+    api.joining(&[&api.partial(b"part")]).metadata(&[("name", "b.stp"), ("folder", "pump")]).send().is(201);
+    let last_file =
+        |kind, back: usize| receiver.taken(kind).iter().rev().nth(back).unwrap()["data"]["files"][0].clone();
+    assert_eq!([1, 0].map(|back| last_file("upload.requested", back)["partial"].as_bool()), [Some(true), None]);
+    assert_eq!(last_file("commit.requested", 0)["path"], "/pump/b.stp");
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use chunkvault_base::{FileId, Md5, VaultId};
 
+use crate::folders::VaultPath;
 use crate::text::{excerpt, parse_unsigned};
 use crate::{Result, WireError, malformed};
 
@@ -16,6 +17,8 @@ pub struct DeclaredFile {
     pub name: String,
     pub size: Option<u64>,
     pub md5: Option<Md5>,
+    /// Where in the folders it goes, if anywhere.
+    pub path: Option<VaultPath>,
 }
 
 /// The properties of a new File, as the client has written them.
@@ -47,7 +50,7 @@ impl DeclaredFile {
             return Err(refusal(&format!("filename is longer than {MAX_NAME_BYTES} bytes")));
         }
 
-        let mut file = Self { id, name, size: None, md5: None };
+        let mut file = Self { id, name, size: None, md5: None, path: None };
         if let Some(text) = unless_blank(properties.file_size) {
             let size = parse_unsigned(&text).ok_or_else(|| refusal("file_size must be a whole number of bytes"))?;
             file.size = Some(size);

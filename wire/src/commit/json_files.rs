@@ -3,6 +3,7 @@
 use chunkvault_base::VaultId;
 
 use super::declared::{DeclaredFile, FileProperties, LocatedLinks, not_vouched};
+use crate::folders::PATH_ANNOTATION;
 use crate::json::Json;
 use crate::odata::path;
 use crate::text::excerpt;
@@ -82,12 +83,14 @@ fn read_file(json: &Json, vault: VaultId) -> Result<DeclaredFile> {
         return malformed("a File must be a JSON object whose id is the fileId of its upload");
     };
     require_plain_properties(members)?;
-    let file = DeclaredFile::from_properties(FileProperties {
+    let mut file = DeclaredFile::from_properties(FileProperties {
         id: &id,
         filename: text("filename"),
         file_size: text("file_size"),
         checksum: text("checksum"),
     })?;
+    // The item server refuses one that is no path.
+    file.path = text(PATH_ANNOTATION).and_then(|path| path.parse().ok());
 
     // Any other action could succeed on a File that someone else created.
     if let Some(action) = text("@aras.action")
