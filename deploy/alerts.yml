@@ -19,6 +19,7 @@ groups:
       - alert: VaultErrors
         expr: >-
           sum by (instance) (rate(chunkvault_requests_total{status="5xx"}[10m]))
+          - sum by (instance) (rate(chunkvault_quota_refusals_total[10m]))
           > 0.05 * sum by (instance) (rate(chunkvault_requests_total[10m]))
         for: 10m
         labels: {severity: page}

@@ -39,6 +39,7 @@ pub struct Metrics {
     pub stored_files: Gauge,
     pub stored_bytes: Gauge,
     pub staged_bytes: Gauge,
+    pub quota_refusals: Counter,
     /// Labelled with `type` and `outcome`.
     pub hook_calls: Family<[Label; 2], Counter>,
     pub hook_backlog: Gauge,
@@ -89,6 +90,7 @@ impl Default for Metrics {
             stored_files: add.gauge("stored_files", "Files that this vault holds, without its trash"),
             stored_bytes: add.gauge("stored_bytes", "Bytes of those files"),
             staged_bytes: add.gauge("staged_bytes", "Whole sizes of the unfinished uploads at this node"),
+            quota_refusals: add.counter("quota_refusals", "Requests that this node has refused for a full quota"),
             hook_calls: add.metric("hook_calls", "Posts to the hook by type and outcome", Family::default()),
             hook_backlog: add.gauge("hook_backlog", "Events that the hook has yet to be told"),
             hook_oldest_seconds: add.gauge("hook_oldest_seconds", "Age of the oldest of those events"),

@@ -63,6 +63,9 @@ pub struct Restoration {
     pub size: u64,
     pub xxh3: Xxh3,
     pub source: RestoreFrom,
+    /// The vault's `--default-quota`, for a creator to whom the item server gives no quota.
+    #[serde(default)]
+    pub default_quota_bytes: Option<u64>,
 }
 
 /// What a restored File is made from.

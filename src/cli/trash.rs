@@ -59,8 +59,8 @@ impl Trash {
     pub async fn run(self) -> Result<()> {
         if let Some(Action::Empty { yes }) = self.action {
             // Someone who has typed a filter does not mean all of it.
-            if self.id.is_some() || self.since.is_some() || self.limit.is_some() {
-                bail!("`trash empty` empties the whole trash, and takes no path, id, --since or --limit");
+            if self.id.is_some() || self.since.is_some() || self.limit.is_some() || self.json {
+                bail!("`trash empty` empties the whole trash, and takes no path, id, --since, --limit or --json");
             }
             return empty_trash::run(&self.connection, yes).await;
         }

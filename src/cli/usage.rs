@@ -46,7 +46,7 @@ impl Usage {
 
 fn print_report(report: &UsageReport) -> Result<()> {
     output::line(format!("Store   {}", totals(report)))?;
-    if report.regions.len() > 1 {
+    if report.regions.iter().any(|region| region.files != report.files) || report.regions.len() > 1 {
         for region in &report.regions {
             let bytes = size(region.stored_bytes);
             output::line(format!("Region  {}: {} files, {bytes}", plain(&region.name), region.files))?;
@@ -59,7 +59,13 @@ fn print_report(report: &UsageReport) -> Result<()> {
 /// Puts the store's totals into words.
 pub fn totals(report: &UsageReport) -> String {
     let source = if report.is_counted { "" } else { " at the last scrub" };
-    format!("{} files, {}{source}; {} staged", report.files, size(report.stored_bytes), size(report.staged_bytes))
+    let doubt = if report.is_stale { " (the item server does not answer)" } else { "" };
+    format!(
+        "{} files, {}{source}{doubt}; {} staged",
+        report.files,
+        size(report.stored_bytes),
+        size(report.staged_bytes)
+    )
 }
 
 /// Returns what a user is called in a list.

@@ -39,7 +39,7 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
         let takes_token = route.is_some_and(Route::takes_download_token);
         audit::note_refused_credentials(&call, takes_token, &outcome);
 
-        let response = outcome.unwrap_or_else(|error| refuse(route, &error));
+        let response = outcome.unwrap_or_else(|error| refuse(app, route, &error));
         record(app, route, &call.head.method, &response, started);
         response
     });
@@ -158,7 +158,11 @@ fn name_of(route: Option<Route>) -> &'static str {
 }
 
 /// Logs an error, and writes it in the protocol of its route.
-fn refuse(route: Option<Route>, error: &Error) -> Response {
+fn refuse(app: &App, route: Option<Route>, error: &Error) -> Response {
+    // Its status is a server's failure, which an alert has to tell it from.
+    if error.code == Code::QuotaExceeded {
+        app.node.metrics.quota_refusals.inc();
+    }
     tracing::info!(route = name_of(route), code = error.code.name(), reason = error.message, "refused");
     match route {
         Some(Route::Soap) => reply::soap_error(error),

@@ -3,13 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{FileId, NodeId, TransactionId, VaultId};
 use chunkvault_storage::staging::Staging;
 use chunkvault_storage::store::Store;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::background::{JobStatus, Jobs};
@@ -27,9 +25,6 @@ use crate::metrics::Metrics;
 
 const MAX_LISTED: usize = 100;
 const PAGE_TRANSACTIONS: usize = 1000;
-const LISTED_USERS: u32 = 10;
-/// How long a status waits for the item server's totals, before it makes do with the last ones.
-const USAGE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The state of one node, as `chunkvault status` shows it.
 #[derive(Debug, Serialize, Deserialize)]
@@ -62,7 +57,7 @@ pub struct Status {
     pub skipped_rules: Vec<SkippedRuleStatus>,
     pub scrub: ScrubRecord,
     pub jobs: BTreeMap<String, JobStatus>,
-    /// Absent until the item server has answered once.
+    /// Absent from an older server.
     #[serde(default)]
     pub usage: Option<UsageReport>,
     /// Absent without a hook.
@@ -104,7 +99,6 @@ pub struct Monitor {
     scrub: Arc<Scrub>,
     jobs: Arc<Jobs>,
     usage: Arc<UsageReports>,
-    last_usage: Mutex<Option<UsageReport>>,
     news: Arc<NewsQueue>,
     nodes: Arc<Nodes>,
     staging: Arc<Staging>,
@@ -137,7 +131,6 @@ impl Monitor {
             scrub: scrub.clone(),
             jobs: jobs.clone(),
             usage: usage.clone(),
-            last_usage: Mutex::default(),
             news: news.clone(),
             nodes: nodes.clone(),
             staging: resources.staging.clone(),
@@ -150,7 +143,7 @@ impl Monitor {
 
     /// The node's state now. It also brings the gauges up to date.
     pub async fn status(&self) -> Result<Status> {
-        let usage = self.latest_usage().await;
+        let usage = Some(self.usage.for_status().await);
         let now = self.environment.now();
         let open = self.transactions.all();
         let mut transactions = Vec::with_capacity(open.len());
@@ -206,15 +199,6 @@ impl Monitor {
         let mut other_nodes: Vec<_> = self.nodes.others().await?.into_iter().collect();
         other_nodes.sort();
         Ok(TransactionPage { transactions, next, other_nodes })
-    }
-
-    async fn latest_usage(&self) -> Option<UsageReport> {
-        let answer = tokio::time::timeout(USAGE_PATIENCE, self.usage.of_all(None, LISTED_USERS)).await;
-        let mut last = self.last_usage.lock();
-        if let Ok(Ok(report)) = answer {
-            *last = Some(report);
-        }
-        last.clone()
     }
 
     fn describe(&self, transaction: &Transaction) -> TransactionStatus {

@@ -3,9 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use chunkvault_base::VaultId;
 use chunkvault_base::usage::{MAX_LISTED_USERS, Usage, UserUsage, VaultUsage, Whose};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::checking::Scrub;
@@ -13,6 +15,11 @@ use super::error::Result;
 use super::resources::Resources;
 use super::transactions::{Transaction, Transactions};
 use crate::upstream::{As, Caller, Upstream};
+
+/// How many users a status lists.
+const USERS_IN_A_STATUS: u32 = 10;
+/// How long a status waits for the item server's totals, before it makes do with the last ones.
+const STATUS_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What one user holds.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,8 +33,11 @@ pub struct Holder {
 /// What the store holds, and who holds the most.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct UsageReport {
-    /// False with a foreign item server. The store's figures are then the last scrub's, and no user has stored bytes.
+    /// False without totals from the item server. The store's figures are then the last scrub's, and no user has stored
+    /// bytes.
     pub is_counted: bool,
+    /// Whether the item server has not answered, so that the stored bytes are an earlier answer's.
+    pub is_stale: bool,
     /// The Files that this vault holds. The trash is not among them.
     pub files: u64,
     pub stored_bytes: u64,
@@ -41,6 +51,8 @@ pub struct UsageReport {
 pub struct UsageReports {
     vault: VaultId,
     default_quota_bytes: Option<u64>,
+    /// The totals of the last status.
+    last_counted: Mutex<Option<Usage>>,
     transactions: Arc<Transactions>,
     scrub: Arc<Scrub>,
     upstream: Arc<Upstream>,
@@ -51,6 +63,7 @@ impl UsageReports {
         Arc::new(Self {
             vault: resources.settings.id,
             default_quota_bytes: resources.settings.default_quota_bytes,
+            last_counted: Mutex::default(),
             transactions: transactions.clone(),
             scrub: scrub.clone(),
             upstream: resources.upstream.clone(),
@@ -72,7 +85,21 @@ impl UsageReports {
     /// The store's total, and up to `limit` users. It asks as `admin`, or else with the vault's own account.
     pub async fn of_all(&self, admin: Option<&Caller>, limit: u32) -> Result<UsageReport> {
         let limit = limit.min(MAX_LISTED_USERS);
-        let counted = self.counted(admin, limit).await?;
+        Ok(self.report(self.counted(admin, limit).await?, limit))
+    }
+
+    /// A short report that is given even while the item server is down.
+    pub(super) async fn for_status(&self) -> UsageReport {
+        let answer = tokio::time::timeout(STATUS_PATIENCE, self.counted(None, USERS_IN_A_STATUS)).await;
+        let is_stale = !matches!(answer, Ok(Ok(_)));
+        let mut last_counted = self.last_counted.lock();
+        if let Ok(Ok(counted)) = answer {
+            *last_counted = counted;
+        }
+        UsageReport { is_stale, ..self.report(last_counted.clone(), USERS_IN_A_STATUS) }
+    }
+
+    fn report(&self, counted: Option<Usage>, limit: u32) -> UsageReport {
         let is_counted = counted.is_some();
         let Usage { users, vaults } = counted.unwrap_or_default();
 
@@ -97,7 +124,7 @@ impl UsageReports {
         }
         holders.sort_by_key(|holder| Reverse(holder.user.stored_bytes.saturating_add(holder.staged_bytes)));
         holders.truncate(limit as usize);
-        Ok(UsageReport { is_counted, files, stored_bytes, staged_bytes, users: holders, regions: vaults })
+        UsageReport { is_counted, is_stale: false, files, stored_bytes, staged_bytes, users: holders, regions: vaults }
     }
 
     /// The item server's totals, unless it keeps none.

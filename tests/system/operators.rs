@@ -145,15 +145,27 @@ fn a_region_stays_for_as_long_as_it_has_a_files_only_copy() {
     let (id, spoilt) = (world.at(1).upload(b"solid"), world.at(1).upload(b"spoilt"));
     world.regions[1].server.stop();
     let remove = |world: &World| world.regions[0].server.run(&["region", "remove", "munich"]);
-    remove(&world).fails(1, "2 files have no good copy");
+    remove(&world).fails(1, "2 files could not be handed over");
 
     flip_a_bit(&world.regions[1].server.stored("files", &spoilt)[0]);
     world.regions[1].server.restart();
-    remove(&world).fails(1, "1 files have no good copy");
+    remove(&world).fails(1, "1 files could not be handed over");
     assert_eq!([world.holders(&id), world.holders(&spoilt)], [[0], [1]]);
 
     world.admin.delete_file(&spoilt);
     world.regions[1].server.kill();
     remove(&world).ok();
+    world.at(0).reads(&id, b"solid");
+}
+
+#[test]
+fn a_last_good_copy_in_a_leaving_regions_trash_is_saved() {
+    let mut world = world(2, &[]);
+    world.configure("rule munich --to boston --move");
+    let id = world.at(1).upload(b"solid");
+    world.regions[1].server.await_trashed(&id);
+    flip_a_bit(&world.regions[0].server.stored("files", &id)[0]);
+    world.regions[0].server.run(&["region", "remove", "munich"]).ok();
+    world.regions[1].server.kill();
     world.at(0).reads(&id, b"solid");
 }

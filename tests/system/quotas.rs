@@ -54,6 +54,14 @@ fn a_file_of_unknown_length_is_held_to_the_quota_too() {
         form.send().fails(507, "quota_exceeded").says(words);
     }
     eventually("staging is empty", || server.staged_files() == 0);
+
+    let large = Server::start(&["--default-quota", "5MiB"]);
+    let api = large.admin();
+    let body = || api.chunk(&api.begin(), &new_id(), 0, &vec![2; 4 * MIB], 0).without("Content-Range").chunked();
+    let _held_open = body().start(3 * MIB).unwrap();
+    eventually("it has arrived", || large.status()["received_bytes"].as_u64() > Some(2 * MIB as u64));
+    assert!(!body().try_send().is_ok_and(|reply| reply.is_success()));
+    assert!(large.log().contains("larger than your whole quota"));
 }
 
 #[test]
@@ -102,6 +110,8 @@ fn a_users_own_quota_wins_and_only_an_admin_sets_it() {
     ann.upload(&[1; 2048]);
     server.write("more", "x");
     server.run_as("ann", &["upload", "more"]).fails(1, "quota of 2048 bytes");
+    assert_eq!(server.status()["open_transactions"], 0);
+    admin.request("GET", "/metrics").send().says("chunkvault_quota_refusals_total 1\n");
     assert!(server.run_as("ann", &["usage"]).ok().contains("2.00 KiB  ann"));
     server.run(&["user", "quota", "ann", "default"]).ok();
     first_byte_of(&ann, 1).says("quota of 10 bytes");
@@ -110,8 +120,9 @@ fn a_users_own_quota_wins_and_only_an_admin_sets_it() {
 
 #[test]
 fn the_trash_is_no_way_round_a_quota() {
-    let server = Server::start(&["--default-quota", "1000"]);
-    let (ann, _) = server.admin().add_user("ann");
+    let items = Server::items_only();
+    let server = Server::behind(&items.url, &["--default-quota", "1000"]).started();
+    let ann = items.admin().add_user("ann").0.at(&server.url);
     let deleted = ann.upload(&[1; 600]);
     ann.delete_file(&deleted);
     ann.upload(&[2; 600]);
@@ -160,4 +171,28 @@ fn the_command_the_status_and_the_metrics_show_who_holds_what() {
         .says("chunkvault_staged_bytes 512\n");
     ann.request("GET", "/admin/usage").send().is(403);
     ann.request("GET", "/Server/Usage?users=5").send().is(403);
+}
+
+#[test]
+fn the_status_has_fresh_staged_bytes_while_the_item_server_is_down() {
+    let mut items = Server::items_only();
+    let mut vault = Server::behind(&items.url, &[]).started();
+    vault.skips_final_check = true;
+    let api = items.admin().at(&vault.url);
+    api.upload(b"solid");
+    vault.status();
+    items.kill();
+    api.stage(b"new");
+    assert!(vault.run(&["status"]).ok().contains("1 files, 5 B (the item server does not answer); 3 B staged"));
+}
+
+#[test]
+fn the_files_of_deleted_users_are_counted_together() {
+    let server = Server::start(&[]);
+    for login in ["ann", "bob"] {
+        server.admin().add_user(login).0.upload(b"solid");
+        server.run(&["user", "delete", login]).ok();
+    }
+    let users = server.operate("GET", "usage").send().json()["users"].take();
+    assert_eq!((users.as_array().unwrap().len(), &users[0]["stored_bytes"]), (1, &json!(10)));
 }

@@ -143,7 +143,7 @@ function editUser(user) {
 function makeQuotaField(user) {
   const field = makeField("Quota in GiB, or nothing for the default", "number");
   const bytes = user.quota_bytes ?? "";
-  const defaultValue = bytes === "" ? "" : String(Number(bytes) / GIB);
+  const defaultValue = bytes === "" ? "" : String(Number((Number(bytes) / GIB).toPrecision(6)));
   Object.assign(field.input, { required: false, min: "0", step: "any", defaultValue });
   return field;
 }

@@ -90,7 +90,7 @@ impl Session<'_> {
         let file = self.load(self.db.put_file_back(deletion, id)?)?;
         self.require_may_restore(deletion, &file)?;
         self.update_totals(&file, Direction::Added)?;
-        self.require_room_to_restore(&file, restoration.size)?;
+        self.require_room_to_restore(&file, restoration)?;
         self.db.set_digest(file.seq, restoration.xxh3)?;
         self.drop_dangling_links(deletion, &file)?;
 
@@ -118,14 +118,15 @@ impl Session<'_> {
     }
 
     /// Keeps users from getting round their quota by way of the trash. An operator's restore is never refused.
-    fn require_room_to_restore(&self, file: &Item, size: u64) -> Result<()> {
-        if self.is_operator() || !self.is_creator_of(file) {
-            return Ok(());
-        }
-        match self.require_within_quota(size) {
+    fn require_room_to_restore(&self, file: &Item, restoration: &Restoration) -> Result<()> {
+        let creator = file.created_by.map(|seq| self.db.item(seq)).transpose()?.flatten();
+        let Some(creator) = creator.filter(|_| !self.is_operator() && restoration.size > 0) else { return Ok(()) };
+        match self.quota_of(&creator).or(restoration.default_quota_bytes) {
             // A vault takes only a status below 500 for a certain no.
-            Err(ItemError::QuotaExceeded(figures)) => forbidden(format!("{figures}; an admin can restore the file")),
-            other => other,
+            Some(quota) if self.db.total_of_user(creator.seq)?.bytes > quota => forbidden(format!(
+                "the file does not fit its creator's quota of {quota} bytes; an admin can restore it"
+            )),
+            _ => Ok(()),
         }
     }
 

@@ -2,6 +2,8 @@
 //!
 //! A File counts for its creator, and for each vault that has a Located row, from its commit until it is deleted.
 
+use std::cmp::Reverse;
+
 use chunkvault_base::usage::{MAX_LISTED_USERS, QUOTA_PROPERTY, Usage, UserUsage, VaultUsage, Whose};
 use chunkvault_wire::text::short_name;
 
@@ -90,11 +92,19 @@ impl Session<'_> {
         }
 
         let mut usage = Usage::default();
+        let mut of_nobody = UserUsage::default();
         for total in self.db.largest_totals(Holder::User, limit.min(MAX_LISTED_USERS))? {
             let user = self.usage_of_user(total)?;
-            if user.files > 0 || user.quota_bytes.is_some() {
+            if user.id.is_none() {
+                of_nobody.files += user.files;
+                of_nobody.stored_bytes = of_nobody.stored_bytes.saturating_add(user.stored_bytes);
+            } else if user.files > 0 || user.quota_bytes.is_some() {
                 usage.users.push(user);
             }
+        }
+        if of_nobody.files > 0 {
+            usage.users.push(of_nobody);
+            usage.users.sort_by_key(|user| Reverse(user.stored_bytes));
         }
         for total in self.db.largest_totals(Holder::Vault, MAX_LISTED_USERS)? {
             let Some(vault) = self.db.item(total.holder)? else { continue };

@@ -129,7 +129,8 @@ async fn a_deleted_file_is_queued_restored_and_purged(fixture: &Fixture) -> Valu
 
     let deleted = upstream.deleted_files(FILE).await.unwrap();
     let source = RestoreFrom::Deletion(deleted[0].number);
-    let restoration = Restoration { file: FILE, transaction: TRANSACTION, size: SIZE, xxh3: XXH3, source };
+    let restoration =
+        Restoration { file: FILE, transaction: TRANSACTION, size: SIZE, xxh3: XXH3, source, default_quota_bytes: None };
     let ann = password_of("ann");
     let without_vault = upstream.restore_file(As::Caller(&ann), &restoration).await.unwrap_err();
     let by_stranger = upstream.restore_file(As::VaultFor(&password_of("bob")), &restoration).await.unwrap_err();

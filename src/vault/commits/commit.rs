@@ -315,8 +315,9 @@ impl Commits {
 
     /// Rolls anyone's transaction back, for an operator. `by` is the admin whom the audit log names.
     pub async fn abort(self: &Arc<Self>, by: Option<&Caller>, id: TransactionId) -> Result<()> {
-        let not_open = move || Code::TransactionNotFound.fail(format!("there is no open transaction {id}"));
-        let Some(transaction) = self.transactions.get(id) else { return not_open() };
+        let Some(transaction) = self.transactions.get(id) else {
+            return Code::TransactionNotFound.fail(format!("there is no open transaction {id}"));
+        };
         let (endings, by) = (self.endings.clone(), by.cloned());
         let abort = async move {
             let gate = transaction.take_gate().await;
@@ -328,7 +329,10 @@ impl Commits {
                          Files, name them to `chunkvault check --repair`"
                     ));
                 }
-                None => return not_open(),
+                None => {
+                    return Code::TransactionNotFound
+                        .fail(format!("transaction {id} has just ended by itself, perhaps with its commit"));
+                }
             }
             let (user, login) = by.map(|admin| (admin.user, admin.login)).unzip();
             let owner = gate.login.as_ref().unwrap_or(&gate.user);

@@ -27,6 +27,7 @@ const YOUNG_CLAIM_SECONDS: u64 = 60;
 /// Publishes a staged file as a commit would, and then has the item server record it. A kill at any point leaves an
 /// ordinary doubt.
 pub struct Installer {
+    default_quota_bytes: Option<u64>,
     claims: Arc<Claims>,
     endings: Arc<Endings>,
     doubts: Arc<Doubts>,
@@ -49,6 +50,7 @@ impl Installer {
         nodes: &Arc<Nodes>,
     ) -> Arc<Self> {
         Arc::new(Self {
+            default_quota_bytes: resources.settings.default_quota_bytes,
             claims: claims.clone(),
             endings: endings.clone(),
             doubts: doubts.clone(),
@@ -122,7 +124,14 @@ impl Installer {
         }
         failpoint("trash.reclaimed")?;
 
-        let restoration = Restoration { file: id, transaction: transaction.id, size, xxh3, source };
+        let restoration = Restoration {
+            file: id,
+            transaction: transaction.id,
+            size,
+            xxh3,
+            source,
+            default_quota_bytes: self.default_quota_bytes,
+        };
         let who = match requester {
             Requester::Operator => As::Vault,
             Requester::User(caller) => As::VaultFor(&caller.credentials),

@@ -3,11 +3,13 @@
 //! The item server counts what is stored, and this node counts what its transactions stage. The item server checks
 //! again within the commit, which holds the quota across nodes and regions.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_base::expiring::Expiring;
 use chunkvault_base::usage::Whose;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::open::{Owner, Transactions};
@@ -38,11 +40,50 @@ struct Holdings {
     may_overlap: bool,
 }
 
+/// The bytes of each user's spools, which are files of unknown length that no transaction has yet.
+type SpooledBytes = Arc<Mutex<HashMap<Owner, u64>>>;
+
+/// One spool's part of its sender's quota. It may be the repeat of a file that counts already, so a user's spools are
+/// held to the whole quota together, and each to what is left of it only at its end.
+pub struct SpoolShare {
+    owner: Owner,
+    quota_bytes: u64,
+    own_bytes: u64,
+    of_all: SpooledBytes,
+}
+
+impl SpoolShare {
+    /// Counts more bytes, unless they are too many.
+    pub fn grow(&mut self, bytes: u64) -> Result<()> {
+        let mut of_all = self.of_all.lock();
+        let together = of_all.get(&self.owner).unwrap_or(&0) + bytes;
+        if together > self.quota_bytes {
+            let quota = self.quota_bytes;
+            return Code::QuotaExceeded
+                .fail(format!("what you are sending is larger than your whole quota of {quota} bytes"));
+        }
+        of_all.insert(self.owner.clone(), together);
+        self.own_bytes += bytes;
+        Ok(())
+    }
+}
+
+impl Drop for SpoolShare {
+    fn drop(&mut self) {
+        let mut of_all = self.of_all.lock();
+        let rest = of_all.remove(&self.owner).unwrap_or(0).saturating_sub(self.own_bytes);
+        if rest > 0 {
+            of_all.insert(self.owner.clone(), rest);
+        }
+    }
+}
+
 /// Decides whether more bytes fit a user's quota.
 pub struct Quotas {
     default_bytes: Option<u64>,
     turns: Turns<Owner>,
     rooms: Expiring<Owner, Room>,
+    spooled: SpooledBytes,
     transactions: Arc<Transactions>,
     upstream: Arc<Upstream>,
 }
@@ -53,6 +94,7 @@ impl Quotas {
             default_bytes: resources.settings.default_quota_bytes,
             turns: Turns::default(),
             rooms: Expiring::default(),
+            spooled: SpooledBytes::default(),
             transactions: transactions.clone(),
             upstream: resources.upstream.clone(),
         }
@@ -61,6 +103,12 @@ impl Quotas {
     /// The caller's quota in bytes, if they have one.
     pub fn of(&self, caller: &Caller) -> Option<u64> {
         caller.quota_bytes.or(self.default_bytes)
+    }
+
+    /// Begins to count a new spool of the caller's, if they have a quota.
+    pub fn spool_share(&self, caller: &Caller) -> Option<SpoolShare> {
+        let owner = (caller.database.clone(), caller.user.clone());
+        Some(SpoolShare { owner, quota_bytes: self.of(caller)?, own_bytes: 0, of_all: self.spooled.clone() })
     }
 
     /// Fails unless `bytes` more fit the caller's quota. `leaving_bytes` are staged now, and go once these are stored.

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use chunkvault_base::Xxh3;
 use chunkvault_storage::staging::{Chunk, Receipt, ReceivedChunk, StagedFile};
 
+use super::quotas::SpoolShare;
 use super::transaction::Upload;
 use crate::metrics::Metrics;
 use crate::vault::error::{Code, Result, file_too_large};
@@ -39,8 +40,7 @@ pub struct Spool {
     with_md5: bool,
     chunk: Chunk,
     max_file_bytes: u64,
-    /// How many more bytes could fit the sender's quota, at best. The exact check comes with the adoption.
-    quota_left_bytes: u64,
+    share: Option<SpoolShare>,
     metrics: Arc<Metrics>,
 }
 
@@ -52,6 +52,7 @@ pub struct Spooled {
     pub xxh3: Xxh3,
     /// What its sender has called it, if anything.
     pub name: Option<String>,
+    _share: Option<SpoolShare>,
 }
 
 impl Spool {
@@ -59,12 +60,12 @@ impl Spool {
     pub(super) fn new(upload: Upload, max_file_bytes: u64, metrics: Arc<Metrics>) -> Self {
         let chunk = upload.staged.start_chunk(0..upload.staged.size());
         let file = Unowned::new(upload.staged);
-        Self { file, with_md5: upload.with_md5, chunk, max_file_bytes, quota_left_bytes: u64::MAX, metrics }
+        Self { file, with_md5: upload.with_md5, chunk, max_file_bytes, share: None, metrics }
     }
 
-    /// Makes the file fail as soon as it is larger than its sender's whole quota.
-    pub(super) fn within_quota(self, quota_bytes: Option<u64>) -> Self {
-        Self { quota_left_bytes: quota_bytes.unwrap_or(u64::MAX), ..self }
+    /// Makes the file count against its sender's quota as it arrives.
+    pub(super) fn within_quota(self, share: Option<SpoolShare>) -> Self {
+        Self { share, ..self }
     }
 
     /// Appends the next piece of the file.
@@ -72,13 +73,9 @@ impl Spool {
         if bytes.len() as u64 > self.chunk.remaining_bytes() {
             return file_too_large(self.max_file_bytes);
         }
-        let Some(quota_left_bytes) = self.quota_left_bytes.checked_sub(bytes.len() as u64) else {
-            let received_bytes = self.file.staged.size() - self.chunk.remaining_bytes();
-            let quota_bytes = received_bytes + self.quota_left_bytes;
-            return Code::QuotaExceeded
-                .fail(format!("the file is larger than your whole quota of {quota_bytes} bytes"));
-        };
-        self.quota_left_bytes = quota_left_bytes;
+        if let Some(share) = &mut self.share {
+            share.grow(bytes.len() as u64)?;
+        }
         self.metrics.received_bytes.inc_by(bytes.len() as u64);
         Ok(self.chunk.write(bytes).await?)
     }
@@ -91,7 +88,14 @@ impl Spool {
         let receipt = received.accept().await?;
         let need_md5 = false;
         let digests = self.file.staged.digests(need_md5).await?;
-        Ok(Spooled { file: self.file, with_md5: self.with_md5, receipt, xxh3: digests.xxh3, name: None })
+        Ok(Spooled {
+            file: self.file,
+            with_md5: self.with_md5,
+            receipt,
+            xxh3: digests.xxh3,
+            name: None,
+            _share: self.share,
+        })
     }
 }
 

@@ -71,7 +71,7 @@ impl Uploads {
     /// not be known yet.
     pub async fn spool(&self, sender: Option<&Caller>, with_md5: bool) -> Result<Spool> {
         let spool = self.spool_up_to(self.max_file_bytes, with_md5).await?;
-        Ok(spool.within_quota(sender.and_then(|caller| self.admission.quotas.of(caller))))
+        Ok(spool.within_quota(sender.and_then(|caller| self.admission.quotas.spool_share(caller))))
     }
 
     /// Makes a spooled file the `file` of the caller's transaction.
