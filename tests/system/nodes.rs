@@ -174,7 +174,7 @@ fn three_nodes_behind_nginx_lose_no_commit_while_one_is_killed_and_restarted() {
 
     use rand::SeedableRng;
 
-    let mut cluster = cluster(3, &[]);
+    let mut cluster = cluster(3, &TUS);
     let (_nginx, url) = nginx(&cluster);
     let (api, is_over) = (Api::sign_in(&url, "admin", ADMIN_PASSWORD), AtomicBool::new(false));
     let models: Vec<_> = std::thread::scope(|scope| {
