@@ -60,12 +60,11 @@ fn print_report(report: &UsageReport) -> Result<()> {
 pub fn totals(report: &UsageReport) -> String {
     let source = if report.is_counted { "" } else { " at the last scrub" };
     let doubt = if report.is_stale { " (the item server does not answer)" } else { "" };
-    format!(
-        "{} files, {}{source}{doubt}; {} staged",
-        report.files,
-        size(report.stored_bytes),
-        size(report.staged_bytes)
-    )
+    let stored = match report.files {
+        0 if !report.is_counted => "not counted yet".into(),
+        files => format!("{files} files, {}{source}", size(report.stored_bytes)),
+    };
+    format!("{stored}{doubt}; {} staged", size(report.staged_bytes))
 }
 
 /// Returns what a user is called in a list.

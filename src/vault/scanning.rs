@@ -18,7 +18,7 @@ use crate::metrics::Metrics;
 const SCANS_AT_ONCE: usize = 8;
 /// So a commit of many files leaves turns for the others.
 const SCANS_OF_A_COMMIT_AT_ONCE: usize = 4;
-const FILES_IN_A_MESSAGE: usize = 10;
+const FILES_IN_A_MESSAGE: usize = 100;
 
 /// Looks at one file's bytes.
 #[async_trait::async_trait]

@@ -136,9 +136,9 @@ fn a_files_life_is_told_in_its_order() {
     for _ in 0..2 {
         assert!(!api.download(&id).try_send().is_ok_and(|reply| reply.is_success()));
     }
-    eventually("four events wait", || server.status()["hook"]["backlog"] == 4);
+    eventually("four events wait", || server.status()["hook"]["backlog"].as_u64() >= Some(4));
     receiver.answer(200);
-    server.await_empty_backlog();
+    receiver.awaits("file.damaged", &id);
 
     let told = receiver.told_of(&id);
     assert_eq!(types_of(&told), ["file.committed", "file.deleted", "file.restored", "file.damaged"]);
@@ -185,13 +185,20 @@ fn a_move_between_regions_is_no_news_and_each_region_tells_of_a_deletion_and_its
     world.admin.delete_file(&copied);
     world.regions.iter().for_each(|region| region.server.await_trashed(&copied));
     world.regions[1].server.run(&["restore", &copied]).ok();
-    for region in &world.regions {
-        let last_of_region =
-            || receiver.told_of(&copied).into_iter().rfind(|event| event["data"]["vault"] == region.id);
-        eventually("its last word is the restore", || {
-            last_of_region().is_some_and(|event| event["type"] == "file.restored")
-        });
-    }
+    let await_last_word = |world: &World, kind: &str| {
+        for region in &world.regions {
+            let last = || receiver.told_of(&copied).into_iter().rfind(|event| event["data"]["vault"] == region.id);
+            eventually(kind, || last().is_some_and(|event| event["type"] == kind));
+        }
+    };
+    await_last_word(&world, "file.restored");
+
+    world.regions[0].server.stop();
+    world.admin.delete_file(&copied);
+    world.regions[1].server.run(&["restore", &copied]).ok();
+    world.admin.delete_file(&copied);
+    world.regions[0].server.restart();
+    await_last_word(&world, "file.deleted");
 }
 
 #[test]
@@ -272,6 +279,32 @@ fn events_that_the_hook_keeps_refusing_hold_up_no_others() {
 }
 
 #[test]
+fn a_new_event_does_not_wait_for_the_retries_of_all_that_have_hung() {
+    let (server, receiver) = hooked(&["--hook-events", "file.committed", "--hook-timeout", "300ms"]);
+    let posts = Arc::new(Mutex::new(Vec::new()));
+    let seen = posts.clone();
+    receiver.script(move |event| {
+        let is_odd = event["data"]["file"]["name"] == "odd";
+        seen.lock().push(is_odd);
+        if is_odd {
+            pause(400);
+        }
+        (!is_odd).then(|| response(200))
+    });
+    let api = server.admin();
+    let odd: Vec<_> = (0..80).map(|_| part("POST File", file_json(&new_id(), "odd", 0))).collect();
+    api.bare_commit(&api.begin()).batch(&odd).send().succeeds();
+    eventually("the retries have begun", || posts.lock().len() > 80);
+
+    let id = api.upload(b"solid");
+    let posts_before = posts.lock().len();
+    receiver.awaits("file.committed", &id);
+    assert!(posts.lock().iter().position(|is_odd| !is_odd).unwrap() < posts_before + 24);
+    receiver.answer(200);
+    server.await_empty_backlog();
+}
+
+#[test]
 fn a_hook_needs_a_usable_secret_and_known_events() {
     let flags = ["--hook-url", "http://127.0.0.1:1/"];
     Server::new(&flags).refuses_to_start("needs a secret in CHUNKVAULT_HOOK_SECRET");
@@ -312,19 +345,24 @@ fn a_tree_is_uploaded_without_the_files_that_are_refused() {
     let (server, receiver) = hooked(&[]);
     receiver.script(|event| {
         let files = event["data"]["files"].as_array().cloned().unwrap_or_default();
-        let refused =
-            files.iter().find(|file| file["name"] == "setup.exe" || file["path"] == "/p/tree/secret/plan.stp");
+        let refused = files.iter().find(|file| {
+            file["name"] == "setup.exe" && file["url"].is_null() || file["path"] == "/p/tree/secret/plan.stp"
+        });
         Some(refused.map_or(response(200), |file| response(403).body(format!("Not {}", file["id"]))))
     });
     for name in ["a.stp", "setup.exe", "secret/plan.stp", "z.stp"] {
         server.write(&format!("tree/{name}"), name);
     }
+    server.write("tree/stub/setup.exe", "");
     let output = server.line("upload tree --to /p");
-    for refused in ["tree/setup.exe", "tree/secret/plan.stp"] {
+    for refused in ["tree/stub/setup.exe", "tree/setup.exe", "tree/secret/plan.stp"] {
         assert!(output.stderr.contains(&format!("not committed: {refused} was refused: Not ")), "{}", output.stderr);
     }
-    output.fails(1, "2 of the files were not committed");
-    assert_eq!(server.admin().tree(), ["/p", "/p/tree", "/p/tree/a.stp", "/p/tree/secret", "/p/tree/z.stp"]);
+    output.fails(1, "3 of the files were not committed");
+    assert_eq!(
+        server.admin().tree(),
+        ["/p", "/p/tree", "/p/tree/a.stp", "/p/tree/secret", "/p/tree/stub", "/p/tree/z.stp"]
+    );
 
     server.line("upload tree/a.stp tree/setup.exe").fails(1, "nothing was committed");
     assert_eq!(server.status()["open_transactions"], 0);

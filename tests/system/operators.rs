@@ -169,3 +169,25 @@ fn a_last_good_copy_in_a_leaving_regions_trash_is_saved() {
     world.regions[1].server.kill();
     world.at(0).reads(&id, b"solid");
 }
+
+#[test]
+fn a_dead_regions_file_comes_back_from_another_trash_and_its_own_trash_by_adding_it_again() {
+    let mut world = world(2, &[]);
+    world.configure("rule boston --to munich --move --types pdf");
+    world.configure("rule munich --to boston --move --types stp");
+    let (went_there, came_here) =
+        (world.at(0).upload_named("a.pdf", b"there"), world.at(1).upload_named("b.stp", b"here"));
+    world.regions[0].server.await_trashed(&went_there);
+    world.regions[1].server.await_trashed(&came_here);
+    world.regions[1].server.stop();
+    world.regions[0].server.run(&["region", "remove", "munich"]).ok();
+    world.at(0).reads(&went_there, b"there");
+
+    flip_a_bit(&world.regions[0].server.stored("files", &came_here)[0]);
+    let munich = &mut world.regions[1];
+    let mut add = world.items.command(&["region", "add", "munich", &munich.proxy.url, "--id", &munich.id]);
+    Output::of(add.env("CHUNKVAULT_NEW_PASSWORD", SERVICE_PASSWORD)).ok();
+    munich.server.restart();
+    world.await_clean();
+    world.at(0).reads(&came_here, b"here");
+}

@@ -55,7 +55,7 @@ export function makeButton(text, onClick, spokenName) {
 /**
  * Makes a field that must be filled in, inside its label.
  * @param {string} text
- * @param {"text" | "password"} type
+ * @param {"text" | "password" | "number"} type
  * @returns {{label: HTMLLabelElement, input: HTMLInputElement}}
  */
 export function makeField(text, type = "text") {

@@ -152,8 +152,8 @@ impl Sender<'_> {
         }
         let mut spoilt = self.spoilt.borrow_mut();
         let spoilt_before = spoilt.len();
-        // The vault gives each file's reason between semicolons.
-        for reason in error.to_string().split("; ") {
+        // The virus scan gives a reason for each file.
+        for reason in error.to_string().split("; the file ") {
             let named = self.files.iter().enumerate().filter(|(_, file)| reason.contains(&file.named.id.to_string()));
             spoilt.extend(named.map(|(index, _)| (index, Spoilt::Refused(reason.into()))));
         }

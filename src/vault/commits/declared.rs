@@ -12,7 +12,7 @@ use crate::vault::error::{Code, Result, id_taken};
 use crate::vault::existing::ExistingVault;
 use crate::vault::resources::Resources;
 use crate::vault::stored::Evidence;
-use crate::vault::transactions::{Exclusive, Upload, Uploads};
+use crate::vault::transactions::{Announced, Exclusive, Upload, Uploads};
 
 const RANGES_IN_A_MESSAGE: usize = 20;
 
@@ -44,7 +44,7 @@ impl DeclaredFiles {
         {
             return id_taken(id);
         }
-        let upload = self.upload_of(transaction, declared)?;
+        let upload = self.upload_of(transaction, declared).await?;
         require_complete(&upload, declared)?;
 
         let need_md5 = declared.md5.is_some();
@@ -73,7 +73,7 @@ impl DeclaredFiles {
         Ok(manifest)
     }
 
-    fn upload_of(&self, transaction: &Exclusive<'_>, declared: &DeclaredFile) -> Result<Upload> {
+    async fn upload_of(&self, transaction: &Exclusive<'_>, declared: &DeclaredFile) -> Result<Upload> {
         let id = declared.id;
         if let Some(upload) = transaction.upload(id) {
             return Ok(upload);
@@ -81,6 +81,7 @@ impl DeclaredFiles {
         let missing = match declared.size {
             // An empty file needs no chunk.
             Some(0) => {
+                self.uploads.require_welcome(transaction, Announced { id, name: Some(&declared.name) }, 0).await?;
                 let with_md5 = true;
                 return self.uploads.get_or_add(transaction, id, 0, || self.uploads.new_upload(0, with_md5));
             }

@@ -23,6 +23,7 @@ mod install;
 mod listing;
 mod purge;
 mod recovery;
+mod removal_news;
 mod removals;
 mod republish;
 mod requester;

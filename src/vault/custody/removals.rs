@@ -5,17 +5,18 @@
 
 use std::sync::Arc;
 
-use chunkvault_base::deletions::{PathChange, Removal};
+use chunkvault_base::deletions::Removal;
 use chunkvault_base::{FileId, FileKey};
 use chunkvault_storage::Error as StorageError;
 use chunkvault_storage::store::{Manifest, Store};
 use futures_util::{StreamExt, stream};
 
 use super::recovery::Recovery;
+use super::removal_news::RemovalNews;
 use crate::upstream::{Lookup, Upstream};
 use crate::vault::commits::{Claims, Doubts};
 use crate::vault::error::{FirstError, Result, failpoint};
-use crate::vault::hooks::{EventType, FileFacts, News, NewsQueue};
+use crate::vault::hooks::NewsQueue;
 use crate::vault::nodes::Nodes;
 use crate::vault::resources::Resources;
 use crate::vault::stored::{Evidence, Reason, Trash};
@@ -41,7 +42,7 @@ pub struct Removals {
     evidence: Arc<Evidence>,
     trash: Arc<Trash>,
     nodes: Arc<Nodes>,
-    news: Arc<NewsQueue>,
+    news: RemovalNews,
     store: Arc<Store>,
     upstream: Arc<Upstream>,
 }
@@ -66,7 +67,7 @@ impl Removals {
             evidence: evidence.clone(),
             trash: trash.clone(),
             nodes: nodes.clone(),
-            news: news.clone(),
+            news: RemovalNews::new(resources, news, evidence, trash),
             store: resources.store.clone(),
             upstream: resources.upstream.clone(),
         })
@@ -136,7 +137,7 @@ impl Removals {
 
     async fn follow(&self, removal: &Removal) -> Result<Followed> {
         if let Some(change) = &removal.path_change {
-            self.tell_of_path(removal, change).await?;
+            self.news.of_path(removal, change).await?;
             return Ok(Followed::Wholly);
         }
         let key = FileKey { database: self.upstream.database.clone(), id: removal.file };
@@ -151,8 +152,8 @@ impl Removals {
             if self.trash_unless_confirmed(manifest, removal).await? == Followed::NotYet {
                 return Ok(Followed::NotYet);
             }
-        } else if self.news.tells(EventType::FileDeleted) && !self.has_been_trashed(removal, &key).await? {
-            self.tell_of_deletion(removal, FileFacts::of_id(removal.file)).await?;
+        } else {
+            self.news.of_deletion_without_bytes(removal, &key).await?;
         }
         // The File has been restored through another vault, and this one should have its copy back.
         if removal.is_undone
@@ -161,10 +162,8 @@ impl Removals {
         {
             self.recovery.recover(&key).await?;
         }
-        if removal.is_undone && self.news.tells(EventType::FileRestored) {
-            let manifest = self.evidence.readable_manifest(&key).await?;
-            let file = manifest.as_ref().map_or(FileFacts::of_id(key.id), FileFacts::of);
-            self.tell(EventType::FileRestored, removal, file).await?;
+        if removal.is_undone {
+            self.news.of_undoing(removal, &key).await?;
         }
         Ok(Followed::Wholly)
     }
@@ -198,7 +197,7 @@ impl Removals {
         }
 
         // This comes first, while a repeat after a crash would still find the manifest.
-        self.tell_of_deletion(removal, FileFacts::of(&manifest)).await?;
+        self.news.of_deletion(removal, &manifest).await?;
 
         let only_the_row_is_gone = lookup.record().is_some() && removal.owners.is_none() && !removal.is_undone;
         let reason = if only_the_row_is_gone { Reason::Moved } else { Reason::Deleted };
@@ -208,37 +207,6 @@ impl Removals {
         entry.owners = removal.owners.clone().unwrap_or_default();
         self.trash.add(&entry).await?;
         Ok(Followed::Wholly)
-    }
-
-    /// Whether this removal has been followed before. Whoever did that has told the hook first.
-    async fn has_been_trashed(&self, removal: &Removal, key: &FileKey) -> Result<bool> {
-        let entries = self.trash.entries_of(key).await?;
-        Ok(entries.iter().any(|entry| Some(entry.trashed_millis) == removal.removed_millis))
-    }
-
-    async fn tell_of_deletion(&self, removal: &Removal, file: FileFacts) -> Result<()> {
-        // A copy that has only moved to another region has no owners.
-        if removal.owners.is_none() {
-            return Ok(());
-        }
-        self.tell(EventType::FileDeleted, removal, file).await
-    }
-
-    async fn tell_of_path(&self, removal: &Removal, change: &PathChange) -> Result<()> {
-        let kind = if change.is_restored { EventType::FileRestored } else { EventType::FileDeleted };
-        let file = FileFacts {
-            name: change.path.rsplit('/').next().map(str::to_string),
-            size: change.size,
-            path: Some(change.path.clone()),
-            ..FileFacts::of_id(removal.file)
-        };
-        self.tell(kind, removal, file).await
-    }
-
-    async fn tell(&self, kind: EventType, removal: &Removal, file: FileFacts) -> Result<()> {
-        let occasion = format!("{} {:?}", removal.number, removal.removed_millis);
-        let news = News { database: self.upstream.database.name(), file, user: None, transaction: None };
-        self.news.add(kind, &occasion, news).await
     }
 
     /// Whether a transaction of this node holds this very blob. Holding the id is not enough: a doubt may hold it for

@@ -1,6 +1,7 @@
 //! The background job that tells the hook what has happened, and tries until it has taken each event.
 //!
 //! The events of one file go in their order. One that the hook keeps refusing holds up only the later ones of its file.
+//! Each run tries every new event, but only so many failed ones that these cannot crowd the new ones out.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use chunkvault_base::expiring::Expiring;
 use chunkvault_base::{FileId, VaultId};
 use chunkvault_storage::journal::Journal;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::events::{self, QueuedEvent};
@@ -28,7 +30,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 const MEMORY: Duration = Duration::from_secs(600);
 /// With so many files held up, a run ends, which bounds its memory.
 const MAX_HELD_UP_FILES: usize = 100_000;
-/// The pause after a group of which nothing got through, so that a hook which is down is not hammered.
+/// The pause after a run, for each event that it has had to pass over. So a long queue does not keep a core busy.
+const PAUSE_PER_HELD_UP_FILE: Duration = Duration::from_micros(20);
+/// The pause after a group of which nothing got through.
 const PAUSE_AFTER_FAILURES: Duration = Duration::from_millis(100);
 
 /// An event with its key in the journal.
@@ -41,9 +45,21 @@ struct Retry {
     not_before: Instant,
 }
 
+/// How far the earlier runs have got, by the keys of events.
+#[derive(Clone, Default)]
+struct Marks {
+    /// The events after this one are new.
+    seen: String,
+    /// The failed events after this one have their turn next.
+    retried: String,
+}
+
 /// One pass through the queue.
 #[derive(Default)]
 struct Run {
+    earlier: Marks,
+    /// What the next run starts from. Once `retried` is set, this run tries no more failed events.
+    next: Marks,
     /// The events that are posted together next. Each is of another file.
     group: Vec<Entry>,
     /// The files that have an earlier event which has not got through.
@@ -53,6 +69,7 @@ struct Run {
 /// Works off the [`NewsQueue`].
 pub struct Delivery {
     vault: VaultId,
+    marks: Mutex<Marks>,
     retries: Expiring<String, Retry>,
     hook: Option<Arc<dyn Hook>>,
     queue: Arc<NewsQueue>,
@@ -64,6 +81,7 @@ impl Delivery {
     pub fn new(resources: &Resources, queue: &Arc<NewsQueue>) -> Arc<Self> {
         Arc::new(Self {
             vault: resources.settings.id,
+            marks: Mutex::default(),
             retries: Expiring::default(),
             hook: resources.hook.clone(),
             queue: queue.clone(),
@@ -75,21 +93,25 @@ impl Delivery {
     /// Goes through the queue once. Without a hook, the events wait for a start that has one.
     pub async fn run(self: Arc<Self>) -> Result<()> {
         let Some(hook) = self.hook.as_deref() else { return Ok(()) };
-        let mut run = Run::default();
+        let earlier = self.marks.lock().clone();
+        let mut run =
+            Run { next: Marks { seen: earlier.seen.clone(), retried: String::new() }, earlier, ..Run::default() };
         let mut scan = self.journal.scan(records::HOOK_EVENTS.into());
-        while let Some(slice) = scan.next::<QueuedEvent>().await? {
+        while run.held_up.len() < MAX_HELD_UP_FILES
+            && let Some(slice) = scan.next::<QueuedEvent>().await?
+        {
             for entry in slice {
                 self.take_up(hook, &mut run, entry).await?;
-                if run.held_up.len() >= MAX_HELD_UP_FILES {
-                    return Ok(());
-                }
             }
         }
         self.post_group(hook, &mut run).await?;
+        *self.marks.lock() = run.next;
+
         if run.held_up.is_empty() {
             self.queue.oldest_millis.store(0, Ordering::SeqCst);
             self.queue.last_error.lock().take();
         }
+        tokio::time::sleep(PAUSE_PER_HELD_UP_FILE * run.held_up.len() as u32).await;
         Ok(())
     }
 
@@ -108,7 +130,11 @@ impl Delivery {
         }
 
         let is_due = self.retries.get(&key).is_none_or(|retry| retry.not_before <= Instant::now());
-        if is_due && !run.held_up.contains(&file) {
+        let has_turn = key > run.earlier.seen || key > run.earlier.retried && run.next.retried.is_empty();
+        if key > run.next.seen {
+            run.next.seen = key.clone();
+        }
+        if is_due && has_turn && !run.held_up.contains(&file) {
             run.group.push((key, event));
         } else {
             run.held_up.insert(file);
@@ -122,6 +148,7 @@ impl Delivery {
             return Ok(());
         }
         let outcomes = join_all(group.iter().map(|(_, event)| self.post(hook, event))).await;
+        let last_retry = group.iter().map(|(key, _)| key).rfind(|key| **key <= run.earlier.seen).cloned();
 
         let mut taken = Vec::new();
         for ((key, event), outcome) in group.into_iter().zip(outcomes) {
@@ -134,6 +161,9 @@ impl Delivery {
             }
         }
         if taken.is_empty() {
+            if let Some(key) = last_retry {
+                run.next.retried = key;
+            }
             tokio::time::sleep(PAUSE_AFTER_FAILURES).await;
             return Ok(());
         }

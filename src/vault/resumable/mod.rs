@@ -211,8 +211,7 @@ impl ResumableUploads {
         }
         match self.find(caller, id).await? {
             Found::Open(transaction) => Ok(self.standing_of(&transaction, self.session_of(&transaction).await?)),
-            Found::Committed(standing) if self.is_still_stored(caller, &standing.plan).await? => Ok(standing),
-            Found::Committed(_) => no_such_upload(id),
+            Found::Committed(standing) => Ok(standing),
         }
     }
 
@@ -257,7 +256,10 @@ impl ResumableUploads {
         match self.transactions.find_ready(caller, id).await? {
             Some(transaction) if transaction.kind.is_resumable() => Ok(Found::Open(transaction)),
             Some(_) => no_such_upload(id),
-            None => self.standing_after_end(caller, id).await.map(Found::Committed),
+            None => match self.standing_after_end(caller, id).await? {
+                standing if self.is_still_stored(caller, &standing.plan).await? => Ok(Found::Committed(standing)),
+                _ => no_such_upload(id),
+            },
         }
     }
 

@@ -185,6 +185,16 @@ impl Uploads {
         self.record_chunk(transaction, file, staged, spooled.receipt.clone()).await
     }
 
+    /// Makes the checks of a first chunk that concern the file itself, for one that comes without a chunk.
+    pub(in crate::vault) async fn require_welcome(
+        &self,
+        transaction: &Transaction,
+        file: Announced<'_>,
+        size: u64,
+    ) -> Result<()> {
+        self.admission.require_welcome(transaction, file, Some(size)).await
+    }
+
     /// An empty staged file that no transaction holds yet.
     pub(in crate::vault) fn new_upload(&self, size: u64, with_md5: bool) -> Upload {
         let blob = BlobId(self.environment.random() as u64);

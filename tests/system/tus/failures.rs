@@ -127,6 +127,7 @@ fn an_upload_is_complete_only_while_its_file_is_where_it_was_put() {
     api.delete_file(&loose.file);
     api.delete_path("/f/a");
     assert_eq!([&loose, &placed].map(|upload| api.head(upload).status()), [404, 404]);
+    api.patch(&loose, 4, b"d").send().is(404);
 }
 
 #[test]

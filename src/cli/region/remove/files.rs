@@ -57,16 +57,22 @@ impl Removal<'_> {
     /// The trash has the old copies of files that have moved away, and one of them may be its File's last good one.
     async fn pass_over_trash(&self, tally: &mut Tally) -> Result<()> {
         if !self.is_running(self.leaving) {
-            output::note("The region's server does not answer, so nothing is saved from its store or its trash.");
+            output::note(format!(
+                "The region's server does not answer, so nothing is saved from its store or its trash. If you need \
+                 those later, add the region again with --id {}.",
+                self.leaving.id
+            ));
             return Ok(());
         }
-        let trash = VaultTrash { client: self.client, vault_url: self.leaving.base_url().into(), scope: Scope::Whole };
         let mut ids = BTreeSet::new();
         let gather = |entry: TrashEntry| {
             ids.insert(entry.id);
             Ok::<_, ClientError>(())
         };
-        trash.each_entry("?", usize::MAX, gather).await.context("cannot list the region's trash")?;
+        self.trash_of(self.leaving)
+            .each_entry("?", usize::MAX, gather)
+            .await
+            .context("cannot list the region's trash")?;
 
         let checks = stream::iter(ids).map(|id| async move { (id, self.require_good_copy(id).await) });
         let mut outcomes = checks.buffer_unordered(FILES_AT_ONCE);
@@ -150,17 +156,41 @@ impl Removal<'_> {
     async fn hand_over(&self, file: FileId, record: &FileRecord) -> Result<VaultId> {
         let kept_at = match self.other_holder(file, record).await {
             Some(holder) => holder,
-            None if !self.is_running(self.leaving) => bail!("no region that answers has a good copy"),
-            None => {
-                self.have_done(self.heir, file, Task::CopyAndVerify).await?;
-                self.heir.id
-            }
+            None => match self.copy_to_heir(file).await {
+                Ok(()) => self.heir.id,
+                Err(error) => self.restore_elsewhere(file).await.ok_or(error)?,
+            },
         };
         let given_up = json!(GivenUpCopy { file, region: self.leaving.id, kept_at });
         let request =
             self.client.json_request(Method::POST, &format!("/Server{REGION_FILES_PATH}"), Some(&given_up))?;
         self.client.send(&request).await?;
         Ok(kept_at)
+    }
+
+    async fn copy_to_heir(&self, file: FileId) -> Result<()> {
+        if !self.is_running(self.leaving) {
+            bail!("no region that answers has a good copy, not even in its trash");
+        }
+        self.have_done(self.heir, file, Task::CopyAndVerify).await
+    }
+
+    /// A file that has moved to the leaving region may still be in the trash of the one that it came from. Returns the
+    /// region that serves it again.
+    async fn restore_elsewhere(&self, file: FileId) -> Option<VaultId> {
+        for region in self.running.iter().filter(|region| region.id != self.leaving.id) {
+            // A restore would also bring back a File that has just been deleted.
+            self.client.odata(Method::GET, &format!("File('{file}')?$select=id"), None).await.ok()?;
+            let is_restored = self.trash_of(region).restore(file, None).await.is_ok();
+            if is_restored && self.have_done(region, file, Task::Prove).await.is_ok() {
+                return Some(region.id);
+            }
+        }
+        None
+    }
+
+    fn trash_of(&self, region: &Region) -> VaultTrash<'_> {
+        VaultTrash { client: self.client, vault_url: region.base_url().into(), scope: Scope::Whole }
     }
 
     /// Returns a region that holds the file, and has just read all of it.
