@@ -40,7 +40,7 @@ use futures_util::future::BoxFuture;
 use self::caller::KnownCallers;
 pub use self::caller::{Caller, jwt_claims};
 use self::download_tokens::TokenKeys;
-pub use self::entities::{linked_id, region_of};
+pub use self::entities::{linked_id, region_of, rows};
 use self::error::Result;
 pub use self::error::{SendError, UpstreamError};
 pub use self::files::FileCursor;

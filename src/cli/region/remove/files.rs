@@ -16,7 +16,7 @@ use crate::cli::region::add_rule;
 use crate::client::peers::task_query;
 use crate::client::trash::{Scope, VaultTrash};
 use crate::client::{ClientError, parse_json};
-use crate::upstream::{Rule, linked_id};
+use crate::upstream::{Rule, linked_id, rows};
 use crate::vault::{CopyState, Task, TrashEntry};
 
 const FILES_AT_ONCE: usize = 8;
@@ -89,8 +89,7 @@ impl Removal<'_> {
             Err(error) if error.status() == Some(404) => return Ok(()),
             outcome => outcome?,
         };
-        let rows = entity["Located"].as_array().map_or(&[][..], Vec::as_slice);
-        let holders: Vec<_> = rows.iter().filter_map(|row| linked_id(row, "related_id")).collect();
+        let holders: Vec<_> = rows(&entity, "Located").iter().filter_map(|row| linked_id(row, "related_id")).collect();
         // It is then among the files that are handed over.
         if holders.contains(&self.leaving.id) {
             return Ok(());

@@ -1,6 +1,7 @@
 //! What the removal of a region changes at the item server, besides the Located rows.
 
 use anyhow::{Result, bail};
+use chunkvault_base::credentials::header_text;
 use chunkvault_wire::batch::{self, Message, Part};
 use chunkvault_wire::odata::read_error;
 use http::Method;
@@ -9,7 +10,7 @@ use serde_json::{Value, json};
 use super::Removal;
 use crate::cli::output;
 use crate::cli::region::{service_login, vault_path};
-use crate::upstream::{Rule, linked_id};
+use crate::upstream::{Rule, linked_id, rows};
 
 /// The replies to the deletions stand in one change set.
 const REPLY_NESTING: usize = 4;
@@ -18,7 +19,7 @@ impl Removal<'_> {
     /// Takes the region out of every rule's targets, and sends its users' uploads to the heir.
     pub(super) async fn stop_new_files(&self) -> Result<()> {
         for rule in self.all_rules().await? {
-            let targets = rule["ReplicationRuleTargetVault"].as_array().map_or(&[][..], Vec::as_slice);
+            let targets = rows(&rule, "ReplicationRuleTargetVault");
             let own_rows: Vec<_> = targets.iter().filter(|row| self.is_linked_by(row, "related_id")).collect();
             if own_rows.is_empty() {
                 continue;
@@ -72,8 +73,8 @@ impl Removal<'_> {
         *request.body_mut() = body.into();
 
         let reply = self.client.send(&request).await?;
-        let reply_type = reply.headers().get("content-type").and_then(|value| value.to_str().ok()).unwrap_or_default();
-        for answer in batch::flatten(batch::parse(reply_type, reply.body(), REPLY_NESTING)?) {
+        let reply_type = header_text(reply.headers(), "content-type").unwrap_or_default();
+        for answer in batch::flatten(batch::parse(&reply_type, reply.body(), REPLY_NESTING)?) {
             if answer.status().is_none_or(|status| status >= 400) {
                 let message = read_error(&answer.body).map_or(answer.first_line, |(_, message)| message);
                 bail!("the region stays: {message}. Run the command again");
