@@ -188,7 +188,7 @@ fn hook_lines(hook: &vault::HookStatus) -> Vec<String> {
 fn usage_lines(report: &vault::UsageReport) -> Vec<String> {
     let mut lines = vec![format!("Stored        {}", usage::totals(report))];
     for holder in report.users.iter().take(USERS_SHOWN) {
-        let held = size(holder.user.stored_bytes.saturating_add(holder.staged_bytes));
+        let held = size(holder.held_bytes());
         let quota = holder.user.quota_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default();
         lines.push(format!("  {}  {held}{quota}", usage::name_of(holder)));
     }

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 
 use chunkvault_base::calls::{ImportedFile, NewLocated, RowId};
 use chunkvault_base::extension::MeasuredFile;
-use chunkvault_base::usage::{Usage, Whose};
+use chunkvault_base::usage::{Usage, UserUsage, Whose};
 use chunkvault_base::{FileId, FileRecord};
 use chunkvault_storage::store::Manifest;
 use serde_json::Value;
 
-use super::{As, Lookup, Result, Upstream};
+use super::{As, Caller, Lookup, Result, Upstream};
 
 impl Upstream {
     /// Looks a File up. That it is found means that `who` may read it.
@@ -67,6 +67,15 @@ impl Upstream {
     /// Returns who holds how many bytes. Only the built-in item server counts that.
     pub async fn usage(&self, who: As<'_>, whose: Whose) -> Result<Usage> {
         self.call(who, &|proof| self.server.usage(proof, whose)).await
+    }
+
+    /// Returns what the caller has stored. None with a foreign item server, which keeps no count.
+    pub async fn own_usage(&self, caller: &Caller) -> Result<Option<UserUsage>> {
+        if !caller.keeps_digests {
+            return Ok(None);
+        }
+        let usage = self.usage(As::Caller(&caller.credentials), Whose::Own).await?;
+        Ok(usage.users.into_iter().next())
     }
 
     /// Returns the next page of the Files that are Located here. A foreign item server has no such list.

@@ -30,6 +30,13 @@ pub struct Holder {
     pub staged_bytes: u64,
 }
 
+impl Holder {
+    /// All that counts against their quota.
+    pub fn held_bytes(&self) -> u64 {
+        self.user.stored_bytes.saturating_add(self.staged_bytes)
+    }
+}
+
 /// What the store holds, and who holds the most.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct UsageReport {
@@ -72,11 +79,9 @@ impl UsageReports {
 
     /// What the caller holds.
     pub async fn own(&self, caller: &Caller) -> Result<Holder> {
-        let mut user = UserUsage { id: Some(caller.user.clone()), login: caller.login.clone(), ..UserUsage::default() };
-        if caller.keeps_digests {
-            let usage = self.upstream.usage(As::Caller(&caller.credentials), Whose::Own).await?;
-            user = usage.users.into_iter().next().unwrap_or(user);
-        }
+        let uncounted =
+            UserUsage { id: Some(caller.user.clone()), login: caller.login.clone(), ..UserUsage::default() };
+        let user = self.upstream.own_usage(caller).await?.unwrap_or(uncounted);
         let open = self.transactions.all_of(caller);
         let staged_bytes = open.iter().map(|transaction| transaction.staged_bytes()).fold(0, u64::saturating_add);
         Ok(self.holder(user, staged_bytes))
@@ -122,7 +127,7 @@ impl UsageReports {
         if has_all_users {
             holders.extend(staged.into_values());
         }
-        holders.sort_by_key(|holder| Reverse(holder.user.stored_bytes.saturating_add(holder.staged_bytes)));
+        holders.sort_by_key(|holder| Reverse(holder.held_bytes()));
         holders.truncate(limit as usize);
         UsageReport { is_counted, is_stale: false, files, stored_bytes, staged_bytes, users: holders, regions: vaults }
     }

@@ -8,12 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chunkvault_base::expiring::Expiring;
-use chunkvault_base::usage::Whose;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::open::{Owner, Transactions};
-use crate::upstream::{As, Caller, Upstream};
+use crate::upstream::{Caller, Upstream};
 use crate::vault::background::{Turn, Turns};
 use crate::vault::error::{Code, Result};
 use crate::vault::resources::Resources;
@@ -154,17 +153,9 @@ impl Quotas {
         // In this order, so that a file which is committed meanwhile is not missed by both.
         let open = self.transactions.all_of(caller);
         let staged_bytes = open.iter().map(|transaction| transaction.staged_bytes()).fold(0, u64::saturating_add);
-        let stored_bytes = self.stored_bytes(caller).await?;
+        // With a foreign item server, only the staged bytes are held to the quota.
+        let stored_bytes = self.upstream.own_usage(caller).await?.map_or(0, |user| user.stored_bytes);
         let may_overlap = open.iter().any(|transaction| transaction.is_committing() || transaction.phase().is_none());
         Ok(Holdings { stored_bytes, staged_bytes, may_overlap })
-    }
-
-    /// A foreign item server keeps no count, so there only the staged bytes are held to the quota.
-    async fn stored_bytes(&self, caller: &Caller) -> Result<u64> {
-        if !caller.keeps_digests {
-            return Ok(0);
-        }
-        let usage = self.upstream.usage(As::Caller(&caller.credentials), Whose::Own).await?;
-        Ok(usage.users.first().map_or(0, |user| user.stored_bytes))
     }
 }
