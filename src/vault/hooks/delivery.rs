@@ -175,7 +175,7 @@ impl Delivery {
     async fn post(&self, hook: &dyn Hook, event: &QueuedEvent) -> Result<(), String> {
         let body = events::body(event.kind, Duration::from_millis(event.happened_millis), self.vault, &event.news);
         let answer = hook.post(&event.id, body).await;
-        self.metrics.hook_calls.get_or_create(&[("type", event.kind.name()), ("outcome", answer.label())]).inc();
+        answer.count(event.kind, &self.metrics);
         match answer {
             Answer::Yes => Ok(()),
             Answer::No { status, message } => Err(format!("it answers {status} {}", message.unwrap_or_default())),

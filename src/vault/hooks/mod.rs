@@ -11,6 +11,8 @@ pub use events::{EventType, FileFacts, News, Person};
 pub use questions::Questions;
 pub use queue::{HookStatus, NewsQueue};
 
+use crate::metrics::Metrics;
+
 /// Carries one event to the hook.
 #[async_trait::async_trait]
 pub trait Hook: Send + Sync {
@@ -29,13 +31,14 @@ pub enum Answer {
 }
 
 impl Answer {
-    /// Its name in the metrics.
-    fn label(&self) -> &'static str {
-        match self {
+    /// Counts it in the metrics, as the answer to an event of this type.
+    fn count(&self, kind: EventType, metrics: &Metrics) {
+        let outcome = match self {
             Self::Yes => "accepted",
             Self::No { .. } => "refused",
             Self::Unavailable(_) => "failed",
-        }
+        };
+        metrics.hook_calls.get_or_create(&[("type", kind.name()), ("outcome", outcome)]).inc();
     }
 }
 

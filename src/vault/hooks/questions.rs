@@ -61,7 +61,7 @@ impl Questions {
         let question = Question { database: transaction.database.name(), user, transaction: transaction.id, files };
         let body = events::body(kind, self.environment.now(), self.vault, &question);
         let answer = hook.post(&events::message_id(self.environment.random()), body).await;
-        self.metrics.hook_calls.get_or_create(&[("type", kind.name()), ("outcome", answer.label())]).inc();
+        answer.count(kind, &self.metrics);
 
         match answer {
             Answer::Yes => Ok(()),
