@@ -21,7 +21,7 @@ use crate::upstream::Caller;
 use crate::vault::commits::Outcome;
 use crate::vault::error::{Code, Error, Result};
 use crate::vault::records::{self, Kind, Phase};
-use crate::vault::transactions::{Announced, Incoming, Session, Transaction};
+use crate::vault::transactions::{Announced, Incoming, Plan, Session, Transaction};
 
 /// A body's bytes are accepted at least this often, so a kill or a lost connection costs only the last moment's.
 pub(super) const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
@@ -89,9 +89,7 @@ impl ResumableUploads {
             Found::Open(transaction) => transaction,
             Found::Committed(standing) => return repeat_of_last_byte(standing, append).await,
         };
-        if self.session_of(&transaction).await?.plan.parts.is_some() {
-            return Code::Forbidden.fail("an upload that is made of parts takes no bytes of its own");
-        }
+        require_not_joined(&self.session_of(&transaction).await?.plan)?;
         self.append_to(caller, &transaction, append).await
     }
 
@@ -290,6 +288,13 @@ fn in_words_of_an_upload(error: Error) -> Error {
     Code::ChunkConflict.because("the body differs from bytes that the upload has already; create a new upload")
 }
 
+fn require_not_joined(plan: &Plan) -> Result<()> {
+    if plan.parts.is_some() {
+        return Code::Forbidden.fail("an upload that is made of parts takes no bytes of its own");
+    }
+    Ok(())
+}
+
 fn wrong_offset<T>(offset: u64) -> Result<T> {
     Code::OffsetMismatch
         .fail(format!("the upload does not stand at Upload-Offset {offset}; a HEAD tells where it does"))
@@ -310,9 +315,7 @@ fn too_long<T>(length: u64) -> Result<T> {
 
 /// Answers a client that was told of a missing last byte, and has sent it after the commit has landed.
 async fn repeat_of_last_byte(standing: UploadStanding, append: Append) -> Result<Step> {
-    if standing.plan.parts.is_some() {
-        return Code::Forbidden.fail("an upload that is made of parts takes no bytes of its own");
-    }
+    require_not_joined(&standing.plan)?;
     let length = standing.offset;
     require_same_length(Some(length), append.length)?;
     if !(length.saturating_sub(1)..=length).contains(&append.offset) {
