@@ -218,7 +218,15 @@ fn a_kill_at_any_step_loses_no_event_and_a_repeat_has_the_same_id() {
         assert!(told.iter().all(|event| event["id"] == told[0]["id"]), "{point}");
         assert!(point != "hook.delivered" || told.len() == 2);
     }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_kill_while_a_deletion_is_followed_loses_no_event() {
     for point in ["trash.recorded", "trash.followed"] {
+        // A server for each, since a removal that is left from the last round would set the kill off too early.
+        let (mut server, receiver) = hooked(&["--hook-events", TOLD_EVENTS]);
+        let api = server.admin();
         let id = api.upload(b"solid");
         server.restart_with(&format!("{point}=return(kill)"));
         _ = api.odata("DELETE", &format!("File('{id}')")).try_send();
