@@ -3,6 +3,7 @@
 use chunkvault_base::cpu;
 use chunkvault_base::memory::Shortage;
 use chunkvault_wire::WireError;
+use chunkvault_wire::adapters::DUPLICATE_REQUEST;
 
 /// The result of anything that the item server does.
 pub type Result<T, E = ItemError> = std::result::Result<T, E>;
@@ -31,6 +32,9 @@ pub enum ItemError {
     /// The request is sound, and the state of the items forbids it.
     #[error("{0}")]
     Conflict(String),
+    /// The caller has made a change with the same id before.
+    #[error("{0}")]
+    Repeated(String),
     /// An If-Match or an If-None-Match does not hold.
     #[error("{0}")]
     PreconditionFailed(String),
@@ -76,6 +80,21 @@ pub enum ItemError {
 }
 
 impl ItemError {
+    /// Says in which part of a request the error is, if the caller can mend it there.
+    pub fn within(mut self, part: &str) -> Self {
+        if let Self::BadRequest(message)
+        | Self::Forbidden(message)
+        | Self::NotFound(message)
+        | Self::MethodNotAllowed(message)
+        | Self::Conflict(message)
+        | Self::PreconditionFailed(message)
+        | Self::NotImplemented(message) = &mut self
+        {
+            *message = format!("{part}: {message}");
+        }
+        self
+    }
+
     /// Returns the HTTP status of the error, and the code by which clients tell it from others.
     pub fn status_and_code(&self) -> (u16, &'static str) {
         match self {
@@ -86,6 +105,7 @@ impl ItemError {
             Self::NotFound(_) => (404, "not_found"),
             Self::MethodNotAllowed(_) => (405, "method_not_allowed"),
             Self::Conflict(_) => (409, "conflict"),
+            Self::Repeated(_) => (409, DUPLICATE_REQUEST),
             Self::PreconditionFailed(_) => (412, "precondition_failed"),
             Self::TooLarge(_) | Self::ValueTooLarge => (413, "too_large"),
             Self::Throttled(_) => (429, "sign_in_throttled"),

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `direct` | The calls of a vault in this process, with no HTTP between |
 //! | `folder_trash` | The job that empties the folders' trash |
-//! | `protocols` | OData, AML, OAuth and a remote vault's calls, each a thin translation to the model |
+//! | `protocols` | OData, AML, OAuth, Maximo, ARIS and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
 //! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
 //! | `item`, `error`, `method_service`, `turns`, `vault_health` | What all of them share |

@@ -1,6 +1,6 @@
 //! Lets pages on other origins call the API, as far as `--cors-origins` allows.
 //!
-//! This is safe because the API uses no cookies, so a page can act only with a token that it holds.
+//! This is safe because no page of another origin can use a cookie here, so it acts only with a token that it holds.
 
 use http::HeaderValue;
 use http::header::VARY;

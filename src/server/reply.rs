@@ -14,7 +14,8 @@ use crate::upstream::Reply;
 use crate::upstream::http_client::{Body, BoxError, full};
 use crate::vault::{Code, Error};
 
-const JSON: &str = "application/json; charset=utf-8";
+/// The type of every JSON reply.
+pub const JSON: &str = "application/json; charset=utf-8";
 
 /// The content security policy for a reply that holds a user's content, which must not run on this origin.
 pub const SANDBOX_POLICY: &str = "sandbox; default-src 'none'";

@@ -19,7 +19,7 @@ pub struct Call {
     pub origin: Origin,
     /// Whatever grows with this request's input is charged here.
     pub memory: Budget,
-    /// The credentials of a request that has them in its form, and not in its headers. The audit log needs them.
+    /// The credentials of a request that has them elsewhere than in the usual headers. The audit log needs them.
     pub form_credentials: Option<Credentials>,
 }
 

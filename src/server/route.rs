@@ -8,6 +8,7 @@ use chunkvault_base::VAULT_SERVER_PATH;
 use chunkvault_wire::text::strip_prefix_any_case;
 use http::Method;
 
+use super::handlers::adapters::{aris, maximo};
 use super::handlers::odata::Action;
 use super::handlers::{admin, backup, oauth, page, tus};
 use crate::settings::{Integrations, Protocol};
@@ -23,6 +24,9 @@ pub enum Route {
     Soap,
     /// Anything under `/tus/`, if `--protocols` lists it. The protocol has a specification of its own.
     Tus,
+    /// Anything of one of the other vendors' interfaces, if `--protocols` lists it.
+    Maximo,
+    Aris,
     Replica,
     Trash,
     Restore,
@@ -52,6 +56,8 @@ impl Route {
             Self::Share => "share",
             Self::Soap => "soap",
             Self::Tus => "tus",
+            Self::Maximo => "maximo",
+            Self::Aris => "aris",
             Self::Replica => "replica",
             Self::Trash | Self::Restore => "trash",
             Self::Staged => "staged",
@@ -178,13 +184,18 @@ pub fn with_single_slashes(path: &str) -> Cow<'_, str> {
 
 /// Looks a request up. Its path may start with one alias segment, such as `/InnovatorServer`, as it would under IIS.
 pub fn find<'a>(method: &Method, path: &'a str, integrations: &Integrations) -> Lookup<'a> {
-    let lookup = find_exact(method, path, integrations);
-    if matches!(lookup, Lookup::NotFound)
-        && let Some(rest) = without_first_segment(path)
-    {
-        return find_exact(method, rest, integrations);
+    let spellings = || [Some(path), without_first_segment(path)].into_iter().flatten();
+    let mut lookups = spellings().map(|path| find_exact(method, path, integrations));
+    let found = lookups.find(|lookup| !matches!(lookup, Lookup::NotFound));
+    // The adapters come last, so that an alias such as `/maximo` keeps its routes.
+    found.or_else(|| spellings().find_map(|path| find_adapter(path, integrations))).unwrap_or(Lookup::NotFound)
+}
+
+fn find_adapter<'a>(path: &'a str, integrations: &Integrations) -> Option<Lookup<'a>> {
+    if integrations.serves(Protocol::Maximo) && maximo::has(path) {
+        return Some(Lookup::Found { route: Route::Maximo, path });
     }
-    lookup
+    (integrations.serves(Protocol::Aris) && aris::has(path)).then_some(Lookup::Found { route: Route::Aris, path })
 }
 
 fn without_first_segment(path: &str) -> Option<&str> {

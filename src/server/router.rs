@@ -11,6 +11,7 @@ use tracing::Instrument;
 
 use super::app::App;
 use super::body::RequestBody;
+use super::handlers::adapters::{aris, maximo, refusal_of};
 use super::handlers::odata::Action;
 use super::handlers::{
     admin, download, items, odata, operations, page, replica, share, soap, staged, trash, tus, usage,
@@ -39,13 +40,15 @@ pub async fn handle(app: &Arc<App>, peer: IpAddr, request: Request<Incoming>) ->
         let takes_token = route.is_some_and(Route::takes_download_token);
         audit::note_refused_credentials(&call, takes_token, &outcome);
 
-        let response = outcome.unwrap_or_else(|error| refuse(app, route, &error));
+        let response = outcome.unwrap_or_else(|error| refuse(app, route, &call, &error));
         record(app, route, &call.head.method, &response, started);
         response
     });
 
     let mut response = match route {
         Some(Route::Tus) => cors::allow(app, &call, tus::with_version(response), Some(tus::EXPOSED_HEADERS)),
+        Some(Route::Maximo) => cors::allow(app, &call, maximo::finish(&call, response), Some("Link")),
+        Some(Route::Aris) => cors::allow(app, &call, aris::finish(&call, response), None),
         _ => cors::allow(app, &call, response, None),
     };
     response = response.with("x-request-id", id).with("x-content-type-options", "nosniff");
@@ -97,11 +100,21 @@ async fn respond(app: &Arc<App>, lookup: Lookup<'_>, call: &mut Call) -> Result<
             let error = Code::MethodNotAllowed.because(format!("this path takes {allowed}"));
             Ok(reply::odata_error(&error).with("allow", allowed))
         }
-        Lookup::NotFound => {
-            let path = excerpt(call.head.uri.path());
-            Code::NotFound.fail(format!("there is no route {path}; /openapi.json lists them"))
-        }
+        Lookup::NotFound => Code::NotFound.fail(why_not_found(call.head.uri.path())),
     }
+}
+
+/// The message goes into the log. So it leaves out the places in a path where the clients of an adapter put a session.
+fn why_not_found(path: &str) -> String {
+    let lower_case = path.to_ascii_lowercase();
+    let session_start = ["/tokens/", ";"].iter().filter_map(|mark| lower_case.find(mark)).min();
+    let shown = excerpt(&path[..session_start.unwrap_or(path.len())]);
+    if maximo::has(path) || aris::has(path) {
+        return format!(
+            "there is no route {shown}; Maximo's and ARIS's interfaces are off unless --protocols names them"
+        );
+    }
+    format!("there is no route {shown}; /openapi.json lists them")
 }
 
 fn check_header_size(app: &App, call: &Call) -> Result<()> {
@@ -122,6 +135,7 @@ fn check_header_size(app: &App, call: &Call) -> Result<()> {
 fn needs_plain_body(app: &App, route: Route) -> bool {
     match route {
         Route::Transaction(Action::Upload | Action::Commit) | Route::Soap | Route::Tus | Route::Admin(_) => true,
+        Route::Maximo | Route::Aris => true,
         // A foreign item server may well understand a compressed body.
         Route::Items => app.node.items.is_some(),
         _ => false,
@@ -137,6 +151,8 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Share => Box::pin(share::handle(app, call)).await,
         Route::Soap => Box::pin(soap::handle(app, call)).await,
         Route::Tus => Box::pin(tus::handle(app, path, call)).await,
+        Route::Maximo => Box::pin(maximo::handle(app, path, call)).await,
+        Route::Aris => Box::pin(aris::handle(app, path, call)).await,
         Route::Replica => Box::pin(replica::handle(app, call)).await,
         Route::Trash => Box::pin(trash::list_for_user(app, call)).await,
         Route::Restore => Box::pin(trash::restore_for_user(app, call)).await,
@@ -158,7 +174,7 @@ fn name_of(route: Option<Route>) -> &'static str {
 }
 
 /// Logs an error, and writes it in the protocol of its route.
-fn refuse(app: &App, route: Option<Route>, error: &Error) -> Response {
+fn refuse(app: &App, route: Option<Route>, call: &Call, error: &Error) -> Response {
     // Its status is a server's failure, which an alert has to tell it from.
     if error.code == Code::QuotaExceeded {
         app.node.metrics.quota_refusals.inc();
@@ -166,6 +182,8 @@ fn refuse(app: &App, route: Option<Route>, error: &Error) -> Response {
     tracing::info!(route = name_of(route), code = error.code.name(), reason = error.message, "refused");
     match route {
         Some(Route::Soap) => reply::soap_error(error),
+        Some(Route::Maximo) => maximo::refuse(app, call, &refusal_of(error)),
+        Some(Route::Aris) => aris::refuse(call, &refusal_of(error)),
         _ => reply::odata_error(error),
     }
 }

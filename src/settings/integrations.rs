@@ -18,6 +18,8 @@ type ListedEvent = Option<EventType>;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Protocol {
     Tus,
+    Maximo,
+    Aris,
 }
 
 /// One entry of `--protocols`. `None` stands for the word `none`.
@@ -35,7 +37,7 @@ pub enum TooLargeToScan {
 /// The doc comments of the fields are the text of `chunkvault serve --help`.
 #[derive(Debug, Clone, Args)]
 pub struct Integrations {
-    /// The protocols to speak besides Aras Innovator's, with commas between: tus
+    /// The protocols to speak besides Aras Innovator's, with commas between: tus, maximo, aris
     #[arg(long, value_name = "NAMES", default_value = "none", value_delimiter = ',', value_parser = protocol)]
     protocols: Vec<ListedProtocol>,
 
@@ -98,7 +100,9 @@ fn protocol(text: &str) -> Result<ListedProtocol, String> {
         return Ok(None);
     }
     let ignores_case = true;
-    Protocol::from_str(name, ignores_case).map(Some).map_err(|_| "expected tus, or none".into())
+    Protocol::from_str(name, ignores_case)
+        .map(Some)
+        .map_err(|_| "expected some of tus, maximo and aris, or none".into())
 }
 
 /// Reads a URL that is called as it is, so it may have a query and end in a slash.

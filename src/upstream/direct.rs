@@ -6,9 +6,11 @@ use bytes::Bytes;
 use chunkvault_base::calls::{ImportedFile, Lookup, NewLocated, Profile, RowId, Verdict};
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
+use chunkvault_base::memory::Budget;
 use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
 use chunkvault_items::{DirectCall, Items, Refusal, VaultProbe};
+use chunkvault_wire::adapters::{self, Answer, Call};
 use chunkvault_wire::commit::CommitCall;
 use http::{Request, Response};
 use jsonwebtoken::jwk::JwkSet;
@@ -140,6 +142,15 @@ impl ItemServer for Items {
 
     async fn report_purge(&self, proof: Proof<'_>, purge: &Purge) -> Result<()> {
         Ok(call(self, proof).report_purge(purge.clone()).await?)
+    }
+
+    async fn adapt(
+        &self,
+        proof: Proof<'_>,
+        asked: &Call,
+        memory: &Budget,
+    ) -> Result<Result<Answer, adapters::Refusal>> {
+        Ok(call(self, proof).adapt(asked.clone(), memory).await?)
     }
 }
 

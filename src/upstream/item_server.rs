@@ -7,6 +7,7 @@ use chunkvault_base::extension::MeasuredFile;
 use chunkvault_base::memory::Budget;
 use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
+use chunkvault_wire::adapters::{Answer, Call, Refusal};
 use chunkvault_wire::commit::CommitCall;
 use http::{Request, Response};
 use jsonwebtoken::jwk::JwkSet;
@@ -118,6 +119,9 @@ pub trait ItemServer: Transport {
 
     /// Says that the vault's copy of a deleted File is gone for good.
     async fn report_purge(&self, proof: Proof<'_>, purge: &Purge) -> Result<()>;
+
+    /// Has it do its half of an adapter's work. A refusal of the client's request is no failure of this call.
+    async fn adapt(&self, proof: Proof<'_>, call: &Call, memory: &Budget) -> Result<Result<Answer, Refusal>>;
 }
 
 /// What has come of a commit, and what that tells about the credentials which it carried.

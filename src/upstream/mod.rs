@@ -9,6 +9,7 @@
 //!
 //! The tests in `conformance` run the same cases on both.
 
+mod adapters;
 mod caller;
 mod commit;
 #[cfg(test)]

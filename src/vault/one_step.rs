@@ -1,4 +1,4 @@
-//! Commits whose files come in the same request, as the SOAP route allows.
+//! Commits whose files come in the same request, as on the SOAP route and in the adapters.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! Tests of the real binary. They share one test binary, because linking is slow.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod adapters;
 mod backup;
 mod buckets;
 mod check;

@@ -1,4 +1,4 @@
-//! What the commits of both routes have in common.
+//! What the commits of all routes have in common.
 //!
 //! A commit is first parsed, to learn which Files it declares. The vault then measures the uploaded bytes of those
 //! Files, and the commit goes on to the item server together with the measurements, which fill in what the client has
@@ -19,6 +19,9 @@ use chunkvault_base::{FileId, Md5, TransactionId, Xxh3};
 pub use declared::DeclaredFile;
 pub use measured_aml::MeasuredAml;
 pub use measured_batch::{Completion, MeasuredBatch};
+use serde::{Deserialize, Serialize};
+
+use crate::adapters;
 
 /// Where a File's content digest stands in JSON. No property can have this name.
 pub const DIGEST_ANNOTATION: &str = "@chunkvault.xxh3";
@@ -30,7 +33,7 @@ pub const PRIVATE_ANNOTATION: &str = "@chunkvault.private";
 pub const PRIVATE_ELEMENT: &str = "chunkvault.private";
 
 /// What the vault has measured of one file, to fill in where the commit is silent.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct Measured {
     pub size: u64,
     pub md5: Option<Md5>,
@@ -41,7 +44,7 @@ pub struct Measured {
 /// What the vault has measured of each file of a commit.
 pub type Measurements = HashMap<FileId, Measured>;
 
-/// A parsed commit of either route.
+/// A parsed commit of any route.
 pub trait CommitBody: Send + Sync {
     /// Returns the Files that it creates.
     fn files(&self) -> &[DeclaredFile];
@@ -62,6 +65,7 @@ pub trait CommitBody: Send + Sync {
 pub enum Forward {
     Batch(MeasuredBatch),
     Aml(MeasuredAml),
+    Adapter(Box<adapters::Call>),
 }
 
 /// A commit as the body of an HTTP request.
@@ -76,6 +80,7 @@ impl Forward {
         match self {
             Self::Batch(batch) => batch.length(),
             Self::Aml(aml) => aml.length(),
+            Self::Adapter(call) => call.body.len(),
         }
     }
 
@@ -84,6 +89,7 @@ impl Forward {
         match self {
             Self::Batch(batch) => batch.write(),
             Self::Aml(aml) => WrittenCommit { content_type: crate::soap::CONTENT_TYPE.into(), body: aml.write() },
+            Self::Adapter(call) => WrittenCommit { content_type: adapters::CONTENT_TYPE.into(), body: call.write() },
         }
     }
 }

@@ -59,6 +59,16 @@ impl Json {
         }
     }
 
+    /// Returns the contents of a string, and nothing for any other value.
+    pub fn string_contents(&self) -> Option<String> {
+        self.text().filter(|_| matches!(self, Self::Scalar(raw) if raw.starts_with('"')))
+    }
+
+    /// Returns it as the value of an item's property.
+    pub fn to_value(&self) -> Result<serde_json::Value> {
+        serde_json::from_str(&self.to_string()).map_err(invalid_json)
+    }
+
     /// Tells whether this is null, an empty string or an empty array. Clients write all three for "not set".
     pub fn is_blank(&self) -> bool {
         match self {

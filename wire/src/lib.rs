@@ -3,7 +3,9 @@
 //! Nothing here does I/O, so every parser can be fuzzed. Each one bounds the depth and the size of what it builds, and
 //! [`weight`] estimates that size beforehand, so that a request can be charged to a memory budget first.
 
+pub mod adapters;
 pub mod aml;
+pub mod aris;
 pub mod batch;
 pub mod clamd;
 pub mod commit;
@@ -20,6 +22,7 @@ pub mod invariants;
 pub mod json;
 mod json_shape;
 pub mod language;
+pub mod maximo;
 pub mod odata;
 #[cfg(test)]
 mod property_tests;

@@ -85,7 +85,20 @@ macro_rules! test_invariants {
     };
 }
 
-test_invariants!(headers, batch, json, commit_batch, commit_aml, odata_url, aml_conditions, hook, clamd, tus);
+test_invariants!(
+    headers,
+    batch,
+    json,
+    commit_batch,
+    commit_aml,
+    odata_url,
+    aml_conditions,
+    hook,
+    clamd,
+    tus,
+    maximo,
+    aris
+);
 
 fn request_with(body: String) -> Part {
     Part::Message(Message { first_line: "POST Part HTTP/1.1".into(), body: body.into(), ..Message::default() })

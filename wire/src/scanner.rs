@@ -1,9 +1,20 @@
-//! Reads the text of a condition, in OData or in SQL, as symbols, words and quoted strings.
+//! Reads the text of a condition, in any of the protocols, as symbols, words and quoted strings.
 
+use crate::odata::filter::Comparison;
 use crate::{Result, malformed};
 
 /// What a word may hold besides letters and digits. With these, a number or a date is one word too.
 const WORD_PUNCTUATION: &str = "_-+.:$";
+/// The longer ones come first.
+const OPERATORS: [(&str, Comparison); 7] = [
+    ("<>", Comparison::Ne),
+    ("!=", Comparison::Ne),
+    ("<=", Comparison::Le),
+    (">=", Comparison::Ge),
+    ("<", Comparison::Lt),
+    (">", Comparison::Gt),
+    ("=", Comparison::Eq),
+];
 
 /// A position in the text of a condition. The parser copies it to look ahead, or to report an error at an earlier place.
 ///
@@ -131,6 +142,54 @@ impl<'a> Scanner<'a> {
 
         self.rest = "";
         self.expected("a closing quote")
+    }
+
+    /// Reads a string in double quotes if one comes next. A backslash in it keeps a quote or a backslash plain.
+    pub(crate) fn accept_escaped_string(&mut self) -> Result<Option<String>> {
+        if !self.accept_symbol('"') {
+            return Ok(None);
+        }
+        let string = self.escaped_text_before('"');
+        if !self.accept_symbol('"') {
+            return self.expected("a closing quote");
+        }
+        Ok(Some(string))
+    }
+
+    /// Reads up to the next `end`, or else to the end of all. A backslash keeps that, a brace or a backslash plain.
+    pub(crate) fn escaped_text_before(&mut self, end: char) -> String {
+        let mut text = String::new();
+        let mut characters = self.rest.chars();
+        while let Some(mut character) = characters.next().filter(|character| *character != end) {
+            if character == '\\' && characters.as_str().starts_with([end, '{', '\\']) {
+                character = characters.next().unwrap_or(character);
+            }
+            text.push(character);
+            self.rest = characters.as_str();
+        }
+        text
+    }
+
+    /// Reads an operator such as `<=`, if one comes next.
+    pub(crate) fn accept_operator(&mut self) -> Option<Comparison> {
+        for (symbols, comparison) in OPERATORS {
+            let mut ahead = *self;
+            if symbols.chars().all(|symbol| ahead.accept_symbol(symbol)) {
+                *self = ahead;
+                return Some(comparison);
+            }
+        }
+        None
+    }
+
+    /// Reads an operator, and fails if something else comes next.
+    pub(crate) fn require_operator(&mut self) -> Result<Comparison> {
+        self.accept_operator().map_or_else(|| self.expected("an operator such as `=`"), Ok)
+    }
+
+    /// Returns all that has not been read yet.
+    pub(crate) fn rest(&self) -> &'a str {
+        self.rest
     }
 
     /// Reads up to the next `end` and passes over that too, or returns `None` if there is none.

@@ -58,10 +58,31 @@ pub fn parse_unsigned(text: &str) -> Option<u64> {
     digits.parse().ok()
 }
 
+/// Reads a truth value from a request's text.
+pub fn parse_flag(name: &str, text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => malformed(format!("{name} must be true or false, not {}", excerpt(text.trim()))),
+    }
+}
+
+/// Returns a name with a capital first letter, as a type or a relationship has.
+pub fn capitalised(name: &str) -> String {
+    let mut letters = name.chars();
+    let Some(first) = letters.next() else { return String::new() };
+    format!("{}{}", first.to_uppercase(), letters.as_str())
+}
+
 /// Returns what follows the prefix, as [`str::strip_prefix`] does, but ignores the case of ASCII letters.
 pub fn strip_prefix_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a str> {
     let (head, rest) = text.split_at_checked(prefix.len())?;
     head.eq_ignore_ascii_case(prefix).then_some(rest)
+}
+
+/// Returns the rest of a path that is `root` or lies below it.
+pub fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 /// Returns the form in which two texts are equal if they differ only in the case of their letters.

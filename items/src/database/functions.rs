@@ -1,6 +1,6 @@
 //! The functions that queries use besides SQLite's own.
 
-use chunkvault_wire::odata::filter::Pattern;
+use chunkvault_wire::odata::filter::{Pattern, Words};
 use chunkvault_wire::text::fold_case;
 use chunkvault_wire::time;
 use rusqlite::Connection;
@@ -23,6 +23,12 @@ pub fn add_to(sqlite: &Connection) -> rusqlite::Result<()> {
     sqlite.create_scalar_function("folded", 1, pure, |call| Ok(folded(call.get_raw(0))))?;
     sqlite.create_scalar_function("id_of_type", 1, pure, |call| Ok(id_of_type(text_in(call.get_raw(0)))))?;
     sqlite.create_scalar_function("media_type", 1, pure, |call| Ok(media_type(text_in(call.get_raw(0)))))?;
+    for (name, is_strict) in [("has_words", false), ("has_words_strictly", true)] {
+        sqlite.create_scalar_function(name, 2, pure, move |call| {
+            let words = Words { wanted: text_in(call.get_raw(1)).into(), is_strict };
+            Ok(words.are_in(text_in(call.get_raw(0))))
+        })?;
+    }
     sqlite.create_scalar_function("fits_pattern", 2, pure, |call| {
         let Ok(text) = call.get_raw(0).as_bytes() else { return Ok(None) };
         let pattern = call.get_raw(1).as_bytes().unwrap_or_default();

@@ -189,3 +189,12 @@ INSERT INTO vault_usage SELECT l.related, count(*), total(f.props ->> '$.file_si
 
 -- For an entry that only tells a vault of a deleted or a restored path: what has happened, as JSON.
 ALTER TABLE removals ADD COLUMN path_change TEXT;
+
+-- What each user has used up for a while: the ids of their changes, and the sessions that they have ended.
+CREATE TABLE spent (user INTEGER NOT NULL, digest BLOB NOT NULL, expires_on INTEGER NOT NULL, PRIMARY KEY (user, digest)) WITHOUT ROWID;
+CREATE INDEX spent_by_expiry ON spent (expires_on);
+
+-- The records of Maximo's sets by the first field of their key. `tables/keys.rs` repeats both expressions.
+CREATE INDEX records_by_key ON items (type, CAST(props ->> CASE type WHEN 'mxasset' THEN 'assetnum' WHEN 'mxwo' THEN 'wonum'
+    WHEN 'mxoperloc' THEN 'location' WHEN 'mxitem' THEN 'itemnum' ELSE 'ticketid' END AS TEXT) COLLATE NOCASE)
+    WHERE type IN ('mxasset', 'mxwo', 'mxoperloc', 'mxitem', 'mxsr');

@@ -1,6 +1,7 @@
 //! A client's commit, taken as the vault has read it.
 
 use chunkvault_base::calls::{self, Verdict};
+use chunkvault_wire::adapters::Answer;
 use chunkvault_wire::commit::{CommitCall, Forward};
 
 use super::DirectCall;
@@ -16,7 +17,7 @@ impl DirectCall<'_> {
         };
         let may_have_landed = matches!(error, ItemError::Uncertain(_));
         let reply = match commit.body {
-            Forward::Batch(_) => Reply::from(error),
+            Forward::Batch(_) | Forward::Adapter(_) => Reply::from(error),
             Forward::Aml(_) => aml::fault(&error),
         };
         if may_have_landed {
@@ -43,6 +44,7 @@ impl DirectCall<'_> {
                 Ok(for_client(replies.write().await?))
             }
             Forward::Aml(aml) => Ok(for_client(self.items.commit_aml(&who, aml).await?)),
+            Forward::Adapter(call) => Ok(Answer::write(&Ok(self.items.adapt(&who, (**call).clone()).await?))),
         }
     }
 }

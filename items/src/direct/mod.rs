@@ -11,8 +11,10 @@ mod regions;
 use std::sync::Arc;
 
 use chunkvault_base::calls::{As, Profile};
+use chunkvault_base::memory::Budget;
 use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{Credentials, VaultId};
+use chunkvault_wire::adapters::{self, Answer, Call};
 use chunkvault_wire::text::short_name;
 use jsonwebtoken::jwk::JwkSet;
 use serde_json::Value;
@@ -79,6 +81,12 @@ impl<'a> DirectCall<'a> {
         let who = self.authority().await?;
         let reply = self.items.odata_get(&who, path).await?;
         Ok(serde_json::from_slice(&reply.body).unwrap_or_default())
+    }
+
+    /// Does the item server's half of an adapter's work. `memory` is the budget of the client's request.
+    pub async fn adapt(self, call: Call, memory: &Budget) -> Result<Result<Answer, adapters::Refusal>, Refusal> {
+        let who = self.items.authority(self.admit().await?, Some(memory));
+        Ok(self.items.adapt(&who, call).await.map_err(adapters::Refusal::from))
     }
 
     async fn authority(&self) -> Result<Authority> {

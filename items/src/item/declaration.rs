@@ -1,10 +1,11 @@
 //! What an ItemType and its rows say about a type.
 
+use chunkvault_wire::aris::AttributeType;
 use serde_json::Value;
 
 use super::Seq;
 use super::data_type::DataType;
-use super::names::ITEM_TYPE;
+use super::names::{ARIS_MODEL, ARIS_OBJECT, FILE, GRAPHIC, ITEM_TYPE};
 use super::standard::id_of_type;
 
 /// The `implementation_type` of a poly type.
@@ -23,6 +24,8 @@ pub struct Declaration {
     pub extended: Vec<Property>,
     /// For a poly type: the types that it is a union of.
     pub members: Option<Vec<String>>,
+    /// Whether its items have the attributes of ARIS, each of which is multilingual.
+    pub has_attributes: bool,
 }
 
 /// When a change makes a new generation.
@@ -56,12 +59,20 @@ impl Declaration {
         if kind.eq_ignore_ascii_case(ITEM_TYPE) {
             declaration.properties.push(Property::plain("label".into(), DataType::Multilingual));
         }
+        if kind.eq_ignore_ascii_case(ARIS_MODEL) {
+            let graphic = Property::plain(GRAPHIC.into(), DataType::Item);
+            declaration.properties.push(Property { target: Some(FILE.into()), ..graphic });
+        }
+        declaration.has_attributes = [ARIS_OBJECT, ARIS_MODEL].iter().any(|known| known.eq_ignore_ascii_case(kind));
         declaration
     }
 
     /// Whether a property may have its text in several languages.
     pub fn is_multilingual(&self, name: &str) -> bool {
-        self.property(name).is_some_and(|property| property.data_type == DataType::Multilingual)
+        match self.property(name) {
+            Some(property) => property.data_type == DataType::Multilingual,
+            None => self.has_attributes && AttributeType::is_text_property(name),
+        }
     }
 
     /// Returns a declared property.

@@ -4,6 +4,7 @@
 
 use chunkvault_base::FileId;
 use chunkvault_wire::language::ENGLISH;
+pub use chunkvault_wire::text::capitalised;
 use chunkvault_wire::text::excerpt;
 
 use crate::error::{Result, bad_request};
@@ -29,6 +30,11 @@ pub const VARIABLE: &str = "Variable";
 
 /// The type of a file or a folder at a path. No type that a client makes can have a dot in its name.
 pub const ENTRY: &str = "chunkvault.Entry";
+
+/// The type of an object of ARIS.
+pub const ARIS_OBJECT: &str = "ARIS_Object";
+/// The type of a model of ARIS.
+pub const ARIS_MODEL: &str = "ARIS_Model";
 
 /// The type that declares another.
 pub const ITEM_TYPE: &str = "ItemType";
@@ -73,6 +79,10 @@ pub const RELATED: &str = "related_id";
 pub const LOCKED_BY: &str = "locked_by_id";
 /// The link from an xClass to the one that it inherits from.
 pub const PARENT: &str = "parent_id";
+/// The link from an item to the folder that it is filed in.
+pub const GROUP: &str = "group_id";
+/// The link from a model of ARIS to its picture.
+pub const GRAPHIC: &str = "graphic";
 /// The link from a User to the vault that they upload to.
 pub const DEFAULT_VAULT: &str = "default_vault";
 
@@ -144,13 +154,6 @@ pub fn language_key(name: &str, language: &str) -> String {
 /// Splits the result of [`translation_key`] into the name and the language.
 pub fn split_translation_key(key: &str) -> (&str, &str) {
     key.split_once("@lang.").unwrap_or((key, ENGLISH))
-}
-
-/// Returns a name with a capital first letter, as a type or a relationship has.
-pub fn capitalised(name: &str) -> String {
-    let mut letters = name.chars();
-    let Some(first) = letters.next() else { return String::new() };
-    format!("{}{}", first.to_uppercase(), letters.as_str())
 }
 
 /// Returns the one spelling of a type: `Part CAD` is `Part_CAD`, and `file` is `File`.

@@ -41,6 +41,11 @@ pub fn refuse_entry(kind: &str) -> Result<()> {
 }
 
 impl Session<'_> {
+    /// Fails where an edit of the item would, for want of the right.
+    pub fn require_may_edit(&self, item: &Item) -> Result<()> {
+        self.require(Right::Update, item)
+    }
+
     /// Fails unless the caller has the right, the item is no old generation or a row of an old or a released one, and
     /// no one else has locked it.
     pub(super) fn require(&self, right: Right, item: &Item) -> Result<()> {

@@ -64,6 +64,12 @@ impl Session<'_> {
         Ok(IssuedApiKey { key, secret })
     }
 
+    /// Ends all of the caller's keys that have this name.
+    pub fn revoke_keys_named(&self, name: &str) -> Result<()> {
+        let keys = self.list_keys()?;
+        keys.iter().filter(|key| key.name == name).try_for_each(|key| self.revoke_key(&key.id))
+    }
+
     /// Ends one of the caller's keys. An admin may end anyone's.
     pub fn revoke_key(&self, id: &str) -> Result<()> {
         let Some(key) = self.db.readable_api_key(id)? else {

@@ -187,11 +187,7 @@ impl Draft {
 
 /// Reads a truth value from a request's text.
 pub fn parse_flag(name: &str, text: &str) -> Result<bool> {
-    match text.trim() {
-        "true" | "1" => Ok(true),
-        "false" | "0" => Ok(false),
-        other => bad_request(format!("{name} must be true or false, not {}", excerpt(other))),
-    }
+    Ok(chunkvault_wire::text::parse_flag(name, text)?)
 }
 
 /// Returns one expansion for each name under which any of the drafts nests something, in the order of first use.

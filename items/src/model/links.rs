@@ -16,6 +16,11 @@ pub struct PlannedLink {
 }
 
 impl PlannedLink {
+    /// Returns the item that it will point to.
+    pub fn target(&self) -> Option<Seq> {
+        self.link.map(|link| link.target)
+    }
+
     /// Whether inserting its item stores all of this link. A new item is inserted with its `related_id`, as a link that
     /// grants, and that marks no File as attached.
     pub fn is_stored_by_insert(&self) -> bool {

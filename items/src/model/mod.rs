@@ -10,6 +10,7 @@
 mod access;
 mod accounts;
 mod api_keys;
+mod attachments;
 mod audit;
 mod authority;
 pub mod backup;
@@ -28,6 +29,7 @@ mod files;
 mod floating;
 mod folders;
 mod identities;
+mod keys;
 mod link_rules;
 mod links;
 mod lookup;
@@ -36,6 +38,7 @@ mod paging;
 mod passwords;
 mod poly;
 mod removals;
+mod repeats;
 mod reply_size;
 mod restore;
 mod runner;
@@ -56,7 +59,8 @@ pub use self::change::{Applied, Parent};
 pub use self::context::Context;
 pub use self::download::Download;
 pub use self::draft::{Action, Draft, Field, Translation, parse_flag};
-pub use self::folders::Pass;
+pub use self::folders::{Folder, Pass};
+pub use self::keys::Keyed;
 pub use self::link_rules::guess_target;
 pub use self::lookup::Link;
 pub use self::methods::{MethodCall, MethodRequest, Methods};
@@ -69,8 +73,9 @@ pub use self::sign_in::{
 // The protocols take all of their terms from here.
 pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
-    CONFIG_ID, FILE, GENERATION, LOCATED, SEQUENCE, STATE, TYPE_ID, VAULT, capitalised, check_name, is_extended,
-    is_relationship, item_id, language_key, type_name,
+    ARIS_MODEL, ARIS_OBJECT, CONFIG_ID, ENTRY, FILE, GENERATION, GRAPHIC, GROUP, LOCATED, RELATED, SEQUENCE,
+    SORT_ORDER, STATE, TYPE_ID, VAULT, capitalised, check_name, is_extended, is_relationship, item_id, language_key,
+    type_name,
 };
 pub use crate::item::standard::media_type;
 pub use crate::item::{Item, Seq, text_of};

@@ -2,11 +2,16 @@
 
 use chunkvault_wire::language::ENGLISH;
 use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::session::Session;
 use crate::error::Result;
 use crate::item::Item;
+use crate::item::data_type::DataType;
 use crate::item::names::{LOCATED, TYPE_ID, VAULT, translation_key};
+
+/// The server's note of how often [`Session::count_edit`] has been called for an item.
+const EDITS_NOTE: &str = "@edits";
 
 impl Session<'_> {
     /// Returns a property that is no link. It is none if the item has nothing under the name, has a link there, or has
@@ -48,6 +53,37 @@ impl Session<'_> {
         let declaration = self.db.declaration(&item.kind)?;
         let from_classes = self.db.class_properties(item)?;
         Ok(declaration.properties.iter().chain(&from_classes).map(|property| property.name.clone()).collect())
+    }
+
+    /// Whether a property is known to hold a date.
+    pub fn is_date(&self, item: &Item, name: &str) -> Result<bool> {
+        let declaration = self.db.declaration(&item.kind)?;
+        let is_declared_date = declaration.property(name).is_some_and(|property| property.data_type == DataType::Date);
+        Ok(is_declared_date || matches!(name, "created_on" | "modified_on"))
+    }
+
+    /// Returns a number that changes with the item's properties and links, and not with its relationship rows, which
+    /// are items of their own.
+    pub fn state_digest(&self, item: &Item) -> Result<u64> {
+        let links = self.links_as_text(item)?;
+        // With a hidden value in it, the digest would confirm a guess at that.
+        let props = self.unrestricted(item)?;
+        let state = (item.seq, item.is_old, item.created_on, item.modified_on, item.loaded_links(), props, links);
+        let mut bytes = serde_json::to_vec(&state).unwrap_or_default();
+        if item.has_translations() {
+            bytes.extend(self.who.language.bytes());
+        }
+        Ok(xxh3_64(&bytes))
+    }
+
+    /// Gives an item that has just been edited a [`Self::state_digest`] that it has never had, even if only its rows
+    /// have changed.
+    pub fn count_edit(&self, edited: &Item) -> Result<Item> {
+        let mut item = self.load(edited.seq)?;
+        let edits = item.props.get(EDITS_NOTE).and_then(Value::as_u64).unwrap_or(0);
+        item.props.insert(EDITS_NOTE.into(), edits.wrapping_add(1).into());
+        self.db.update_item(&item)?;
+        Ok(item)
     }
 
     /// Whether an item's type has an ItemType.

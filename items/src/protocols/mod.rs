@@ -2,12 +2,15 @@
 //!
 //! `routes` finds out who is calling and picks the protocol. Nothing here holds SQL, or decides who may do what.
 
+mod adapters;
 pub mod aml;
 mod api_keys;
+mod aris;
 mod credentials;
 mod downloads;
 mod extended;
 mod folders;
+mod maximo;
 mod oauth;
 mod odata;
 mod own_url;

@@ -107,7 +107,8 @@ pub fn log_if_internal(error: &ItemError) {
     }
 }
 
-fn retry_after_seconds(error: &ItemError) -> Option<u64> {
+/// Returns how long a caller should wait before they try again, if that can help.
+pub fn retry_after_seconds(error: &ItemError) -> Option<u64> {
     match error {
         ItemError::Throttled(seconds) => Some(*seconds),
         ItemError::Busy(_) => Some(RETRY_WHEN_BUSY_SECONDS),

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use chunkvault_base::extension;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, REGION_FILES_PATH};
 use chunkvault_base::usage::USAGE_PATH;
+use chunkvault_wire::adapters::ADAPTERS_PATH;
 use chunkvault_wire::folders::FOLDERS_PATH;
 use chunkvault_wire::folders::requests::{Call, Open};
-use chunkvault_wire::text::{short_name, strip_prefix_any_case, url_escape};
+use chunkvault_wire::text::{below, short_name, url_escape};
 use http::{Method, Request};
 
 use super::aml;
@@ -49,6 +50,9 @@ impl Items {
         if let Some(name) = folders_call(path) {
             return self.folders(who, name, request).await;
         }
+        if path == ADAPTERS_PATH {
+            return self.adapt_for_remote_vault(who, request.body()).await;
+        }
         if let Some(key) = below(API_KEYS_PATH, path) {
             require_body_within(request, SMALL_BODY_BYTES)?;
             return self.api_keys(who, key.trim_matches('/'), request).await;
@@ -89,11 +93,6 @@ impl Items {
             .with(extension::DATABASE, &self.context.database)
             .with(extension::ROLE, roles.join(", "))
     }
-}
-
-/// Returns the rest of a path that is `root` or lies below it.
-fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
-    strip_prefix_any_case(path, root).filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 /// Returns the name of the call about folders that a path leads to, if it leads to one.

@@ -13,7 +13,7 @@ use crate::server::app::App;
 use crate::server::reply::{self, Response, WithHeader};
 use crate::server::request::Call;
 use crate::upstream::http_client::full;
-use crate::vault::{Code, Download, Recipient, Result};
+use crate::vault::{Code, Download, Error, Recipient, Result};
 
 /// Access can be taken away, so a cache has to ask each time.
 const CACHE_CONTROL: &str = "private, no-cache";
@@ -84,9 +84,12 @@ fn range_to_honour(call: &Call, etag: &str) -> Option<String> {
 
 /// Refuses a `Range` that lies outside a file of this size.
 pub(super) fn range_not_satisfiable(size: u64) -> Response {
-    let error =
-        Code::RangeNotSatisfiable.because(format!("the file has {size} bytes, and the Range lies outside them"));
-    reply::odata_error(&error).with("content-range", format!("bytes */{size}"))
+    reply::odata_error(&outside_of(size)).with("content-range", format!("bytes */{size}"))
+}
+
+/// Returns the error for such a `Range`.
+pub(super) fn outside_of(size: u64) -> Error {
+    Code::RangeNotSatisfiable.because(format!("the file has {size} bytes, and the Range lies outside them"))
 }
 
 /// Adds the headers that make a browser save the file under its name.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use chunkvault_base::extension::{DOWNLOAD_TOKEN_PATH, KEYS_PATH, REGION_FILES_PATH, VAULT_AUTHORIZATION, VIA};
 use chunkvault_items::API_KEYS_PATH;
 use chunkvault_wire::folders::FOLDERS_PATH;
-use chunkvault_wire::text::{excerpt, query_value, strip_prefix_any_case};
+use chunkvault_wire::text::{below, excerpt, query_value, strip_prefix_any_case};
 use chunkvault_wire::{soap, xml};
 use http::{Method, Request};
 
@@ -120,16 +120,12 @@ async fn relay(app: &App, path: &str, call: &mut Call) -> Result<Response> {
 
 /// Fails unless the path lies under one of [`RELAYED_ROOTS`].
 fn require_relayed_path(path: &str) -> Result<()> {
-    if !RELAYED_ROOTS.iter().any(|root| is_under(path, root)) {
+    if RELAYED_ROOTS.iter().all(|root| below(root, path).is_none()) {
         return Code::NotFound.fail(format!("the vault does not pass {} on to its item server", excerpt(path)));
     }
     // The parser refuses the dot segments that could lead out of those roots.
     chunkvault_wire::odata::path::parse(path)?;
     Ok(())
-}
-
-fn is_under(path: &str, root: &str) -> bool {
-    strip_prefix_any_case(path, root).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 /// Makes the request that the item server gets in place of the client's.

@@ -1,8 +1,9 @@
 //! The handlers, a file for each group of routes.
 //!
 //! A handler reads the request's values, makes a call to the vault, and writes the reply. The rules are the vault's, so
-//! that OData, SOAP and tus cannot come to differ in them.
+//! that the protocols cannot come to differ in them.
 
+pub mod adapters;
 pub mod admin;
 mod archive;
 pub mod backup;

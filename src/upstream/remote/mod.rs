@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chunkvault_base::calls::{As, ImportedFile, Lookup, NewLocated, Profile, RowId, Verdict};
+use chunkvault_base::calls::{As, ImportedFile, Lookup, NewLocated, Profile, Reply, RowId, Verdict};
 use chunkvault_base::credentials::header_text;
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
 use chunkvault_base::memory::Budget;
 use chunkvault_base::usage::{USAGE_PATH, Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId, cpu, deletions, extension};
+use chunkvault_wire::adapters::{Answer, Call, Refusal};
 use chunkvault_wire::commit::CommitCall;
 use http::{HeaderMap, Method, Request, Response};
 use jsonwebtoken::jwk::JwkSet;
@@ -278,5 +279,15 @@ impl ItemServer for RemoteItemServer {
 
     async fn report_purge(&self, proof: Proof<'_>, purge: &Purge) -> Result<()> {
         self.post(&proof, deletions::PURGES_PATH, json!(purge)).await
+    }
+
+    async fn adapt(&self, proof: Proof<'_>, call: &Call, memory: &Budget) -> Result<Result<Answer, Refusal>> {
+        let response = self.transport.send(requests::adapter_call(&proof, call)?).await?;
+        // The call has not reached the adapter.
+        if response.status() == 401 {
+            return Err(UpstreamError::from_response(&response));
+        }
+        let reply = verdict::reply_of(&response);
+        Ok(Answer::read(&Reply { body: memory.cover(reply.body), ..reply }))
     }
 }

@@ -6,6 +6,7 @@ use chunkvault_base::extension::{
     LOCATED_TRANSACTION, VAULT_AUTHORIZATION, VAULT_DEFAULT_QUOTA, VAULT_FILES, VAULT_ID, VAULT_TRANSACTION,
 };
 use chunkvault_base::{Credentials, FileId, VaultId};
+use chunkvault_wire::adapters::{self, ADAPTERS_PATH, Call};
 use chunkvault_wire::commit::{CommitCall, DIGEST_ANNOTATION, Forward, WrittenCommit};
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, Method, Request};
@@ -54,6 +55,7 @@ pub fn commit(proof: &Proof<'_>, commit: CommitCall<'_>, written: WrittenCommit)
     let path = match commit.body {
         Forward::Batch(_) => "/odata/$batch",
         Forward::Aml(_) => "/InnovatorServer.aspx",
+        Forward::Adapter(_) => ADAPTERS_PATH,
     };
     let request = anonymous(Method::POST, path, Some(&written.content_type), written.body);
     let mut request = request.map_err(|error| error.to_string())?;
@@ -63,6 +65,7 @@ pub fn commit(proof: &Proof<'_>, commit: CommitCall<'_>, written: WrittenCommit)
     match commit.body {
         Forward::Batch(_) => set_header(headers, "odata-version", "4.0"),
         Forward::Aml(aml) => set_header(headers, "soapaction", aml.action()),
+        Forward::Adapter(_) => {}
     }
     set_header(headers, VAULT_TRANSACTION, &commit.transaction.to_string());
     set_header(headers, VAULT_FILES, commit.new_files);
@@ -70,6 +73,14 @@ pub fn commit(proof: &Proof<'_>, commit: CommitCall<'_>, written: WrittenCommit)
         set_header(headers, VAULT_DEFAULT_QUOTA, &bytes.to_string());
     }
     add_vaults_credentials(proof, headers).map_err(|error| error.to_string())?;
+    Ok(request)
+}
+
+/// Builds the request of an adapter's call that is no commit.
+pub fn adapter_call(proof: &Proof<'_>, call: &Call) -> Result<Request<Bytes>> {
+    let mut request = anonymous(Method::POST, ADAPTERS_PATH, Some(adapters::CONTENT_TYPE), call.write())?;
+    add_callers_credentials(proof, request.headers_mut());
+    add_vaults_credentials(proof, request.headers_mut())?;
     Ok(request)
 }
 

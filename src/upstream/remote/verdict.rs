@@ -6,6 +6,7 @@
 use bytes::Bytes;
 use chunkvault_base::calls::{Reply, Verdict};
 use chunkvault_base::credentials::header_text;
+use chunkvault_wire::adapters::Answer;
 use chunkvault_wire::commit::{Forward, MeasuredBatch};
 use chunkvault_wire::odata::read_error;
 use chunkvault_wire::{batch, soap, xml};
@@ -19,16 +20,27 @@ const VERDICT_LEVELS: usize = 3;
 
 /// Returns what the reply says about the commit. It parses the whole body, which may be large.
 pub fn judge(commit: &Forward, response: &Response<Bytes>) -> Verdict {
-    let reply = Reply {
-        status: response.status().as_u16(),
-        content_type: header_text(response.headers(), "content-type"),
-        location: None,
-        body: response.body().clone(),
-    };
+    let reply = reply_of(response);
     match commit {
         Forward::Batch(commit) if response.status().is_success() => judge_batch(commit, reply),
         Forward::Batch(_) => judge_failure(reply),
         Forward::Aml(_) => judge_envelope(reply),
+        Forward::Adapter(_) => match Answer::read_own(&reply) {
+            Some(Ok(_)) => Verdict::Accepted(reply),
+            Some(Err(refusal)) if refusal.leaves_doubt() => Verdict::unknown(refusal.message),
+            Some(Err(_)) => Verdict::Refused(reply),
+            None => judge_failure(reply),
+        },
+    }
+}
+
+/// Returns what the vault keeps of an HTTP reply.
+pub fn reply_of(response: &Response<Bytes>) -> Reply {
+    Reply {
+        status: response.status().as_u16(),
+        content_type: header_text(response.headers(), "content-type"),
+        location: None,
+        body: response.body().clone(),
     }
 }
 

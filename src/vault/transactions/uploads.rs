@@ -74,6 +74,13 @@ impl Uploads {
         Ok(spool.within_quota(sender.and_then(|caller| self.admission.quotas.spool_share(caller))))
     }
 
+    /// Fails if a file that is about to be spooled would be refused for its size.
+    pub async fn require_fitting(&self, caller: &Caller, name: &str, size: u64) -> Result<()> {
+        self.require_room_for(size).await?;
+        self.admission.scanning.require_acceptable_size(Some(name), size)?;
+        self.admission.quotas.grant(caller, size, 0).await.map(drop)
+    }
+
     /// Makes a spooled file the `file` of the caller's transaction.
     pub async fn adopt(&self, caller: &Caller, id: TransactionId, file: FileId, mut spooled: Spooled) -> Result<()> {
         let transaction = self.transactions.require_open(caller, id).await?;

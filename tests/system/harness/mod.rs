@@ -1,3 +1,4 @@
+mod adapters;
 mod api;
 mod disks;
 mod hook;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use serde_json::{Value, json};
 
+pub use self::adapters::*;
 pub use self::api::*;
 pub use self::disks::*;
 pub use self::hook::*;

@@ -101,7 +101,7 @@ impl Parser<'_> {
             return Ok(Filter::on(name, if is_negated { Test::IS_NOT_NULL } else { Test::IS_NULL }));
         }
 
-        let positive = if let Some(comparison) = self.accept_operator() {
+        let positive = if let Some(comparison) = self.scanner.accept_operator() {
             is_negated ^= comparison == Comparison::Ne;
             Filter::on(name, self.comparison(comparison)?)
         } else {
@@ -112,26 +112,6 @@ impl Parser<'_> {
             return Ok(Filter::All(vec![Filter::on(name, Test::IS_NOT_NULL), positive.negated()]));
         }
         Ok(positive)
-    }
-
-    fn accept_operator(&mut self) -> Option<Comparison> {
-        const OPERATORS: [(&str, Comparison); 7] = [
-            ("<>", Comparison::Ne),
-            ("!=", Comparison::Ne),
-            ("<=", Comparison::Le),
-            (">=", Comparison::Ge),
-            ("<", Comparison::Lt),
-            (">", Comparison::Gt),
-            ("=", Comparison::Eq),
-        ];
-        for (symbols, comparison) in OPERATORS {
-            let mut ahead = self.scanner;
-            if symbols.chars().all(|symbol| ahead.accept_symbol(symbol)) {
-                self.scanner = ahead;
-                return Some(comparison);
-            }
-        }
-        None
     }
 
     /// Reads the value after an operator. For `<>` it returns the test of `=`, which the caller negates.

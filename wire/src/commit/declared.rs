@@ -80,6 +80,14 @@ impl DeclaredFile {
     }
 }
 
+/// Fails for a name that no File can have.
+pub(crate) fn require_usable_name(name: &str) -> Result<()> {
+    if name.trim().is_empty() || name.len() > MAX_NAME_BYTES {
+        return malformed(format!("a file needs a name, of at most {MAX_NAME_BYTES} bytes"));
+    }
+    Ok(())
+}
+
 fn unless_blank(value: Option<String>) -> Option<String> {
     value.filter(|value| !value.trim().is_empty())
 }

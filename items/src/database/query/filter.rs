@@ -81,6 +81,11 @@ impl Statement<'_> {
                 let text = if pattern.is_ascii() { text } else { format!("folded({text})") };
                 Ok(self.fits_pattern(item, &text, pattern.as_bytes().to_vec()))
             }
+            Test::HasWords(words) => {
+                let value = self.value(item, path)?;
+                let function = if words.is_strict { "has_words_strictly" } else { "has_words" };
+                Ok(format!("{function}({value}, {})", disguised(item, &self.bind(words.wanted.clone()))))
+            }
             Test::Among(subquery) => self.is_among(item, path, subquery),
         }
     }
@@ -93,10 +98,7 @@ impl Statement<'_> {
     }
 
     fn fits_pattern(&mut self, item: &str, text: &str, pattern: Vec<u8>) -> String {
-        let pattern = self.bind(pattern);
-        // The CASE hides that the pattern is constant. Beside a constant argument, SQLite would keep each call's text
-        // until the statement ends.
-        format!("fits_pattern({text}, CASE WHEN {item}.seq THEN {pattern} END)")
+        format!("fits_pattern({text}, {})", disguised(item, &self.bind(pattern)))
     }
 
     fn is_among(&mut self, item: &str, path: &[String], subquery: &Subquery) -> Result<String> {
@@ -178,6 +180,12 @@ impl Statement<'_> {
             }
         }
     }
+}
+
+/// Hides that a parameter is constant. Beside a constant argument, SQLite would keep each call's text until the
+/// statement ends.
+fn disguised(item: &str, parameter: &str) -> String {
+    format!("CASE WHEN {item}.seq THEN {parameter} END")
 }
 
 pub fn operator(comparison: Comparison) -> &'static str {

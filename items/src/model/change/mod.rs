@@ -73,14 +73,17 @@ impl Session<'_> {
         let Some(id) = &draft.id else { return Ok(None) };
         let Some(item) = self.find(Some(kind), id)? else { return Ok(None) };
         match parent {
-            // It may be a row of an earlier generation, of which the parent has a copy.
-            Some(parent) if item.source != Some(parent.item.seq) => self.readable_copy(item.seq, parent.item),
-            _ => Ok(Some(item)),
+            Some(parent) => self.as_row_of(parent.item, item),
+            None => Ok(Some(item)),
         }
     }
 
-    fn readable_copy(&self, row: Seq, source: &Item) -> Result<Option<Item>> {
-        match self.db.copy_under(row, source.seq)? {
+    /// Returns a row if it stands under `source`. For a row of an earlier generation, it returns the copy there.
+    pub fn as_row_of(&self, source: &Item, row: Item) -> Result<Option<Item>> {
+        if row.source == Some(source.seq) {
+            return Ok(Some(row));
+        }
+        match self.db.copy_under(row.seq, source.seq)? {
             Some(copy) => self.readable(copy),
             None => Ok(None),
         }
@@ -125,6 +128,7 @@ impl Session<'_> {
         let missing = self.missing_fields(kind, draft)?;
         let mut extras = self.apply_fields(&mut item, draft, &missing, source, Action::Add)?;
         self.place_under_source(&mut item, parent)?;
+        self.file_in_folder(&mut item, draft, &extras.links)?;
         if item.is_declaring() && !self.who.actor.is_admin {
             return forbidden(format!("only admins add {kind} items"));
         }
@@ -172,7 +176,7 @@ impl Session<'_> {
     }
 
     /// Returns an id that no item has.
-    pub(super) fn new_id(&self) -> String {
+    pub fn new_id(&self) -> String {
         let environment = &self.context.environment;
         // An id is 48 bits of the time and 80 random ones.
         // Ids that grow with time keep the index's writes in one place.

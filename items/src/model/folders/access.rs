@@ -57,6 +57,9 @@ impl Session<'_> {
             format!("permission_id={}, was {}", self.describe(permission)?, self.describe(found.entry.permission)?);
         self.audit_entry("access_changed", &found, details);
         self.db.note_new_entry();
+        if found.entry.is_folder {
+            self.db.set_filed_access(found.entry.node, permission)?;
+        }
         self.db.set_entry_access(found.entry.node, permission, inherits)?;
         Ok(Found { entry: StoredEntry { permission, inherits, ..found.entry }, ..found })
     }

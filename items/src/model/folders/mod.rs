@@ -9,6 +9,7 @@
 
 mod access;
 mod describing;
+mod filing;
 mod generations;
 mod listing;
 mod moving;
@@ -18,4 +19,5 @@ mod rights;
 mod sharing;
 mod trash;
 
+pub use self::filing::Folder;
 pub use self::sharing::Pass;

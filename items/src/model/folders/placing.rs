@@ -89,7 +89,7 @@ impl Session<'_> {
         self.change_entry(StoredEntry { version, file: Some(file), size, attributes, ..entry })
     }
 
-    fn put_folder(&self, placement: &Placement) -> Result<()> {
+    pub(super) fn put_folder(&self, placement: &Placement) -> Result<()> {
         check_placement(placement)?;
         let parent = self.folder_for(placement)?;
         let Some(found) = self.child(&parent, placement.path.name(), Moment::Now)? else {

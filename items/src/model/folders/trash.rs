@@ -24,6 +24,7 @@ impl Session<'_> {
     pub fn delete_entry(&self, request: &Delete) -> Result<Entry> {
         let found = self.readable_at(&request.path)?;
         self.require_remove_all(&found)?;
+        self.refuse_filed_items(&found)?;
         self.audit_entry("entry_deleted", &found, String::new());
         self.change_state(found, EntryState::Deleted)
     }

@@ -3,6 +3,7 @@
 mod grants;
 mod id_tokens;
 mod issuing;
+mod sessions;
 mod tokens;
 
 use std::sync::Arc;

@@ -6,12 +6,14 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use chunkvault_base::credentials::{Fingerprint, sha256};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::extension::DownloadClaims;
+use chunkvault_wire::adapters::Adapter;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::id_tokens::IdTokens;
+use super::sessions::SessionClaims;
 use crate::error::{ItemError, Result, unauthorized};
 use crate::model::authority::OWN_AUTHORITY;
 use crate::model::folders::Pass;
@@ -109,17 +111,34 @@ impl Tokens {
 
     /// Signs a token that lets its holder download a file or a folder.
     pub fn sign_pass(&self, pass: &Pass) -> Result<String> {
-        sign(&Header::new(Algorithm::HS256), pass, &EncodingKey::from_secret(&self.pass_secret()))
+        sign(&Header::new(Algorithm::HS256), pass, &EncodingKey::from_secret(&self.secret_for("pass")))
     }
 
     /// Returns what a token of [`Self::sign_pass`] says, if it is one. The caller checks the expiry.
     pub fn read_pass(&self, token: &str) -> Option<Pass> {
-        read(token, &self.pass_secret())
+        read(token, &self.secret_for("pass"))
     }
 
-    /// With a key of its own, a pass can never be taken for an access token.
-    fn pass_secret(&self) -> Fingerprint {
-        sha256(&[b"pass", self.access_secret.as_slice()].concat())
+    /// Signs a token that stands for a user, but only on the routes of one adapter.
+    pub(super) fn sign_session(&self, adapter: Adapter, claims: &SessionClaims) -> Result<String> {
+        sign(&Header::new(Algorithm::HS256), claims, &EncodingKey::from_secret(&self.session_secret(adapter)))
+    }
+
+    /// Returns what a token of [`Self::sign_session`] says, if it is one. The caller checks the expiry.
+    pub(super) fn read_session(&self, adapter: Adapter, token: &str) -> Option<SessionClaims> {
+        read(token, &self.session_secret(adapter))
+    }
+
+    fn session_secret(&self, adapter: Adapter) -> Fingerprint {
+        self.secret_for(match adapter {
+            Adapter::Maximo => "maximo",
+            Adapter::Aris => "aris",
+        })
+    }
+
+    /// With a key of its own, one kind of token can never be taken for another.
+    fn secret_for(&self, kind: &str) -> Fingerprint {
+        sha256(&[kind.as_bytes(), self.access_secret.as_slice()].concat())
     }
 
     /// Checks an access token's signature, and returns what it says.

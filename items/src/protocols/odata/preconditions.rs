@@ -2,7 +2,6 @@
 
 use chunkvault_wire::etag;
 use chunkvault_wire::etag::Comparison;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::operation::Operation;
 use super::resource::Resource;
@@ -90,17 +89,7 @@ impl Session<'_> {
         Ok(etag::lists(tags, &self.tag_of(item)?, Comparison::Weak))
     }
 
-    /// The tag changes with the item's properties and links, and not with its relationship rows, which are items of
-    /// their own.
     fn tag_of(&self, item: &Item) -> Result<String> {
-        let links = self.links_as_text(item)?;
-        // With a hidden value in it, the tag would confirm a guess at that.
-        let props = self.unrestricted(item)?;
-        let state = (item.seq, item.is_old, item.created_on, item.modified_on, item.loaded_links(), props, links);
-        let mut bytes = serde_json::to_vec(&state).unwrap_or_default();
-        if item.has_translations() {
-            bytes.extend(self.who.language.bytes());
-        }
-        Ok(format!("{:016x}", xxh3_64(&bytes)))
+        Ok(format!("{:016x}", self.state_digest(item)?))
     }
 }

@@ -118,7 +118,8 @@ pub async fn read_body(call: &mut Call) -> Result<Bytes> {
     }
 }
 
-async fn read_fields(call: &mut Call) -> Result<Fields> {
+/// Reads the fields of a sign-in form.
+pub async fn read_fields(call: &mut Call) -> Result<Fields> {
     let content_type = call.header("content-type").unwrap_or_default();
     let fields = read_form(&content_type, read_body(call).await?).await;
     fields.map_err(|error| Code::BadRequest.because(format!("the form is unreadable: {error}")))

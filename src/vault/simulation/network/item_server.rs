@@ -6,8 +6,10 @@ use bytes::Bytes;
 use chunkvault_base::calls::{ImportedFile, Lookup, NewLocated, Profile, RowId};
 use chunkvault_base::deletions::{DeletedFile, Purge, Removal, Restoration};
 use chunkvault_base::extension::MeasuredFile;
+use chunkvault_base::memory::Budget;
 use chunkvault_base::usage::{Usage, Whose};
 use chunkvault_base::{FileId, FileRecord, Region, VaultId};
+use chunkvault_wire::adapters::{self, Call, Refusal};
 use chunkvault_wire::commit::CommitCall;
 use http::{Request, Response};
 use jsonwebtoken::jwk::JwkSet;
@@ -130,5 +132,9 @@ impl ItemServer for Network {
 
     async fn report_purge(&self, proof: Proof<'_>, purge: &Purge) -> Answer<()> {
         self.carry(format!("purge {}", purge.file), async { self.items().report_purge(proof, purge).await }).await?
+    }
+
+    async fn adapt(&self, _: Proof<'_>, _: &Call, _: &Budget) -> Answer<Result<adapters::Answer, Refusal>> {
+        Err(SendError::NotSent("the run has no adapters".into()).into())
     }
 }

@@ -3,7 +3,9 @@
 mod parser;
 mod pattern;
 mod tree;
+mod words;
 
 pub use self::parser::parse;
 pub use self::pattern::Pattern;
 pub use self::tree::{Comparison, DefinedAs, Filter, Literal, MAX_CONDITIONS, Subquery, Test};
+pub use self::words::Words;

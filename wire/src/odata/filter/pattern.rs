@@ -33,6 +33,14 @@ impl Pattern {
         Self::read(text, Dialect::Sql)
     }
 
+    /// Makes the pattern of these plain texts, with any text between two of them.
+    pub fn from_pieces<'a>(pieces: impl Iterator<Item = &'a str>) -> Result<Self> {
+        let pieces: Vec<_> = pieces.map(|piece| fold_case(piece).into_bytes()).collect();
+        let bytes = pieces.join(&Self::ANY_TEXT);
+        require_short(bytes.len())?;
+        Ok(Self(bytes))
+    }
+
     /// Returns the pattern's bytes.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
@@ -44,9 +52,7 @@ impl Pattern {
     }
 
     fn read(text: &str, dialect: Dialect) -> Result<Self> {
-        if text.len() > MAX_BYTES {
-            return too_complex(format!("a pattern has at most {MAX_BYTES} bytes"));
-        }
+        require_short(text.len())?;
         let folded = fold_case(text);
         let mut rest = folded.as_bytes();
         let mut bytes = Vec::with_capacity(rest.len());
@@ -75,4 +81,11 @@ impl Pattern {
         }
         Ok(Self(bytes))
     }
+}
+
+fn require_short(bytes: usize) -> Result<()> {
+    if bytes > MAX_BYTES {
+        return too_complex(format!("a pattern has at most {MAX_BYTES} bytes"));
+    }
+    Ok(())
 }

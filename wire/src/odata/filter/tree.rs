@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::pattern::Pattern;
+use super::words::Words;
 
 /// The most conditions in one filter. This keeps the SQL that it becomes within SQLite's limits.
 pub const MAX_CONDITIONS: usize = 500;
@@ -17,8 +18,8 @@ pub enum Filter {
     Not(Box<Filter>),
     /// Tests one property. The path leads to it through item properties and relationships.
     Test(Vec<String>, Test),
-    /// Holds when one item behind the link or relationship `name` has the type and meets the whole filter. Only AML
-    /// writes this.
+    /// Holds when one item behind the link or relationship `name` has the type and meets the whole filter. An empty
+    /// type stands for any. `$filter` has no way to write it.
     Through {
         name: Box<str>,
         kind: Box<str>,
@@ -82,6 +83,8 @@ pub enum Test {
     CompareAnyCase(Comparison, String),
     /// Fits a pattern. `$filter` has no way to write it.
     Like(Pattern),
+    /// Is a text that holds these words. Only ARIS writes this.
+    HasWords(Words),
     /// Is among the values that another query finds.
     Among(Arc<Subquery>),
 }

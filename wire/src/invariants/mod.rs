@@ -4,10 +4,13 @@
 //! targets both call them, with the seeds in the folder of the same name under `fuzz/seeds`.
 #![allow(clippy::panic, clippy::unwrap_used)]
 
+mod adapters;
+
 use base64::Engine;
 use bytes::Bytes;
 use chunkvault_base::{FileId, Md5, VaultId, Xxh3};
 
+pub use self::adapters::{aris, maximo};
 use crate::commit::{CommitBody, DeclaredFile, Forward, Measured, Measurements, WrittenCommit};
 use crate::commit_aml::AmlCommit;
 use crate::commit_batch::BatchCommit;
@@ -137,6 +140,7 @@ fn assert_forwarded_faithfully(commit: &dyn CommitBody) {
             BatchCommit::parse(&content_type, &body, VAULT, false, max_nesting).unwrap().files().to_vec()
         }
         Forward::Aml(_) => AmlCommit::parse(&body, VAULT, max_nesting).unwrap().files().to_vec(),
+        Forward::Adapter(_) => unreachable!("an adapter's commit is not parsed from a body"),
     };
 
     assert_eq!(forwarded.len(), declared.len());

@@ -1,0 +1,193 @@
+//! Creating, changing and deleting one record or row. A change to a row is an edit of its record.
+
+use chunkvault_wire::adapters::Answer;
+use chunkvault_wire::etag::{self, Comparison};
+use chunkvault_wire::json::Json;
+use chunkvault_wire::maximo::{Part, Record, RecordAction, Route, Selection, Set, Verb};
+
+use super::Maximo;
+use super::address::{Addressed, keyed, row_href, row_type};
+use super::drafts::OtherRows;
+use super::render::Shown;
+use crate::error::{ItemError, Result, bad_request};
+use crate::model::{Action, Draft, Field, Item, capitalised, type_name};
+use crate::protocols::adapters::{Object, draft_for, wrong_method};
+
+/// What a change has come to.
+pub enum Changed {
+    Created(Addressed),
+    Updated(Addressed),
+    Deleted,
+}
+
+/// What a reply says of a change.
+pub struct Report {
+    pub status: u16,
+    pub headers: Vec<(String, String)>,
+    pub shown: Option<Object>,
+}
+
+impl Maximo<'_> {
+    pub(super) fn change_one(&self, route: &Route, verb: Verb, body: &Json) -> Result<Answer> {
+        let changed = self.apply(route, verb, &Record::parse(body)?)?;
+        let Report { status, headers, shown } = self.report(changed, self.request.header("properties"))?;
+        let answer = shown.map_or(Answer::empty(status), |shown| Answer::json(status, &shown));
+        Ok(Answer { headers, ..answer })
+    }
+
+    /// `properties` says what is to be shown of the record.
+    pub(super) fn report(&self, changed: Changed, properties: Option<&str>) -> Result<Report> {
+        let mut headers = Vec::new();
+        let (status, addressed) = match changed {
+            Changed::Deleted => return Ok(Report { status: 200, headers, shown: None }),
+            Changed::Updated(addressed) => (if properties.is_some() { 200 } else { 204 }, addressed),
+            Changed::Created(addressed) => {
+                headers.push(("Location".into(), addressed.href.clone()));
+                (201, addressed)
+            }
+        };
+        headers.push(("ETag".into(), self.rowstamp(&addressed.item)?));
+        let selection = properties.map(|text| Selection::parse("properties", text, self.session.context.max_nesting));
+        let shown = selection.transpose()?.map(|selection| self.render(Shown::of(&addressed), &selection));
+        Ok(Report { status, headers, shown: shown.transpose()? })
+    }
+
+    pub(super) fn apply(&self, route: &Route, verb: Verb, given: &Record) -> Result<Changed> {
+        let (record, part) = match (route, verb) {
+            (Route::Set(set), Verb::Post) if given.action.is_none_or(|action| action == RecordAction::Add) => {
+                return self.create(set, given);
+            }
+            (Route::Set(set), Verb::Sync { merges }) => return self.sync(set, given, merges),
+            (Route::Set(_), Verb::Post) => return bad_request("this _action needs x-method-override: SYNC or BULK"),
+            (Route::Record(set, id, part), _) => (self.record(set, id)?, part),
+            _ => return wrong_method(self.request),
+        };
+        match (part, verb) {
+            (Part::Row(steps), Verb::Delete) => self.delete(self.row(record, steps)?, given),
+            (Part::Row(steps), Verb::Patch) => self.update(self.row(record, steps)?, given, OtherRows::Deleted),
+            (Part::Row(steps), Verb::Merge) => self.update(self.row(record, steps)?, given, OtherRows::Kept),
+            (Part::Rows(steps, child), Verb::Post) => self.add_row(self.row(record, steps)?, child, given),
+            (Part::Attachment(number), Verb::Delete) => {
+                self.delete_attachment(&record.item, *number)?;
+                Ok(Changed::Deleted)
+            }
+            _ => wrong_method(self.request),
+        }
+    }
+
+    /// Returns the record that has the key which a request gives, or else its id.
+    pub(super) fn record_like(&self, set: &Set, given: &Record) -> Result<Option<Addressed>> {
+        let found = match keyed(set).join(|name| given.text(name)) {
+            Some(key) => self.session.find_by_key(keyed(set), &key)?,
+            None => self.record_with_id(set, given.text("id"))?,
+        };
+        found.map(|item| self.addressed(set, item)).transpose()
+    }
+
+    fn create(&self, set: &Set, given: &Record) -> Result<Changed> {
+        if !given.deleted_attachments.is_empty() {
+            return bad_request("a new record has no attachment to delete");
+        }
+        let mut draft = self.draft(given, None, OtherRows::Kept)?;
+        // A record that was copied from another has that one's id.
+        draft.id.take_if(|_| given.href.is_some());
+        if let Some(first) = set.keys.first().filter(|first| given.text(first).is_none()) {
+            draft = draft.with(first, Field::Value(self.session.next_key_number(keyed(set))?.into()));
+        }
+        let item = self.session.apply(&type_name(&set.kind)?, &draft, Action::Add, None)?.unwrap_or_default();
+        if !set.keys.is_empty() {
+            self.session.require_unique_key(keyed(set), &item)?;
+        }
+        Ok(Changed::Created(self.addressed(set, self.session.load(item.seq)?)?))
+    }
+
+    fn sync(&self, set: &Set, given: &Record, merges: bool) -> Result<Changed> {
+        let merges = merges || matches!(given.action, Some(RecordAction::Change | RecordAction::AddChange));
+        match (self.record_like(set, given)?, given.action) {
+            (None, Some(RecordAction::Delete)) => Err(ItemError::NotFound("no record has this key".into())),
+            (None, _) | (_, Some(RecordAction::Add)) => self.create(set, given),
+            (Some(record), _) => self.update(record, given, if merges { OtherRows::Kept } else { OtherRows::Deleted }),
+        }
+    }
+
+    pub(super) fn update(&self, target: Addressed, given: &Record, others: OtherRows) -> Result<Changed> {
+        if given.action == Some(RecordAction::Delete) {
+            return self.delete(target, given);
+        }
+        self.require_match(&target.item)?;
+        if !target.above.is_empty() {
+            let draft = self.row_draft(given, Some(&target.item), others)?;
+            let item = self.edit(&target, draft)?;
+            return Ok(Changed::Updated(Addressed { item, ..target }));
+        }
+
+        let item = self.edit(&target, self.draft(given, Some(&target.item), others)?)?;
+        let key_of = |item: &Item| keyed(&target.set).key_of(item).map(|key| key.to_ascii_lowercase());
+        match key_of(&target.item) {
+            Some(key) if Some(&key) != key_of(&item).as_ref() => {
+                return bad_request(format!("the key of a record, {}, cannot change", target.set.keys.join(" and ")));
+            }
+            None if key_of(&item).is_some() => self.session.require_unique_key(keyed(&target.set), &item)?,
+            _ => {}
+        }
+        for number in &given.deleted_attachments {
+            self.delete_attachment(&item, *number)?;
+        }
+        let item = self.session.current_generation(self.session.load(item.seq)?)?;
+        Ok(Changed::Updated(Addressed { item, ..target }))
+    }
+
+    fn add_row(&self, source: Addressed, child: &str, given: &Record) -> Result<Changed> {
+        let id = self.session.new_id();
+        let row = Draft { id: Some(id.clone()), ..self.row_draft(given, None, OtherRows::Kept)? };
+        self.edit(&source, draft_for(&source.item, Action::Edit).with(&row_type(child)?, Field::Rows(vec![row])))?;
+
+        let item = self.session.get(None, &id)?;
+        let href = row_href(&source.href, child, &item);
+        Ok(Changed::Created(Addressed { item, href, above: vec![source.item], set: source.set }))
+    }
+
+    pub(super) fn delete(&self, target: Addressed, given: &Record) -> Result<Changed> {
+        self.require_match(&target.item)?;
+        self.require_rowstamp(given, &target.item)?;
+        if !target.above.is_empty() {
+            self.edit_record(&target, draft_for(&target.item, Action::Delete))?;
+            return Ok(Changed::Deleted);
+        }
+        let files = self.attached_files(&target.item)?;
+        self.session.delete(&target.item)?;
+        for file in files {
+            self.session.release_file(file)?;
+        }
+        Ok(Changed::Deleted)
+    }
+
+    /// Applies the draft of a record or a row, and returns that as it is afterwards.
+    fn edit(&self, target: &Addressed, draft: Draft) -> Result<Item> {
+        self.edit_record(target, draft)?;
+        self.session.latest_in_this_change(self.session.load(target.item.seq)?)
+    }
+
+    /// Applies the draft of a record or a row as an edit of the record.
+    fn edit_record(&self, target: &Addressed, mut draft: Draft) -> Result<()> {
+        let mut kind = &target.item.kind;
+        for source in target.above.iter().rev() {
+            draft = draft_for(source, Action::Edit).with(&capitalised(kind), Field::Rows(vec![draft]));
+            kind = &source.kind;
+        }
+        if let Some(record) = self.session.apply(kind, &draft, Action::Edit, None)? {
+            self.session.count_edit(&record)?;
+        }
+        Ok(())
+    }
+
+    /// Fails if the request has an If-Match that does not name the item as it is.
+    pub(super) fn require_match(&self, item: &Item) -> Result<()> {
+        match self.request.header("if-match") {
+            Some(tags) if !etag::lists(tags, &self.rowstamp(item)?, Comparison::Weak) => Err(
+                ItemError::PreconditionFailed("the record has changed since it had this ETag; read it again".into()),
+            ),
+            _ => Ok(()),
+        }
+    }
+}

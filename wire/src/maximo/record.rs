@@ -1,0 +1,144 @@
+//! The body of a change: a record with its child rows and attachments, in either form of JSON.
+
+use serde_json::Value;
+
+use super::DOCLINKS;
+use super::attachment::Attachment;
+use super::form::plain_name;
+use super::route::{Part, Route};
+use crate::adapters::inline::Members;
+use crate::json::Json;
+use crate::text::excerpt;
+use crate::{Result, malformed};
+
+/// The members that say where a record or a row is.
+const ADDRESSES: [&str; 4] = ["href", "rdf:about", "rdf:resource", "localref"];
+
+/// What a request gives for one record or row.
+#[derive(Debug, Clone, Default)]
+pub struct Record {
+    /// An empty text has become null, as it does in Maximo.
+    pub fields: Vec<(String, Value)>,
+    pub children: Vec<(String, Vec<Record>)>,
+    pub new_attachments: Vec<Attachment>,
+    /// The numbers of the attachments that are to go.
+    pub deleted_attachments: Vec<u64>,
+    pub action: Option<RecordAction>,
+    pub href: Option<String>,
+    /// The stamp that it had when the client read it.
+    pub rowstamp: Option<String>,
+}
+
+/// The value of `_action`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RecordAction {
+    Add,
+    /// Keeps the rows that are not given.
+    Change,
+    /// Replaces the rows of each child that is given.
+    Replace,
+    /// Does as `Change`, or adds what is absent.
+    AddChange,
+    Delete,
+}
+
+impl RecordAction {
+    fn parse(text: &str) -> Result<Self> {
+        Ok(match text.to_ascii_lowercase().as_str() {
+            "add" => Self::Add,
+            "change" => Self::Change,
+            "update" | "replace" => Self::Replace,
+            "addchange" => Self::AddChange,
+            "delete" => Self::Delete,
+            _ => return malformed(format!("_action takes Add, Change, Update or Delete, not {}", excerpt(text))),
+        })
+    }
+
+    fn of(members: &Members) -> Result<Option<Self>> {
+        let text = member(members, "_action").and_then(Json::text).filter(|text| !text.is_empty());
+        text.map(|text| Self::parse(&text)).transpose()
+    }
+}
+
+impl Record {
+    /// Reads a record. What only a reply has, such as its links, is passed over, since clients send back what they have read.
+    pub fn parse(json: &Json) -> Result<Self> {
+        let Json::Object(members) = json else { return malformed("a record must be a JSON object") };
+        let mut record = Self {
+            action: RecordAction::of(members)?,
+            href: href_in(members),
+            rowstamp: member(members, "_rowstamp").and_then(Json::text),
+            ..Self::default()
+        };
+        for (key, value) in members {
+            let name = plain_name(key);
+            if !is_about_the_record(key, &name) {
+                record.add(name, value)?;
+            }
+        }
+        Ok(record)
+    }
+
+    /// Returns the text of a field, unless it is missing or null.
+    pub fn text(&self, name: &str) -> Option<String> {
+        match self.fields.iter().rfind(|(known, _)| known == name)? {
+            (_, Value::Null) => None,
+            (_, Value::String(text)) => Some(text.clone()),
+            (_, other) => Some(other.to_string()),
+        }
+    }
+
+    fn add(&mut self, name: String, value: &Json) -> Result<()> {
+        let is_row = |value: &Json| !matches!(value, Json::Scalar(_));
+        match value {
+            Json::Array(entries) if name == DOCLINKS => return entries.iter().try_for_each(|entry| self.attach(entry)),
+            Json::Object(members) if name == DOCLINKS && href_in(members).is_none() => return self.attach(value),
+            _ if name == DOCLINKS => {}
+            Json::Array(rows) if rows.is_empty() || rows.iter().any(is_row) => {
+                let child = name.to_lowercase();
+                if self.children.iter().any(|(known, _)| *known == child) {
+                    return malformed(format!("the child {} is given twice", excerpt(&child)));
+                }
+                self.children.push((child, rows.iter().map(Self::parse).collect::<Result<_>>()?));
+            }
+            Json::Object(_) => {
+                return malformed(format!("{} must be a plain value, or an array of child rows", excerpt(&name)));
+            }
+            _ if value.is_blank() => self.fields.push((name, Value::Null)),
+            _ => self.fields.push((name, value.to_value()?)),
+        }
+        Ok(())
+    }
+
+    fn attach(&mut self, entry: &Json) -> Result<()> {
+        let Json::Object(members) = entry else { return malformed("each entry of doclinks must be a JSON object") };
+        let is_deleted = RecordAction::of(members)? == Some(RecordAction::Delete);
+        match href_in(members).map(|href| Route::of_link(&href)).transpose()? {
+            None if !is_deleted => self.new_attachments.push(Attachment::inline(members)?),
+            Some(Route::Record(_, _, Part::Attachment(number))) if is_deleted => self.deleted_attachments.push(number),
+            Some(Route::Record(_, _, Part::Attachment(_))) => {}
+            _ => return malformed("an attachment that exists is named by its href"),
+        }
+        Ok(())
+    }
+}
+
+/// Whether a member is no field and no child.
+fn is_about_the_record(key: &str, name: &str) -> bool {
+    ADDRESSES.contains(&key)
+        || ["_action", "_rowstamp", "_id", "_bulkid", "prefixes"].contains(&name)
+        || name.ends_with("_collectionref")
+        || name.ends_with("._dbcount")
+}
+
+/// Returns a member by its plain name, whatever the case of its letters.
+pub(super) fn member<'a>(members: &'a Members, name: &str) -> Option<&'a Json> {
+    let (_, value) = members.iter().find(|(key, _)| plain_name(key).eq_ignore_ascii_case(name))?;
+    Some(value)
+}
+
+/// Returns the address that an object states for itself.
+pub(super) fn href_in(members: &Members) -> Option<String> {
+    let text_of = |name: &&str| members.iter().find(|(key, _)| key == name)?.1.text();
+    ADDRESSES.iter().filter_map(text_of).find(|href| !href.is_empty())
+}
