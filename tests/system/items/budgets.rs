@@ -265,3 +265,37 @@ fn the_properties_that_every_item_answers_take_no_room_from_a_reply() {
     api.aml(&format!("<AML>{notes}</AML>")).succeeds();
     assert_eq!(api.aml(r#"<Item type="Note" action="get"/>"#).text().matches("<major_rev>").count(), 24_000);
 }
+
+#[test]
+fn the_adapters_are_charged_for_bodies_selections_and_graphs() {
+    let server = Server::start(&[ADAPTERS, ["--max-request-memory", "8MiB"]].concat());
+    let api = server.admin();
+    let refused = |request: Message| drop(request.send().refuses(413, "--max-request-memory"));
+    let digits = json!({ "values": vec![0; 100_000] });
+    refused(api.maximo("POST", "os/note").json_body(&digits));
+    refused(api.maximo("POST", "os/note").overriding("BULK").json_body(&json!(vec![json!({}); 9000])));
+    refused(api.aris("POST", "objects", "/query").json_body(&digits));
+    let inline = json!({ "doclinks": [{ "urlname": "a", "documentdata": base64_of(content("inline", 3 * MIB)) }] });
+    refused(api.maximo("POST", "os/note").json_body(&inline));
+    assert_eq!((api.get("note/$count"), api.get("File/$count")), (json!(0), json!(0)));
+
+    // Each level of these two has ten times the items of the one before.
+    let record = api.add_record("note", json!({ "row": vec![json!({}); 10] }));
+    refused(
+        api.maximo("GET", &format!("{record}?oslc.select={}*{}", "row%7Bsource_id%7B".repeat(12), "%7D".repeat(24))),
+    );
+    let model = api.add_model(json!({}));
+    api.aris("PUT", "models", &format!("/{model}"))
+        .json_body(&json!({ "modelobjects": vec![json!({ "type": 1 }); 10] }))
+        .send()
+        .item();
+    let steps = (0..12)
+        .fold(json!([]), |inner, _| json!([{ "type": "OBJECT", "items": [{ "type": "MODEL", "items": inner }] }]));
+    refused(api.aris("POST", "models", "/query").json_body(&json!({ "start_guids": model, "items": steps })));
+
+    // A file streams in both directions, even in base64.
+    let large = content("large", 12 * MIB);
+    api.attaching(&record, "a", base64_of(&large).as_bytes()).header("custom-encoding", "base64").send().is(201);
+    assert!(from_base64(&api.record(&format!("{record}?inlinedoc=1"))["doclinks"][0]["documentdata"]) == large);
+    eventually("all of it is given back", || bytes_in_use(&server, "request") == 0);
+}

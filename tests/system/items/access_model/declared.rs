@@ -6,25 +6,25 @@ use super::rules::{ADMIN, Id, Item, User};
 use super::{Run, SECRET};
 use crate::harness::*;
 
-/// Gives Notes versions and `xp-secret`, and makes `Anything` the union of the three types.
+/// Gives notes versions and `xp-secret`, and makes `Anything` the union of the three types.
 pub fn declare_types(admin: &Api) {
     let secret = json!([{ "related_id": { "name": "xp-secret" } }]);
-    let note = json!({ "name": "Note", "is_versionable": "1", "manual_versioning": "1", "ItemType_xPropertyDefinition": secret });
+    let note = json!({ "name": "ARIS_Object", "is_versionable": "1", "manual_versioning": "1", "ItemType_xPropertyDefinition": secret });
     let members = [note, json!({ "name": "Row" }), json!({ "name": "File" })].map(|kind| json!({ "related_id": kind }));
     admin.create("ItemType", json!({ "name": "Anything", "implementation_type": "polymorphic", "Morphae": members }));
 }
 
 impl Run {
     pub fn version(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note"], |model, id| model.may_edit(user, id))?;
+        let id = self.prefer(&["ARIS_Object"], |model, id| model.may_edit(user, id))?;
         let api = &self.apis[user];
         let reply = match self.random.random() {
             true => api.write("POST", &self.address(&id), json!({ "@aras.action": "version" })),
-            false => api.aml(&format!(r#"<Item type="Note" action="version" id="{id}"/>"#)),
+            false => api.aml(&format!(r#"<Item type="ARIS_Object" action="version" id="{id}"/>"#)),
         };
         if self.agrees(format!("user {user} versions {id}"), reply.is_success(), self.model.may_edit(user, &id)) {
             let old = self.model.items[&id].clone();
-            let current = self.apis[ADMIN].get(&format!("Note?$filter=config_id eq '{}'", old.first_id));
+            let current = self.apis[ADMIN].get(&format!("ARIS_Object?$filter=config_id eq '{}'", old.first_id));
             let copy: Id = current["value"][0]["id"].as_str().unwrap().into();
             self.model.items.insert(copy.clone(), Item { generation: old.generation + 1, ..old });
             self.copy_rows(&id, &copy);
@@ -45,11 +45,11 @@ impl Run {
     }
 
     pub fn purge(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note"], |model, id| model.history(id).len() > 1)?;
+        let id = self.prefer(&["ARIS_Object"], |model, id| model.history(id).len() > 1)?;
         let api = &self.apis[user];
         match self.random.random() {
             true => api.write("DELETE", &self.address(&id), json!({ "@aras.action": "purge" })),
-            false => api.aml(&format!(r#"<Item type="Note" action="purge" id="{id}"/>"#)),
+            false => api.aml(&format!(r#"<Item type="ARIS_Object" action="purge" id="{id}"/>"#)),
         };
         if self.agrees(format!("user {user} purges {id}"), self.is_gone(&id), self.model.may_delete(user, &id)) {
             self.model.purge(&id);
@@ -58,7 +58,7 @@ impl Run {
     }
 
     pub fn guard_secret(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note"], |model, id| model.may_edit(user, id))?;
+        let id = self.prefer(&["ARIS_Object"], |model, id| model.may_edit(user, id))?;
         let guard = self.guards.choose(&mut self.random).cloned().filter(|_| self.random.random_bool(0.8));
         let api = &self.apis[user];
         let reply = if self.random.random() {
@@ -66,7 +66,7 @@ impl Run {
         } else {
             let set =
                 format!(r#"<xp-secret set="permission_id" permission_id="{}"/>"#, guard.clone().unwrap_or_default());
-            api.aml(&format!(r#"<Item type="Note" action="edit" id="{id}">{set}</Item>"#))
+            api.aml(&format!(r#"<Item type="ARIS_Object" action="edit" id="{id}">{set}</Item>"#))
         };
         let is_same = self.model.items[&id].guard == guard;
         let is_allowed = self.model.may_edit(user, &id) && (is_same || self.model.may_change_guard(user, &id));
@@ -79,7 +79,7 @@ impl Run {
     }
 
     pub fn set_secret(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note"], |model, id| model.items[id].guard.is_some())?;
+        let id = self.prefer(&["ARIS_Object"], |model, id| model.items[id].guard.is_some())?;
         let is_done = self.set(user, &id, "xp-secret", Some(&"another".into()), None);
         let is_allowed = self.model.may_edit(user, &id) && self.model.guard_allows(user, &id, "can_update");
         if self.agrees(format!("user {user} sets the secret of {id}"), is_done, is_allowed) {

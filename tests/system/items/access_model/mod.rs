@@ -1,5 +1,8 @@
 //! The server against a plain model of the access rules, on seeded random graphs, by every way of reading and changing.
+//!
+//! The items at the top are called notes. Their type is that of ARIS's objects, so that every protocol reaches them.
 
+mod adapters;
 mod declared;
 mod reads;
 mod rules;
@@ -11,9 +14,9 @@ use super::{alias_of, world};
 use crate::harness::*;
 
 const USERS: usize = 4;
-const STEPS: usize = 150;
-const STEPS_BETWEEN_READS: usize = 50;
-/// The value of each Note's xProperty.
+const STEPS: usize = 180;
+const STEPS_BETWEEN_READS: usize = 60;
+/// The value of each note's xProperty.
 const SECRET: &str = "classified";
 
 struct Run {
@@ -31,7 +34,7 @@ struct Run {
 }
 
 fn link_name(kind: &str) -> &'static str {
-    if kind == "Row" { "related_id" } else { "main_file" }
+    if kind == "Row" { "related_id" } else { "binary_at_main_file" }
 }
 
 /// Whether the request succeeds inside a change set.
@@ -139,7 +142,7 @@ impl Run {
 
     fn step(&mut self) -> Option<()> {
         let user = if self.random.random_bool(0.1) { ADMIN } else { self.random.random_range(1..USERS) };
-        match self.random.random_range(0..if self.model.is_declared { 27 } else { 21 }) {
+        match self.random.random_range(0..if self.model.is_declared { 31 } else { 25 }) {
             0..2 => self.add_note(user),
             2..4 => self.upload(user),
             4..9 => self.add_row(user)?,
@@ -152,9 +155,11 @@ impl Run {
                 self.set_flags(row);
             }
             20 => self.regroup(),
-            21..23 => self.version(user)?,
-            23 => self.purge(user)?,
-            24..26 => self.guard_secret(user)?,
+            21..24 => self.edit_by_adapter(user)?,
+            24 => self.delete_by_adapter(user)?,
+            25..27 => self.version(user)?,
+            27 => self.purge(user)?,
+            28..30 => self.guard_secret(user)?,
             _ => self.set_secret(user)?,
         }
         Some(())
@@ -162,8 +167,8 @@ impl Run {
 
     fn add_note(&mut self, user: User) {
         let (id, permission) = (self.new_id(), self.some_permission());
-        self.apis[user].create("Note", json!({ "id": id, "permission_id": permission, "xp-secret": SECRET }));
-        let note = Item { kind: "Note", creator: user, permission, first_id: id.clone(), ..Item::default() };
+        self.apis[user].create("ARIS_Object", json!({ "id": id, "permission_id": permission, "xp-secret": SECRET }));
+        let note = Item { kind: "ARIS_Object", creator: user, permission, first_id: id.clone(), ..Item::default() };
         self.model.items.insert(id, note);
     }
 
@@ -189,7 +194,7 @@ impl Run {
     }
 
     fn add_row(&mut self, user: User) -> Option<()> {
-        let source = self.pick(&["Note", "Row"])?;
+        let source = self.pick(&["ARIS_Object", "Row"])?;
         let (id, permission) = (self.new_id(), self.some_permission());
         let (api, address) = (&self.apis[user], self.address(&source));
         let mut row = json!({ "id": id, "first": format!("was {id}"), "permission_id": permission });
@@ -253,14 +258,14 @@ impl Run {
     }
 
     fn edit(&mut self, user: User) -> Option<()> {
-        let id = self.pick(&["Note", "Row"])?;
+        let id = self.pick(&["ARIS_Object", "Row"])?;
         let is_done = self.set(user, &id, "remark", Some(&"edited".into()), None);
         self.agrees(format!("user {user} edits {id}"), is_done, self.model.may_edit(user, &id));
         Some(())
     }
 
     fn link(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note", "Row"], |model, id| model.may_edit(user, id))?;
+        let id = self.prefer(&["ARIS_Object", "Row"], |model, id| model.may_edit(user, id))?;
         let wants_restricted = self.random.random_bool(0.4);
         let is_wanted = |model: &Model, file: &str| {
             model.may_read(user, file) && (!wants_restricted || model.is_mere_reader_of_restricted(user, file))
@@ -275,7 +280,7 @@ impl Run {
     }
 
     fn change_access(&mut self, user: User) -> Option<()> {
-        let id = self.prefer(&["Note", "Row"], |model, id| !model.is_old(id))?;
+        let id = self.prefer(&["ARIS_Object", "Row"], |model, id| !model.is_old(id))?;
         let permission = self.some_permission();
         let is_done = self.set(user, &id, "permission_id", permission.as_ref(), Some("Permission"));
         let is_same = self.model.items[&id].permission == permission;
@@ -287,7 +292,7 @@ impl Run {
     }
 
     fn delete(&mut self, user: User) -> Option<()> {
-        let id = self.pick(&["Note", "Row", "File"])?;
+        let id = self.pick(&["ARIS_Object", "Row", "File"])?;
         let (api, address, kind) = (&self.apis[user], self.address(&id), self.model.items[&id].kind);
         match self.random.random_range(0..4) {
             3 => drop(api.aml(&format!(r#"<Item type="{kind}" action="delete" where="id in ('{id}')"/>"#))),
@@ -315,7 +320,8 @@ fn the_server_agrees_with_the_model_of_access() {
     for seed in first..first + knob("GRAPHS", 4) {
         let is_private = seed % 4 >= 2;
         let readers = if is_private { "creator" } else { "everyone" };
-        let server = Server::start(&["--unattached-files", readers, "--methods-url", &methods.url]);
+        let server =
+            Server::start(&[["--unattached-files", readers], ["--methods-url", &methods.url], ADAPTERS].concat());
         let model = Model { unattached_files_are_private: is_private, is_declared: seed % 2 == 1, ..Model::default() };
         let mut run = Run::new(&server, seed, model);
         for step in 1..=STEPS {

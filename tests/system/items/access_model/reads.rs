@@ -11,7 +11,7 @@ impl Run {
     fn compare_sets(&self, user: User, kind: &str) {
         let api = &self.apis[user];
         let of_kind = self.model.items.iter().filter(|(_, item)| item.kind == kind);
-        let is_listed = |id: &Id| self.model.may_read(user, id) && (kind != "Note" || !self.model.is_old(id));
+        let is_listed = |id: &Id| self.model.may_read(user, id) && (kind != "ARIS_Object" || !self.model.is_old(id));
         let readable: BTreeSet<_> = of_kind.map(|(id, _)| id.clone()).filter(is_listed).collect();
         let listed: BTreeSet<Id> = serde_json::from_value(column(api, kind, "id")).unwrap();
         assert_eq!(listed, readable, "seed {}: user {user} lists {kind}", self.seed);
@@ -20,6 +20,15 @@ impl Run {
         assert_eq!(aml.matches("<Item ").count(), readable.len());
         let total = format!(r#"itemmax="{}""#, readable.len());
         api.aml(&format!(r#"<Item type="{kind}" action="get" returnMode="countOnly"/>"#)).says(&total);
+        assert_eq!(api.record(&format!("os/{kind}?count=1"))["totalCount"], readable.len());
+        if kind == "ARIS_Object" {
+            for list in [
+                api.aris("GET", "databases", "/find?kind=OBJECT"),
+                api.aris("GET", "groups", &format!("/{MAIN_GROUP}/children?withobjects=true")),
+            ] {
+                assert_eq!(list.send().items().len(), readable.len(), "seed {}: user {user} lists by ARIS", self.seed);
+            }
+        }
         if !readable.is_empty() {
             api.aml(&format!(r#"<Item type="{kind}" action="get" page="1" pagesize="1"/>"#)).says(&total);
         }
@@ -104,13 +113,13 @@ impl Run {
         let api = &self.apis[user];
         let shows = |path: String| api.odata("GET", &path).send().text().contains(SECRET);
         let aml = |attributes: &str, inside: &str| {
-            api.aml(&format!(r#"<Item type="Note" id="{id}" {attributes}>{inside}</Item>"#))
+            api.aml(&format!(r#"<Item type="ARIS_Object" id="{id}" {attributes}>{inside}</Item>"#))
         };
         let ways = [
-            shows(format!("Note('{id}')")),
+            shows(format!("ARIS_Object('{id}')")),
             shows(format!("Anything('{id}')?$select=xp-*")),
-            shows(format!("Note('{id}')/xp-secret/$value")),
-            api.get(&format!("Note/$count?$filter=id eq '{id}' and xp-secret eq '{SECRET}'")) == 1,
+            shows(format!("ARIS_Object('{id}')/xp-secret/$value")),
+            api.get(&format!("ARIS_Object/$count?$filter=id eq '{id}' and xp-secret eq '{SECRET}'")) == 1,
             aml(r#"action="getItemAllVersions""#, "").text().contains(SECRET),
             aml(r#"action="get""#, r#"<xp-secret condition="like">%a%</xp-secret>"#).is_success(),
         ];
@@ -122,12 +131,13 @@ impl Run {
 
     pub fn compare_reads(&self) {
         for user in 0..USERS {
-            ["Note", "Row", "File"].into_iter().for_each(|kind| self.compare_sets(user, kind));
+            ["ARIS_Object", "Row", "File"].into_iter().for_each(|kind| self.compare_sets(user, kind));
         }
         for user in 1..USERS {
             for (id, item) in &self.model.items {
                 self.compare_item(user, id, item);
-                if self.model.is_declared && item.kind == "Note" {
+                self.compare_by_adapters(user, id);
+                if self.model.is_declared && item.kind == "ARIS_Object" {
                     self.compare_secret(user, id);
                 }
             }

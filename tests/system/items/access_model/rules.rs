@@ -25,11 +25,11 @@ pub struct Item {
     /// The id that it had before it was copied to any new generation.
     pub first_id: Id,
     pub generation: usize,
-    /// For a Note: what guards its `xp-secret`.
+    /// For a note: what guards its `xp-secret`.
     pub guard: Option<Id>,
 }
 
-/// A row's `related_id`, or a Note's `main_file`.
+/// A row's `related_id`, or a note's binary attribute.
 #[derive(Debug, Clone)]
 pub struct Link {
     pub file: Id,
@@ -44,7 +44,7 @@ pub struct Model {
     /// Who is in the group.
     pub members: BTreeSet<User>,
     pub unattached_files_are_private: bool,
-    /// Whether the types are declared. Then Notes have versions on request, and an xProperty.
+    /// Whether the types are declared. Then notes have versions on request, and an xProperty.
     pub is_declared: bool,
 }
 
@@ -58,10 +58,10 @@ impl Model {
         Some(self.grants(item.permission.as_ref()?, user, flag))
     }
 
-    /// All generations of a Note, oldest first. Any other item is alone.
+    /// All generations of a note, oldest first. Any other item is alone.
     pub fn history(&self, id: &str) -> Vec<Id> {
         let item = &self.items[id];
-        if item.kind != "Note" {
+        if item.kind != "ARIS_Object" {
             return vec![id.into()];
         }
         let mut history: Vec<_> = self.items.iter().filter(|(_, other)| other.first_id == item.first_id).collect();
@@ -76,7 +76,7 @@ impl Model {
         let sharers = self.items.iter_mut().filter(|(_, other)| other.first_id == item.first_id);
         for (_, other) in sharers.filter(|_| permission != item.permission) {
             let guards_another_file = other.permission.is_some() && other.link.is_some() && file(other) != file(&item);
-            if other.kind == "Note" || !guards_another_file {
+            if other.kind == "ARIS_Object" || !guards_another_file {
                 other.permission = permission.clone();
             }
         }
@@ -94,7 +94,7 @@ impl Model {
         self.items.iter().filter(|(_, row)| row.source.as_deref() == Some(id)).map(|(id, _)| id.clone()).collect()
     }
 
-    /// For the value of a Note's xProperty.
+    /// For the value of a note's xProperty.
     pub fn guard_allows(&self, user: User, id: &str, flag: &'static str) -> bool {
         user == ADMIN || self.items[id].guard.as_ref().is_none_or(|guard| self.grants(guard, user, flag))
     }
