@@ -103,7 +103,7 @@ impl Connection {
     }
 
     /// Sends a request whose body is `length` bytes of the pattern.
-    fn send_pattern(&mut self, request: Message, length: usize) {
+    fn send_pattern(&mut self, request: Message, length: usize) -> Message {
         let head = request.header("Content-Length", length.to_string()).head();
         let mut pieces = vec![&head[..]];
         for offset in (0..length).step_by(PATTERN_BYTES) {
@@ -111,7 +111,7 @@ impl Connection {
         }
 
         self.write_all(&pieces);
-        expect_success(self.read_reply());
+        expect_success(self.read_reply())
     }
 
     /// Writes the pieces without copying them together.
@@ -200,6 +200,11 @@ impl Connection {
         let file = file_json(&id, "bench.bin", upload.bytes);
         self.send(&api.commit_json(&transaction, "File", &file));
         id
+    }
+
+    /// Attaches a file to a record of Maximo's interface, and returns the attachment's link.
+    pub fn attach(&mut self, api: &Api, record: &str, bytes: usize) -> String {
+        self.send_pattern(api.attaching(record, "bench.bin", b""), bytes).location()
     }
 
     /// Uploads a file to nginx in one PUT, and returns its name.

@@ -15,6 +15,7 @@ mod folders;
 mod harness;
 mod items;
 mod large;
+mod maximo;
 mod measure;
 mod process;
 mod regions;
@@ -26,7 +27,7 @@ mod tus;
 mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 24] = [
+const SECTIONS: [(&str, fn()); 25] = [
     ("upload", uploads::in_order),
     ("order", uploads::out_of_order),
     ("command", commands::upload),
@@ -36,6 +37,7 @@ const SECTIONS: [(&str, fn()); 24] = [
     ("tls", commands::over_tls),
     ("files", small::uploads),
     ("tus", tus::large_and_small),
+    ("maximo", maximo::attachment),
     ("reads", small::downloads),
     ("alone", small::one_transaction),
     ("bucket", small::gets_from_a_bucket),
