@@ -134,10 +134,14 @@ fn the_compose_file_commits_and_its_nginx_logs_no_token() {
     network.kill("node1");
     network.kill("node2");
     network.on("nginx", || {
+        for path in ["umc/api/tokens/token=a", "maximo/oslc;token=b"] {
+            _ = request("DELETE", &format!("{LOCAL_URL}/{path}")).try_send();
+        }
         eventually("nginx fails", || request("GET", &link).try_send().is_ok_and(|reply| reply.status() == 502))
     });
     let access_log = || std::fs::read_to_string(network.volume("nginx", "/tmp").join("nginx-access.log")).unwrap();
     eventually("the failure is logged", || access_log().contains("/vault/vaultserver.aspx 502"));
+    assert!(access_log().contains("DELETE /maximo/oslc/... 50"));
     assert!(!(access_log() + &network.log("nginx")).contains("token="));
 }
 
