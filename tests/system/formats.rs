@@ -146,6 +146,35 @@ fn tus_uploads_totals_and_queued_events_of_format_2_open_whole() {
 }
 
 #[test]
+fn the_records_and_models_of_format_2_open_whole() {
+    let server = Server::new(&ADAPTERS);
+    copy_tree(&fixture(2).join("adapters"), &server.data);
+    let server = server.started();
+    let api = server.admin();
+    let asset = api.record("os/mxasset/_MTAwMS9T?inlinedoc=1");
+    assert_eq!((&asset["status"], &asset["assetmeter"][0]["metername"]), (&json!("IDLE"), &json!("RUN")));
+    assert_eq!(
+        (&asset["doclinks"][0]["documentdata"], &asset["doclinks"][1]["urlname"]),
+        (&json!("aGk="), &json!("example.com"))
+    );
+    api.maximo("DELETE", &text(&asset["href"])).send().is(200);
+    assert_eq!(api.record(&api.add_record("mxasset", json!({})))["assetnum"], "1002");
+
+    let model = api
+        .aris("GET", "groups", &format!("/{}/children?withmodels=true", text(&api.entry("/Plant")["id"])))
+        .send()
+        .item();
+    let options = "withcontent=true&attributes=1,9,5&language=de&withstyledtext=true";
+    let content = api.aris("GET", "models", &format!("/{}?{options}", text(&model["guid"]))).send().item();
+    let attributes = &content["modelobjects"][0]["attributes"];
+    assert_eq!(
+        [&attributes[0]["value"], &attributes[1]["styled_value"], &attributes[2]["value"]],
+        ["Pumpe", "<b>big</b>", "aGk="]
+    );
+    assert_eq!(content["modelconnections"][0]["type"], 7);
+}
+
+#[test]
 fn a_commit_that_a_power_cut_left_only_in_a_log_of_format_2_comes_back() {
     let server = server_on(2);
     copy_tree(&fixture(2).join("commit-log"), &server.data.join("commit-log"));
