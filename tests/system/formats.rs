@@ -172,6 +172,8 @@ fn the_records_and_models_of_format_2_open_whole() {
         ["Pumpe", "<b>big</b>", "aGk="]
     );
     assert_eq!(content["modelconnections"][0]["type"], 7);
+    api.grant("/Plant", &[]);
+    assert_eq!(api.add_user("ann").0.get("ARIS_Object/$count"), 0);
 }
 
 #[test]

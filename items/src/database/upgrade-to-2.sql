@@ -194,7 +194,9 @@ ALTER TABLE removals ADD COLUMN path_change TEXT;
 CREATE TABLE spent (user INTEGER NOT NULL, digest BLOB NOT NULL, expires_on INTEGER NOT NULL, PRIMARY KEY (user, digest)) WITHOUT ROWID;
 CREATE INDEX spent_by_expiry ON spent (expires_on);
 
--- The records of Maximo's sets by the first field of their key. `tables/keys.rs` repeats both expressions.
-CREATE INDEX records_by_key ON items (type, CAST(props ->> CASE type WHEN 'mxasset' THEN 'assetnum' WHEN 'mxwo' THEN 'wonum'
-    WHEN 'mxoperloc' THEN 'location' WHEN 'mxitem' THEN 'itemnum' ELSE 'ticketid' END AS TEXT) COLLATE NOCASE)
-    WHERE type IN ('mxasset', 'mxwo', 'mxoperloc', 'mxitem', 'mxsr');
+-- The records of Maximo's sets by the two fields of their key. `tables/keys.rs` repeats both expressions.
+CREATE INDEX records_by_key ON items (type, (
+    (props ->> CASE type WHEN 'mxasset' THEN 'assetnum' WHEN 'mxwo' THEN 'wonum' WHEN 'mxoperloc' THEN 'location'
+        WHEN 'mxitem' THEN 'itemnum' ELSE 'ticketid' END) || '/' ||
+    IFNULL(props ->> CASE type WHEN 'mxsr' THEN NULL WHEN 'mxitem' THEN 'itemsetid' ELSE 'siteid' END, '')
+) COLLATE NOCASE) WHERE type IN ('mxasset', 'mxwo', 'mxoperloc', 'mxitem', 'mxsr');

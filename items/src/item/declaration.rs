@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::Seq;
 use super::data_type::DataType;
-use super::names::{ARIS_MODEL, ARIS_OBJECT, FILE, GRAPHIC, ITEM_TYPE};
+use super::names::{ARIS_MODEL, ENTRY, FILE, GRAPHIC, GROUP, ITEM_TYPE, is_of_aris};
 use super::standard::id_of_type;
 
 /// The `implementation_type` of a poly type.
@@ -25,7 +25,7 @@ pub struct Declaration {
     /// For a poly type: the types that it is a union of.
     pub members: Option<Vec<String>>,
     /// Whether its items have the attributes of ARIS, each of which is multilingual.
-    pub has_attributes: bool,
+    pub is_of_aris: bool,
 }
 
 /// When a change makes a new generation.
@@ -59,11 +59,15 @@ impl Declaration {
         if kind.eq_ignore_ascii_case(ITEM_TYPE) {
             declaration.properties.push(Property::plain("label".into(), DataType::Multilingual));
         }
-        if kind.eq_ignore_ascii_case(ARIS_MODEL) {
-            let graphic = Property::plain(GRAPHIC.into(), DataType::Item);
-            declaration.properties.push(Property { target: Some(FILE.into()), ..graphic });
+        if is_of_aris(kind) {
+            declaration.is_of_aris = true;
+            // It stays with the folder's first generation, so a change to the folder need not touch what is in it.
+            let behavior = Some("hard_fixed".into());
+            declaration.properties.push(Property { behavior, ..Property::link(GROUP, ENTRY) });
         }
-        declaration.has_attributes = [ARIS_OBJECT, ARIS_MODEL].iter().any(|known| known.eq_ignore_ascii_case(kind));
+        if kind.eq_ignore_ascii_case(ARIS_MODEL) {
+            declaration.properties.push(Property::link(GRAPHIC, FILE));
+        }
         declaration
     }
 
@@ -71,7 +75,7 @@ impl Declaration {
     pub fn is_multilingual(&self, name: &str) -> bool {
         match self.property(name) {
             Some(property) => property.data_type == DataType::Multilingual,
-            None => self.has_attributes && AttributeType::is_text_property(name),
+            None => self.is_of_aris && AttributeType::is_text_property(name),
         }
     }
 
@@ -82,6 +86,10 @@ impl Declaration {
 }
 
 impl Property {
+    fn link(name: &str, target: &str) -> Self {
+        Self { target: Some(target.into()), ..Self::plain(name.into(), DataType::Item) }
+    }
+
     /// Declares a property of which nothing is said but its kind.
     pub fn plain(name: String, data_type: DataType) -> Self {
         Self { name, data_type, is_required: false, default: None, sequence: None, target: None, behavior: None }

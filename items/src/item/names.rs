@@ -79,7 +79,7 @@ pub const RELATED: &str = "related_id";
 pub const LOCKED_BY: &str = "locked_by_id";
 /// The link from an xClass to the one that it inherits from.
 pub const PARENT: &str = "parent_id";
-/// The link from an item to the folder that it is filed in.
+/// The link from an object or a model of ARIS to the folder that it is filed in.
 pub const GROUP: &str = "group_id";
 /// The link from a model of ARIS to its picture.
 pub const GRAPHIC: &str = "graphic";
@@ -113,11 +113,19 @@ pub const SORT_ORDER: &str = "sort_order";
 /// A File's media type.
 pub const MIMETYPE: &str = "mimetype";
 
+/// The server's note that an item has the Permission of the folder which it is filed in.
+pub const INHERITS_NOTE: &str = "@inherits";
+
 const MAX_NAME_BYTES: usize = 128;
 
 /// Whether a name within an item stands for its relationship rows. Those are capitalised, and properties are not.
 pub fn is_relationship(name: &str) -> bool {
     name.starts_with(char::is_uppercase)
+}
+
+/// Whether a type is that of the objects or the models of ARIS.
+pub fn is_of_aris(kind: &str) -> bool {
+    kind.eq_ignore_ascii_case(ARIS_OBJECT) || kind.eq_ignore_ascii_case(ARIS_MODEL)
 }
 
 /// Whether a name is that of an xProperty.

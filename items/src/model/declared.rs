@@ -28,6 +28,11 @@ impl Session<'_> {
         Ok(missing)
     }
 
+    /// Returns what a new item of a type gets for a property that it is not given.
+    pub fn declared_default(&self, kind: &str, name: &str) -> Result<Option<Value>> {
+        Ok(self.db.declaration(kind)?.property(name).and_then(|property| property.default.clone()))
+    }
+
     fn first_value(&self, property: &Property) -> Result<Option<Value>> {
         match property.sequence {
             Some(sequence) => Ok(Some(self.next_number(sequence)?.into())),

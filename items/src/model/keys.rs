@@ -2,10 +2,11 @@
 
 use chunkvault_wire::odata::filter::{Filter, Literal, Test};
 use chunkvault_wire::text::{excerpt, parse_unsigned};
+use serde_json::Value;
 
 use super::session::Session;
 use crate::error::{Result, bad_request, conflict};
-use crate::item::Item;
+use crate::item::{Item, Seq};
 
 /// A key stands in links.
 const MAX_KEY_BYTES: usize = 255;
@@ -17,7 +18,7 @@ const MAX_LOOKED_UP_VALUES: usize = 100;
 #[derive(Clone, Copy)]
 pub struct Keyed<'a> {
     pub kind: &'a str,
-    /// The properties of the key. The database has an index for the first.
+    /// The properties of the key. The database has an index for them.
     pub names: &'a [&'a str],
 }
 
@@ -31,15 +32,17 @@ impl Keyed<'_> {
 
     /// Returns an item's key, if it has one.
     pub fn key_of(&self, item: &Item) -> Option<String> {
-        self.join(|name| item.text(name))
+        let is_text = |value: &Value| value.is_null() || value.is_string() || value.is_u64();
+        let has_texts = self.names.iter().all(|name| item.props.get(*name).is_none_or(is_text));
+        self.join(|name| item.text(name)).filter(|_| has_texts)
     }
 }
 
 impl Session<'_> {
     /// Returns the oldest item with this key that the caller may read. Other protocols do not keep keys unique.
     pub fn find_by_key(&self, keyed: Keyed<'_>, key: &str) -> Result<Option<Item>> {
-        for item in self.all_with_key(keyed, key)? {
-            if let Some(readable) = self.readable(item.seq)? {
+        for seq in self.all_with_key(keyed, key)? {
+            if let Some(readable) = self.readable(seq)? {
                 return Ok(Some(readable));
             }
         }
@@ -49,10 +52,12 @@ impl Session<'_> {
     /// Fails unless a new item has a usable key, and no other has that, whether or not the caller may read it.
     pub fn require_unique_key(&self, keyed: Keyed<'_>, item: &Item) -> Result<()> {
         let names = keyed.names.join(" and ");
-        let Some(key) = keyed.key_of(item) else {
+        let key = keyed.key_of(item).unwrap_or_default();
+        let holders = self.all_with_key(keyed, &key)?;
+        if !holders.contains(&item.seq) {
             return bad_request(format!("the key, {names}, must be text of at most {MAX_KEY_BYTES} bytes"));
-        };
-        if self.all_with_key(keyed, &key)?.iter().any(|other| other.seq != item.seq) {
+        }
+        if holders.len() > 1 {
             return conflict(format!("a record whose {names} is {} exists already", excerpt(&key)));
         }
         Ok(())
@@ -65,7 +70,7 @@ impl Session<'_> {
         let mut number = stored.unwrap_or(FIRST_NUMBER);
         // The steps grow, so a long run of imported numbers is passed in a few.
         let mut step: u64 = 1;
-        while !self.db.items_with_first_key(keyed.kind, &number.to_string())?.is_empty() {
+        while !self.db.items_with_first_key(keyed.kind, &number.to_string(), 1)?.is_empty() {
             self.db.check()?;
             number = number.wrapping_add(step);
             step = step.checked_mul(2).unwrap_or(1);
@@ -81,7 +86,7 @@ impl Session<'_> {
         for value in values {
             let as_number = value.parse::<i64>().ok().map(|number| number.to_string());
             for text in [Some(value), as_number.as_ref().filter(|number| *number != value)].into_iter().flatten() {
-                for seq in self.db.items_with_first_key(keyed.kind, text)? {
+                for seq in self.db.items_with_first_key(keyed.kind, text, u32::MAX)? {
                     self.reserve(size_of::<Item>())?;
                     ids.extend(self.db.id_of(Some(seq))?);
                 }
@@ -90,21 +95,9 @@ impl Session<'_> {
         Ok(Filter::All(vec![Filter::on("id", Test::OneOf(ids)), filter]))
     }
 
-    /// A value may hold slashes itself, so each is tried as the end of the first.
-    fn all_with_key(&self, keyed: Keyed<'_>, key: &str) -> Result<Vec<Item>> {
-        let mut found = Vec::new();
-        if key.len() > MAX_KEY_BYTES {
-            return Ok(found);
-        }
-        for end in key.match_indices('/').map(|(index, _)| index).chain([key.len()]) {
-            for seq in self.db.items_with_first_key(keyed.kind, &key[..end])? {
-                let item = self.load(seq)?;
-                if keyed.key_of(&item).is_some_and(|own| own.eq_ignore_ascii_case(key)) {
-                    found.push(item);
-                }
-            }
-        }
-        Ok(found)
+    fn all_with_key(&self, keyed: Keyed<'_>, key: &str) -> Result<Vec<Seq>> {
+        let slash_after_only_value = if keyed.names.len() == 1 { "/" } else { "" };
+        self.db.items_with_key(keyed.kind, &format!("{key}{slash_after_only_value}"))
     }
 }
 

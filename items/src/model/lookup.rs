@@ -129,6 +129,7 @@ pub(super) fn absent(kind: Option<&str>, id: &str) -> ItemError {
     ItemError::NotFound(format!("there is no {} {id}", kind.unwrap_or("item")))
 }
 
-fn deleted_meanwhile() -> ItemError {
+/// Returns the error for an item that an earlier part of the same change has deleted.
+pub(super) fn deleted_meanwhile() -> ItemError {
     ItemError::NotFound("the item was deleted by this request".into())
 }

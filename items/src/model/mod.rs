@@ -75,7 +75,7 @@ pub use crate::database::{ApiKey, Scope, Start};
 pub use crate::item::names::{
     ARIS_MODEL, ARIS_OBJECT, CONFIG_ID, ENTRY, FILE, GENERATION, GRAPHIC, GROUP, LOCATED, RELATED, SEQUENCE,
     SORT_ORDER, STATE, TYPE_ID, VAULT, capitalised, check_name, is_extended, is_relationship, item_id, language_key,
-    type_name,
+    translation_key, type_name,
 };
 pub use crate::item::standard::media_type;
 pub use crate::item::{Item, Seq, text_of};

@@ -78,12 +78,11 @@ impl Session<'_> {
 
     /// Gives an item that has just been edited a [`Self::state_digest`] that it has never had, even if only its rows
     /// have changed.
-    pub fn count_edit(&self, edited: &Item) -> Result<Item> {
+    pub fn count_edit(&self, edited: &Item) -> Result<()> {
         let mut item = self.load(edited.seq)?;
         let edits = item.props.get(EDITS_NOTE).and_then(Value::as_u64).unwrap_or(0);
         item.props.insert(EDITS_NOTE.into(), edits.wrapping_add(1).into());
-        self.db.update_item(&item)?;
-        Ok(item)
+        self.db.update_item(&item)
     }
 
     /// Whether an item's type has an ItemType.

@@ -71,7 +71,7 @@ impl Session<'_> {
     }
 
     /// Returns the row numbers of all generations of an item, oldest first. For a row, it returns those of its copies.
-    pub(super) fn history_of(&self, item: &Item) -> Result<Vec<Seq>> {
+    pub fn history_of(&self, item: &Item) -> Result<Vec<Seq>> {
         match &item.config {
             Some(config) => self.db.generations(config),
             None => Ok(vec![item.seq]),

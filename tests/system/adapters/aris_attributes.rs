@@ -88,12 +88,21 @@ fn a_text_has_a_value_in_each_language_and_a_number_one_for_all() {
 
     object.remove("typenumbers=1&language=de").items();
     assert_eq!((&read("de")[0], &read("fr")[0]), (&json!("Pump"), &json!("Pompe")));
+    object.put("language=fr", json!([{ "type": 9, "value": "seul" }])).item();
+    object.remove("typenumbers=9&language=fr").items();
+    assert_eq!(read("de")[1], "nur");
     object.remove("typenumbers=1,9").items();
     assert_eq!((read("de"), read("fr")), (json!([3]), json!([3])));
     for _ in 0..2 {
         object.put("language=fr", json!([{ "type": 500, "value": 3 }])).item();
         assert_eq!(read("en"), json!([3]));
     }
+    object
+        .put("language=de", json!([{ "type": 1, "value": "a" }, { "type": 1, "value": "b", "language": "de_CH" }]))
+        .refuses(400, "twice");
+    object
+        .put("", json!([{ "type": 7, "value": 1 }, { "type": 7, "value": "b", "language": "de" }]))
+        .refuses(400, "twice");
     object.put("language=klingon", json!([])).refuses(400, "language");
 }
 
@@ -106,6 +115,10 @@ fn a_styled_value_wins_and_is_read_only_on_request() {
     assert!(plain["value"] == "Big & fast\nsecond" && plain.get("styled_value").is_none());
     let styled = || object.attributes("attributes=9&withstyledtext=true")[0]["styled_value"].take();
     assert_eq!(styled(), html);
+    object.put("", json!([plain])).item();
+    assert_eq!(styled(), html);
+    object.put("", json!([{ "type": 7, "styled_value": "<style>p {}</style>1 < 2&nbsp;&#65; & &what;<BR>x" }])).item();
+    assert_eq!(object.values("attributes=7"), json!(["1 < 2\u{a0}A & &what;\nx"]));
 
     object
         .api
@@ -140,6 +153,7 @@ fn a_binary_attribute_is_a_file_that_goes_to_the_trash_when_it_is_let_go() {
     object.put("", json!([binary("aGk="), { "type": "none", "value": 1 }])).refuses(400, "attribute type");
     object.put("", json!([binary("aGk="), binary("aGk=")])).refuses(400, "twice");
     object.put("", json!([binary("***")])).refuses(400, "base64");
+    object.put("", json!([{ "type": 5, "binary": "perhaps", "value": "aGk=" }])).refuses(400, "binary");
     assert_eq!(object.api.get("File/$count"), 0);
     let last = store(b"last");
     object.api.aris("DELETE", "objects", &format!("/{}", object.guid)).send().items();

@@ -3,17 +3,17 @@
 use super::{names, started};
 use crate::harness::*;
 
-fn find(api: &Api, pairs: &[(&str, &str)]) -> Message {
+pub fn find(api: &Api, pairs: &[(&str, &str)]) -> Message {
     api.aris("GET", "databases", &format!("/find?{}", query(pairs))).send()
 }
 
-fn sorted(items: &[Value]) -> String {
+pub fn sorted(items: &[Value]) -> String {
     let mut names = names(items);
     names.sort();
     names.join(" ")
 }
 
-fn children(api: &Api, group: &str, options: &str) -> String {
+pub fn children(api: &Api, group: &str, options: &str) -> String {
     sorted(&api.aris("GET", "groups", &format!("/{group}/children?{options}")).send().items())
 }
 
@@ -85,50 +85,19 @@ fn a_group_is_a_folder_and_a_second_of_its_name_is_numbered() {
     let by_path = find(&admin, &[("kind", "OBJECT"), ("orderby", "path")]).items();
     assert_eq!(names(&by_path), ["top", "pump", "pump", "valve"]);
 
-    admin.aris("DELETE", "groups", &format!("/{plant}")).send().refuses(409, "holds items");
+    let second = format!("/{}", text(&admin.entry("/X(1)")["id"]));
+    for (name, path) in [("X(2)", "/X(2)(1)"), ("X(2)", "/X(2)(1)"), ("X(1)", "/X(1)")] {
+        let body = json!({ "attributes": [{ "type": 1, "value": name }] });
+        assert_eq!(admin.aris("PUT", "groups", &second).json_body(&body).send().item()["path"], path);
+    }
+    admin.aris("PUT", "groups", &second).json_body(&json!({ "group_guid": plant })).send().refuses(501, "moving");
+
+    admin.aris("DELETE", "groups", &format!("/{plant}")).send().refuses(409, "holds objects");
     admin.folders("delete", json!({ "path": "/Plant/Hall" })).fails(409, "conflict");
     admin.put("/X(1)/Inner/a.stp", b"solid");
     admin.aris("DELETE", "groups", &format!("/{}", text(&admin.entry("/X(1)")["id"]))).send().items();
     assert_eq!(sorted(&find(&admin, &[("kind", "GROUP")]).items()), "Hall Plant X(2)");
     assert_eq!(sorted(&find(&admin, &[("kind", "GROUP"), ("attrfilter", "AT_NAME = pl*")]).items()), "Plant");
-}
-
-#[test]
-fn what_is_in_a_group_has_and_follows_the_folders_access() {
-    let (_server, admin) = started();
-    let [ann, bob] = ["ann", "bob"].map(|login| admin.add_user(login).0);
-    let top = ann.add_named("groups", MAIN_GROUP, "Top");
-    let inner = ann.add_named("groups", &top, "Inner");
-    let binary = json!([{ "type": 1, "value": "early" }, { "type": 5, "binary": true, "value": "aGk=" }]);
-    let early = ann.add_to_group("objects", &inner, binary);
-    let file =
-        text(&ann.aris("GET", "objects", &format!("/{early}?attributes=5")).send().item()["attributes"][0]["file_id"]);
-    let seen_by_bob =
-        || sorted(&[find(&bob, &[("kind", "OBJECT")]).items(), find(&bob, &[("kind", "MODEL")]).items()].concat());
-    assert_eq!(seen_by_bob(), "early");
-
-    ann.grant("/Top", &[]);
-    ann.add_named("objects", &inner, "late");
-    ann.add_model(json!({ "name": "flow", "group_id": id_of(&top) }));
-    let moved = ann.add_named("objects", MAIN_GROUP, "moved");
-    ann.write("PATCH", &format!("ARIS_Object('{}')", id_of(&moved)), json!({ "group_id": id_of(&top) })).is(200);
-    assert_eq!(
-        (seen_by_bob(), children(&bob, MAIN_GROUP, "recursive=true&withobjects=true")),
-        (String::new(), String::new())
-    );
-    bob.download(&file).send().is(404);
-    let add = || bob.aris("POST", "objects", &format!("?parent={inner}")).body(r#"{"type":1}"#).send();
-    add().refuses(404, "no group");
-
-    ann.grant("/Top", &[("bob", "read")]);
-    assert_eq!(seen_by_bob(), "early flow late moved");
-    bob.reads(&file, b"hi");
-    add().refuses(403, "may not write");
-    bob.write("POST", "ARIS_Model", json!({ "group_id": id_of(&top) })).is(403);
-    bob.aris("DELETE", "objects", &format!("/{early}")).send().is(403);
-    ann.grant("/Top", &[("bob", "write")]);
-    add().item();
-    bob.aris("DELETE", "objects", &format!("/{early}")).send().items();
 }
 
 #[test]
@@ -145,7 +114,11 @@ fn a_client_finds_by_type_and_by_each_test_of_an_attribute() {
             "pumping {station}",
             json!([{ "type": 500, "value": 9.5 }, { "type": 502, "value": "2025-03-01T09:00:00Z" }]),
         ),
-        (22, "water pump 10", json!([{ "type": 501, "value": false }, { "type": 502, "value": "2025-04-01" }])),
+        (
+            22,
+            "water pump 10",
+            json!([{ "type": 501, "value": false }, { "type": 502, "value": "2025-04-01" }, { "type": 503, "value": "14:30:00" }]),
+        ),
         (22, "a*z", json!([{ "type": "AT_AUTH", "binary": true, "value": "" }])),
     ] {
         let attributes = [vec![json!({ "type": "AT_NAME", "value": name })], more.as_array().unwrap().clone()].concat();
@@ -180,6 +153,10 @@ fn a_client_finds_by_type_and_by_each_test_of_an_attribute() {
         ("502 > 2025-03-01", "pw"),
         ("502 <= 2025-03-01T09:00:00Z", "p"),
         ("502 = 2025-04-01T00:00:00Z", "w"),
+        ("AT_NAME > 2025-03-01", ""),
+        ("500 < 2025-03-01", ""),
+        ("503 > 09:00:00", "w"),
+        ("503 < 09:00:00", ""),
         ("AT_CREAT_TIME_STMP > 2020-01-01", "aBpw"),
         ("AT_LAST_CHNG_2 < 2020-01-01T00:00:00Z", ""),
     ] {
@@ -205,6 +182,7 @@ fn a_client_finds_by_type_and_by_each_test_of_an_attribute() {
     {
         find(&admin, &[("kind", "OBJECT"), ("attrfilter", filter)]).refuses(400, words);
     }
+    assert_eq!(initials(&[("pagesize", "99999999999")]), "aBpw");
     find(&admin, &[]).refuses(400, "kind");
     find(&admin, &[("kind", "OBJECT"), ("attrfilter", &["{1 = 1}"; 166].join(" OR "))]).items();
     find(&admin, &[("kind", "OBJECT"), ("attrfilter", &"{".repeat(100))]).refuses(413, "--max-nesting");

@@ -42,6 +42,18 @@ fn a_model_gains_and_loses_content_and_an_occurrence_takes_its_connections_along
     put(&admin, &model, content.clone()).item();
     assert_eq!(content_of(&admin, &model), content);
 
+    for (pointer, value, status, words) in [
+        ("/type", json!(14), 400, "cannot change"),
+        ("/modelobjects/0/type", json!(14), 400, "cannot change"),
+        ("/modelconnections/0/type", json!(14), 400, "cannot change"),
+        ("/modelconnections/0/target_occid", occids[2].clone(), 400, "cannot change"),
+        ("/group_guid", admin.add_named("groups", MAIN_GROUP, "Other").into(), 501, "moving"),
+    ] {
+        let mut changed = content.clone();
+        *changed.pointer_mut(pointer).unwrap() = value;
+        put(&admin, &model, changed).refuses(status, words);
+    }
+
     let back = json!({ "type": 1, "source_occid": occids[2], "target_occid": occids[0] });
     let changed = put(
         &admin,
@@ -148,40 +160,4 @@ fn the_graph_query_follows_each_kind_of_edge_as_far_as_its_caller_may_see() {
         outline(&ask(&ann, "objects", b.into(), json!([{ "type": "OBJECT" }, { "type": "MODEL" }])).item()),
         "b(detail)"
     );
-}
-
-fn png_of(width: u32, height: u32) -> Vec<u8> {
-    let mut written = Vec::new();
-    let mut encoder = png::Encoder::new(&mut written, width, height);
-    encoder.set_color(png::ColorType::Grayscale);
-    let stripes: Vec<u8> = (0..width * height).map(|index| if index % 2 == 0 { 100 } else { 200 }).collect();
-    encoder.write_header().unwrap().write_image_data(&stripes).unwrap();
-    written
-}
-
-#[test]
-fn a_models_graphic_is_the_png_that_it_links_scaled_down_to_the_bounds() {
-    let (_server, admin) = started();
-    let picture = png_of(40, 20);
-    let with_picture =
-        |name: &str, bytes: &[u8]| admin.add_model(json!({ name: admin.upload_named("flow.png", bytes) }));
-    let ask = |model: &str, bounds: &str| admin.aris("GET", "models", &format!("/{model}/graphic?{bounds}")).send();
-    let graphic = |model: &str, bounds: &str| from_base64(&ask(model, bounds).item()["graphic"]);
-    let model = with_picture("graphic", &picture);
-    for bounds in ["", "maxwidth=40&maxheight=20", "maxwidth=4000"] {
-        assert_eq!(graphic(&model, bounds), picture);
-    }
-    assert_eq!(graphic(&with_picture("picture_file", &picture), ""), picture);
-
-    for (bounds, size) in [("maxwidth=20", (20, 10)), ("maxwidth=20&maxheight=5", (10, 5)), ("maxwidth=1", (1, 1))] {
-        let mut reader = png::Decoder::new(std::io::Cursor::new(graphic(&model, bounds))).read_info().unwrap();
-        let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
-        let frame = reader.next_frame(&mut pixels).unwrap();
-        assert!((frame.width, frame.height) == size && pixels.iter().all(|grey| *grey == 150), "{bounds}");
-    }
-    ask(&with_picture("graphic", &picture[..60]), "maxwidth=5").refuses(400, "cannot be scaled");
-    let mut huge = picture.clone();
-    huge[16..24].fill(0x7F);
-    ask(&with_picture("graphic", &huge), "maxwidth=5").refuses(413, "--max-request-memory");
-    ask(&admin.add_model(json!({})), "").refuses(404, "no picture");
 }

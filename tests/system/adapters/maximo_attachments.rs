@@ -71,6 +71,7 @@ fn a_client_uploads_raw_in_chunks_in_base64_as_json_or_to_the_record_itself() {
         upload(body).send().refuses(400, "base64");
     }
     upload("").header("custom-encoding", "hex").send().refuses(400, "custom-encoding");
+    upload("aGk=").header("Content-Range", "bytes 0-3/8").send().refuses(400, "whole");
     upload("").without("slug").send().refuses(400, "slug");
     assert_eq!(admin.get("File/$count"), 18);
     eventually("nothing stays staged", || server.staged_files() == 0);
@@ -118,6 +119,7 @@ fn a_url_attachment_is_stored_and_never_fetched() {
     assert_eq!(site.count(""), 0);
 
     attach(b"").send().refuses(400, "content-location");
+    attach(b"").header("x-document-meta", "URL").send().refuses(400, "content-location");
     attach(b"bytes").header("content-location", &site.url).send().refuses(400, "either");
     admin.maximo("DELETE", &link).send().is(200);
     assert_eq!(described(&admin, &href), json!([]));
@@ -155,6 +157,41 @@ fn a_client_brings_attachments_inside_a_new_record_and_reads_them_back_there() {
     let taken = json!({ "assetnum": "A3", "doclinks": [{ "urlname": "a", "documentdata": stolen }] });
     admin.maximo("POST", "os/mxasset").json_body(&taken).send().refuses(400, "exists already");
     assert_eq!((admin.get("mxasset/$count"), admin.get("File/$count")), (json!(1), json!(3)));
+}
+
+#[test]
+fn attachments_that_are_sent_back_with_their_content_are_copied_or_replaced_and_never_dropped() {
+    let (_server, admin, href) = with_record();
+    admin.attaching(&href, "a.txt", b"old").send().is(201);
+    let inline = |href: &str| admin.record(&format!("{href}?inlinedoc=1"))["doclinks"].take();
+    let mut read = inline(&href);
+    let copy = admin.add_record("mxasset", json!({ "doclinks": read }));
+    read[0]["documentdata"] = base64_of("new").into();
+    admin.maximo("PATCH", &href).json_body(&json!({ "doclinks": read })).send().is(204);
+    assert_eq!(
+        [&href, &copy].map(|href| each(&inline(href), "documentdata")),
+        ["new", "old"].map(|data| json!([base64_of(data)]))
+    );
+
+    let list = json!({ "href": format!("{copy}/doclinks"), "member": [{ "urlname": "b", "documentdata": "" }] });
+    admin.maximo("PATCH", &copy).json_body(&json!({ "doclinks": list })).send().refuses(400, "must be an array");
+    assert_eq!(admin.record(&format!("{copy}/doclinks?count=1")), json!({ "totalCount": 1 }));
+    admin.maximo("PATCH", &copy).json_body(&json!({ "doclinks": ["aGk="] })).send().refuses(400, "JSON object");
+    admin.maximo("GET", &format!("{copy}/doclinks?oslc.where=title=%22b%22")).send().refuses(501, "a condition");
+}
+
+#[test]
+fn an_attachment_is_deleted_only_if_its_tag_matches_and_a_record_takes_the_files_of_all_generations_along() {
+    let (server, admin) = started();
+    admin.create("ItemType", json!({ "name": "mxwo", "is_versionable": "1" }));
+    let href = admin.add_record("mxwo", json!({}));
+    let link = admin.attaching(&href, "a.txt", b"hi").send().location();
+    let (file, download) = (admin.file_of(&link), admin.maximo("GET", &link).send().is(200));
+    admin.maximo("DELETE", &link).header("If-Match", "stale").send().is(412);
+    admin.maximo("DELETE", &link).header("If-Match", download.get("ETag").unwrap()).send().is(200);
+    admin.reads(&file, b"hi");
+    admin.maximo("DELETE", &href).send().is(200);
+    server.await_trashed(&file);
 }
 
 #[test]

@@ -86,3 +86,16 @@ fn a_repeated_bulk_request_runs_no_entry_again() {
     }
     assert_eq!(admin.get("mxsr/$count"), 4);
 }
+
+#[test]
+fn an_entry_goes_to_its_uri_and_no_member_of_it_is_passed_over() {
+    let (_server, admin) = started();
+    let href = admin.add_record("mxsr", json!({ "ticketid": "A" }));
+    let entries = json!([
+        { "_data": { "worklogid": 1 }, "_meta": { "uri": format!("{href}/worklog"), "method": "POST" } },
+        { "ticketid": "B", "_meta": { "method": "POST" } },
+        { "ticketid": "C", "_data": {} },
+    ]);
+    assert_eq!(statuses(&bulk(&admin, entries).send().is(200).json()), json!(["201", "400", "400"]));
+    assert_eq!((tickets(&admin), each(&admin.record(&href)["worklog"], "worklogid")), (json!(["A"]), json!([1])));
+}

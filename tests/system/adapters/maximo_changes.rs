@@ -131,7 +131,7 @@ fn what_a_client_has_read_can_be_sent_back_in_either_form_and_changes_nothing() 
     admin.attaching(&href, "a.txt", b"hi").send().is(201);
     let state = || ["Assetspec", "Note", "Other", "Doclinks", "File"].map(|kind| each(&admin.get(kind)["value"], "id"));
     let before = state();
-    for options in ["?lean=1", "?lean=0", "?lean=1&inlinedoc=1"] {
+    for options in ["?lean=1", "?lean=0", "?lean=1&oslc.select=*,doclinks%7B*%7D"] {
         let path = format!("{}{options}", href.strip_prefix(&server.url).unwrap());
         admin.request("PATCH", &path).body(admin.request("GET", &path).send().is(200).body).send().is(204);
         assert_eq!(state(), before, "{options}");
@@ -315,4 +315,67 @@ fn the_records_of_a_declared_type_keep_its_rules_and_get_generations() {
     admin.reads(&file, b"hi");
     assert_eq!(each(&admin.get("mxasset")["value"], "generation"), json!([5]));
     admin.maximo("DELETE", &href).send().is(200);
+}
+
+#[test]
+fn sync_makes_no_second_record_of_one_that_a_client_has_read_or_that_has_a_default_key() {
+    let (_server, admin) = started();
+    let site = json!([{ "name": "siteid", "data_type": "string", "default_value": "HOME" }]);
+    admin.create("ItemType", json!({ "name": "mxwo", "Property": site }));
+    let sync =
+        |set: &str, record: Value| admin.maximo("POST", &format!("os/{set}")).overriding("SYNC").json_body(&record);
+    let href = sync("mxwo", json!({ "wonum": "W" })).send().is(201).location();
+    sync("mxwo", json!({ "wonum": "W" })).send().is(204);
+    sync("mxwo", json!({ "href": href, "status": "NEW" })).send().is(204);
+    let read = admin.record(&href);
+    assert_eq!((&read["status"], admin.get("mxwo/$count")), (&json!("NEW"), json!(1)));
+
+    admin.maximo("DELETE", &href).send().is(200);
+    sync("mxwo", read).send().refuses(412, "gone");
+    sync("mxwo", json!({ "wonum": "W" })).header("If-Match", "1").send().refuses(412, "gone");
+    for action in ["Change", "Delete"] {
+        sync("mxwo", json!({ "wonum": "W", "_action": action })).send().refuses(404, "no record");
+    }
+    assert_eq!(admin.get("mxwo/$count"), 0);
+}
+
+#[test]
+fn the_action_change_keeps_the_rows_that_it_leaves_out() {
+    let (_server, admin) = started();
+    let href = with_meters(&admin);
+    let change =
+        json!({ "assetnum": "A1", "siteid": "S", "_action": "Change", "assetmeter": [{ "metername": "RUN" }] });
+    admin.maximo("PATCH", &href).json_body(&change).send().is(204);
+    admin.maximo("POST", "os/mxasset").overriding("SYNC").json_body(&change).send().is(204);
+    assert_eq!(meters(&admin, &href), json!(["RUN", "TEMP"]));
+}
+
+#[test]
+fn a_key_is_text_and_no_spelling_or_child_gets_around_it() {
+    let (_server, admin) = started();
+    admin.add_record("mxasset", json!({ "assetnum": "A/B", "siteid": "C" }));
+    for (set, record, status, words) in [
+        ("mxasset", json!({ "assetnum": "A", "siteid": "B/C" }), 400, "exists already"),
+        ("%20mxasset", json!({ "assetNum": "a/b", "SiteId": "C" }), 400, "exists already"),
+        ("mxasset", json!({ "assetnum": true }), 400, "must be text"),
+        ("mxasset", json!({ "assetnum": ["A"] }), 400, "must be text"),
+        ("mxasset", json!({ "assetnum": "A", "siteid": 1.5 }), 400, "must be text"),
+        ("mxasset", json!({ "assetnum": "A", "ASSETNUM": "B" }), 400, "twice"),
+        ("mxwo", json!({ "mxasset": [{ "assetnum": "A/B", "siteid": "C" }] }), 501, "name of a set"),
+        ("mxwo", json!({ "worklog": [{ "doclinks": [{ "urlname": "a", "documentdata": "" }] }] }), 501, "child row"),
+    ] {
+        admin.maximo("POST", &format!("os/{set}")).json_body(&record).send().refuses(status, words);
+    }
+    assert_eq!((admin.get("mxasset/$count"), admin.get("mxwo/$count")), (json!(1), json!(0)));
+}
+
+#[test]
+fn a_field_keeps_the_spelling_that_odata_gave_it_and_an_empty_array_empties_a_list() {
+    let (_server, admin) = started();
+    let id = admin.create("inspection", json!({ "serialNo": "1", "tags": ["a"] }));
+    let href = format!("os/inspection/{id}");
+    admin.maximo("PATCH", &href).json_body(&json!({ "SERIALNO": "2", "tags": [] })).send().is(204);
+    let item = admin.get(&format!("inspection('{id}')"));
+    assert_eq!((&item["serialNo"], &item["tags"], item.get("serialno")), (&json!("2"), &json!([]), None));
+    assert_eq!(admin.record(&format!("{href}?oslc.select=serialNo"))["serialNo"], "2");
 }

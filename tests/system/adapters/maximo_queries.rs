@@ -92,6 +92,20 @@ fn each_operator_finds_what_it_should() {
 }
 
 #[test]
+fn no_condition_is_passed_over() {
+    let (_server, admin) = with_assets();
+    assert_eq!(found(&admin, &[("oslc.where", "cost>9"), ("oslc.where", "COST<100")]), "A1 A2");
+    list(&admin, &[("oslc.where", "_rowstamp>5")]).refuses(501, "stamps");
+    list(&admin, &[("oslc.orderBy", "-_rowstamp")]).refuses(501, "stamps");
+    admin
+        .maximo("POST", "os/mxasset")
+        .overriding("GET")
+        .body("oslc.where=cost>9")
+        .send()
+        .refuses(400, "x-method-override");
+}
+
+#[test]
 fn a_client_searches_text_in_the_fields_that_it_names() {
     let (_server, admin) = with_assets();
     let search = |terms| found(&admin, &[("oslc.searchTerms", terms), ("searchAttributes", "description,status")]);

@@ -1,6 +1,8 @@
 //! The interfaces of Maximo and ARIS. A test whose name starts with `a_client` holds a habit of real clients.
 
+mod aris_access;
 mod aris_attributes;
+mod aris_graphic;
 mod aris_items;
 mod aris_models;
 mod maximo_attachments;

@@ -54,6 +54,19 @@ fn a_client_signs_in_in_any_of_its_ways_and_gets_exactly_one_cookie() {
 }
 
 #[test]
+fn a_client_is_asked_for_its_password_and_its_cookie_works_beside_others_and_under_any_root() {
+    let (server, _) = started();
+    assert!(whoami(&server, "").send().is(401).get("WWW-Authenticate").unwrap().starts_with("Basic "));
+    whoami(&server, &format!("JSESSIONID=0000abc:-1; {}", log_in(&server, "").cookie())).send().is(200);
+    for request in [
+        anonymous(&server, "POST", "/alias/maximo/oslc/login"),
+        anonymous(&server, "POST", "/maximo/oslc/login").header("x-public-uri", "http://proxy.test/mx"),
+    ] {
+        assert!(request.header("maxauth", maxauth()).send().is(200).get("Set-Cookie").unwrap().contains("; Path=/;"));
+    }
+}
+
+#[test]
 fn a_client_gives_lean_once_and_a_requests_own_wins() {
     let (server, _) = started();
     let list = |cookie: &str, query: &str| {
@@ -194,6 +207,7 @@ fn another_site_can_neither_use_a_cookie_nor_plant_one() {
             let reply = change.clone().header("Cookie", &cookie).header(name, value).send().is(403);
             assert!(reply.get("Access-Control-Allow-Credentials").is_none());
         }
+        changes[0].clone().header("Authorization", format!("Basic {}", maxauth())).header(name, value).send().is(403);
         let login = anonymous(&server, "POST", "/maximo/j_security_check").header(name, value);
         let reply = login.body(query(&[("j_username", "admin"), ("j_password", ADMIN_PASSWORD)])).send();
         assert!(reply.get("Set-Cookie").is_none());
@@ -222,6 +236,7 @@ fn no_credential_reaches_the_log_the_metrics_or_a_link() {
         ("GET", format!("/maximo/api/os/mxsr?oslc.pageSize=1&pageno=2&APIKEY={key}&j_password=horse&_lpwd=horse")),
         ("GET", format!("/maximo/api/os/mxsr?oslc.pageSize=1&stablepaging=true&%61pikey={key}")),
         ("GET", format!("/maximo/api/os/mxsr/_bm8-;jsessionid={session}?apikey={key}")),
+        ("GET", format!("/maximo/api/os/mxsr?apikey={key}&oslc.pageSize=1&lean=1&a=b?apikey={key}")),
         ("GET", format!("/elsewhere;jsessionid={session}")),
         ("GET", "/maximo/j_security_check?j_username=admin&j_password=wrong+horse".into()),
         ("POST", "/umc/api/tokens?name=admin&password=wrong+horse".into()),

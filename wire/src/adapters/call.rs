@@ -1,5 +1,7 @@
 //! What the vault's half of an adapter asks of the item server's half.
 
+use std::num::IntErrorKind;
+
 use bytes::Bytes;
 use chunkvault_base::{FileId, VaultId};
 use serde::{Deserialize, Serialize};
@@ -82,11 +84,11 @@ impl Request {
         query_value(&self.query, name).filter(|value| !value.trim().is_empty())
     }
 
-    /// Returns all values of a parameter that may be repeated, or may have commas between them.
-    pub fn parameters(&self, name: &str) -> impl Iterator<Item = String> {
-        let lists =
-            form_urlencoded::parse(self.query.as_bytes()).filter(move |(key, _)| key.eq_ignore_ascii_case(name));
-        lists.flat_map(|(_, list)| list.split_terminator(',').map(String::from).collect::<Vec<_>>())
+    /// Returns each value of a parameter that may be repeated.
+    pub fn all_values(&self, name: &str) -> impl Iterator<Item = String> {
+        let pairs = form_urlencoded::parse(self.query.as_bytes());
+        let named = pairs.filter(move |(key, value)| key.eq_ignore_ascii_case(name) && !value.trim().is_empty());
+        named.map(|(_, value)| value.into_owned())
     }
 
     /// Reads a parameter that is true or false, if it is given.
@@ -101,9 +103,10 @@ impl Request {
 
     /// Reads a parameter that is a whole number from 1, if it is given.
     pub fn count(&self, name: &str) -> Result<Option<u32>> {
-        match self.parameter(name).map(|text| text.trim().parse()) {
+        match self.parameter(name).map(|text| text.trim().parse::<u32>()) {
             None => Ok(None),
             Some(Ok(count @ 1..)) => Ok(Some(count)),
+            Some(Err(error)) if *error.kind() == IntErrorKind::PosOverflow => Ok(Some(u32::MAX)),
             Some(_) => malformed(format!("{name} must be a whole number from 1")),
         }
     }

@@ -17,14 +17,14 @@ pub struct InlineFile {
 }
 
 /// Where an object has a file.
-pub struct Place {
+pub struct FileMember {
     /// The index of the member that holds the base64.
     pub member: usize,
     pub name: String,
 }
 
 /// Tells where an object has a file, if it has one. It is given the name of the list that the object stands in.
-pub type Finder = fn(&str, &Members) -> Result<Option<Place>>;
+pub type Finder = fn(&str, &Members) -> Result<Option<FileMember>>;
 
 /// Takes all files out of a body, and leaves a new id in the place of each.
 pub fn take_files(json: &mut Json, find: Finder, new_id: &mut dyn FnMut() -> FileId) -> Result<Vec<InlineFile>> {
@@ -52,7 +52,7 @@ impl Taker<'_> {
         }
     }
 
-    fn take(&mut self, place: Place, members: &mut Members) -> Result<()> {
+    fn take(&mut self, place: FileMember, members: &mut Members) -> Result<()> {
         let (key, value) = &mut members[place.member];
         let Some(text) = value.string_contents() else { return malformed(format!("{key} must be text in base64")) };
         let bytes = base64::decode(&text).map_err(|_| WireError::Malformed(format!("{key} is not valid base64")))?;

@@ -29,20 +29,30 @@ pub enum Adapter {
     Aris,
 }
 
-/// Returns the value of one cookie in a `Cookie` header. Some clients send its attributes back with it.
+/// Returns the session in a `Cookie` header. Some clients send the cookie's attributes back with it.
 pub fn cookie<'a>(header: &'a str, name: &str) -> Option<&'a str> {
-    let mut pairs = header.split([';', ',']).filter_map(|pair| pair.split_once('='));
-    let (_, value) = pairs.find(|(key, _)| key.trim() == name)?;
-    Some(value.trim().trim_matches('"')).filter(|value| !value.is_empty())
+    let pairs = header.split([';', ',']).filter_map(|pair| pair.split_once('='));
+    let values = pairs.filter(|(key, _)| key.trim() == name).map(|(_, value)| value.trim().trim_matches('"'));
+    // Another application on the host may have a cookie of the same name. Ours has three parts.
+    values.filter(|value| !value.is_empty()).min_by_key(|value| value.split('.').count() != 3)
 }
 
 /// Returns a query without the named parameters, and without empty ones. The others stay as they were written.
 pub fn query_without(query: &str, names: &[&str]) -> String {
-    let is_kept = |pair: &&str| match form_urlencoded::parse(pair.as_bytes()).next() {
-        Some((name, _)) => !names.iter().any(|unwanted| unwanted.eq_ignore_ascii_case(name.trim())),
-        None => false,
+    let is_unwanted = |pair: &str| {
+        let mut decoded = form_urlencoded::parse(pair.as_bytes());
+        decoded.any(|(name, _)| names.iter().any(|unwanted| unwanted.eq_ignore_ascii_case(name.trim())))
     };
-    query.split('&').filter(is_kept).collect::<Vec<_>>().join("&")
+    let mut kept = Vec::new();
+    for pair in query.split('&') {
+        // A client may append its key with a second question mark.
+        let appended = pair.rsplit_once('?').filter(|(_, last)| is_unwanted(last));
+        let pair = appended.map_or(pair, |(before, _)| before);
+        if !pair.is_empty() && !is_unwanted(pair) {
+            kept.push(pair);
+        }
+    }
+    kept.join("&")
 }
 
 /// Returns the decoded segments of a path. A Java server puts a session's id after a `;`, so that part is dropped.

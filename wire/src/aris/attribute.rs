@@ -4,10 +4,10 @@ use chunkvault_base::FileId;
 use serde_json::Value;
 
 use super::guid::Guid;
-use crate::adapters::inline::{Members, Place};
+use crate::adapters::inline::{FileMember, Members};
 use crate::json::Json;
 use crate::language::{ENGLISH, parse_code};
-use crate::text::{excerpt, parse_unsigned};
+use crate::text::{excerpt, parse_flag, parse_unsigned};
 use crate::{Result, malformed};
 
 /// What the property of any other attribute than the known ones starts with.
@@ -191,7 +191,7 @@ impl Attribute {
         let kind = type_in(members)?;
         let text = |name| json.get(name)?.text().filter(|text| !text.is_empty());
         let value = match (json.get("value"), text("styled_value")) {
-            _ if is_binary(members) => text("value").and_then(|id| id.parse().ok()).map(AttributeValue::File),
+            _ if is_binary(members)? => text("value").and_then(|id| id.parse().ok()).map(AttributeValue::File),
             (_, Some(html)) => Some(AttributeValue::Styled(html)),
             (Some(Json::Object(_)), None) => {
                 return malformed(format!("the value of {} is an object", kind.api_name()));
@@ -220,43 +220,17 @@ fn type_in(members: &Members) -> Result<AttributeType> {
     }
 }
 
-fn is_binary(members: &Members) -> bool {
-    text_in(members, "binary").is_some_and(|flag| flag == "true" || flag == "1")
+fn is_binary(members: &Members) -> Result<bool> {
+    text_in(members, "binary").map_or(Ok(false), |flag| parse_flag("binary", &flag))
 }
 
 /// Finds the file in an attribute that is marked as binary.
-pub fn find_inline_file(list: &str, members: &Members) -> Result<Option<Place>> {
-    if list != "attributes" || !is_binary(members) {
+pub fn find_inline_file(list: &str, members: &Members) -> Result<Option<FileMember>> {
+    if list != "attributes" || !is_binary(members)? {
         return Ok(None);
     }
     let kind = type_in(members)?;
     kind.require_writable()?;
     let name = text_in(members, "filename").unwrap_or_else(|| format!("{}.bin", kind.api_name()));
-    Ok(members.iter().position(|(key, _)| key == "value").map(|member| Place { member, name }))
-}
-
-/// Returns a plain text as the HTML of a styled value.
-pub fn as_html(text: &str) -> String {
-    quick_xml::escape::partial_escape(text).replace('\n', "<br/>")
-}
-
-/// Returns the text of a styled value. A line break, and the end of a paragraph or of a list's item, becomes a new line.
-pub fn without_markup(html: &str) -> String {
-    let mut text = String::new();
-    let mut rest = html;
-    while let Some((before, after)) = rest.split_once('<')
-        && let Some((tag, after_tag)) = after.split_once('>')
-    {
-        text.push_str(before);
-        let name = tag.trim_end_matches('/').split_whitespace().next().unwrap_or_default().to_ascii_lowercase();
-        if ["br", "/p", "/li", "/div"].contains(&name.as_str()) {
-            text.push('\n');
-        }
-        rest = after_tag;
-    }
-    text.push_str(rest);
-
-    let text = text.trim_end_matches('\n');
-    let entity = |name: &str| if name == "nbsp" { Some("\u{a0}") } else { quick_xml::escape::resolve_xml_entity(name) };
-    quick_xml::escape::unescape_with(text, entity).map_or_else(|_| text.into(), String::from)
+    Ok(members.iter().position(|(key, _)| key == "value").map(|member| FileMember { member, name }))
 }

@@ -1,10 +1,8 @@
 //! The body of a request that creates or changes a group, an object or a model.
 
-use std::collections::HashSet;
-
 use serde_json::Value;
 
-use super::attribute::{Attribute, AttributeValue};
+use super::attribute::Attribute;
 use super::guid::Guid;
 use crate::adapters::out_of_scope;
 use crate::json::Json;
@@ -15,6 +13,7 @@ use crate::{Result, malformed};
 pub struct ItemBody {
     /// The number or the name of its type.
     pub kind: Option<Value>,
+    pub group: Option<Guid>,
     pub attributes: Vec<Attribute>,
     pub occurrences: Vec<Occurrence>,
     pub connections: Vec<Connection>,
@@ -51,26 +50,11 @@ impl ItemBody {
     }
 
     fn parse_own(json: &Json) -> Result<Self> {
-        let mut attributes = Vec::new();
-        let mut binary_types = HashSet::new();
-        let mut plain_types = HashSet::new();
-        for entry in list(json, "attributes")? {
-            let attribute = Attribute::parse(entry)?;
-            // Clients send back what they have read.
-            if attribute.kind.is_timestamp() {
-                continue;
-            }
-            let is_binary = matches!(attribute.value, AttributeValue::File(_));
-            if binary_types.contains(&attribute.kind) || is_binary && plain_types.contains(&attribute.kind) {
-                return malformed(format!(
-                    "{} is given twice, and a binary value has no languages",
-                    attribute.kind.api_name()
-                ));
-            }
-            if is_binary { &mut binary_types } else { &mut plain_types }.insert(attribute.kind.clone());
-            attributes.push(attribute);
-        }
-        Ok(Self { kind: type_value(json, "type")?, attributes, ..Self::default() })
+        let mut attributes: Vec<_> = list(json, "attributes")?.iter().map(Attribute::parse).collect::<Result<_>>()?;
+        // Clients send back what they have read.
+        attributes.retain(|attribute| !attribute.kind.is_timestamp());
+        let group = text(json, "group_guid").map(|guid| guid.parse()).transpose()?;
+        Ok(Self { kind: type_value(json, "type")?, group, attributes, ..Self::default() })
     }
 }
 

@@ -1,7 +1,9 @@
 //! `attrfilter`, such as `{AT_NAME = pump} AND {AT_AUTH -}`, as the filter that all protocols share.
 
+use chrono::NaiveTime;
+
 use super::attribute::AttributeType;
-use crate::odata::filter::{Comparison, Filter, Literal, MAX_CONDITIONS, Test, Words};
+use crate::odata::filter::{Comparison, Filter, Literal, MAX_CONDITIONS, Pattern, Test, Words};
 use crate::scanner::Scanner;
 use crate::text::excerpt;
 use crate::{Result, malformed, time, too_complex, too_deep};
@@ -83,8 +85,12 @@ impl Parser<'_> {
         }
 
         let on_value = |test| Filter::on(kind.property(), test);
-        let is_time = time::in_utc(value).is_some();
-        let Some(typed) = typed_test(comparison, value, is_time) else {
+        if let Some(form) = form_of_time(value) {
+            // A value of another kind would be compared as text.
+            let is_such_a_time = on_value(Test::Like(Pattern::from_sql(form)?));
+            return Ok(Filter::All(vec![is_such_a_time, on_value(Test::CompareAnyCase(comparison, value.into()))]));
+        }
+        let Some(typed) = typed_test(comparison, value) else {
             if comparison != Comparison::Eq {
                 return malformed(format!("{LABEL}: {} is text, which takes only =", excerpt(value)));
             }
@@ -92,7 +98,7 @@ impl Parser<'_> {
         };
         Ok(match comparison {
             // A number or a truth value may also be a word in a text.
-            Comparison::Eq if !is_time => Filter::Any(vec![on_value(typed), on_value(self.text_test(&kind, value)?)]),
+            Comparison::Eq => Filter::Any(vec![on_value(typed), on_value(self.text_test(&kind, value)?)]),
             Comparison::Ne => Filter::All(vec![on_value(Test::IS_NOT_NULL), on_value(typed)]),
             _ => on_value(typed),
         })
@@ -112,11 +118,16 @@ impl Parser<'_> {
     }
 }
 
-/// Returns the test against a time, a number or a truth value. It gives none for a text.
-fn typed_test(comparison: Comparison, value: &str, is_time: bool) -> Option<Test> {
-    if is_time {
-        return Some(Test::CompareAnyCase(comparison, value.into()));
+/// Returns the pattern of all values like this one, if it is a date or a time of day.
+fn form_of_time(value: &str) -> Option<&'static str> {
+    if time::in_utc(value).is_some() {
+        return Some("____-__-__%");
     }
+    (value.find(':') == Some(2) && value.parse::<NaiveTime>().is_ok()).then_some("__:__%")
+}
+
+/// Returns the test against a number or a truth value. It gives none for a text.
+fn typed_test(comparison: Comparison, value: &str) -> Option<Test> {
     let flag = value.parse().ok().filter(|_| matches!(comparison, Comparison::Eq | Comparison::Ne));
     Some(Test::Compare(comparison, Literal::number(value).or(flag.map(Literal::Bool))?))
 }

@@ -8,18 +8,18 @@ mod filter;
 mod guid;
 mod query;
 mod route;
+mod styled;
 mod walk;
 
 use serde_json::{Value, json};
 
-pub use self::attribute::{
-    Attribute, AttributeType, AttributeValue, Language, as_html, find_inline_file, without_markup,
-};
+pub use self::attribute::{Attribute, AttributeType, AttributeValue, Language, find_inline_file};
 pub use self::body::{Connection, ItemBody, Occurrence};
 pub use self::filter::{Matching, parse_filter};
 pub use self::guid::Guid;
 pub use self::query::{Ordering, Page, Place, Shown, TypeList};
 pub use self::route::{Call, Kind, Route, TokenRoute};
+pub use self::styled::{as_html, without_markup};
 pub use self::walk::{Direction, Step, StepKind, Walk};
 
 /// Where the calls about databases are.

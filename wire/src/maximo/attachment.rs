@@ -4,11 +4,11 @@ use chunkvault_base::FileId;
 
 use super::DOCLINKS;
 use super::form::plain_name;
-use super::record::{href_in, member};
+use super::record::{RecordAction, member};
 use super::route::{Part, Route, Verb};
 use crate::adapters::Request;
 use crate::adapters::base64::decode_text;
-use crate::adapters::inline::{Members, Place};
+use crate::adapters::inline::{FileMember, Members};
 use crate::commit::declared::require_usable_name;
 use crate::text::excerpt;
 use crate::{Result, malformed};
@@ -54,9 +54,9 @@ impl<'a> Upload<'a> {
 
     /// Returns the address of an attachment that is only an address.
     pub fn url(&self) -> Result<Option<&str>> {
-        let kind = self.0.header("x-document-meta").and_then(|meta| meta.split_once('/'));
+        let kind = self.0.header("x-document-meta").and_then(|meta| meta.split('/').next());
         match self.0.header("content-location") {
-            None if kind.is_some_and(|(kind, _)| kind.eq_ignore_ascii_case("URL")) => {
+            None if kind.is_some_and(|kind| kind.eq_ignore_ascii_case("URL")) => {
                 malformed("a URL attachment needs its address in the content-location header")
             }
             url => Ok(url),
@@ -72,8 +72,11 @@ impl<'a> Upload<'a> {
         Ok(name)
     }
 
-    /// Whether the body is in base64.
+    /// Whether the body is in base64. It fails for a body that is not the whole file in either form.
     pub fn is_encoded(&self) -> Result<bool> {
+        if self.0.header("content-range").is_some() {
+            return malformed("an attachment comes whole, in one request without a Content-Range");
+        }
         match self.0.header("custom-encoding") {
             None => Ok(false),
             Some(encoding) if encoding.eq_ignore_ascii_case("base64") => Ok(true),
@@ -111,16 +114,16 @@ impl<'a> Upload<'a> {
     }
 }
 
-/// Finds the file in an entry of `doclinks`. An entry with an `href` is an attachment that a client has read and sent back.
-pub fn find_inline_file(list: &str, members: &Members) -> Result<Option<Place>> {
-    if plain_name(list) != DOCLINKS || href_in(members).is_some() || is_url(members) {
+/// Finds the file in an entry of `doclinks`.
+pub fn find_inline_file(list: &str, members: &Members) -> Result<Option<FileMember>> {
+    if plain_name(list) != DOCLINKS || is_url(members) || RecordAction::of(members)? == Some(RecordAction::Delete) {
         return Ok(None);
     }
     let Some(index) = members.iter().position(|(key, _)| plain_name(key).eq_ignore_ascii_case(DATA)) else {
         return Ok(None);
     };
     match first_text(members, &["urlname", "filename", "document", "title"]) {
-        Some(name) => Ok(Some(Place { member: index, name })),
+        Some(name) => Ok(Some(FileMember { member: index, name })),
         None => malformed("an attachment needs its file name in urlname"),
     }
 }
@@ -147,6 +150,11 @@ impl Attachment {
             content,
         })
     }
+}
+
+/// Whether an entry of `doclinks` holds a file or an address, and does not only point to an attachment.
+pub(super) fn has_content(members: &Members) -> bool {
+    is_url(members) || member(members, DATA).is_some()
 }
 
 fn is_url(members: &Members) -> bool {

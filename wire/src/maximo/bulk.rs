@@ -14,7 +14,8 @@ use crate::{Result, malformed};
 #[derive(Debug)]
 pub struct BulkEntry {
     pub verb: Verb,
-    /// Its `href` is the entry's address, if it has one.
+    /// Where the entry goes, if not to the request's own set.
+    pub uri: Option<String>,
     pub record: Record,
     /// What the reply is to show of the record, in place of the request's `properties`.
     pub properties: Option<String>,
@@ -25,12 +26,17 @@ impl BulkEntry {
     pub fn parse(entry: &Json, merges: bool) -> Result<Self> {
         let meta = entry.get("_meta");
         let stated = |name| meta?.get(name)?.text().filter(|text| !text.is_empty());
-        let mut record = match (entry.get("_data"), meta) {
-            (Some(data), _) => Record::parse(data)?,
-            (None, Some(_)) => Record::default(),
-            (None, None) => Record::parse(entry)?,
+        let is_beside_data = |(key, _): &(String, Json)| !["_data", "_meta", "_bulkid"].contains(&key.as_str());
+        let record = match (entry, entry.get("_data"), meta) {
+            (_, None, None) => Record::parse(entry)?,
+            (Json::Object(members), ..) if members.iter().any(is_beside_data) => {
+                return malformed("an entry with _data or _meta has nothing beside those two");
+            }
+            (_, Some(data), _) => Record::parse(data)?,
+            (_, None, Some(_)) if stated("uri").is_none() => return malformed("an entry needs _data, or _meta.uri"),
+            (_, None, Some(_)) => Record::default(),
         };
-        record.href = stated("uri").or(record.href);
+        let uri = stated("uri");
 
         let merges = stated("patchtype").map_or(merges, |kind| kind.eq_ignore_ascii_case("merge"));
         let verb = match (stated("method"), record.action) {
@@ -39,14 +45,13 @@ impl BulkEntry {
                 _ => return malformed(format!("_meta.method takes PATCH, MERGE or DELETE, not {}", excerpt(&method))),
             },
             (None, Some(RecordAction::Add)) => Verb::Post,
-            (None, Some(RecordAction::AddChange)) => Verb::Sync { merges: true },
-            (None, Some(RecordAction::Change)) => Verb::Merge,
+            (None, Some(RecordAction::AddChange)) => Verb::Sync { merges },
             (None, Some(RecordAction::Delete)) => Verb::Delete,
-            (None, None) if record.href.is_none() => Verb::Post,
-            (None, Some(RecordAction::Replace) | None) if merges => Verb::Merge,
-            (None, Some(RecordAction::Replace) | None) => Verb::Patch,
+            (None, None) if uri.is_none() && record.href.is_none() => Verb::Post,
+            (None, _) if merges => Verb::Merge,
+            (None, _) => Verb::Patch,
         };
-        Ok(Self { verb, record, properties: stated("properties") })
+        Ok(Self { verb, uri, record, properties: stated("properties") })
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::form::plain_name;
+use super::scope::require_comparable;
 use crate::odata::filter::{Comparison, Filter, Literal, MAX_CONDITIONS, Pattern, Test};
 use crate::scanner::Scanner;
 use crate::text::capitalised;
@@ -76,6 +77,7 @@ impl Parser<'_> {
         let Some((name, way)) = path.split_last().filter(|_| !path.iter().any(String::is_empty)) else {
             return start.expected("the name of a field");
         };
+        require_comparable(&path)?;
         if self.scanner.accept_symbol('{') {
             count_condition(&mut self.conditions, steps + path.len())?;
             let inner = self.terms(steps + path.len())?;

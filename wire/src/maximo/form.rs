@@ -58,11 +58,11 @@ impl Form {
     }
 }
 
-/// Returns a name of either form as an item has it. Maximo's own tables write names in capitals.
+/// Returns a name of either form as an item has it. To Maximo, the case of its letters does not matter.
 pub(super) fn plain_name(name: &str) -> String {
     let name = name.trim();
     let name = PREFIXES.iter().find_map(|prefix| strip_prefix_any_case(name, prefix)).unwrap_or(name);
-    if name.starts_with(char::is_uppercase) { name.to_lowercase() } else { name.into() }
+    name.to_lowercase()
 }
 
 /// Returns the status and the body of an error. `root` is the URL that links start with.

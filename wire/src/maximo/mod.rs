@@ -34,7 +34,7 @@ pub const DOCLINKS: &str = "doclinks";
 pub const ALL_OR_NOTHING: &str = "allornothing";
 
 /// The headers that say what a request does.
-pub const HEADERS: [&str; 14] = [
+pub const HEADERS: [&str; 15] = [
     ALL_OR_NOTHING,
     "x-method-override",
     "patchtype",
@@ -48,5 +48,6 @@ pub const HEADERS: [&str; 14] = [
     "x-document-meta",
     "content-type",
     "content-location",
+    "content-range",
     "custom-encoding",
 ];

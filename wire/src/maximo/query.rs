@@ -2,6 +2,7 @@
 
 use super::condition::{parse_search, parse_where};
 use super::form::plain_name;
+use super::scope::require_comparable;
 use super::select::Selection;
 use crate::adapters::Request;
 use crate::odata::filter::Filter;
@@ -108,8 +109,9 @@ impl Paging {
 
 fn filter_in(request: &Request) -> Result<Option<Filter>> {
     let mut filters = Vec::new();
-    if let Some(text) = request.parameter("oslc.where") {
-        filters.push(parse_where("oslc.where", &text)?);
+    let conditions: Vec<_> = request.all_values("oslc.where").collect();
+    if !conditions.is_empty() {
+        filters.push(parse_where("oslc.where", &conditions.join(" and "))?);
     }
     if let Some(terms) = request.parameter("oslc.searchTerms") {
         let Some(fields) = request.parameter("searchAttributes") else {
@@ -131,7 +133,8 @@ fn parse_order(text: &str) -> Result<Vec<Order>> {
             return too_complex(format!("an order has at most {MAX_ORDER_KEYS} fields"));
         }
         let key = key.trim();
-        let path = key.trim_start_matches(['+', '-']).splitn(MAX_ORDER_KEYS, '.').map(plain_name).collect();
+        let path: Vec<_> = key.trim_start_matches(['+', '-']).splitn(MAX_ORDER_KEYS, '.').map(plain_name).collect();
+        require_comparable(&path)?;
         order.push(Order { path, descending: key.starts_with('-') });
     }
     Ok(order)

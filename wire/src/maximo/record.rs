@@ -1,11 +1,14 @@
 //! The body of a change: a record with its child rows and attachments, in either form of JSON.
 
+use std::collections::HashSet;
+
 use serde_json::Value;
 
 use super::DOCLINKS;
-use super::attachment::Attachment;
+use super::attachment::{Attachment, has_content};
 use super::form::plain_name;
 use super::route::{Part, Route};
+use super::scope::require_ordinary_child;
 use crate::adapters::inline::Members;
 use crate::json::Json;
 use crate::text::excerpt;
@@ -23,6 +26,8 @@ pub struct Record {
     pub new_attachments: Vec<Attachment>,
     /// The numbers of the attachments that are to go.
     pub deleted_attachments: Vec<u64>,
+    /// The numbers of those that a client has read and sent back with their content. Any that this record has make way.
+    pub replaced_attachments: Vec<u64>,
     pub action: Option<RecordAction>,
     pub href: Option<String>,
     /// The stamp that it had when the client read it.
@@ -54,7 +59,7 @@ impl RecordAction {
         })
     }
 
-    fn of(members: &Members) -> Result<Option<Self>> {
+    pub(super) fn of(members: &Members) -> Result<Option<Self>> {
         let text = member(members, "_action").and_then(Json::text).filter(|text| !text.is_empty());
         text.map(|text| Self::parse(&text)).transpose()
     }
@@ -63,18 +68,27 @@ impl RecordAction {
 impl Record {
     /// Reads a record. What only a reply has, such as its links, is passed over, since clients send back what they have read.
     pub fn parse(json: &Json) -> Result<Self> {
-        let Json::Object(members) = json else { return malformed("a record must be a JSON object") };
+        let members = match json {
+            Json::Object(members) => members,
+            Json::Scalar(_) if json.is_blank() => return Ok(Self::default()),
+            _ => return malformed("a record must be a JSON object"),
+        };
         let mut record = Self {
             action: RecordAction::of(members)?,
             href: href_in(members),
             rowstamp: member(members, "_rowstamp").and_then(Json::text),
             ..Self::default()
         };
+        let mut names = HashSet::new();
         for (key, value) in members {
             let name = plain_name(key);
-            if !is_about_the_record(key, &name) {
-                record.add(name, value)?;
+            if is_about_the_record(key, &name) {
+                continue;
             }
+            if !names.insert(name.clone()) {
+                return malformed(format!("{} is given twice, in two spellings", excerpt(&name)));
+            }
+            record.add(name, value)?;
         }
         Ok(record)
     }
@@ -91,15 +105,10 @@ impl Record {
     fn add(&mut self, name: String, value: &Json) -> Result<()> {
         let is_row = |value: &Json| !matches!(value, Json::Scalar(_));
         match value {
-            Json::Array(entries) if name == DOCLINKS => return entries.iter().try_for_each(|entry| self.attach(entry)),
-            Json::Object(members) if name == DOCLINKS && href_in(members).is_none() => return self.attach(value),
-            _ if name == DOCLINKS => {}
+            _ if name == DOCLINKS => return self.attach(value),
             Json::Array(rows) if rows.is_empty() || rows.iter().any(is_row) => {
-                let child = name.to_lowercase();
-                if self.children.iter().any(|(known, _)| *known == child) {
-                    return malformed(format!("the child {} is given twice", excerpt(&child)));
-                }
-                self.children.push((child, rows.iter().map(Self::parse).collect::<Result<_>>()?));
+                require_ordinary_child(&name)?;
+                self.children.push((name, rows.iter().map(Self::parse).collect::<Result<_>>()?));
             }
             Json::Object(_) => {
                 return malformed(format!("{} must be a plain value, or an array of child rows", excerpt(&name)));
@@ -110,13 +119,30 @@ impl Record {
         Ok(())
     }
 
-    fn attach(&mut self, entry: &Json) -> Result<()> {
-        let Json::Object(members) = entry else { return malformed("each entry of doclinks must be a JSON object") };
+    /// Reads an entry of `doclinks`, an array of those, or the list as a reply has it.
+    fn attach(&mut self, json: &Json) -> Result<()> {
+        let members = match json {
+            Json::Object(members) => members,
+            Json::Array(entries) => return entries.iter().try_for_each(|entry| self.attach(entry)),
+            Json::Scalar(_) if json.is_blank() => return Ok(()),
+            Json::Scalar(_) => return malformed("each entry of doclinks must be a JSON object"),
+        };
         let is_deleted = RecordAction::of(members)? == Some(RecordAction::Delete);
         match href_in(members).map(|href| Route::of_link(&href)).transpose()? {
             None if !is_deleted => self.new_attachments.push(Attachment::inline(members)?),
             Some(Route::Record(_, _, Part::Attachment(number))) if is_deleted => self.deleted_attachments.push(number),
+            Some(Route::Record(_, _, Part::Attachment(number))) if has_content(members) => {
+                self.replaced_attachments.push(number);
+                self.new_attachments.push(Attachment::inline(members)?);
+            }
             Some(Route::Record(_, _, Part::Attachment(_))) => {}
+            Some(Route::Record(_, _, Part::Attachments)) if !is_deleted && !has_content(members) => {
+                let Some(Json::Array(entries)) = member(members, "member") else { return Ok(()) };
+                if entries.iter().any(|entry| matches!(entry, Json::Object(members) if has_content(members))) {
+                    return malformed("to bring new attachments, doclinks itself must be an array");
+                }
+                return entries.iter().try_for_each(|entry| self.attach(entry));
+            }
             _ => return malformed("an attachment that exists is named by its href"),
         }
         Ok(())

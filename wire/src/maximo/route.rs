@@ -71,8 +71,7 @@ impl Route {
             ["apitoken", "create"] => Some(Self::CreateKey),
             ["apitoken", "revoke"] => Some(Self::RevokeKey),
             ["os", set] => Some(Self::Set(Set::named(set)?)),
-            ["os", set, id, ..] => {
-                require_ordinary_child(id)?;
+            ["os", set, _, ..] => {
                 let set = Set::named(set)?;
                 Part::parse(&words[3..], &segments[3..])?.map(|part| Self::Record(set, segments[2].clone(), part))
             }
@@ -103,7 +102,7 @@ impl Part {
             [DOCLINKS] => return Ok(Some(Self::Attachments)),
             [DOCLINKS, number] => return Ok(parse_unsigned(number).map(Self::Attachment)),
             [DOCLINKS, META, number] => return Ok(parse_unsigned(number).map(Self::Description)),
-            _ if words.contains(&DOCLINKS) => return Ok(None),
+            [DOCLINKS, ..] => return Ok(None),
             _ if words.len() > 2 * MAX_ROW_STEPS => {
                 return too_complex(format!("a path goes down at most {MAX_ROW_STEPS} levels of child rows"));
             }
@@ -150,10 +149,9 @@ impl Verb {
             return Ok(Self::named(&request.method, merges).unwrap_or(Self::Other));
         };
         match Self::named(overriding, merges) {
-            Some(verb) => Ok(verb),
-            None => {
-                malformed(format!("x-method-override takes PATCH, SYNC, BULK or DELETE, not {}", excerpt(overriding)))
-            }
+            // Its query would be in the body, and passing that over would find every record.
+            Some(verb) if verb != Self::Get => Ok(verb),
+            _ => malformed(format!("x-method-override takes PATCH, SYNC, BULK or DELETE, not {}", excerpt(overriding))),
         }
     }
 

@@ -1,5 +1,7 @@
 //! The parts of the interface that need Maximo itself. Each is refused by its name, and never passed over.
 
+use super::DOCLINKS;
+use super::sets::is_keyed_type;
 use crate::Result;
 use crate::adapters::{Request, out_of_scope};
 use crate::text::excerpt;
@@ -112,7 +114,19 @@ pub(super) fn require_ordinary_set(name: &str) -> Result<()> {
 
 /// Fails for the name of a child that is no list of stored rows.
 pub(super) fn require_ordinary_child(name: &str) -> Result<()> {
+    // Its rows would be records of that set too, whose keys no one has checked.
+    refuse_if(is_keyed_type(name).then_some("a child that has the name of a set"), name)?;
+    refuse_if((name == DOCLINKS).then_some("attachments on child rows"), name)?;
     refuse_if(feature_in(CHILD_PREFIXES, |prefix| name.starts_with(prefix)), name)
+}
+
+/// Fails for a path in a condition or an order that is no stored value.
+pub(super) fn require_comparable(path: &[String]) -> Result<()> {
+    refuse_if(
+        path.iter().any(|name| name == "_rowstamp").then_some("comparing stamps, which do not count up"),
+        "_rowstamp",
+    )?;
+    require_stored(path)
 }
 
 /// Fails for a selected path that is to be computed.

@@ -14,7 +14,7 @@ struct Group {
     children: &'static [&'static str],
 }
 
-/// The item database has an index for the first key of each.
+/// The item database has an index for the keys of each.
 const GROUPS: [Group; 5] = [
     Group { names: &["mxasset", "mxapiasset"], keys: &["assetnum", "siteid"], children: &["assetmeter", "assetspec"] },
     Group { names: &["mxwo", "mxwodetail", "mxapiwodetail"], keys: &["wonum", "siteid"], children: &["woactivity"] },
@@ -49,13 +49,18 @@ pub struct Set {
 impl Set {
     /// Returns the set of this name, whatever the case of its letters.
     pub fn named(name: &str) -> Result<Self> {
-        let name = name.to_lowercase();
+        let name = name.trim().to_lowercase();
         require_ordinary_set(&name)?;
         Ok(match GROUPS.iter().find(|group| group.names.contains(&name.as_str())) {
             Some(group) => Self { name, kind: group.names[0].into(), keys: group.keys, usual_children: group.children },
             None => Self { kind: name.clone(), name, keys: &[], usual_children: &[] },
         })
     }
+}
+
+/// Whether a name is the type of some group's records.
+pub(super) fn is_keyed_type(name: &str) -> bool {
+    GROUPS.iter().any(|group| group.names[0] == name.trim())
 }
 
 /// Returns the fields by which a child's row may be known. The first that a request gives counts.

@@ -1,36 +1,37 @@
-//! The items that are filed in folders. Each has the link `group_id` to a generation of its folder's entry.
+//! The objects and models of ARIS that are filed in folders. Each links to a generation of its folder's entry.
 
 use rusqlite::params;
 
 use crate::database::transaction::Transaction;
 use crate::error::Result;
 use crate::item::Seq;
+use crate::item::names::{ARIS_MODEL, ARIS_OBJECT, GROUP, INHERITS_NOTE};
 
-/// What joins the generation `e` of a folder with the link `k` of each item in it.
-const FILED: &str = "CROSS JOIN links k INDEXED BY links_by_target ON k.target = e.item AND +k.name = 'group_id'";
+/// Returns a query for the current items `a` in the folder `?1`, and in each folder `e` below it that meets a condition.
+fn filed_below(folder_condition: &str) -> String {
+    format!(
+        "WITH RECURSIVE below (node) AS (SELECT ?1 UNION ALL SELECT e.node FROM below b \
+         CROSS JOIN entries e ON e.folder = b.node WHERE e.successor IS NULL AND e.is_folder AND {folder_condition}) \
+         SELECT a.seq, a.config FROM below b CROSS JOIN entries e ON e.node = b.node \
+         CROSS JOIN links k INDEXED BY links_by_target ON k.target = e.item AND +k.name = '{GROUP}' \
+         CROSS JOIN items a ON a.seq = k.item WHERE +a.type IN ('{ARIS_OBJECT}', '{ARIS_MODEL}')"
+    )
+}
 
 impl Transaction<'_> {
     /// Whether anything is filed in a folder, or in one below it.
     pub fn has_filed_items_below(&self, folder: Seq) -> Result<bool> {
-        let query = format!(
-            "WITH RECURSIVE below (node) AS (SELECT ?1 UNION ALL SELECT e.node FROM below b \
-             CROSS JOIN entries e ON e.folder = b.node WHERE e.successor IS NULL AND e.is_folder) \
-             SELECT 1 FROM below b CROSS JOIN entries e ON e.node = b.node {FILED} LIMIT 1"
-        );
-        self.has_rows(&query, params![folder])
+        self.has_rows(&format!("{} LIMIT 1", filed_below("1")), params![folder])
     }
 
-    /// Gives a Permission to the items that have their folder's, in one folder and in those that inherit from it. Call
-    /// this before the folders get it.
+    /// Gives a Permission to all generations of the items that inherit from a folder, or from one that inherits from it.
     pub fn set_filed_access(&self, folder: Seq, permission: Option<Seq>) -> Result<()> {
-        let following = format!(
-            "WITH RECURSIVE heirs (node) AS (SELECT ?1 UNION ALL SELECT e.node FROM heirs h \
-             CROSS JOIN entries e ON e.folder = h.node WHERE e.successor IS NULL AND e.inherits AND e.is_folder) \
-             SELECT a.seq FROM heirs h CROSS JOIN entries e ON e.node = h.node CROSS JOIN items f ON f.seq = e.item \
-             {FILED} CROSS JOIN items a ON a.seq = k.item WHERE a.permission IS f.permission"
+        let heirs = format!("{} AND a.props ->> '$.\"{INHERITS_NOTE}\"'", filed_below("e.inherits"));
+        let generations = format!(
+            "SELECT IFNULL(g.seq, h.seq) FROM ({heirs}) h LEFT JOIN items g INDEXED BY generations ON g.config = h.config"
         );
-        self.rehearse(&following, params![folder])?;
-        let statement = format!("UPDATE items SET permission = ?2 WHERE seq IN ({following})");
+        self.rehearse(&generations, params![folder])?;
+        let statement = format!("UPDATE items SET permission = ?2 WHERE seq IN ({generations})");
         self.execute(&statement, params![folder, permission])
     }
 }

@@ -76,7 +76,7 @@ impl Session<'_> {
         if item.source != source_before || changes_vault {
             return bad_request("a row cannot move to another source or vault; delete it and add a new one");
         }
-        self.file_in_folder(item, draft, &extras.links)?;
+        self.file_in_folder(item, permission_before, &extras.links)?;
         if item.permission != permission_before {
             self.require_change_of_access(item.seq)?;
             self.audit_access(item, permission_before)?;

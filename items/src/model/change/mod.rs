@@ -14,6 +14,7 @@ use super::access::{Right, refuse_entry};
 use super::audit::Verb;
 use super::draft::{Action, Draft, Field};
 use super::floating::BEHAVIOR;
+use super::lookup::deleted_meanwhile;
 use super::session::Session;
 use super::usage::Direction;
 use crate::database::Attachment;
@@ -66,6 +67,11 @@ impl Session<'_> {
             return Ok(None);
         }
         Err(ItemError::NotFound(format!("there is no {kind} {id}")))
+    }
+
+    /// Does as [`Self::apply`], for a draft that adds or edits its item.
+    pub fn save(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Item> {
+        self.apply(kind, draft, Action::Add, parent)?.ok_or_else(deleted_meanwhile)
     }
 
     /// Returns the item that has the draft's id, if the caller may read it and it stands under the parent.
@@ -128,7 +134,7 @@ impl Session<'_> {
         let missing = self.missing_fields(kind, draft)?;
         let mut extras = self.apply_fields(&mut item, draft, &missing, source, Action::Add)?;
         self.place_under_source(&mut item, parent)?;
-        self.file_in_folder(&mut item, draft, &extras.links)?;
+        self.file_in_folder(&mut item, None, &extras.links)?;
         if item.is_declaring() && !self.who.actor.is_admin {
             return forbidden(format!("only admins add {kind} items"));
         }

@@ -1,7 +1,8 @@
-//! Ordinary items in folders, as the objects and models of ARIS are.
+//! The objects and models of ARIS, which are ordinary items in folders.
 //!
-//! An item is **filed** in the folder that its `group_id` links to. That needs the right to write there. Unless it has a
-//! Permission of its own, it has the folder's, and follows that. A folder in which something is filed cannot be deleted.
+//! Such an item is **filed** in the folder that its `group_id` links to, or else in the root. That needs the right to write
+//! there. It **inherits** the folder's Permission until it is given one of its own, and again once that is cleared. A folder
+//! in which something is filed cannot be deleted.
 
 use chunkvault_wire::folders::VaultPath;
 use chunkvault_wire::folders::requests::Placement;
@@ -9,9 +10,8 @@ use chunkvault_wire::folders::requests::Placement;
 use super::paths::Found;
 use crate::database::{Moment, ROOT_NODE};
 use crate::error::{Result, bad_request, conflict};
-use crate::item::names::{ENTRY, GROUP, item_id};
+use crate::item::names::{GROUP, INHERITS_NOTE, is_of_aris, item_id};
 use crate::item::{Item, Seq};
-use crate::model::draft::Draft;
 use crate::model::links::PlannedLink;
 use crate::model::session::Session;
 
@@ -83,10 +83,12 @@ impl Session<'_> {
     }
 
     /// Returns a path in a folder at which nothing is. If the name is taken, it becomes `name(1)`, `name(2)` and so on.
-    pub fn free_path_in(&self, folder: &Folder, name: &str) -> Result<VaultPath> {
+    /// The path of a folder that is being `renamed` counts as free.
+    pub fn free_path_in(&self, folder: &Folder, name: &str, renamed: Option<&Folder>) -> Result<VaultPath> {
+        let is_another = |found: Found| renamed.is_none_or(|renamed| *renamed.path() != found.path);
         let mut candidate = name.to_string();
         let mut number = 0;
-        while self.child(&folder.0, &candidate, Moment::Now)?.is_some() {
+        while self.child(&folder.0, &candidate, Moment::Now)?.is_some_and(is_another) {
             self.db.check()?;
             number += 1;
             candidate = format!("{name}({number})");
@@ -96,7 +98,7 @@ impl Session<'_> {
 
     /// Makes a folder, under a name that [`Self::free_path_in`] gives.
     pub fn add_folder(&self, parent: &Folder, name: &str) -> Result<Folder> {
-        let path = self.free_path_in(parent, name)?;
+        let path = self.free_path_in(parent, name, None)?;
         self.put_folder(&Placement { path: path.clone(), ..Placement::default() })?;
         Ok(Folder(self.readable_at(&path)?))
     }
@@ -107,32 +109,51 @@ impl Session<'_> {
     }
 
     fn node_holding(&self, item: &Item) -> Result<Seq> {
-        let link = self.db.stored_link(item.seq, GROUP)?;
-        Ok(link.map(|link| self.db.node_of(link.target)).transpose()?.flatten().unwrap_or(ROOT_NODE))
+        self.node_behind(self.db.stored_link(item.seq, GROUP)?.map(|link| link.target))
+    }
+
+    fn node_behind(&self, link: Option<Seq>) -> Result<Seq> {
+        Ok(link.map(|generation| self.db.node_of(generation)).transpose()?.flatten().unwrap_or(ROOT_NODE))
     }
 }
 
 /// The rules.
 impl Session<'_> {
-    /// Checks an item whose links are about to be stored, and gives it the Permission of a folder that it is entering.
-    pub(in crate::model) fn file_in_folder(&self, item: &mut Item, draft: &Draft, links: &[PlannedLink]) -> Result<()> {
-        let Some(planned) = links.iter().rfind(|link| link.name == GROUP) else { return Ok(()) };
-        let entry =
-            planned.target().map(|target| self.load_bare(target)).transpose()?.filter(|target| target.is(ENTRY));
-        let Some(node) = entry.map(|entry| self.db.node_of(entry.seq)).transpose()?.flatten() else { return Ok(()) };
-        let earlier_node = self.node_holding(item)?;
-        if node == earlier_node {
+    /// Checks an item whose fields have just been applied, and gives it the Permission that it inherits.
+    pub(in crate::model) fn file_in_folder(
+        &self,
+        item: &mut Item,
+        permission_before: Option<Seq>,
+        links: &[PlannedLink],
+    ) -> Result<()> {
+        if !is_of_aris(&item.kind) {
             return Ok(());
         }
-
-        let Some(Folder(folder)) = self.readable_folder(Some(node))? else {
-            return bad_request(format!("{GROUP} must be a folder that is not in the trash"));
+        let earlier_node = self.node_holding(item)?;
+        let node = match links.iter().rfind(|link| link.name == GROUP) {
+            Some(planned) => self.node_behind(planned.target())?,
+            None => earlier_node,
         };
-        self.require_write(&folder)?;
-        let inherited = self.db.current_entry(earlier_node)?.and_then(|earlier| earlier.permission);
-        if item.permission == inherited && draft.text("permission_id").is_none() {
-            item.permission = folder.entry.permission;
+        if node != earlier_node {
+            let Some(Folder(folder)) = self.readable_folder(Some(node))? else {
+                return bad_request(format!("{GROUP} must be a folder that is not in the trash"));
+            };
+            self.require_write(&folder)?;
         }
+
+        let has_inherited = item.permission == permission_before && item.props.contains_key(INHERITS_NOTE);
+        item.props.shift_remove(INHERITS_NOTE);
+        if item.permission.is_some() && !has_inherited {
+            return Ok(());
+        }
+        // On such a server nothing at the top is open to everyone unless someone says so, as with files.
+        let arrives = !item.is_stored() || node != earlier_node;
+        if node == ROOT_NODE && arrives && self.context.unattached_files_are_private {
+            item.permission = if item.is_stored() { permission_before } else { Some(self.private_permission()?) };
+            return Ok(());
+        }
+        item.permission = self.db.current_entry(node)?.and_then(|folder| folder.permission);
+        item.props.insert(INHERITS_NOTE.into(), true.into());
         Ok(())
     }
 
@@ -140,7 +161,7 @@ impl Session<'_> {
     pub(super) fn refuse_filed_items(&self, found: &Found) -> Result<()> {
         if found.entry.is_folder && self.db.has_filed_items_below(found.entry.node)? {
             return conflict(format!(
-                "{} holds items that are no files, such as the objects of ARIS; delete them or change their {GROUP} first",
+                "{} holds objects or models of ARIS; delete them or change their {GROUP} first",
                 found.path
             ));
         }

@@ -1,15 +1,15 @@
 //! Reading and writing the attributes of an object or a model.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use chunkvault_wire::aris::{Attribute, AttributeType, AttributeValue, Language, as_html, without_markup};
 use chunkvault_wire::language::{ENGLISH, Languages};
 use serde_json::Value;
 
 use super::Aris;
-use super::things::guid_of;
+use super::objects_and_models::guid_of;
 use crate::error::{Result, bad_request};
-use crate::model::{Action, Draft, FILE, Field, Item, Link, Seq, Translation, text_of};
+use crate::model::{Action, Draft, FILE, Field, Item, Link, Seq, Translation, text_of, translation_key};
 use crate::protocols::adapters::{Object, draft_for, new_file};
 
 /// Reading.
@@ -106,8 +106,9 @@ impl Aris<'_> {
     ) -> Result<Draft> {
         let nothing = Item::default();
         let stored = stored.unwrap_or(&nothing);
-        for Attribute { kind, language, value } in given {
-            let code = &language.as_ref().unwrap_or(&self.shown.language).code;
+        self.require_one_value_each(given)?;
+        for attribute @ Attribute { kind, value, .. } in given {
+            let code = self.language_code(attribute);
             let styled = kind.styled_property();
             draft = match value {
                 AttributeValue::File(id) => {
@@ -118,8 +119,12 @@ impl Aris<'_> {
                     .without_file(draft, stored, kind)?
                     .with(kind.property(), in_language(code, without_markup(html).into()))
                     .with(&styled, in_language(code, html.as_str().into())),
+                // So a text that is sent back keeps its style.
+                AttributeValue::Plain(text @ Value::String(_)) if has_text(stored, kind.property(), code, text) => {
+                    draft
+                }
                 AttributeValue::Plain(text @ Value::String(_)) => {
-                    let draft = self.without(draft, stored, &styled, &Languages::These(vec![code.clone()]))?;
+                    let draft = self.without(draft, stored, &styled, &Languages::These(vec![code.to_string()]))?;
                     self.without_file(draft, stored, kind)?.with(kind.property(), in_language(code, text.clone()))
                 }
                 // A number or a truth value is the same in all languages.
@@ -134,16 +139,42 @@ impl Aris<'_> {
         Ok(draft)
     }
 
-    /// Whether an item reads as having all of these attributes already.
-    pub(super) fn has_attributes(&self, item: &Item, given: &[Attribute]) -> Result<bool> {
-        for Attribute { kind, language, value } in given {
-            let code = &language.as_ref().unwrap_or(&self.shown.language).code;
-            let stored = self.session.translations(item, kind.property(), &Languages::These(vec![code.clone()]))?;
-            if !matches!((value, &stored[..]), (AttributeValue::Plain(value), [(_, stored)]) if value == *stored) {
-                return Ok(false);
+    /// Fails if two attributes would take the same place, of which only the last would be kept.
+    fn require_one_value_each(&self, given: &[Attribute]) -> Result<()> {
+        let mut languages_by_type: HashMap<_, HashSet<_>> = HashMap::new();
+        for attribute in given {
+            let is_text =
+                matches!(attribute.value, AttributeValue::Styled(_) | AttributeValue::Plain(Value::String(_)));
+            // None stands for all languages.
+            let language = is_text.then(|| self.language_code(attribute));
+            let taken = languages_by_type.entry(&attribute.kind).or_default();
+            if !taken.insert(language) || taken.len() > 1 && taken.contains(&None) {
+                let name = attribute.kind.api_name();
+                return bad_request(format!("{name} is given twice; only a text has a value for each language"));
             }
         }
-        Ok(true)
+        Ok(())
+    }
+
+    fn language_code<'c>(&'c self, attribute: &'c Attribute) -> &'c str {
+        &attribute.language.as_ref().unwrap_or(&self.shown.language).code
+    }
+
+    /// Whether an item has all of these attributes already.
+    pub(super) fn has_attributes(&self, item: &Item, given: &[Attribute]) -> bool {
+        given.iter().all(|attribute| {
+            let has = |value: &Value| has_text(item, attribute.kind.property(), self.language_code(attribute), value);
+            match &attribute.value {
+                AttributeValue::Plain(value) => has(value),
+                AttributeValue::Styled(html) => {
+                    let text = without_markup(html);
+                    let styled =
+                        item.text(&translation_key(&attribute.kind.styled_property(), self.language_code(attribute)));
+                    styled.unwrap_or_else(|| as_html(&text)) == *html && has(&text.into())
+                }
+                AttributeValue::File(_) => false,
+            }
+        })
     }
 
     /// Removes the attributes that `typenumbers` lists: in the request's language if it names one, and else in all.
@@ -158,7 +189,7 @@ impl Aris<'_> {
         let mut draft = draft_for(item, Action::Edit);
         for kind in AttributeType::parse_list(&list)? {
             kind.require_writable()?;
-            let is_text = self.session.value(item, kind.property())?.is_some_and(|value| value.is_string());
+            let is_text = item.props.get(kind.property()).is_none_or(|value| value.is_string() || value.is_null());
             draft = self.without_texts(draft, item, &kind, if is_text { &languages } else { &Languages::All })?;
             draft = self.without_file(draft, item, &kind)?;
         }
@@ -199,6 +230,11 @@ impl Aris<'_> {
 
 fn in_language(code: &str, text: Value) -> Field {
     Field::Translation(Translation { language: code.into(), text, is_main: true })
+}
+
+/// Whether a property has this value in this very language.
+fn has_text(item: &Item, property: &str, code: &str, value: &Value) -> bool {
+    item.props.get(&translation_key(property, code)) == Some(value)
 }
 
 fn is_in_english(field: &Field) -> bool {

@@ -2,14 +2,14 @@
 //!
 //! A connection is a row of the occurrence that it leaves, and leads to the one that it reaches. So it goes with either.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use chunkvault_wire::aris::{Connection, Guid, ItemBody, Kind, Occurrence};
 use chunkvault_wire::text::excerpt;
 use serde_json::Value;
 
 use super::Aris;
-use super::things::{absent, guid_of, link_to};
+use super::objects_and_models::{absent, guid_of, has_type, link_to};
 use crate::error::{Result, bad_request, forbidden};
 use crate::model::{ARIS_OBJECT, Action, Draft, Field, Item, Parent, RELATED};
 use crate::protocols::adapters::{Object, draft_for};
@@ -24,6 +24,8 @@ pub struct Content {
     /// Each occurrence with its object.
     pub occurrences: Vec<(Item, Item)>,
     pub connections: Vec<StoredConnection>,
+    /// The places in that list of the connections which leave or reach each object.
+    pub by_object: HashMap<Guid, Vec<usize>>,
 }
 
 /// A connection, with the places of its ends in [`Content::occurrences`].
@@ -40,14 +42,18 @@ impl Aris<'_> {
         let places: HashMap<_, _> =
             occurrences.iter().enumerate().map(|(place, (row, _))| (guid_of(row), place)).collect();
         let mut connections = Vec::new();
+        let mut by_object: HashMap<_, Vec<_>> = HashMap::new();
         for (source, (occurrence, _)) in occurrences.iter().enumerate() {
             for (row, reached) in self.rows_with_targets(occurrence, CONNECTION, OCCURRENCE)? {
                 if let Some(&target) = places.get(&guid_of(&reached)) {
+                    for object in BTreeSet::from([source, target].map(|end| guid_of(&occurrences[end].1))) {
+                        by_object.entry(object).or_default().push(connections.len());
+                    }
                     connections.push(StoredConnection { row, source, target });
                 }
             }
         }
-        Ok(Content { occurrences, connections })
+        Ok(Content { occurrences, connections, by_object })
     }
 
     pub(super) fn render_content(&self, model: &Item, object: &mut Object) -> Result<()> {
@@ -65,7 +71,7 @@ impl Aris<'_> {
     }
 
     pub(super) fn render_occurrence(&self, row: &Item, object: &Item, model: &Item) -> Result<Object> {
-        let mut occurrence = self.render_thing(object)?;
+        let mut occurrence = self.render_item(object)?;
         self.session.set_member(&mut occurrence, "kind", "MODELOBJECT")?;
         self.session.set_member(&mut occurrence, "occid", guid_of(row).to_string())?;
         self.session.set_member(&mut occurrence, "symbol", row.props.get("symbol").cloned())?;
@@ -121,7 +127,7 @@ impl Aris<'_> {
 
     fn add_occurrence(&self, model: &Item, given: &Occurrence) -> Result<Item> {
         let object = match given.guid {
-            Some(guid) => self.with_given_attributes(self.thing(Kind::Object, guid)?, given)?,
+            Some(guid) => self.with_given_attributes(self.item(Kind::Object, guid)?, given)?,
             None => match self.session.folder_holding(model)? {
                 Some(group) => self.add_object(&group, &given.object)?,
                 None => return forbidden("you may not add an object to the model's group; give the guid of one"),
@@ -152,7 +158,8 @@ impl Aris<'_> {
 
     /// Clients send back the names that they have read, which needs no right to the object.
     fn with_given_attributes(&self, object: Item, given: &Occurrence) -> Result<Item> {
-        if self.has_attributes(&object, &given.object.attributes)? {
+        self.require_same_type_and_group(&object, &given.object)?;
+        if self.has_attributes(&object, &given.object.attributes) {
             return Ok(object);
         }
         self.set_attributes(&object, &given.object)
@@ -162,14 +169,22 @@ impl Aris<'_> {
         let end =
             |occid: &String| self.occurrence(model, new_occids.get(occid).and_then(Value::as_str).unwrap_or(occid));
         let (source, target) = (end(&given.source_occid)?, end(&given.target_occid)?);
-        // It is one that the client has read.
-        if let Some(guid) = given.occid
-            && self.row_of(&source, CONNECTION, guid)?.is_some()
-        {
-            return Ok(());
+        if let Some(occid) = given.occid {
+            return self.require_connection(occid, given, &source, &target);
         }
         let draft = Draft::default().with("type", Field::Value(given.kind.clone())).with(RELATED, link_to(&target.id));
         self.apply_row(&source, CONNECTION, &draft).map(drop)
+    }
+
+    /// A connection with an `occid` is one that a client has read and sent back.
+    fn require_connection(&self, occid: Guid, given: &Connection, source: &Item, target: &Item) -> Result<()> {
+        if let Some(row) = self.row_of(source, CONNECTION, occid)?
+            && has_type(&row, &given.kind)
+            && self.linked(&row, RELATED, OCCURRENCE)?.is_some_and(|reached| guid_of(&reached) == guid_of(target))
+        {
+            return Ok(());
+        }
+        bad_request(format!("the connection {occid} cannot change; delete it, and add one without an occid"))
     }
 
     pub(super) fn delete_occurrences(&self, guid: Guid) -> Result<()> {
@@ -193,12 +208,12 @@ impl Aris<'_> {
 
     /// A change to its content is an edit of a model.
     fn model_to_change(&self, guid: Guid) -> Result<Item> {
-        self.set_attributes(&self.thing(Kind::Model, guid)?, &ItemBody::default())
+        self.set_attributes(&self.item(Kind::Model, guid)?, &ItemBody::default())
     }
 
     fn listed_occids(&self) -> Result<Vec<Guid>> {
-        let mut occids =
-            self.request.parameters("occid").map(|occid| occid.parse()).collect::<Result<Vec<Guid>, _>>()?;
+        let list = self.request.all_values("occid").collect::<Vec<_>>().join(",");
+        let mut occids: Vec<Guid> = list.split_terminator(',').map(str::parse).collect::<Result<_, _>>()?;
         occids.sort_unstable();
         occids.dedup();
         if occids.is_empty() {
@@ -223,6 +238,6 @@ impl Aris<'_> {
     }
 
     fn apply_row(&self, source: &Item, kind: &str, draft: &Draft) -> Result<Item> {
-        Ok(self.session.apply(kind, draft, Action::Add, Some(Parent::existing(source)))?.unwrap_or_default())
+        self.session.save(kind, draft, Some(Parent::existing(source)))
     }
 }

@@ -6,7 +6,7 @@ use chunkvault_wire::odata::options::{Options, Order};
 use chunkvault_wire::text::{fold_case, short_name};
 
 use super::groups::guid_of_group;
-use super::things::{guid_of, type_of};
+use super::objects_and_models::{guid_of, type_of};
 use super::{Aris, Found};
 use crate::error::{ItemError, Result, bad_request};
 use crate::model::{CONFIG_ID, ENTRY, Folder, GROUP, Item, Scope, Seq, Start, text_of};
@@ -24,7 +24,8 @@ struct Listed {
 
 enum What {
     Group(Box<Folder>),
-    Thing(Seq),
+    /// An object or a model.
+    Item(Seq),
 }
 
 impl Aris<'_> {
@@ -54,7 +55,7 @@ impl Aris<'_> {
             }
         } else {
             for seq in self.select(type_of(kind), filters, ordering, MAX_FOUND)? {
-                listed.push(self.listed_thing(seq, ordering)?);
+                listed.push(self.listed_item(seq, ordering)?);
             }
         }
         self.page(listed, ordering)
@@ -82,7 +83,7 @@ impl Aris<'_> {
                 return Err(ItemError::TooLarge(format!("the group holds over {MAX_CHILDREN} such items; use OData")));
             }
             for seq in seqs {
-                listed.push(self.listed_thing(seq, ordering)?);
+                listed.push(self.listed_item(seq, ordering)?);
             }
         }
         for group in groups {
@@ -103,14 +104,14 @@ impl Aris<'_> {
         self.session.select(&Scope { kind: kind.into(), source: None }, &options, Start::Offset(0), limit as u64)
     }
 
-    fn listed_thing(&self, seq: Seq, ordering: Ordering) -> Result<Listed> {
+    fn listed_item(&self, seq: Seq, ordering: Ordering) -> Result<Listed> {
         let item = if ordering == Ordering::Guid { self.session.load_bare(seq)? } else { self.session.load(seq)? };
         let mut text = self.sort_text(&item, ordering)?;
         if ordering == Ordering::Path {
             let group = self.session.folder_holding(&item)?.unwrap_or_else(Folder::root);
             text = format!("{}\0{text}", path_text(&group));
         }
-        self.listed(text, guid_of(&item), What::Thing(seq))
+        self.listed(text, guid_of(&item), What::Item(seq))
     }
 
     fn listed_group(&self, group: Folder, ordering: Ordering) -> Result<Listed> {
@@ -149,7 +150,7 @@ impl Aris<'_> {
         for (index, entry) in listed.iter().enumerate().skip(start) {
             let item = match &entry.what {
                 What::Group(group) => self.render_group(group)?,
-                What::Thing(seq) => self.render_thing(&self.session.load(*seq)?)?,
+                What::Item(seq) => self.render_item(&self.session.load(*seq)?)?,
             };
             found.items.push(item.into());
             if found.items.len() == page.size || self.session.reply_is_long() {

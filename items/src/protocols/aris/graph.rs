@@ -4,18 +4,18 @@
 //! the far ends of all edges of a node.
 
 use std::collections::HashSet;
+use std::rc::Rc;
 
 use chunkvault_wire::aris::{Direction, Kind, Step, StepKind, Walk};
-use chunkvault_wire::odata::filter::{Filter, Test};
-use chunkvault_wire::odata::options::Options;
 use serde_json::Value;
 
+use super::assignments::ASSIGNMENT;
 use super::content::{Content, OCCURRENCE};
-use super::things::{ASSIGNMENT, guid_of};
+use super::objects_and_models::{guid_of, stored_type};
 use super::{Aris, Found};
 use crate::error::Result;
-use crate::model::{ARIS_MODEL, ARIS_OBJECT, Item, RELATED, Scope, Start};
-use crate::protocols::adapters::{MAX_ROWS, Object};
+use crate::model::{ARIS_MODEL, ARIS_OBJECT, Item};
+use crate::protocols::adapters::Object;
 
 /// An edge, as seen from one of its ends.
 struct Edge {
@@ -27,7 +27,7 @@ impl Aris<'_> {
     pub(super) fn walk(&self, kind: Kind, walk: &Walk) -> Result<Found> {
         let mut found = Found::default();
         for guid in &walk.starts {
-            found.items.push(self.visit_node(&self.thing(kind, *guid)?, &walk.steps)?);
+            found.items.push(self.visit_node(&self.item(kind, *guid)?, &walk.steps)?);
         }
         Ok(found)
     }
@@ -47,7 +47,7 @@ impl Aris<'_> {
                 }
             }
         }
-        self.with_items(self.render_thing(node)?, reached)
+        self.with_items(self.render_item(node)?, reached)
     }
 
     fn visit_neighbours(&self, node: &Item, step: &Step) -> Result<Vec<Value>> {
@@ -118,13 +118,29 @@ impl Aris<'_> {
         Ok(edges)
     }
 
+    /// A query comes back to a model for each of its objects, and changes nothing. So it reads each model once.
+    fn kept_content_of(&self, model: &Item) -> Result<Rc<Content>> {
+        if let Some(kept) = self.read_models.borrow().get(&model.seq) {
+            return Ok(kept.clone());
+        }
+        let content = Rc::new(self.content_of(model)?);
+        self.read_models.borrow_mut().insert(model.seq, content.clone());
+        Ok(content)
+    }
+
     /// Returns the connections of a model, or only those of one object in it.
     fn connections_in(&self, model: &Item, object: Option<&Item>, direction: Direction) -> Result<Vec<Edge>> {
-        let content = self.content_of(model)?;
-        let Content { occurrences, connections } = &content;
+        let content = self.kept_content_of(model)?;
+        let Content { occurrences, connections, by_object } = &*content;
         let is_here = |end: &Item| object.is_none_or(|object| guid_of(object) == guid_of(end));
+        let touching: Vec<_> = match object {
+            Some(object) => {
+                by_object.get(&guid_of(object)).into_iter().flatten().map(|index| &connections[*index]).collect()
+            }
+            None => connections.iter().collect(),
+        };
         let mut edges = Vec::new();
-        for connection in connections {
+        for connection in touching {
             let (_, source) = &occurrences[connection.source];
             let (_, target) = &occurrences[connection.target];
             let far_end = match direction {
@@ -137,25 +153,10 @@ impl Aris<'_> {
         }
         Ok(edges)
     }
-
-    /// Returns the rows of one relationship that lead to an item, each with the current item that it stands under.
-    fn rows_leading_to(&self, target: &Item, relationship: &str, source_type: &str) -> Result<Vec<(Item, Item)>> {
-        let filter = Filter::on(RELATED, Test::OneOf(vec![target.id.clone()]));
-        let options = Options { filter: Some(filter), ..Options::default() };
-        let scope = Scope { kind: relationship.into(), source: None };
-        let mut pairs = Vec::new();
-        for seq in self.session.select(&scope, &options, Start::Offset(0), MAX_ROWS)? {
-            let row = self.session.load(seq)?;
-            if let Some(source) = self.linked(&row, "source_id", source_type)?.filter(|source| !source.is_old) {
-                pairs.push((row, source));
-            }
-        }
-        Ok(pairs)
-    }
 }
 
 /// Whether a step asks for this node.
 fn is_wanted(node: &Item, step: &Step) -> bool {
     let kind = if node.is(ARIS_OBJECT) { StepKind::Object } else { StepKind::Model };
-    kind == step.kind && step.types.has(node.props.get("type").unwrap_or(&Value::Null))
+    kind == step.kind && step.types.has(&stored_type(node))
 }

@@ -4,7 +4,7 @@ use chunkvault_wire::aris::{AttributeType, AttributeValue, Guid, ItemBody, Kind,
 use chunkvault_wire::folders::requests::{Delete, Move};
 
 use super::Aris;
-use super::things::{absent, refuse_content};
+use super::objects_and_models::{absent, refuse_content};
 use crate::error::{Result, bad_request, forbidden, not_implemented};
 use crate::model::{ENTRY, Folder, Item, text_of};
 use crate::protocols::adapters::Object;
@@ -59,12 +59,17 @@ impl Aris<'_> {
 
     pub(super) fn rename_group(&self, guid: Guid, given: &ItemBody) -> Result<Object> {
         let group = self.group(guid)?;
+        if given.group.is_some() && given.group != self.session.folder_above(&group)?.as_ref().map(guid_of_group) {
+            return not_implemented("moving a group, which `chunkvault mv` does,");
+        }
         if let Some(name) = name_in(given)?.filter(|name| name != group.path().name()) {
             let Some(parent) = self.session.folder_above(&group)? else {
                 return forbidden("you may not rename this group");
             };
-            self.session
-                .move_entry(&Move { path: group.path().clone(), to: self.session.free_path_in(&parent, &name)? })?;
+            self.session.move_entry(&Move {
+                path: group.path().clone(),
+                to: self.session.free_path_in(&parent, &name, Some(&group))?,
+            })?;
         }
         self.render_group(&self.group(guid)?)
     }

@@ -3,12 +3,19 @@
 //! A group is a folder. Objects and models are items that are filed in one, and their attributes are properties. A
 //! model's occurrences, the connections that leave an occurrence, and an object's assignments are relationship rows.
 
+mod assignments;
 mod attributes;
 mod content;
 mod find;
 mod graph;
+mod graphic;
 mod groups;
-mod things;
+mod objects_and_models;
+mod rows;
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use chunkvault_wire::adapters::{Answer, Request};
@@ -16,10 +23,11 @@ use chunkvault_wire::aris::{self, Call, Guid, ItemBody, Kind, Language, Route, S
 use chunkvault_wire::text::{excerpt, fold_case};
 use serde_json::{Value, json};
 
+use self::content::Content;
 use super::adapters::{FileMarker, wrong_method};
 use crate::Items;
 use crate::error::{ItemError, Result};
-use crate::model::{Authority, Session};
+use crate::model::{Authority, Seq, Session};
 
 /// One request, in one run of its work.
 struct Aris<'a> {
@@ -27,6 +35,8 @@ struct Aris<'a> {
     request: &'a Request,
     shown: &'a Shown,
     marker: FileMarker,
+    /// The models that a graph query has come to, by their row numbers.
+    read_models: RefCell<HashMap<Seq, Rc<Content>>>,
 }
 
 /// The items of a reply.
@@ -64,7 +74,9 @@ impl Items {
         let only_reads = matches!(request.method.as_str(), "GET" | "HEAD") || matches!(call, Call::Query(_));
         let work = move |session: &Session<'_>| {
             session.reserve_for_options(&request)?;
-            Aris { session, request: &request, shown: &shown, marker: session.file_marker() }.answer(call, &body)
+            let marker = FileMarker::new(session);
+            Aris { session, request: &request, shown: &shown, marker, read_models: RefCell::default() }
+                .answer(call, &body)
         };
         if only_reads { self.read(&who, work).await } else { self.write(&who, work).await }
     }
@@ -75,10 +87,9 @@ impl Aris<'_> {
         let Found { items, next_page } = self.run(call, body)?;
         let mut answer = self.marker.mark(Answer::json(200, &aris::result(call.name(), items, next_page)));
         if matches!(call, Call::Graphic(_)) {
-            let bounds = (self.request.count("maxwidth")?, self.request.count("maxheight")?);
-            if bounds != (None, None) {
-                answer.picture_bounds = Some((bounds.0.unwrap_or(u32::MAX), bounds.1.unwrap_or(u32::MAX)));
-            }
+            let max_width = self.request.count("maxwidth")?.unwrap_or(u32::MAX);
+            let max_height = self.request.count("maxheight")?.unwrap_or(u32::MAX);
+            answer.picture_bounds = Some((max_width, max_height));
         }
         Ok(answer)
     }
@@ -105,7 +116,7 @@ impl Aris<'_> {
             Call::Create(kind) => self.create(kind, &given()?).map(Found::one),
             Call::Update(kind, guid) => self.update(kind, guid, &given()?).map(Found::one),
             Call::Delete(kind, guid) => self.delete(kind, guid).map(nothing),
-            Call::DeleteAttributes(kind, guid) => self.delete_attributes(&self.thing(kind, guid)?).map(nothing),
+            Call::DeleteAttributes(kind, guid) => self.delete_attributes(&self.item(kind, guid)?).map(nothing),
             Call::Assign { object, model } => self.assign(object, model).map(Found::one),
             Call::Unassign { object, model } => self.unassign(object, model).map(nothing),
             Call::DeleteOccurrences(model) => self.delete_occurrences(model).map(nothing),

@@ -1,7 +1,7 @@
 //! The calls about the caller: the root, their profile, and their API key.
 
 use chunkvault_wire::adapters::Answer;
-use chunkvault_wire::json::Json;
+use chunkvault_wire::maximo::Record;
 use serde_json::json;
 
 use super::Maximo;
@@ -31,10 +31,10 @@ impl Maximo<'_> {
         Ok(Answer::json(200, &profile))
     }
 
-    pub(super) fn create_key(&self, body: &Json) -> Result<Answer> {
+    pub(super) fn create_key(&self, body: &Record) -> Result<Answer> {
         self.session.who.actor.require_may_make_keys()?;
         self.require_own_key(body)?;
-        let minutes = body.get("expiration").and_then(Json::text).filter(|minutes| minutes != NEVER_EXPIRES);
+        let minutes = body.text("expiration").filter(|minutes| minutes != NEVER_EXPIRES);
         let lifetime_seconds = match minutes.map(|minutes| minutes.parse::<u32>().ok()?.checked_mul(60)) {
             None => None,
             Some(Some(seconds @ 1..)) => Some(seconds),
@@ -46,14 +46,14 @@ impl Maximo<'_> {
         Ok(Answer::json(200, &json!({ "apikey": issued.secret })))
     }
 
-    pub(super) fn revoke_key(&self, body: &Json) -> Result<Answer> {
+    pub(super) fn revoke_key(&self, body: &Record) -> Result<Answer> {
         self.require_own_key(body)?;
         self.session.revoke_keys_named(KEY_NAME)?;
         Ok(Answer::json(200, &json!({})))
     }
 
-    fn require_own_key(&self, body: &Json) -> Result<()> {
-        match body.get("userid").and_then(Json::text) {
+    fn require_own_key(&self, body: &Record) -> Result<()> {
+        match body.text("userid") {
             Some(login) if !login.eq_ignore_ascii_case(&self.session.who.actor.login) => {
                 not_implemented("the administration of other users' keys (userid)")
             }

@@ -1,5 +1,7 @@
 //! From a path to a record or a row, and back.
 
+use std::collections::HashMap;
+
 use chunkvault_wire::maximo::{RowStep, Set, decode_key, encode_key, link_segment};
 use chunkvault_wire::text::excerpt;
 
@@ -16,6 +18,32 @@ pub struct Addressed {
     /// The record and the rows above it, the record first. For a record itself there are none.
     pub above: Vec<Item>,
     pub set: Set,
+}
+
+impl Addressed {
+    /// Goes on to one of its rows.
+    pub fn down_to(mut self, child: &str, row: Item) -> Self {
+        self.href = row_href(&self.href, child, &row);
+        self.above.push(std::mem::replace(&mut self.item, row));
+        self
+    }
+}
+
+/// The names of an item's fields that another protocol has stored with capitals, by their lower-case forms.
+#[derive(Default)]
+pub struct Spellings(HashMap<String, String>);
+
+impl Spellings {
+    pub fn of(item: &Item) -> Self {
+        let with_capitals = item.props.keys().filter(|name| name.contains(char::is_uppercase));
+        let pairs = with_capitals.map(|name| (name.to_lowercase(), name.clone()));
+        Self(pairs.filter(|(lower_case, _)| !item.props.contains_key(lower_case)).collect())
+    }
+
+    /// Returns a field's name as the item has it.
+    pub fn stored<'a>(&'a self, name: &'a str) -> &'a str {
+        self.0.get(name).map_or(name, String::as_str)
+    }
 }
 
 /// Returns the type of a child's rows.
@@ -43,17 +71,20 @@ impl Maximo<'_> {
         format!("{}/os/{}", self.request.root, link_segment(&set.name))
     }
 
-    /// Returns a record with its address. One that its key does not lead to is addressed by its id.
-    pub(super) fn addressed(&self, set: &Set, item: Item) -> Result<Addressed> {
-        let id = match keyed(set).key_of(&item) {
-            None if set.keys.is_empty() => encode_key(lasting_id(&item)),
+    /// Returns a record's address. One that its key does not lead to is addressed by its id.
+    pub(super) fn record_href(&self, set: &Set, item: &Item) -> Result<String> {
+        let id = match keyed(set).key_of(item) {
+            None if set.keys.is_empty() => encode_key(lasting_id(item)),
             Some(key) if self.session.find_by_key(keyed(set), &key)?.is_none_or(|found| found.seq == item.seq) => {
                 encode_key(&key)
             }
-            _ => lasting_id(&item).into(),
+            _ => lasting_id(item).into(),
         };
-        let href = format!("{}/{}", self.set_href(set), link_segment(&id));
-        Ok(Addressed { item, href, above: Vec::new(), set: set.clone() })
+        Ok(format!("{}/{}", self.set_href(set), link_segment(&id)))
+    }
+
+    pub(super) fn addressed(&self, set: &Set, item: Item) -> Result<Addressed> {
+        Ok(Addressed { href: self.record_href(set, &item)?, item, above: Vec::new(), set: set.clone() })
     }
 
     /// Returns the record that a path names.
@@ -81,8 +112,7 @@ impl Maximo<'_> {
             let Some(row) = self.row_with_id(&addressed.item, child, id_in(id))? else {
                 return Err(ItemError::NotFound(format!("there is no row {} in {}", excerpt(id), excerpt(child))));
             };
-            addressed.href = row_href(&addressed.href, child, &row);
-            addressed.above.push(std::mem::replace(&mut addressed.item, row));
+            addressed = addressed.down_to(child, row);
         }
         Ok(addressed)
     }

@@ -1,6 +1,9 @@
 //! Attachments. Each is a row of its record that holds a File, or only an address.
 
+use std::collections::BTreeSet;
+
 use chunkvault_wire::adapters::Answer;
+use chunkvault_wire::etag::{self, Comparison};
 use chunkvault_wire::maximo::{Attachment, Content, DOCLINKS, Upload};
 use chunkvault_wire::text::escape_for_request_line;
 use serde_json::{Value, json};
@@ -8,7 +11,7 @@ use serde_json::{Value, json};
 use super::Maximo;
 use super::address::Addressed;
 use super::render::with_offset;
-use crate::error::{ItemError, Result};
+use crate::error::{ItemError, Result, not_implemented};
 use crate::model::{Action, Draft, FILE, Field, Item, Link, Parent, RELATED, Seq, media_type};
 use crate::protocols::adapters::{Object, draft_for, new_file};
 
@@ -82,6 +85,18 @@ impl Stored {
 
 /// Reading.
 impl Maximo<'_> {
+    pub(super) fn get_attachments(&self, record: &Addressed) -> Result<Answer> {
+        if self.query.options.filter.is_some() || !self.query.options.order.is_empty() {
+            return not_implemented("a condition or an order on the list of attachments");
+        }
+        let list = self.attachment_list(&record.item, &record.href)?;
+        if self.query.paging.is_only_a_count {
+            let count = list.values().find_map(Value::as_array).map(Vec::len);
+            return Ok(Answer::json(200, &json!({ self.form.oslc("totalCount"): count })));
+        }
+        Ok(Answer::json(200, &list))
+    }
+
     pub(super) fn attachment_list(&self, record: &Item, record_href: &str) -> Result<Object> {
         let mut members = Vec::new();
         self.each_attachment(record, record_href, &mut |stored| {
@@ -223,9 +238,9 @@ impl Maximo<'_> {
         let attachment = upload.attachment(self.request.files.first().map(|file| file.id))?;
         let source = self.session.open_for_new_row(record.item)?;
         let draft = self.attachment_draft(&attachment)?;
-        let row = self.session.apply(ATTACHMENT, &draft, Action::Add, Some(Parent::existing(&source)))?;
+        let row = self.session.save(ATTACHMENT, &draft, Some(Parent::existing(&source)))?;
 
-        let stored = Stored::new(&record.href, row.unwrap_or_default(), None);
+        let stored = Stored::new(&record.href, row, None);
         Ok(stored.with_link(Answer::empty(201)).with("Location", &stored.href))
     }
 
@@ -254,11 +269,22 @@ impl Maximo<'_> {
         Ok(())
     }
 
-    /// Returns what a record's attachments hold.
-    pub(super) fn attached_files(&self, record: &Item) -> Result<Vec<Seq>> {
-        let mut files = Vec::new();
-        for seq in self.session.readable_rows(record, ATTACHMENT)? {
-            files.extend(self.session.load_bare(seq)?.related);
+    /// An If-Match may name the record, or the bytes as their download has.
+    pub(super) fn require_match_of_attachment(&self, record: &Addressed, number: u64) -> Result<()> {
+        let digest = self.attachment(record, number)?.file.and_then(|file| file.xxh3);
+        match self.request.header("if-match").zip(digest) {
+            Some((tags, digest)) if etag::lists(tags, &digest.to_string(), Comparison::Weak) => Ok(()),
+            _ => self.require_match(&record.item),
+        }
+    }
+
+    /// Returns what the attachments of a record hold, in all of its generations.
+    pub(super) fn attached_files(&self, record: &Item) -> Result<BTreeSet<Seq>> {
+        let mut files = BTreeSet::new();
+        for generation in self.session.history_of(record)? {
+            for seq in self.session.readable_rows(&self.session.load_bare(generation)?, ATTACHMENT)? {
+                files.extend(self.session.load_bare(seq)?.related);
+            }
         }
         Ok(files)
     }

@@ -41,20 +41,18 @@ impl Maximo<'_> {
     }
 
     /// An entry names its record by an address, or else by its key.
-    fn change_for(&self, set: &Set, BulkEntry { verb, record: given, .. }: &BulkEntry) -> Result<Changed> {
-        if matches!(verb, Verb::Post | Verb::Sync { .. }) {
-            return self.apply(&Route::Set(set.clone()), *verb, given);
-        }
-        if let Some(href) = &given.href {
+    fn change_for(&self, set: &Set, BulkEntry { verb, uri, record: given, .. }: &BulkEntry) -> Result<Changed> {
+        let may_create = matches!(verb, Verb::Post | Verb::Sync { .. });
+        if let Some(href) = uri.as_ref().or(given.href.as_ref().filter(|_| !may_create)) {
             return self.apply(&Route::of_link(href)?, *verb, given);
         }
-        let Some(record) = self.record_like(set, given)? else {
-            return Err(ItemError::NotFound("the entry has no href, and no record has its key".into()));
-        };
-        match verb {
-            Verb::Delete => self.delete(record, given),
-            Verb::Merge => self.update(record, given, OtherRows::Kept),
-            _ => self.update(record, given, OtherRows::Deleted),
+        if may_create {
+            return self.apply(&Route::Set(set.clone()), *verb, given);
+        }
+        match self.record_like(set, given)? {
+            Some(record) if *verb == Verb::Delete => self.delete(record, given),
+            Some(record) => self.update(record, given, OtherRows::of(*verb)),
+            None => Err(ItemError::NotFound("the entry has no href, and no record has its key".into())),
         }
     }
 }

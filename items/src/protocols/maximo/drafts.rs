@@ -2,11 +2,12 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
-use chunkvault_wire::maximo::{Part, Record, RecordAction, Route, child_keys};
+use chunkvault_wire::maximo::{Part, Record, RecordAction, Route, Verb, child_keys};
 use chunkvault_wire::text::{excerpt, fold_case};
+use serde_json::Value;
 
 use super::Maximo;
-use super::address::{id_in, row_type};
+use super::address::{Spellings, id_in, row_type};
 use super::attachments::ATTACHMENT;
 use crate::error::{ItemError, Result, bad_request, not_implemented};
 use crate::model::{Action, Draft, Field, Item, Seq};
@@ -20,6 +21,13 @@ const KEY_BYTES: usize = 200;
 pub enum OtherRows {
     Kept,
     Deleted,
+}
+
+impl OtherRows {
+    /// Returns what a request that changes a record asks for.
+    pub fn of(verb: Verb) -> Self {
+        if matches!(verb, Verb::Merge | Verb::Sync { merges: true }) { Self::Kept } else { Self::Deleted }
+    }
 }
 
 /// The stored rows of one child. Each is matched at most once, so rows that share a key are not folded into one.
@@ -41,10 +49,18 @@ impl Maximo<'_> {
             }
             None => Draft { id: given.text("id"), action: Some(Action::Add), ..Draft::default() },
         };
+        let spellings = stored.map(Spellings::of).unwrap_or_default();
         for (name, value) in &given.fields {
-            draft = draft.with(name, Field::Value(value.clone()));
+            draft = draft.with(spellings.stored(name), Field::Value(value.clone()));
         }
+
+        let merges = matches!(given.action, Some(RecordAction::Change | RecordAction::AddChange));
+        let others = if merges { OtherRows::Kept } else { others };
         for (child, rows) in &given.children {
+            // An empty array may also mean a field that holds a list.
+            if rows.is_empty() && stored.is_some_and(|item| item.props.contains_key(spellings.stored(child))) {
+                draft = draft.with(spellings.stored(child), Field::Value(Value::Array(Vec::new())));
+            }
             draft = draft.with(&row_type(child)?, Field::Rows(self.row_drafts(child, rows, stored, others)?));
         }
         if !given.new_attachments.is_empty() {

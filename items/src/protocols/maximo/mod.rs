@@ -14,7 +14,7 @@ mod write;
 
 use bytes::Bytes;
 use chunkvault_wire::adapters::{Answer, Request};
-use chunkvault_wire::maximo::{Form, Query, Route, Upload, Verb};
+use chunkvault_wire::maximo::{Form, Query, Record, Route, Upload, Verb};
 
 use super::adapters::{FileMarker, wrong_method};
 use crate::Items;
@@ -47,7 +47,7 @@ impl Items {
                 _ => Query::of_change(&request)?,
             };
             let form = Form::lean_if(request.is_lean);
-            Maximo { session, request: &request, form, query, marker: session.file_marker() }
+            Maximo { session, request: &request, form, query, marker: FileMarker::new(session) }
                 .answer(&route, verb, &body)
         };
         if only_reads { self.read(who, work).await } else { self.write(who, work).await }
@@ -59,8 +59,8 @@ impl Maximo<'_> {
         match (route, verb) {
             (Route::Home | Route::Login, Verb::Get | Verb::Post) => Ok(self.home()),
             (Route::Profile, Verb::Get) => self.profile(),
-            (Route::CreateKey, Verb::Post) => self.create_key(&self.session.parse_body(body)?),
-            (Route::RevokeKey, Verb::Post) => self.revoke_key(&self.session.parse_body(body)?),
+            (Route::CreateKey, Verb::Post) => self.create_key(&Record::parse(&self.session.parse_body(body)?)?),
+            (Route::RevokeKey, Verb::Post) => self.revoke_key(&Record::parse(&self.session.parse_body(body)?)?),
             (Route::Set(set), Verb::Get) => self.get_set(set),
             (Route::Record(set, id, part), Verb::Get) => self.get_part(self.record(set, id)?, part),
             (Route::Set(_) | Route::Record(..), _) if verb != Verb::Other => self.change(route, verb, body),

@@ -26,7 +26,7 @@ impl Maximo<'_> {
         let mut options = self.query.options.clone();
         options.filter = options.filter.map(|filter| self.session.by_way_of_keys(keyed(set), filter)).transpose()?;
         let scope = Scope { kind: type_name(&set.kind)?, source: None };
-        self.list(&self.set_href(set), &scope, &options, &|item| self.addressed(set, item))
+        self.list(&self.set_href(set), &scope, &options, Some(set), &|record| self.record_href(set, record))
     }
 
     pub(super) fn get_part(&self, record: Addressed, part: &Part) -> Result<Answer> {
@@ -39,7 +39,7 @@ impl Maximo<'_> {
                 Ok(self.marker.mark(answer).with("ETag", self.rowstamp(&addressed.item)?))
             }
             Part::Rows(steps, child) => self.get_rows(&self.row(record, steps)?, child),
-            Part::Attachments => Ok(Answer::json(200, &self.attachment_list(&record.item, &record.href)?)),
+            Part::Attachments => self.get_attachments(&record),
             Part::Attachment(number) => self.download(&record, *number),
             Part::Description(number) => self.get_description(&record, *number),
         }
@@ -47,20 +47,18 @@ impl Maximo<'_> {
 
     fn get_rows(&self, source: &Addressed, child: &str) -> Result<Answer> {
         let scope = Scope { kind: row_type(child)?, source: Some(source.item.seq) };
-        let address = |item: Item| {
-            let href = row_href(&source.href, child, &item);
-            // Only whether there is anything above it matters to a reply.
-            Ok(Addressed { item, href, above: vec![Item::default()], set: source.set.clone() })
-        };
-        self.list(&format!("{}/{}", source.href, link_segment(child)), &scope, &self.query.options, &address)
+        let href = format!("{}/{}", source.href, link_segment(child));
+        self.list(&href, &scope, &self.query.options, None, &|row| Ok(row_href(&source.href, child, row)))
     }
 
+    /// `set` is that of the members, if they are records.
     fn list(
         &self,
         href: &str,
         scope: &Scope,
         options: &Options,
-        address: &dyn Fn(Item) -> Result<Addressed>,
+        set: Option<&Set>,
+        href_of: &dyn Fn(&Item) -> Result<String>,
     ) -> Result<Answer> {
         let form = self.form;
         let paging = &self.query.paging;
@@ -72,10 +70,11 @@ impl Maximo<'_> {
         let page = if paging.is_stable { self.page_of_cursor(scope, options)? } else { self.page(scope, options)? };
         let mut members = Vec::new();
         for seq in &page.seqs {
-            let member = address(self.session.load(*seq)?)?;
+            let member = self.session.load(*seq)?;
+            let member_href = href_of(&member)?;
             members.push(match &self.query.selection {
-                Some(selection) => self.render(Shown::of(&member), selection)?.into(),
-                None => self.link_to(&member.href)?,
+                Some(selection) => self.render(Shown::new(&member, &member_href, set), selection)?.into(),
+                None => self.link_to(&member_href)?,
             });
         }
 

@@ -8,7 +8,7 @@ use chunkvault_wire::time;
 use serde_json::Value;
 
 use super::Maximo;
-use super::address::{Addressed, row_href, row_type};
+use super::address::{Addressed, Spellings, row_href, row_type};
 use crate::error::Result;
 use crate::model::{Item, Link, SORT_ORDER, Scope, Start, check_name};
 use crate::protocols::adapters::{MAX_ROWS, Object, lasting_id};
@@ -34,8 +34,11 @@ pub struct Shown<'a> {
 
 impl<'a> Shown<'a> {
     pub fn of(addressed: &'a Addressed) -> Self {
-        let set = addressed.above.is_empty().then_some(&addressed.set);
-        Self { item: &addressed.item, href: Some(&addressed.href), set, level: 0 }
+        Self::new(&addressed.item, &addressed.href, addressed.above.is_empty().then_some(&addressed.set))
+    }
+
+    pub fn new(item: &'a Item, href: &'a str, set: Option<&'a Set>) -> Self {
+        Self { item, href: Some(href), set, level: 0 }
     }
 }
 
@@ -76,10 +79,16 @@ impl Maximo<'_> {
                 self.render_entry(shown, child, &Selected::List(Selection::ALL), &mut object)?;
             }
         }
+        let spellings = Spellings::of(shown.item);
         for (name, selected) in selection.entries.iter().filter(|(name, _)| name != DOCLINKS || shown.set.is_none()) {
             let whole_child = Selected::List(Selection::ALL);
             let is_child = *selected == Selected::Field && children.contains(name);
-            self.render_entry(shown, name, if is_child { &whole_child } else { selected }, &mut object)?;
+            self.render_entry(
+                shown,
+                spellings.stored(name),
+                if is_child { &whole_child } else { selected },
+                &mut object,
+            )?;
         }
 
         if let Some(href) = shown.href {

@@ -1,16 +1,18 @@
 //! Creating, changing and deleting one record or row. A change to a row is an edit of its record.
 
+use std::collections::HashMap;
+
 use chunkvault_wire::adapters::Answer;
 use chunkvault_wire::etag::{self, Comparison};
 use chunkvault_wire::json::Json;
 use chunkvault_wire::maximo::{Part, Record, RecordAction, Route, Selection, Set, Verb};
 
 use super::Maximo;
-use super::address::{Addressed, keyed, row_href, row_type};
+use super::address::{Addressed, keyed, row_type};
 use super::drafts::OtherRows;
 use super::render::Shown;
 use crate::error::{ItemError, Result, bad_request};
-use crate::model::{Action, Draft, Field, Item, capitalised, type_name};
+use crate::model::{Action, Draft, Field, Item, capitalised, text_of, type_name};
 use crate::protocols::adapters::{Object, draft_for, wrong_method};
 
 /// What a change has come to.
@@ -57,17 +59,19 @@ impl Maximo<'_> {
             (Route::Set(set), Verb::Post) if given.action.is_none_or(|action| action == RecordAction::Add) => {
                 return self.create(set, given);
             }
-            (Route::Set(set), Verb::Sync { merges }) => return self.sync(set, given, merges),
+            (Route::Set(set), Verb::Sync { .. }) => return self.sync(set, given, OtherRows::of(verb)),
             (Route::Set(_), Verb::Post) => return bad_request("this _action needs x-method-override: SYNC or BULK"),
             (Route::Record(set, id, part), _) => (self.record(set, id)?, part),
             _ => return wrong_method(self.request),
         };
         match (part, verb) {
             (Part::Row(steps), Verb::Delete) => self.delete(self.row(record, steps)?, given),
-            (Part::Row(steps), Verb::Patch) => self.update(self.row(record, steps)?, given, OtherRows::Deleted),
-            (Part::Row(steps), Verb::Merge) => self.update(self.row(record, steps)?, given, OtherRows::Kept),
+            (Part::Row(steps), Verb::Patch | Verb::Merge | Verb::Sync { .. }) => {
+                self.update(self.row(record, steps)?, given, OtherRows::of(verb))
+            }
             (Part::Rows(steps, child), Verb::Post) => self.add_row(self.row(record, steps)?, child, given),
             (Part::Attachment(number), Verb::Delete) => {
+                self.require_match_of_attachment(&record, *number)?;
                 self.delete_attachment(&record.item, *number)?;
                 Ok(Changed::Deleted)
             }
@@ -75,11 +79,20 @@ impl Maximo<'_> {
         }
     }
 
-    /// Returns the record that has the key which a request gives, or else its id.
+    /// Returns the record that has the key which a request gives, or else its `href` or its id.
     pub(super) fn record_like(&self, set: &Set, given: &Record) -> Result<Option<Addressed>> {
-        let found = match keyed(set).join(|name| given.text(name)) {
-            Some(key) => self.session.find_by_key(keyed(set), &key)?,
-            None => self.record_with_id(set, given.text("id"))?,
+        let mut defaults = HashMap::new();
+        for name in set.keys {
+            defaults.insert(*name, self.session.declared_default(&set.kind, name)?.as_ref().and_then(text_of));
+        }
+        let key = keyed(set).join(|name| given.text(name).or_else(|| defaults.get(name)?.clone()));
+        let found = match (key, given.href.as_deref().map(Route::of_link)) {
+            (Some(key), _) => self.session.find_by_key(keyed(set), &key)?,
+            (None, None) => self.record_with_id(set, given.text("id"))?,
+            (None, Some(route)) => match route? {
+                Route::Record(set, id, Part::Row(steps)) => return self.row(self.record(&set, &id)?, &steps).map(Some),
+                _ => return bad_request("href must be that of a record"),
+            },
         };
         found.map(|item| self.addressed(set, item)).transpose()
     }
@@ -94,19 +107,26 @@ impl Maximo<'_> {
         if let Some(first) = set.keys.first().filter(|first| given.text(first).is_none()) {
             draft = draft.with(first, Field::Value(self.session.next_key_number(keyed(set))?.into()));
         }
-        let item = self.session.apply(&type_name(&set.kind)?, &draft, Action::Add, None)?.unwrap_or_default();
+        let item = self.session.save(&type_name(&set.kind)?, &draft, None)?;
         if !set.keys.is_empty() {
             self.session.require_unique_key(keyed(set), &item)?;
         }
         Ok(Changed::Created(self.addressed(set, self.session.load(item.seq)?)?))
     }
 
-    fn sync(&self, set: &Set, given: &Record, merges: bool) -> Result<Changed> {
-        let merges = merges || matches!(given.action, Some(RecordAction::Change | RecordAction::AddChange));
+    fn sync(&self, set: &Set, given: &Record, others: OtherRows) -> Result<Changed> {
+        let has_read_it =
+            given.rowstamp.is_some() || self.request.header("if-match").is_some_and(|tags| !etag::is_any(tags));
         match (self.record_like(set, given)?, given.action) {
-            (None, Some(RecordAction::Delete)) => Err(ItemError::NotFound("no record has this key".into())),
-            (None, _) | (_, Some(RecordAction::Add)) => self.create(set, given),
-            (Some(record), _) => self.update(record, given, if merges { OtherRows::Kept } else { OtherRows::Deleted }),
+            (_, Some(RecordAction::Add)) => self.create(set, given),
+            (Some(record), _) => self.update(record, given, others),
+            (None, _) if has_read_it => {
+                Err(ItemError::PreconditionFailed("the record that had this stamp is gone".into()))
+            }
+            (None, Some(RecordAction::Change | RecordAction::Delete)) => {
+                Err(ItemError::NotFound("no record has this key".into()))
+            }
+            (None, _) => self.create(set, given),
         }
     }
 
@@ -130,7 +150,8 @@ impl Maximo<'_> {
             None if key_of(&item).is_some() => self.session.require_unique_key(keyed(&target.set), &item)?,
             _ => {}
         }
-        for number in &given.deleted_attachments {
+        let is_own = |number: &&u64| self.attachment_row(&item, **number).is_ok();
+        for number in given.replaced_attachments.iter().filter(is_own).chain(&given.deleted_attachments) {
             self.delete_attachment(&item, *number)?;
         }
         let item = self.session.current_generation(self.session.load(item.seq)?)?;
@@ -142,9 +163,7 @@ impl Maximo<'_> {
         let row = Draft { id: Some(id.clone()), ..self.row_draft(given, None, OtherRows::Kept)? };
         self.edit(&source, draft_for(&source.item, Action::Edit).with(&row_type(child)?, Field::Rows(vec![row])))?;
 
-        let item = self.session.get(None, &id)?;
-        let href = row_href(&source.href, child, &item);
-        Ok(Changed::Created(Addressed { item, href, above: vec![source.item], set: source.set }))
+        Ok(Changed::Created(source.down_to(child, self.session.get(None, &id)?)))
     }
 
     pub(super) fn delete(&self, target: Addressed, given: &Record) -> Result<Changed> {
@@ -175,10 +194,7 @@ impl Maximo<'_> {
             draft = draft_for(source, Action::Edit).with(&capitalised(kind), Field::Rows(vec![draft]));
             kind = &source.kind;
         }
-        if let Some(record) = self.session.apply(kind, &draft, Action::Edit, None)? {
-            self.session.count_edit(&record)?;
-        }
-        Ok(())
+        self.session.count_edit(&self.session.save(kind, &draft, None)?)
     }
 
     /// Fails if the request has an If-Match that does not name the item as it is.

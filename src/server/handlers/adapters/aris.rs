@@ -54,7 +54,9 @@ pub fn refuse(call: &Call, refusal: &Refusal) -> Response {
 
 async fn respond(app: &Arc<App>, path: &str, call: &mut Call) -> Outcome<Response> {
     require_built_in_item_server(app).await?;
-    let sessions = Sessions { app, adapter: Adapter::Aris, cookie_name: TOKEN_COOKIE, cookie_path: API_PREFIX };
+    let has_alias = !has(call.head.uri.path());
+    let sessions =
+        Sessions { app, adapter: Adapter::Aris, cookie_name: TOKEN_COOKIE, cookie_path: API_PREFIX, has_alias };
     if let Some(route) = below(TOKENS_ROOT, path).and_then(TokenRoute::parse) {
         call.head.extensions.insert(CallName(TOKENS_CALL));
         return tokens(&sessions, route, call).await;

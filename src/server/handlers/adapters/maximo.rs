@@ -54,7 +54,9 @@ pub fn refuse(app: &App, call: &Call, refusal: &Refusal) -> Response {
     let Style { root, is_lean } =
         call.head.extensions.get().cloned().unwrap_or_else(|| style_of(app, call, USUAL_ROOT));
     let (status, body) = maximo::error_body(Form::lean_if(is_lean), &root, refusal);
-    error_reply(call, refusal, status, &body)
+    let response = error_reply(call, refusal, status, &body);
+    // Some clients send their password only once they have been asked for it.
+    if status == 401 { response.with("www-authenticate", r#"Basic realm="chunkvault""#) } else { response }
 }
 
 /// Adds the headers that every reply has.
@@ -82,8 +84,9 @@ async fn respond(app: &Arc<App>, path: &str, call: &mut Call) -> Outcome<Respons
 
     // A client's cookie jar minds the case of a path.
     let cookie_path = path.get(..ROOT.len()).unwrap_or(ROOT);
-    let sessions = Sessions { app, adapter: Adapter::Maximo, cookie_name: SESSION_COOKIE, cookie_path };
-    if strip_prefix_any_case(path, FORM_PATH).is_some() {
+    let has_alias = !has(call.head.uri.path());
+    let sessions = Sessions { app, adapter: Adapter::Maximo, cookie_name: SESSION_COOKIE, cookie_path, has_alias };
+    if strip_prefix_any_case(path, FORM_PATH).is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', ';'])) {
         return sign_in_by_form(&sessions, call, &style).await;
     }
     if split_root(path).is_none() {
@@ -166,6 +169,10 @@ async fn sign_in(sessions: &Sessions<'_>, call: &mut Call, is_login: bool) -> Ou
         return Ok((credentials, stated_form == Some(true)));
     }
 
+    // A browser that has been asked for a password sends it again by itself, as it does a cookie.
+    if call.header("authorization").is_some() {
+        sessions.refuse_other_sites(call)?;
+    }
     let signed_in = match password_in(call.header("maxauth").as_deref(), call.header("authorization").as_deref()) {
         Some((user, password)) => sign_in_by_password(sessions, call, user, password, is_login).await?,
         None => match sessions.in_cookie(call)? {

@@ -25,18 +25,26 @@ pub struct Sessions<'a> {
     pub cookie_name: &'static str,
     /// The path under which a browser is to send the cookie.
     pub cookie_path: &'a str,
+    /// Whether the request's path has an alias in front.
+    pub has_alias: bool,
 }
 
 impl Sessions<'_> {
     /// Returns the session in a request's cookie. It fails if another site has made the request.
     pub fn in_cookie(&self, call: &Call) -> Outcome<Option<String>> {
         let header = call.header_list("cookie").unwrap_or_default();
-        match adapters::cookie(&header, self.cookie_name) {
-            Some(_) if is_from_another_site(self.app, call) => Err(Code::Forbidden
-                .because("a page of another origin cannot use the session's cookie; send a key or a token instead")
-                .into()),
-            session => Ok(session.map(String::from)),
+        let Some(session) = adapters::cookie(&header, self.cookie_name) else { return Ok(None) };
+        self.refuse_other_sites(call)?;
+        Ok(Some(session.into()))
+    }
+
+    /// Fails if another site has made the request.
+    pub fn refuse_other_sites(&self, call: &Call) -> Outcome<()> {
+        if is_from_another_site(self.app, call) {
+            let message = "a page of another origin cannot use a cookie or Basic; send a key or a token instead";
+            return Err(Code::Forbidden.because(message).into());
         }
+        Ok(())
     }
 
     /// Begins a session.
@@ -68,7 +76,11 @@ impl Sessions<'_> {
 
     fn set_cookie_to(&self, call: &mut Call, value: &str, lifetime: &str) {
         let Ok(base) = Url::parse(&call.origin.base_url(self.app)) else { return };
-        let path = format!("{}{}", base.path().trim_end_matches('/'), self.cookie_path).replace(';', "%3B");
+        let mut path = format!("{}{}", base.path().trim_end_matches('/'), self.cookie_path).replace(';', "%3B");
+        // Such a client uses paths that do not start with that one. Only the adapter's routes take the cookie even so.
+        if self.has_alias || call.header("x-public-uri").is_some() {
+            path = "/".into();
+        }
         let secure = if base.scheme() == "https" { "; Secure" } else { "" };
         let cookie = format!("{}={value}; Path={path}; HttpOnly; SameSite=Strict{secure}{lifetime}", self.cookie_name);
         if !is_from_another_site(self.app, call) {

@@ -168,6 +168,7 @@ impl Run {
     fn add_note(&mut self, user: User) {
         let (id, permission) = (self.new_id(), self.some_permission());
         self.apis[user].create("ARIS_Object", json!({ "id": id, "permission_id": permission, "xp-secret": SECRET }));
+        let permission = permission.or_else(|| self.model.permission_of_main_group(user));
         let note = Item { kind: "ARIS_Object", creator: user, permission, first_id: id.clone(), ..Item::default() };
         self.model.items.insert(id, note);
     }

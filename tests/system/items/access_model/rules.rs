@@ -58,6 +58,13 @@ impl Model {
         Some(self.grants(item.permission.as_ref()?, user, flag))
     }
 
+    /// What a note gets that is made without a Permission.
+    pub fn permission_of_main_group(&mut self, creator: User) -> Option<Id> {
+        let permission = self.unattached_files_are_private.then(|| format!("private to {creator}"))?;
+        self.flags.extend(FLAGS.map(|flag| (permission.clone(), creator, flag)));
+        Some(permission)
+    }
+
     /// All generations of a note, oldest first. Any other item is alone.
     pub fn history(&self, id: &str) -> Vec<Id> {
         let item = &self.items[id];
