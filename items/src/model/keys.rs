@@ -30,6 +30,12 @@ impl Keyed<'_> {
         (!values.first()?.is_empty() && key.len() <= MAX_KEY_BYTES).then_some(key)
     }
 
+    /// Whether an item's key has these very values. With slashes in them, other values may join to the same key.
+    pub fn has_values(&self, item: &Item, value_of: impl Fn(&str) -> Option<String>) -> bool {
+        let folded = |value: Option<String>| value.unwrap_or_default().to_ascii_lowercase();
+        self.names.iter().all(|name| folded(item.text(name)) == folded(value_of(name)))
+    }
+
     /// Returns an item's key, if it has one.
     pub fn key_of(&self, item: &Item) -> Option<String> {
         let is_text = |value: &Value| value.is_null() || value.is_string() || value.is_u64();

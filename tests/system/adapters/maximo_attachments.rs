@@ -3,13 +3,13 @@
 use super::{each, started};
 use crate::harness::*;
 
-fn with_record() -> (Server, Api, String) {
+pub fn with_record() -> (Server, Api, String) {
     let (server, admin) = started();
     let href = admin.add_record("mxasset", json!({ "assetnum": "A1", "siteid": "S" }));
     (server, admin, href)
 }
 
-fn described(api: &Api, href: &str) -> Value {
+pub fn described(api: &Api, href: &str) -> Value {
     each(&api.record(&format!("{href}/doclinks"))["member"], "describedBy")
 }
 
@@ -157,27 +157,6 @@ fn a_client_brings_attachments_inside_a_new_record_and_reads_them_back_there() {
     let taken = json!({ "assetnum": "A3", "doclinks": [{ "urlname": "a", "documentdata": stolen }] });
     admin.maximo("POST", "os/mxasset").json_body(&taken).send().refuses(400, "exists already");
     assert_eq!((admin.get("mxasset/$count"), admin.get("File/$count")), (json!(1), json!(3)));
-}
-
-#[test]
-fn attachments_that_are_sent_back_with_their_content_are_copied_or_replaced_and_never_dropped() {
-    let (_server, admin, href) = with_record();
-    admin.attaching(&href, "a.txt", b"old").send().is(201);
-    let inline = |href: &str| admin.record(&format!("{href}?inlinedoc=1"))["doclinks"].take();
-    let mut read = inline(&href);
-    let copy = admin.add_record("mxasset", json!({ "doclinks": read }));
-    read[0]["documentdata"] = base64_of("new").into();
-    admin.maximo("PATCH", &href).json_body(&json!({ "doclinks": read })).send().is(204);
-    assert_eq!(
-        [&href, &copy].map(|href| each(&inline(href), "documentdata")),
-        ["new", "old"].map(|data| json!([base64_of(data)]))
-    );
-
-    let list = json!({ "href": format!("{copy}/doclinks"), "member": [{ "urlname": "b", "documentdata": "" }] });
-    admin.maximo("PATCH", &copy).json_body(&json!({ "doclinks": list })).send().refuses(400, "must be an array");
-    assert_eq!(admin.record(&format!("{copy}/doclinks?count=1")), json!({ "totalCount": 1 }));
-    admin.maximo("PATCH", &copy).json_body(&json!({ "doclinks": ["aGk="] })).send().refuses(400, "JSON object");
-    admin.maximo("GET", &format!("{copy}/doclinks?oslc.where=title=%22b%22")).send().refuses(501, "a condition");
 }
 
 #[test]

@@ -95,7 +95,8 @@ fn an_entry_goes_to_its_uri_and_no_member_of_it_is_passed_over() {
         { "_data": { "worklogid": 1 }, "_meta": { "uri": format!("{href}/worklog"), "method": "POST" } },
         { "ticketid": "B", "_meta": { "method": "POST" } },
         { "ticketid": "C", "_data": {} },
+        { "_data": {}, "_meta": { "href": href } },
     ]);
-    assert_eq!(statuses(&bulk(&admin, entries).send().is(200).json()), json!(["201", "400", "400"]));
+    assert_eq!(statuses(&bulk(&admin, entries).send().is(200).json()), json!(["201", "400", "400", "400"]));
     assert_eq!((tickets(&admin), each(&admin.record(&href)["worklog"], "worklogid")), (json!(["A"]), json!([1])));
 }

@@ -129,9 +129,11 @@ fn what_a_client_has_read_can_be_sent_back_in_either_form_and_changes_nothing() 
     let href =
         admin.add_record("mxasset", json!({ "assetspec": specs, "other": [{ "no": "key" }], "tags": ["a", "b"] }));
     admin.attaching(&href, "a.txt", b"hi").send().is(201);
-    let state = || ["Assetspec", "Note", "Other", "Doclinks", "File"].map(|kind| each(&admin.get(kind)["value"], "id"));
+    let state = || ["Assetspec", "Note", "Other", "Doclinks"].map(|kind| each(&admin.get(kind)["value"], "id"));
     let before = state();
-    for options in ["?lean=1", "?lean=0", "?lean=1&oslc.select=*,doclinks%7B*%7D"] {
+    for options in
+        ["?lean=1", "?lean=0", "?lean=1&inlinedoc=1", "?lean=0&inlinedoc=1", "?lean=1&oslc.select=*,doclinks%7B*%7D"]
+    {
         let path = format!("{}{options}", href.strip_prefix(&server.url).unwrap());
         admin.request("PATCH", &path).body(admin.request("GET", &path).send().is(200).body).send().is(204);
         assert_eq!(state(), before, "{options}");
@@ -327,13 +329,17 @@ fn sync_makes_no_second_record_of_one_that_a_client_has_read_or_that_has_a_defau
     let href = sync("mxwo", json!({ "wonum": "W" })).send().is(201).location();
     sync("mxwo", json!({ "wonum": "W" })).send().is(204);
     sync("mxwo", json!({ "href": href, "status": "NEW" })).send().is(204);
+    let other = admin.add_record("mxwo", json!({ "wonum": "X", "siteid": "AWAY" }));
+    sync("mxwo", json!({ "href": other, "wonum": "X" })).send().is(204);
+    sync("mxwo", json!({ "href": other, "wonum": "W", "status": "WRONG" })).send().refuses(400, "cannot change");
+    admin.maximo("DELETE", &other).send().is(200);
     let read = admin.record(&href);
     assert_eq!((&read["status"], admin.get("mxwo/$count")), (&json!("NEW"), json!(1)));
 
     admin.maximo("DELETE", &href).send().is(200);
     sync("mxwo", read).send().refuses(412, "gone");
     sync("mxwo", json!({ "wonum": "W" })).header("If-Match", "1").send().refuses(412, "gone");
-    for action in ["Change", "Delete"] {
+    for action in ["Change", "Update", "Delete"] {
         sync("mxwo", json!({ "wonum": "W", "_action": action })).send().refuses(404, "no record");
     }
     assert_eq!(admin.get("mxwo/$count"), 0);
@@ -347,13 +353,22 @@ fn the_action_change_keeps_the_rows_that_it_leaves_out() {
         json!({ "assetnum": "A1", "siteid": "S", "_action": "Change", "assetmeter": [{ "metername": "RUN" }] });
     admin.maximo("PATCH", &href).json_body(&change).send().is(204);
     admin.maximo("POST", "os/mxasset").overriding("SYNC").json_body(&change).send().is(204);
+    let row = json!({ "metername": "RUN", "_action": "Delete" });
+    admin.maximo("POST", &format!("{href}/assetmeter")).json_body(&row).send().refuses(400, "_action");
     assert_eq!(meters(&admin, &href), json!(["RUN", "TEMP"]));
 }
 
 #[test]
 fn a_key_is_text_and_no_spelling_or_child_gets_around_it() {
     let (_server, admin) = started();
-    admin.add_record("mxasset", json!({ "assetnum": "A/B", "siteid": "C" }));
+    let href = admin.add_record("mxasset", json!({ "assetnum": "A/B", "siteid": "C" }));
+    let mut split = json!({ "assetnum": "A", "siteid": "B/C" });
+    admin.maximo("PATCH", &href).json_body(&split).send().refuses(400, "cannot change");
+    let sync = admin.maximo("POST", "os/mxasset").overriding("SYNC");
+    sync.clone().json_body(&split).send().refuses(400, "exists already");
+    split["_action"] = "Delete".into();
+    sync.json_body(&split).send().refuses(404, "no record");
+
     for (set, record, status, words) in [
         ("mxasset", json!({ "assetnum": "A", "siteid": "B/C" }), 400, "exists already"),
         ("%20mxasset", json!({ "assetNum": "a/b", "SiteId": "C" }), 400, "exists already"),

@@ -9,6 +9,7 @@ mod maximo_attachments;
 mod maximo_bulk;
 mod maximo_changes;
 mod maximo_queries;
+mod maximo_sent_back;
 mod sign_in;
 mod with_others;
 

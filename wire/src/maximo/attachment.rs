@@ -6,10 +6,12 @@ use super::DOCLINKS;
 use super::form::plain_name;
 use super::record::{RecordAction, member};
 use super::route::{Part, Route, Verb};
+use super::sets::Set;
 use crate::adapters::Request;
 use crate::adapters::base64::decode_text;
 use crate::adapters::inline::{FileMember, Members};
 use crate::commit::declared::require_usable_name;
+use crate::json::Json;
 use crate::text::excerpt;
 use crate::{Result, malformed};
 
@@ -35,6 +37,41 @@ pub enum Content {
     File(FileId),
     /// An address, which is stored and never fetched.
     Url(String),
+}
+
+/// An attachment that a client has read and sent back, perhaps changed. What it has left out is none.
+#[derive(Debug, Clone)]
+pub struct SentBack {
+    /// The set and the id of the record that it was read from.
+    pub record: (Set, String),
+    pub number: u64,
+    /// A reply has the title under two names, and a client may change either.
+    pub titles: Vec<String>,
+    pub description: Option<String>,
+    pub folder: Option<String>,
+    /// The name of the file, or the address.
+    pub name: Option<String>,
+    /// The same as a new attachment, if it has come with its content.
+    pub copy: Option<Attachment>,
+}
+
+impl SentBack {
+    /// Reads an entry of `doclinks`, or a member of the list of attachments.
+    pub(super) fn parse(record: (Set, String), number: u64, entry: &Members) -> Result<Self> {
+        let members = match member(entry, "describedBy") {
+            Some(Json::Object(description)) => description,
+            _ => entry,
+        };
+        Ok(Self {
+            record,
+            number,
+            titles: ["title", "document"].iter().filter_map(|name| first_text(members, &[name])).collect(),
+            description: member(members, "description").map(|text| text.text().unwrap_or_default()),
+            folder: first_text(members, &["doctype"]),
+            name: first_text(members, &["urlname"]),
+            copy: has_content(entry).then(|| Attachment::inline(entry)).transpose()?,
+        })
+    }
 }
 
 /// A request whose body is an attachment.

@@ -10,6 +10,8 @@ use crate::json::Json;
 use crate::text::excerpt;
 use crate::{Result, malformed};
 
+const META_MEMBERS: [&str; 4] = ["uri", "method", "patchtype", "properties"];
+
 /// One entry, in whichever of the two forms it was written.
 #[derive(Debug)]
 pub struct BulkEntry {
@@ -37,6 +39,11 @@ impl BulkEntry {
             (_, None, Some(_)) => Record::default(),
         };
         let uri = stated("uri");
+        if let Some(Json::Object(members)) = meta
+            && let Some((name, _)) = members.iter().find(|(name, _)| !META_MEMBERS.contains(&name.as_str()))
+        {
+            return malformed(format!("_meta takes {}, not {}", META_MEMBERS.join(", "), excerpt(name)));
+        }
 
         let merges = stated("patchtype").map_or(merges, |kind| kind.eq_ignore_ascii_case("merge"));
         let verb = match (stated("method"), record.action) {

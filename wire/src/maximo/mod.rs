@@ -15,7 +15,7 @@ mod select;
 mod sets;
 mod sign_in;
 
-pub use self::attachment::{Attachment, Content, Upload, find_inline_file};
+pub use self::attachment::{Attachment, Content, SentBack, Upload, find_inline_file};
 pub use self::bulk::{BulkEntry, failed_entry};
 pub use self::condition::parse_where;
 pub use self::form::{Form, error_body};

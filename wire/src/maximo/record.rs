@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use super::DOCLINKS;
-use super::attachment::{Attachment, has_content};
+use super::attachment::{Attachment, SentBack, has_content};
 use super::form::plain_name;
 use super::route::{Part, Route};
 use super::scope::require_ordinary_child;
@@ -26,8 +26,7 @@ pub struct Record {
     pub new_attachments: Vec<Attachment>,
     /// The numbers of the attachments that are to go.
     pub deleted_attachments: Vec<u64>,
-    /// The numbers of those that a client has read and sent back with their content. Any that this record has make way.
-    pub replaced_attachments: Vec<u64>,
+    pub sent_back_attachments: Vec<SentBack>,
     pub action: Option<RecordAction>,
     pub href: Option<String>,
     /// The stamp that it had when the client read it.
@@ -102,6 +101,13 @@ impl Record {
         }
     }
 
+    /// Whether it says anything of attachments.
+    pub fn has_attachments(&self) -> bool {
+        !(self.new_attachments.is_empty()
+            && self.sent_back_attachments.is_empty()
+            && self.deleted_attachments.is_empty())
+    }
+
     fn add(&mut self, name: String, value: &Json) -> Result<()> {
         let is_row = |value: &Json| !matches!(value, Json::Scalar(_));
         match value {
@@ -131,11 +137,9 @@ impl Record {
         match href_in(members).map(|href| Route::of_link(&href)).transpose()? {
             None if !is_deleted => self.new_attachments.push(Attachment::inline(members)?),
             Some(Route::Record(_, _, Part::Attachment(number))) if is_deleted => self.deleted_attachments.push(number),
-            Some(Route::Record(_, _, Part::Attachment(number))) if has_content(members) => {
-                self.replaced_attachments.push(number);
-                self.new_attachments.push(Attachment::inline(members)?);
+            Some(Route::Record(set, id, Part::Attachment(number))) => {
+                self.sent_back_attachments.push(SentBack::parse((set, id), number, members)?);
             }
-            Some(Route::Record(_, _, Part::Attachment(_))) => {}
             Some(Route::Record(_, _, Part::Attachments)) if !is_deleted && !has_content(members) => {
                 let Some(Json::Array(entries)) = member(members, "member") else { return Ok(()) };
                 if entries.iter().any(|entry| matches!(entry, Json::Object(members) if has_content(members))) {

@@ -40,6 +40,20 @@ pub fn lasting_id(item: &Item) -> &str {
 }
 
 impl Session<'_> {
+    /// Does as [`new_file`], for one that replaces another. It gets that one's Permission, so it has no more readers.
+    pub(in crate::protocols) fn file_in_place_of(
+        &self,
+        earlier: &Item,
+        request: &Request,
+        id: FileId,
+    ) -> Result<Draft> {
+        let draft = new_file(request, id)?;
+        Ok(match earlier.permission {
+            Some(seq) => draft.with("permission_id", Field::Item(Draft::reference(None, self.load_bare(seq)?.id))),
+            None => draft,
+        })
+    }
+
     /// Returns the row numbers of those rows of one relationship that the caller may read.
     pub(in crate::protocols) fn readable_rows(&self, source: &Item, relationship: &str) -> Result<Vec<Seq>> {
         self.first_readable(&Scope { kind: relationship.into(), source: Some(source.seq) }, u32::MAX.into())

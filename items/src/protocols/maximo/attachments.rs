@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use chunkvault_wire::adapters::Answer;
 use chunkvault_wire::etag::{self, Comparison};
-use chunkvault_wire::maximo::{Attachment, Content, DOCLINKS, Upload};
+use chunkvault_wire::maximo::{DOCLINKS, Upload};
 use chunkvault_wire::text::escape_for_request_line;
 use serde_json::{Value, json};
 
@@ -12,8 +12,8 @@ use super::Maximo;
 use super::address::Addressed;
 use super::render::with_offset;
 use crate::error::{ItemError, Result, not_implemented};
-use crate::model::{Action, Draft, FILE, Field, Item, Link, Parent, RELATED, Seq, media_type};
-use crate::protocols::adapters::{Object, draft_for, new_file};
+use crate::model::{Action, FILE, Item, Link, Parent, RELATED, Seq, media_type};
+use crate::protocols::adapters::{Object, draft_for};
 
 /// The type of the rows.
 pub const ATTACHMENT: &str = "Doclinks";
@@ -34,10 +34,10 @@ const FIXED_FLAGS: [(&str, bool); 6] = [
 ];
 
 /// An attachment as it is stored.
-struct Stored {
-    row: Item,
+pub struct Stored {
+    pub row: Item,
     /// None for an address.
-    file: Option<Item>,
+    pub file: Option<Item>,
     href: String,
     description_href: String,
 }
@@ -53,16 +53,16 @@ impl Stored {
         Self { row, file, href, description_href: format!("{record_href}/{DOCLINKS}/meta/{number}") }
     }
 
-    fn text(&self, name: &str) -> String {
+    pub fn text(&self, name: &str) -> String {
         self.row.text(name).unwrap_or_default()
     }
 
     /// Returns the name of the file, or the address.
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         self.file.as_ref().map_or_else(|| self.text("url"), |file| file.text("filename").unwrap_or_default())
     }
 
-    fn title(&self) -> String {
+    pub fn title(&self) -> String {
         self.row.text("title").unwrap_or_else(|| self.name())
     }
 
@@ -137,11 +137,11 @@ impl Maximo<'_> {
     }
 
     pub(super) fn get_description(&self, record: &Addressed, number: u64) -> Result<Answer> {
-        Ok(Answer::json(200, &self.description(&record.item, &self.attachment(record, number)?)?))
+        Ok(Answer::json(200, &self.description(&record.item, &self.attachment(&record.item, &record.href, number)?)?))
     }
 
     pub(super) fn download(&self, record: &Addressed, number: u64) -> Result<Answer> {
-        let stored = self.attachment(record, number)?;
+        let stored = self.attachment(&record.item, &record.href, number)?;
         let answer = match &stored.file {
             Some(file) => Answer { download: file.id.parse().ok(), ..Answer::empty(200) },
             None => Answer { body: format!("{}\r\n", stored.name()).into(), ..Answer::empty(200) },
@@ -204,13 +204,13 @@ impl Maximo<'_> {
         Ok(())
     }
 
-    fn attachment(&self, record: &Addressed, number: u64) -> Result<Stored> {
-        let row = self.attachment_row(&record.item, number)?;
-        self.stored(&record.href, row)?.ok_or_else(|| no_attachment(number))
+    pub(super) fn attachment(&self, record: &Item, href: &str, number: u64) -> Result<Stored> {
+        let row = self.attachment_row(record, number)?;
+        self.stored(href, row)?.ok_or_else(|| no_attachment(number))
     }
 
     /// Returns the row of an attachment. A number from an earlier generation of the record finds it too.
-    pub(super) fn attachment_row(&self, record: &Item, number: u64) -> Result<Item> {
+    fn attachment_row(&self, record: &Item, number: u64) -> Result<Item> {
         let seq = Seq::try_from(number).unwrap_or_default() - FIRST_NUMBER;
         let row = self.session.readable(seq)?.filter(|row| row.is(ATTACHMENT));
         let row = row.map(|row| self.session.as_row_of(record, row)).transpose()?.flatten();
@@ -244,21 +244,6 @@ impl Maximo<'_> {
         Ok(stored.with_link(Answer::empty(201)).with("Location", &stored.href))
     }
 
-    pub(super) fn attachment_draft(&self, attachment: &Attachment) -> Result<Draft> {
-        let text = |text: &str| Field::Value(text.into());
-        let mut draft = Draft { action: Some(Action::Add), ..Draft::default() }
-            .with("title", text(&attachment.title))
-            .with("description", text(&attachment.description))
-            .with("doctype", text(&attachment.folder));
-        if let Some(media_type) = &attachment.media_type {
-            draft = draft.with("content_type", text(media_type));
-        }
-        Ok(match &attachment.content {
-            Content::File(id) => draft.with(RELATED, Field::Item(new_file(self.request, *id)?)),
-            Content::Url(url) => draft.with("url", text(url)),
-        })
-    }
-
     pub(super) fn delete_attachment(&self, record: &Item, number: u64) -> Result<()> {
         let record = self.session.open_for_new_row(record.clone())?;
         let row = self.attachment_row(&record, number)?;
@@ -271,7 +256,7 @@ impl Maximo<'_> {
 
     /// An If-Match may name the record, or the bytes as their download has.
     pub(super) fn require_match_of_attachment(&self, record: &Addressed, number: u64) -> Result<()> {
-        let digest = self.attachment(record, number)?.file.and_then(|file| file.xxh3);
+        let digest = self.attachment(&record.item, &record.href, number)?.file.and_then(|file| file.xxh3);
         match self.request.header("if-match").zip(digest) {
             Some((tags, digest)) if etag::lists(tags, &digest.to_string(), Comparison::Weak) => Ok(()),
             _ => self.require_match(&record.item),

@@ -63,16 +63,16 @@ impl Maximo<'_> {
             }
             draft = draft.with(&row_type(child)?, Field::Rows(self.row_drafts(child, rows, stored, others)?));
         }
-        if !given.new_attachments.is_empty() {
-            let rows = given.new_attachments.iter().map(|attachment| self.attachment_draft(attachment));
-            draft = draft.with(ATTACHMENT, Field::Rows(rows.collect::<Result<_>>()?));
+        let attachments = self.attachment_drafts(given, stored)?;
+        if !attachments.is_empty() {
+            draft = draft.with(ATTACHMENT, Field::Rows(attachments));
         }
         Ok(draft)
     }
 
     /// Does the same for a row.
     pub(super) fn row_draft(&self, given: &Record, stored: Option<&Item>, others: OtherRows) -> Result<Draft> {
-        if !given.new_attachments.is_empty() || !given.deleted_attachments.is_empty() {
+        if given.has_attachments() {
             return not_implemented("an attachment on a child row");
         }
         self.draft(given, stored, others)

@@ -5,6 +5,7 @@
 
 mod account;
 mod address;
+mod attachment_drafts;
 mod attachments;
 mod bulk;
 mod drafts;

@@ -79,22 +79,35 @@ impl Maximo<'_> {
         }
     }
 
-    /// Returns the record that has the key which a request gives, or else its `href` or its id.
+    /// Returns the record that has the `href` which a request gives, or else its key or its id.
     pub(super) fn record_like(&self, set: &Set, given: &Record) -> Result<Option<Addressed>> {
         let mut defaults = HashMap::new();
         for name in set.keys {
             defaults.insert(*name, self.session.declared_default(&set.kind, name)?.as_ref().and_then(text_of));
         }
-        let key = keyed(set).join(|name| given.text(name).or_else(|| defaults.get(name)?.clone()));
-        let found = match (key, given.href.as_deref().map(Route::of_link)) {
-            (Some(key), _) => self.session.find_by_key(keyed(set), &key)?,
-            (None, None) => self.record_with_id(set, given.text("id"))?,
-            (None, Some(route)) => match route? {
-                Route::Record(set, id, Part::Row(steps)) => return self.row(self.record(&set, &id)?, &steps).map(Some),
-                _ => return bad_request("href must be that of a record"),
-            },
+        let value_of = |name: &str| given.text(name).or_else(|| defaults.get(name)?.clone());
+        let key = keyed(set).join(value_of);
+        match given.href.as_deref().map(|href| self.record_at(href)) {
+            // The link may be one of another server or set, from which the record is being copied.
+            Some(Err(ItemError::NotFound(_))) if key.is_some() => {}
+            Some(Ok(other)) if key.is_some() && !other.item.is(&set.kind) => {}
+            Some(found) => return found.map(Some),
+            None => {}
+        }
+        let found = match key {
+            Some(key) => {
+                self.session.find_by_key(keyed(set), &key)?.filter(|item| keyed(set).has_values(item, value_of))
+            }
+            None => self.record_with_id(set, given.text("id"))?,
         };
         found.map(|item| self.addressed(set, item)).transpose()
+    }
+
+    fn record_at(&self, href: &str) -> Result<Addressed> {
+        match Route::of_link(href)? {
+            Route::Record(set, id, Part::Row(steps)) => self.row(self.record(&set, &id)?, &steps),
+            _ => bad_request("href must be that of a record"),
+        }
     }
 
     fn create(&self, set: &Set, given: &Record) -> Result<Changed> {
@@ -123,7 +136,7 @@ impl Maximo<'_> {
             (None, _) if has_read_it => {
                 Err(ItemError::PreconditionFailed("the record that had this stamp is gone".into()))
             }
-            (None, Some(RecordAction::Change | RecordAction::Delete)) => {
+            (None, Some(RecordAction::Change | RecordAction::Replace | RecordAction::Delete)) => {
                 Err(ItemError::NotFound("no record has this key".into()))
             }
             (None, _) => self.create(set, given),
@@ -141,24 +154,37 @@ impl Maximo<'_> {
             return Ok(Changed::Updated(Addressed { item, ..target }));
         }
 
+        let may_replace_files = !given.sent_back_attachments.is_empty();
+        let earlier_files = may_replace_files.then(|| self.attached_files(&target.item)).transpose()?;
         let item = self.edit(&target, self.draft(given, Some(&target.item), others)?)?;
-        let key_of = |item: &Item| keyed(&target.set).key_of(item).map(|key| key.to_ascii_lowercase());
-        match key_of(&target.item) {
-            Some(key) if Some(&key) != key_of(&item).as_ref() => {
-                return bad_request(format!("the key of a record, {}, cannot change", target.set.keys.join(" and ")));
+        self.require_same_key(&target, &item)?;
+        if let Some(earlier_files) = earlier_files {
+            for file in earlier_files.difference(&self.attached_files(&item)?) {
+                self.session.release_file(*file)?;
             }
-            None if key_of(&item).is_some() => self.session.require_unique_key(keyed(&target.set), &item)?,
-            _ => {}
         }
-        let is_own = |number: &&u64| self.attachment_row(&item, **number).is_ok();
-        for number in given.replaced_attachments.iter().filter(is_own).chain(&given.deleted_attachments) {
+        for number in &given.deleted_attachments {
             self.delete_attachment(&item, *number)?;
         }
         let item = self.session.current_generation(self.session.load(item.seq)?)?;
         Ok(Changed::Updated(Addressed { item, ..target }))
     }
 
+    /// Only a record that another protocol has left without a key may get one.
+    fn require_same_key(&self, target: &Addressed, edited: &Item) -> Result<()> {
+        let keyed = keyed(&target.set);
+        match (keyed.key_of(&target.item), keyed.key_of(edited)) {
+            (None, None) => Ok(()),
+            (None, Some(_)) => self.session.require_unique_key(keyed, edited),
+            (Some(_), Some(_)) if keyed.has_values(edited, |name| target.item.text(name)) => Ok(()),
+            (Some(_), _) => bad_request(format!("the key of a record, {}, cannot change", keyed.names.join(" and "))),
+        }
+    }
+
     fn add_row(&self, source: Addressed, child: &str, given: &Record) -> Result<Changed> {
+        if given.action.is_some_and(|action| action != RecordAction::Add) {
+            return bad_request("a POST to a child adds a row; this _action needs a PATCH of the record");
+        }
         let id = self.session.new_id();
         let row = Draft { id: Some(id.clone()), ..self.row_draft(given, None, OtherRows::Kept)? };
         self.edit(&source, draft_for(&source.item, Action::Edit).with(&row_type(child)?, Field::Rows(vec![row])))?;
