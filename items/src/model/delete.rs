@@ -106,6 +106,9 @@ impl Session<'_> {
 
         self.move_floating_links(item.seq, heir)?;
         self.refuse_fixed_rows(item)?;
+        if !item.is_old {
+            self.hand_filing_down(item, heir)?;
+        }
         self.remove(item, &[item.seq])?;
         if !item.is_old {
             self.db.set_old(&self.load_bare(heir)?, false)?;

@@ -105,7 +105,14 @@ fn the_main_group_is_private_where_unattached_files_are() {
     ann.add_named("objects", MAIN_GROUP, "loose");
     let moved = ann.add_named("objects", &top, "moved");
     patch(&ann, &moved, json!({ "group_id": null })).is(200);
+    patch(&ann, &moved, json!({ "permission_id": null })).is(200);
     assert_eq!((objects(&ann), objects(&bob)), ("loose moved".into(), String::new()));
+
+    ann.grant("/Top", &[("bob", "read")]);
+    patch(&ann, &moved, json!({ "group_id": id_of(&top) })).is(200);
+    assert_eq!(objects(&bob), "moved");
+    patch(&ann, &moved, json!({ "group_id": null })).is(200);
+    assert_eq!(objects(&bob), "");
 }
 
 #[test]
@@ -122,4 +129,49 @@ fn only_the_items_of_aris_are_filed_and_only_in_a_folder() {
     admin.grant("/Top", &[]);
     assert_eq!(bob.get(&format!("Part('{part}')"))["id"], part);
     admin.aris("DELETE", "groups", &format!("/{top}")).send().items();
+}
+
+#[test]
+fn a_purge_changes_neither_the_folder_nor_who_may_read() {
+    let (_server, admin) = started();
+    admin.create("ItemType", json!({ "name": "ARIS_Object", "is_versionable": "1" }));
+    let bob = admin.add_user("bob").0;
+    let [first, second] = ["First", "Second"].map(|name| admin.add_named("groups", MAIN_GROUP, name));
+    admin.add_named("objects", &first, "pump");
+    let current = || text(&admin.get("ARIS_Object")["value"][0]["id"]);
+    let change_and_purge = |change: Value| {
+        patch(&admin, &current(), change).is(200);
+        admin.write("DELETE", &format!("ARIS_Object('{}')", current()), json!({ "@aras.action": "purge" })).succeeds();
+    };
+
+    change_and_purge(json!({ "group_id": id_of(&second) }));
+    assert_eq!(children(&admin, &second, "withobjects=true"), "pump");
+    change_and_purge(json!({ "permission_id": admin.create("Permission", json!({})) }));
+    admin.grant("/Second", &[("bob", "read")]);
+    patch(&admin, &current(), json!({ "remark": "edited" })).is(200);
+    assert_eq!(objects(&bob), "");
+}
+
+#[test]
+fn a_file_that_replaces_another_gets_that_ones_permission() {
+    let (_server, admin) = started();
+    let bob = admin.add_user("bob").0;
+    let (file, transaction) = ("F".repeat(32), admin.begin());
+    admin.send_file(&transaction, &file, b"hi");
+    let guarded = json!({ "id": file, "filename": "a", "permission_id": admin.create("Permission", json!({})) });
+    admin.commit_json(&transaction, "File", &guarded).send().succeeds();
+    let holder = json!({ "binary_at_5@odata.bind": format!("File('{file}')"), "Doclinks": [{ "related_id": file }] });
+    let object = admin.create("ARIS_Object", holder);
+
+    let path = format!("/{object}?attributes=5");
+    let read = admin.aris("GET", "objects", &path).send().item();
+    let by_aris = admin.aris("PUT", "objects", &path).json_body(&read).send().item()["attributes"][0]["file_id"].take();
+    let href = format!("os/ARIS_Object/{object}");
+    let doclinks = admin.record(&format!("{href}?inlinedoc=1"))["doclinks"].take();
+    admin.maximo("PATCH", &href).json_body(&json!({ "doclinks": doclinks })).send().is(204);
+    for new in [text(&by_aris), admin.file_of(&text(&doclinks[0]["href"]))] {
+        assert_ne!(new, file);
+        admin.reads(&new, b"hi");
+        bob.download(&new).send().is(404);
+    }
 }

@@ -51,6 +51,12 @@ fn a_client_gets_even_one_item_in_the_wrapper_with_its_guid_type_typename_and_at
     admin.aris("POST", "models", &format!("?parent={MAIN_GROUP}")).send().refuses(501, "OData");
     admin.aris("POST", "objects", "").body(r#"{"type":1}"#).send().refuses(400, "parent");
     admin.aris("POST", "objects", &format!("?parent={MAIN_GROUP}")).send().refuses(400, "type");
+    let elsewhere = json!({ "type": 1, "group_guid": guids[1].1 });
+    admin
+        .aris("POST", "objects", &format!("?parent={MAIN_GROUP}"))
+        .json_body(&elsewhere)
+        .send()
+        .refuses(400, "group_guid");
     admin.request("GET", "/umc/api/users").send().refuses(404, "user management");
     assert!(admin.aris("DELETE", "objects", &format!("/{pump}")).send().items().is_empty());
     admin.aris("GET", "objects", &format!("/{pump}")).send().refuses(404, "no object");

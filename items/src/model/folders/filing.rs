@@ -146,15 +146,28 @@ impl Session<'_> {
         if item.permission.is_some() && !has_inherited {
             return Ok(());
         }
-        // On such a server nothing at the top is open to everyone unless someone says so, as with files.
-        let arrives = !item.is_stored() || node != earlier_node;
-        if node == ROOT_NODE && arrives && self.context.unattached_files_are_private {
-            item.permission = if item.is_stored() { permission_before } else { Some(self.private_permission()?) };
+        item.props.insert(INHERITS_NOTE.into(), true.into());
+        if node != ROOT_NODE || !self.context.unattached_files_are_private {
+            item.permission = self.db.current_entry(node)?.and_then(|folder| folder.permission);
+        } else if !item.is_stored() || node != earlier_node || item.permission != permission_before {
+            // On such a server nothing at the top is open to everyone unless someone says so, as with files.
+            item.permission = Some(self.private_permission()?);
+        }
+        Ok(())
+    }
+
+    /// Files an earlier generation as the current one is, whose place it is about to take. They share their Permission.
+    pub(in crate::model) fn hand_filing_down(&self, current: &Item, heir: Seq) -> Result<()> {
+        if !is_of_aris(&current.kind) {
             return Ok(());
         }
-        item.permission = self.db.current_entry(node)?.and_then(|folder| folder.permission);
-        item.props.insert(INHERITS_NOTE.into(), true.into());
-        Ok(())
+        let mut heir = self.load(heir)?;
+        heir.props.shift_remove(INHERITS_NOTE);
+        if self.load(current.seq)?.props.contains_key(INHERITS_NOTE) {
+            heir.props.insert(INHERITS_NOTE.into(), true.into());
+        }
+        self.db.update_item(&heir)?;
+        self.db.set_link(heir.seq, GROUP, self.db.stored_link(current.seq, GROUP)?)
     }
 
     /// Fails for a folder that holds items, which have no place in the trash.

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use chunkvault_base::FileId;
 use chunkvault_wire::aris::{Attribute, AttributeType, AttributeValue, Language, as_html, without_markup};
 use chunkvault_wire::language::{ENGLISH, Languages};
 use serde_json::Value;
@@ -113,7 +114,7 @@ impl Aris<'_> {
             draft = match value {
                 AttributeValue::File(id) => {
                     let draft = self.without_texts(draft, stored, kind, &Languages::All)?;
-                    draft.with(&kind.file_property(), Field::Item(new_file(self.request, *id)?))
+                    self.with_file(draft, stored, kind, *id)?
                 }
                 AttributeValue::Styled(html) => self
                     .without_file(draft, stored, kind)?
@@ -205,6 +206,16 @@ impl Aris<'_> {
             }
         }
         Ok(files)
+    }
+
+    fn with_file(&self, draft: Draft, stored: &Item, kind: &AttributeType, id: FileId) -> Result<Draft> {
+        let link = kind.file_property();
+        let earlier = if stored.is_stored() { self.session.link(stored, &link)? } else { Link::Unset };
+        let file = match earlier {
+            Link::To(earlier) if earlier.is(FILE) => self.session.file_in_place_of(&earlier, self.request, id)?,
+            _ => new_file(self.request, id)?,
+        };
+        Ok(draft.with(&link, Field::Item(file)))
     }
 
     fn without_texts(&self, draft: Draft, stored: &Item, kind: &AttributeType, languages: &Languages) -> Result<Draft> {

@@ -96,7 +96,11 @@ impl Aris<'_> {
             return not_implemented(&format!("creating a model, which is an {ARIS_MODEL} that OData makes,"));
         }
         refuse_content(given)?;
-        self.render_in_detail(&self.add_object(&self.parent_group()?, given)?, false)
+        let group = self.parent_group()?;
+        if given.group.is_some_and(|guid| guid != guid_of_group(&group)) {
+            return bad_request("group_guid and parent name different groups; leave group_guid out");
+        }
+        self.render_in_detail(&self.add_object(&group, given)?, false)
     }
 
     pub(super) fn add_object(&self, group: &Folder, given: &ItemBody) -> Result<Item> {

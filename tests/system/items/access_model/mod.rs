@@ -284,6 +284,8 @@ impl Run {
         let id = self.prefer(&["ARIS_Object", "Row"], |model, id| !model.is_old(id))?;
         let permission = self.some_permission();
         let is_done = self.set(user, &id, "permission_id", permission.as_ref(), Some("Permission"));
+        let is_cleared_note = permission.is_none() && self.model.items[&id].kind == "ARIS_Object";
+        let permission = if is_cleared_note { self.model.permission_of_main_group(user) } else { permission };
         let is_same = self.model.items[&id].permission == permission;
         let is_allowed = self.model.may_edit(user, &id) && (is_same || self.model.may_change_access(user, &id));
         if self.agrees(format!("user {user} gives {id} the Permission {permission:?}"), is_done, is_allowed) {

@@ -58,7 +58,7 @@ impl Model {
         Some(self.grants(item.permission.as_ref()?, user, flag))
     }
 
-    /// What a note gets that is made without a Permission.
+    /// What a note gets if this user leaves it without a Permission.
     pub fn permission_of_main_group(&mut self, creator: User) -> Option<Id> {
         let permission = self.unattached_files_are_private.then(|| format!("private to {creator}"))?;
         self.flags.extend(FLAGS.map(|flag| (permission.clone(), creator, flag)));
