@@ -8,7 +8,7 @@ fn it_is_off_until_it_is_listed() {
     let server = Server::start(&[]);
     server.admin().creation(5).send().is(404);
     assert_eq!(request("OPTIONS", &format!("{}/tus/", server.url)).send().get("Tus-Version"), None);
-    Server::new(&["--protocols", "tus,ftp"]).refuses_to_start("expected tus");
+    Server::new(&["--protocols", "tus,ftp"]).refuses_to_start("expected some of tus, maximo and aris");
 }
 
 #[test]
