@@ -21,11 +21,14 @@ fn filed_below(folder_condition: &str) -> String {
 impl Transaction<'_> {
     /// Whether anything is filed in a folder, or in one below it.
     pub fn has_filed_items_below(&self, folder: Seq) -> Result<bool> {
-        self.has_rows(&format!("{} LIMIT 1", filed_below("1")), params![folder])
+        Ok(self.has_any_filed_items()? && self.has_rows(&format!("{} LIMIT 1", filed_below("1")), params![folder])?)
     }
 
     /// Gives a Permission to all generations of the items that inherit from a folder, or from one that inherits from it.
     pub fn set_filed_access(&self, folder: Seq, permission: Option<Seq>) -> Result<()> {
+        if !self.has_any_filed_items()? {
+            return Ok(());
+        }
         let heirs = format!("{} AND a.props ->> '$.\"{INHERITS_NOTE}\"'", filed_below("e.inherits"));
         let generations = format!(
             "SELECT IFNULL(g.seq, h.seq) FROM ({heirs}) h LEFT JOIN items g INDEXED BY generations ON g.config = h.config"
@@ -33,5 +36,10 @@ impl Transaction<'_> {
         self.rehearse(&generations, params![folder])?;
         let statement = format!("UPDATE items SET permission = ?2 WHERE seq IN ({generations})");
         self.execute(&statement, params![folder, permission])
+    }
+
+    /// Most servers have none. Asking this first spares them a walk through every entry below a folder.
+    fn has_any_filed_items(&self) -> Result<bool> {
+        self.is_ever_a_link(GROUP)
     }
 }

@@ -132,8 +132,7 @@ impl Aris<'_> {
         if !given.kind.as_ref().is_none_or(|kind| has_type(item, kind)) {
             return bad_request("the type of an item cannot change");
         }
-        let group = self.session.folder_holding(item)?.as_ref().map(guid_of_group);
-        if given.group.is_some() && given.group != group {
+        if given.group.is_some() && given.group != self.session.folder_holding(item)?.as_ref().map(guid_of_group) {
             return not_implemented(&format!("moving an item, which a change of its {GROUP} by OData does,"));
         }
         Ok(())
