@@ -123,14 +123,9 @@ impl Authenticator {
 
     fn access_token_for(&self, actor: &Actor, refresh_token: Option<&str>) -> Result<String> {
         let context = &self.sessions.context;
-        self.tokens.access_token(&AccessClaims {
-            sub: actor.id.clone(),
-            username: actor.login.clone(),
-            database: context.database.clone(),
-            password_version: actor.password_version,
-            exp: context.environment.now_unix() + ACCESS_TOKEN_LIFETIME_SECONDS,
-            jti: format!("{:016x}", context.environment.random() as u64),
-            sid: refresh_token.and_then(series_of).map(String::from),
-        })
+        let exp = context.environment.now_unix() + ACCESS_TOKEN_LIFETIME_SECONDS;
+        let jti = format!("{:016x}", context.environment.random() as u64);
+        let sid = refresh_token.and_then(series_of).map(String::from);
+        self.tokens.access_token(&AccessClaims { sid, ..AccessClaims::new(actor, &context.database, exp, jti) })
     }
 }

@@ -98,14 +98,7 @@ impl Authenticator {
     /// same all day, so that the caches of callers know it again.
     fn vaults_token_for(&self, actor: &Actor) -> Result<String> {
         let context = &self.sessions.context;
-        self.tokens.access_token(&AccessClaims {
-            sub: actor.id.clone(),
-            username: actor.login.clone(),
-            database: context.database.clone(),
-            password_version: actor.password_version,
-            exp: (context.environment.now_unix() / DAY_SECONDS + 2) * DAY_SECONDS,
-            jti: "session".into(),
-            sid: None,
-        })
+        let exp = (context.environment.now_unix() / DAY_SECONDS + 2) * DAY_SECONDS;
+        self.tokens.access_token(&AccessClaims::new(actor, &context.database, exp, "session".into()))
     }
 }

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::id_tokens::IdTokens;
 use super::sessions::SessionClaims;
 use crate::error::{ItemError, Result, unauthorized};
-use crate::model::authority::OWN_AUTHORITY;
+use crate::model::authority::{Actor, OWN_AUTHORITY};
 use crate::model::folders::Pass;
 use crate::model::runner::SessionRunner;
 use crate::model::session::Session;
@@ -39,6 +39,21 @@ pub struct AccessClaims {
     /// The id of the refresh tokens that it came with. It ends when they are revoked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sid: Option<String>,
+}
+
+impl AccessClaims {
+    /// Makes those of a token that no refresh token comes with.
+    pub(super) fn new(actor: &Actor, database: &str, exp: u64, jti: String) -> Self {
+        Self {
+            sub: actor.id.clone(),
+            username: actor.login.clone(),
+            database: database.into(),
+            password_version: actor.password_version,
+            exp,
+            jti,
+            sid: None,
+        }
+    }
 }
 
 /// The keys with which this server signs tokens.
