@@ -77,10 +77,17 @@ impl Session<'_> {
     /// Returns the item that has the draft's id, if the caller may read it and it stands under the parent.
     fn addressed_item(&self, kind: &str, draft: &Draft, parent: Option<Parent<'_>>) -> Result<Option<Item>> {
         let Some(id) = &draft.id else { return Ok(None) };
-        let Some(item) = self.find(Some(kind), id)? else { return Ok(None) };
         match parent {
-            Some(parent) => self.as_row_of(parent.item, item),
-            None => Ok(Some(item)),
+            Some(parent) => self.find_row(parent.item, kind, id),
+            None => self.find(Some(kind), id),
+        }
+    }
+
+    /// Does as [`Self::as_row_of`], for the row that has this id.
+    pub fn find_row(&self, source: &Item, kind: &str, id: &str) -> Result<Option<Item>> {
+        match self.find(Some(kind), id)? {
+            Some(row) => self.as_row_of(source, row),
+            None => Ok(None),
         }
     }
 

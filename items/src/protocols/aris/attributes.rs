@@ -210,10 +210,10 @@ impl Aris<'_> {
 
     fn with_file(&self, draft: Draft, stored: &Item, kind: &AttributeType, id: FileId) -> Result<Draft> {
         let link = kind.file_property();
-        let earlier = if stored.is_stored() { self.session.link(stored, &link)? } else { Link::Unset };
+        let earlier = if stored.is_stored() { self.file_behind(stored, &link)? } else { None };
         let file = match earlier {
-            Link::To(earlier) if earlier.is(FILE) => self.session.file_in_place_of(&earlier, self.request, id)?,
-            _ => new_file(self.request, id)?,
+            Some(earlier) => self.session.file_in_place_of(&earlier, self.request, id)?,
+            None => new_file(self.request, id)?,
         };
         Ok(draft.with(&link, Field::Item(file)))
     }

@@ -233,8 +233,7 @@ impl Aris<'_> {
     }
 
     fn row_of(&self, source: &Item, kind: &str, guid: Guid) -> Result<Option<Item>> {
-        let row = self.session.find(Some(kind), &guid.id())?;
-        Ok(row.map(|row| self.session.as_row_of(source, row)).transpose()?.flatten())
+        self.session.find_row(source, kind, &guid.id())
     }
 
     fn apply_row(&self, source: &Item, kind: &str, draft: &Draft) -> Result<Item> {

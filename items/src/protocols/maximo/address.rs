@@ -119,8 +119,8 @@ impl Maximo<'_> {
 
     pub(super) fn row_with_id(&self, source: &Item, child: &str, id: Option<String>) -> Result<Option<Item>> {
         let kind = row_type(child)?;
-        match id.map(|id| self.session.find(Some(&kind), &id)).transpose()?.flatten() {
-            Some(row) => self.session.as_row_of(source, row),
+        match id {
+            Some(id) => self.session.find_row(source, &kind, &id),
             None => Ok(None),
         }
     }
