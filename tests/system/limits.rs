@@ -169,11 +169,6 @@ fn little_is_staged_before_the_caller_is_known() {
     });
 }
 
-fn open_connections(api: &Api) -> usize {
-    let metrics = api.request("GET", "/metrics").send().text();
-    metrics.lines().find_map(|line| line.strip_prefix("chunkvault_connections ")).unwrap().parse().unwrap()
-}
-
 #[test]
 fn a_reader_may_pause_for_ten_body_timeouts_and_no_longer() {
     on_both_protocols(|| {
@@ -225,13 +220,20 @@ fn an_idle_http2_connection_is_closed() {
     eventually("it is closed", || connection.is_closed());
 }
 
+/// Connects, and waits until all other places are free. It asks on that connection, since another would hold one of them.
+fn only_connection(api: &Api) -> Http2 {
+    let connection = Http2::connect(&api.url).unwrap();
+    let metrics = || connection.send(&api.request("GET", "/metrics")).unwrap().text();
+    eventually("the places are free", || metrics().contains("\nchunkvault_connections 1\n"));
+    connection
+}
+
 #[test]
 fn the_streams_of_one_connection_count_against_the_limit() {
     let server = Server::start(&["--max-connections", "4"]);
     let api = server.admin();
     let transaction = api.begin();
-    eventually("the places are free", || open_connections(&api) == 1);
-    let connection = Http2::connect(&server.url).unwrap();
+    let connection = only_connection(&api);
     let begin = |_| connection.start(&api.chunk(&transaction, &new_id(), 0, b"solid", 5), 1).unwrap();
     let mut streams: Vec<_> = (0..8).map(begin).collect();
     connection.send(&api.request("GET", "/healthz")).unwrap().fails(503, "busy").says("--max-connections");
@@ -269,8 +271,7 @@ fn stalled_streams_make_way_although_their_connection_keeps_asking() {
     server.skips_final_check = true;
     let api = server.admin();
     let id = api.upload(&content("stalled", 2 * MIB));
-    eventually("the places are free", || open_connections(&api) == 1);
-    let connection = Http2::connect(&server.url).unwrap();
+    let connection = only_connection(&api);
     let _stalled: Vec<_> = (0..6).map(|_| connection.start(&api.download(&id), 0).unwrap()).collect();
     let status = || {
         _ = connection.send(&api.request("GET", "/healthz"));
