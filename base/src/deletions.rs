@@ -8,6 +8,10 @@ use crate::{FileId, FileRecord, Md5, TransactionId, Xxh3};
 pub const REMOVALS_PATH: &str = "/VaultRemovals";
 /// Lists the [`DeletedFile`]s that have had one id.
 pub const DELETED_FILES_PATH: &str = "/VaultDeletedFiles";
+/// Says `true` if the item database may have lost Files in a failover.
+pub const FAILOVER_PATH: &str = "/VaultFailover";
+/// Answers once the item database's synchronous replicas have all that it shows. Says `false` if it can have none.
+pub const REPLICAS_PATH: &str = "/VaultReplicas";
 /// Takes a [`Restoration`].
 pub const RESTORES_PATH: &str = "/VaultRestores";
 /// Takes a [`Purge`].

@@ -62,6 +62,16 @@ pub enum ItemError {
     /// The job has to run again as a long one. No caller sees this.
     #[error("the job is not a quick one")]
     NotQuick,
+    /// Another node has made a change at the same time, and both cannot stand. This one runs again.
+    #[error("the change keeps meeting those of other nodes; try again")]
+    Contended,
+    /// A key is taken that was thought to be free. The change runs again, and then finds that out in time.
+    #[error("the item database failed: {0}")]
+    KeyTaken(String),
+    /// The item database cannot be reached. Nothing was changed. The cause is for the log alone, since the caller may be
+    /// a stranger and it may tell where the database is.
+    #[error("the item database does not answer")]
+    Unavailable(String),
     /// The change has to run again once these passwords are hashed. No caller sees this.
     #[error("the change lacks the hashes of its passwords")]
     Unhashed(Vec<String>),
@@ -80,6 +90,24 @@ pub enum ItemError {
 }
 
 impl ItemError {
+    /// Returns the error for a statement that passes a limit of the database.
+    pub fn too_complex() -> Self {
+        Self::TooLarge("the query is too complex".into())
+    }
+
+    /// Returns what an operator should be told of it.
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Unavailable(cause) => cause.clone(),
+            other => other.to_string(),
+        }
+    }
+
+    /// Whether a change that has failed so is worth running again at once.
+    pub fn is_conflict_of_nodes(&self) -> bool {
+        matches!(self, Self::Contended | Self::KeyTaken(_))
+    }
+
     /// Says in which part of a request the error is, if the caller can mend it there.
     pub fn within(mut self, part: &str) -> Self {
         if let Self::BadRequest(message)
@@ -109,12 +137,13 @@ impl ItemError {
             Self::PreconditionFailed(_) => (412, "precondition_failed"),
             Self::TooLarge(_) | Self::ValueTooLarge => (413, "too_large"),
             Self::Throttled(_) => (429, "sign_in_throttled"),
-            Self::Database(_) => (500, "item_database_failed"),
+            Self::Database(_) | Self::KeyTaken(_) => (500, "item_database_failed"),
             Self::NotImplemented(_) => (501, "not_implemented"),
             Self::Uncertain(_) => (502, "write_uncertain"),
             Self::MethodFailed { status, .. } => (*status, "method_failed"),
             Self::TooSlow => (503, "query_timeout"),
-            Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) => (503, "busy"),
+            Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) | Self::Contended => (503, "busy"),
+            Self::Unavailable(_) => (503, "item_database_unavailable"),
             Self::QuotaExceeded(_) => (507, "quota_exceeded"),
             Self::DiskFull => (507, "disk_full"),
         }

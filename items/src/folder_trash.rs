@@ -20,12 +20,14 @@ impl Items {
         let step_seconds = (keep.as_secs() / STEPS_IN_A_STAY).clamp(1, LONGEST_STEP_SECONDS);
         let tick_seconds = step_seconds.min(LONGEST_TICK_SECONDS);
         let mut uncounted_seconds = 0;
+        let mut clock = self.trash_clock().await;
         loop {
             tokio::time::sleep(Duration::from_secs(tick_seconds)).await;
             uncounted_seconds += tick_seconds;
             let mut outcome = Ok(());
             if uncounted_seconds >= step_seconds {
-                outcome = self.age_trash(std::mem::take(&mut uncounted_seconds), keep.as_secs()).await;
+                outcome = self.age_trash(clock, std::mem::take(&mut uncounted_seconds), keep.as_secs()).await;
+                clock = self.trash_clock().await;
             }
             if let Err(error) = outcome.and(self.remove_purged().await) {
                 tracing::warn!(%error, "the folders' trash was not emptied; it will be tried again");
@@ -33,9 +35,15 @@ impl Items {
         }
     }
 
-    async fn age_trash(&self, seconds: u64, keep_seconds: u64) -> Result<()> {
+    /// Returns the trash's clock, or zero while that cannot be read. A step that starts from zero does not move it.
+    async fn trash_clock(&self) -> u64 {
+        self.read(&OWN_AUTHORITY, |session| session.trash_clock()).await.unwrap_or_default()
+    }
+
+    async fn age_trash(&self, since: u64, seconds: u64, keep_seconds: u64) -> Result<()> {
         if self.read(&OWN_AUTHORITY, |session| session.has_deleted_entries()).await? {
-            self.write(&OWN_AUTHORITY, move |session| session.age_deleted_entries(seconds, keep_seconds)).await?;
+            self.write(&OWN_AUTHORITY, move |session| session.age_deleted_entries(since, seconds, keep_seconds))
+                .await?;
         }
         Ok(())
     }

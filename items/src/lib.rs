@@ -9,7 +9,7 @@
 //! | `folder_trash` | The job that empties the folders' trash |
 //! | `protocols` | OData, AML, OAuth, Maximo, ARIS and a remote vault's calls, each a thin translation to the model |
 //! | `model` | The rules: who is calling, what they may change, and what follows from a change |
-//! | `database` | Typed methods over SQLite, and the running of jobs. No SQL stands outside it |
+//! | `database` | Typed methods over SQLite or PostgreSQL, and the running of jobs. No SQL stands outside it |
 //! | `item`, `error`, `method_service`, `turns`, `vault_health` | What all of them share |
 
 mod database;
@@ -36,7 +36,7 @@ use chunkvault_storage::blocking;
 use http::{Request, Response};
 use tokio::sync::Notify;
 
-pub use self::database::TimeLimits;
+pub use self::database::{Copied, Location as ItemsLocation, PostgresUrl, TimeLimits};
 use self::database::{Database, DatabaseCopy};
 use self::direct::KnownFiles;
 pub use self::direct::{DirectCall, Refusal};
@@ -73,7 +73,7 @@ pub struct Items {
 impl Items {
     /// Returns where a data folder has its item database.
     pub fn path_in(data: &Path) -> PathBuf {
-        Database::path_in(&database_folder(data))
+        ItemsLocation::file_in(data)
     }
 
     /// Whether a data folder has an item database. Blocks.
@@ -87,9 +87,10 @@ impl Items {
         probe: Arc<dyn VaultProbe>,
         environment: Environment,
     ) -> anyhow::Result<Self> {
-        let folder = database_folder(&settings.data);
+        let data = settings.data.clone();
+        let location = settings.location.clone();
         let limits = settings.time_limits;
-        let database = blocking(move || Ok(Database::open(&folder, limits))).await??;
+        let database = blocking(move || Ok(Database::open(&data, &location, limits))).await??;
 
         let context = Arc::new(Context::new(settings, environment));
         let sessions = Arc::new(SessionRunner::start(database, context.clone(), limits.request)?);
@@ -112,6 +113,11 @@ impl Items {
     /// Returns the `--database` of the last start, if that was recorded.
     pub async fn recorded_database(&self) -> anyhow::Result<Option<String>> {
         Ok(setup::recorded_database(&self.sessions).await?)
+    }
+
+    /// Whether any start has given the database its admin.
+    pub async fn is_set_up(&self) -> anyhow::Result<bool> {
+        Ok(setup::is_set_up(&self.sessions).await?)
     }
 
     /// Whether there is any File.
@@ -143,10 +149,16 @@ impl Items {
         self.sessions.database.has_failed()
     }
 
-    /// Returns a number that grows with each change to a user or a key, so that a vault can tell when to forget who a
-    /// caller was.
-    pub fn account_changes(&self) -> u64 {
-        self.sessions.account_changes()
+    /// Whether the database is one that other nodes may be using too.
+    pub fn is_shared(&self) -> bool {
+        self.sessions.database.is_shared()
+    }
+
+    /// Returns a number that grows with each change to a user or a key, on any node, so that a vault can tell when to
+    /// forget who a caller was. It fails while the database cannot be reached.
+    pub async fn account_changes(&self) -> Result<u64, Refusal> {
+        self.sessions.hear_of_other_nodes().await?;
+        Ok(self.sessions.account_changes())
     }
 
     /// Returns whose the credentials are.
@@ -199,8 +211,4 @@ impl Items {
     pub fn close_log(database: &Path) -> anyhow::Result<()> {
         database::close_log(database)
     }
-}
-
-fn database_folder(data: &Path) -> PathBuf {
-    data.join("items")
 }

@@ -6,14 +6,16 @@ use std::sync::Arc;
 use chunkvault_base::VaultId;
 use chunkvault_base::memory::MemoryPool;
 
-use crate::database::TimeLimits;
+use crate::database::{Location, TimeLimits};
 use crate::method_service::MethodService;
 
 /// The settings of the built-in item server.
 #[derive(Clone)]
 pub struct ItemsSettings {
-    /// The data folder. The database is in its `items` folder.
+    /// The data folder.
     pub data: PathBuf,
+    /// Where the items are kept.
+    pub location: Location,
     /// The name by which clients ask for this database.
     pub database: String,
     /// The stock vault, which is the one in this process.

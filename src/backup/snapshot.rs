@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use chunkvault_base::cpu;
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
-use chunkvault_items::{Descent, Items, ItemsSettings, TimeLimits};
+use chunkvault_items::{Descent, Items, ItemsLocation, ItemsSettings, TimeLimits};
 use chunkvault_storage::{IoContext, blocking, durable};
 
 use super::folder::Folder;
@@ -87,6 +87,7 @@ async fn download(client: &Client, path: &Path) -> Result<()> {
 /// Returns the settings of an item server that has no caller but the backup, and so needs no passwords or tight limits.
 fn settings_for_copy(data: PathBuf, source: &Source) -> ItemsSettings {
     ItemsSettings {
+        location: ItemsLocation::Folder(data.clone()),
         data,
         database: source.database.clone(),
         vault: source.vault,

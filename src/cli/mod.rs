@@ -17,6 +17,7 @@ mod history;
 mod home;
 mod import;
 mod item_type;
+mod items;
 mod key;
 mod login;
 mod ls;
@@ -123,6 +124,8 @@ enum Command {
     Restore(restore::Restore),
     /// Copy the files and the item database of a running server into a folder
     Backup(backup::Backup),
+    /// Move the item database between SQLite and PostgreSQL
+    Items(items::Items),
     /// Put a vault under load, and measure it
     Bench(bench::Bench),
     /// Copy an Aras vault folder into the store
@@ -295,6 +298,7 @@ fn dispatch(command: Command) -> LocalBoxFuture<'static, Result<ExitCode>> {
         Command::Trash(trash) => trash.run().boxed_local(),
         Command::Restore(restore) => restore.run().boxed_local(),
         Command::Backup(backup) => backup.run().boxed_local(),
+        Command::Items(items) => items.run().boxed_local(),
         Command::Import(import) => import.run().boxed_local(),
         Command::Export(export) => export.run().boxed_local(),
         Command::User(user) => user.run().boxed_local(),

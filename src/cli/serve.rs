@@ -20,19 +20,20 @@ Examples:
 
 Secrets come from the environment, or from the file that the same name with _FILE points to:
   CHUNKVAULT_ADMIN_PASSWORD, CHUNKVAULT_SERVICE_PASSWORD, CHUNKVAULT_ADMIN_TOKEN, CHUNKVAULT_METHODS_TOKEN,
-  CHUNKVAULT_HOOK_SECRET";
+  CHUNKVAULT_HOOK_SECRET, CHUNKVAULT_ITEM_DATABASE_PASSWORD";
 
 /// How many threads a server has for blocking work. They are enough to keep a disk busy, and each more would add a
 /// stack and a malloc arena.
 pub const BLOCKING_THREADS: usize = 24;
 
 /// The variables that belong to no setting, without their prefix: the secrets, and those of the client commands.
-const OTHER_VARIABLES: [&str; 10] = [
+const OTHER_VARIABLES: [&str; 11] = [
     "ADMIN_PASSWORD",
     "SERVICE_PASSWORD",
     "ADMIN_TOKEN",
     "METHODS_TOKEN",
     "HOOK_SECRET",
+    "ITEM_DATABASE_PASSWORD",
     "URL",
     "USER",
     "PASSWORD",
@@ -67,7 +68,8 @@ pub async fn run(settings: Settings) -> Result<()> {
 /// Sends the log to stderr. Unless `RUST_LOG` is set, it has chunkvault's own lines from `level` up, and the warnings
 /// of libraries.
 pub fn start_logging(format: LogFormat, level: &str) {
-    let default_filter = || EnvFilter::new(format!("warn,chunkvault={level},audit={level}"));
+    // The pool of PostgreSQL's connections would warn of each one that an outage has broken.
+    let default_filter = || EnvFilter::new(format!("warn,deadpool=error,chunkvault={level},audit={level}"));
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| default_filter());
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);

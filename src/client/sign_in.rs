@@ -10,7 +10,7 @@ use http::{Request, Response, Uri};
 use super::exchange::CALL_TIMEOUT;
 use super::saved_logins::{LockedLogins, SavedLogin, SavedLogins};
 use super::{Client, ClientError, Result};
-use crate::upstream::{Account, IssuedTokens, SendError, UpstreamError, form_request, refresh_form};
+use crate::upstream::{Account, IssuedTokens, SIGN_IN_IS_DOWN, SendError, UpstreamError, form_request, refresh_form};
 
 /// A saved access token is renewed this long before its end.
 const RENEWAL_MARGIN_SECONDS: u64 = 60;
@@ -139,6 +139,9 @@ fn to_save(user: &str, issued: IssuedTokens) -> SavedLogin {
 /// Words a failed sign-in. `refusal` does that for the server's reason to refuse it.
 fn sign_in_error(endpoint: &Uri, error: UpstreamError, refusal: impl Fn(String) -> String) -> ClientError {
     match error {
+        UpstreamError::Unavailable(message) if message.starts_with(SIGN_IN_IS_DOWN) => {
+            ClientError::Refused { status: 503, code: "item_server_unavailable".into(), message }
+        }
         UpstreamError::Unavailable(cause) => {
             let cause = cause.trim_start_matches("cannot connect: ");
             ClientError::unreachable(endpoint, SendError::NotSent(cause.into()))

@@ -1,18 +1,21 @@
 //! The trials of what the vault needs of its item server: that it answers, signs users in, and knows this vault.
 
 use anyhow::{Result, bail, ensure};
-use chunkvault_base::{Credentials, FileId};
+use chunkvault_base::{Credentials, FileId, cpu};
+use chunkvault_items::PostgresUrl;
 use http::{Request, StatusCode};
 
 use super::reachability::check_regions;
 use super::report::Report;
+use super::start::WOULD_BE_REFUSED;
 use crate::client::Login;
 use crate::server::Running;
-use crate::server::node::Node;
+use crate::server::node::{Node, postgres_location};
 use crate::settings::{Settings, secret, variable};
 use crate::upstream::{Account, As, Lookup, file_path};
 
 const SUBJECT: &str = "item server";
+const DATABASE: &str = "PostgreSQL";
 const SIGN_IN: &str = "sign-in";
 
 /// The advice for a trial that cannot be made because nobody is signed in.
@@ -27,11 +30,26 @@ pub async fn try_item_server(settings: &Settings, server: &Running, report: &mut
     if let Some(url) = &settings.item_server {
         return try_remote(url, settings, server.node(), report).await;
     }
-    // The scratch server has started, which is all that there is to try.
-    report.ok(SUBJECT, "the built-in one can set up a new database on this disk");
+    match settings.item_database.clone() {
+        Some(url) => try_postgres(url, report).await,
+        // The scratch server has started, which is all that there is to try.
+        None => report.ok(SUBJECT, "the built-in one can set up a new database on this disk"),
+    }
     let given_password = secret("CHUNKVAULT_ADMIN_PASSWORD").ok()?;
     let password = server.generated_password.clone().or(given_password)?;
     Some(Login::Password(Account::new("admin", &password, &settings.database)))
+}
+
+/// Tries the database that `--item-database` names, which the scratch server does not use.
+async fn try_postgres(url: PostgresUrl, report: &mut Report<'_>) {
+    let detail = format!("{url} can be used");
+    let examined =
+        cpu::off_thread(move || postgres_location(url)?.examine()).await.unwrap_or_else(|stopped| Err(stopped.into()));
+    let Some(warnings) = report.require(DATABASE, examined, WOULD_BE_REFUSED) else { return };
+    report.ok(DATABASE, detail);
+    for warning in warnings {
+        report.note(DATABASE, warning, None);
+    }
 }
 
 /// Tries the item server that `--item-server` names.

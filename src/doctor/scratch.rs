@@ -62,6 +62,7 @@ fn scratch_settings(mut real: Settings) -> Result<Settings> {
         data: nearest_existing(&real.data)?.join(&name),
         store: Some(scratch_store(&real, &name)?),
         listen: (Ipv4Addr::LOCALHOST, 0).into(),
+        item_database: None,
         public_url: None,
         node_url: None,
         tls_cert: None,

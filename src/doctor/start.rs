@@ -17,7 +17,7 @@ use super::report::Report;
 use crate::server::node::refuse_lost_items;
 use crate::server::url_of;
 use crate::settings::Settings;
-use crate::vault::{ExistingVault, pairing, require_same_item_server};
+use crate::vault::{ExistingVault, SHARED_ITEM_SERVER, pairing, require_same_item_server};
 
 /// The subject of the findings about a start.
 pub const SUBJECT: &str = "start";
@@ -150,7 +150,15 @@ pub async fn check_pairing(settings: &Settings, store: Option<&Store>) -> Result
         return Ok(());
     }
     let id = paired.map_or(NodeId(0), |paired| paired.node);
-    require_same_item_server(&node_record(settings, id), &store.nodes().await?)
+    let nodes = store.nodes().await?;
+    let mut this = node_record(settings, id);
+    if settings.item_database.is_some() {
+        // Which database it is shows only at a start, so this checks that the other nodes have one too.
+        let shared = nodes.iter().map(|node| &node.item_server).find(|name| name.starts_with(SHARED_ITEM_SERVER));
+        this.item_server = shared.map_or("the built-in one on PostgreSQL", String::as_str).into();
+        this.hosts_item_server = false;
+    }
+    require_same_item_server(&this, &nodes)
 }
 
 /// What a server with these settings would tell the other nodes of itself.

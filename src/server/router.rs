@@ -159,7 +159,7 @@ async fn dispatch(app: &Arc<App>, route: Route, path: &str, call: &mut Call) -> 
         Route::Usage => Box::pin(usage::own(app, call)).await,
         Route::Staged => Box::pin(staged::handle(app, call)).await,
         Route::Health => Ok(operations::health(app)),
-        Route::Ready => operations::readiness(app),
+        Route::Ready => operations::readiness(app).await,
         Route::Metrics => Ok(Box::pin(operations::metrics(app)).await),
         Route::OpenApi => Ok(operations::openapi()),
         Route::Admin(route) => Box::pin(admin::handle(app, route, call)).await,

@@ -16,6 +16,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chunkvault_base::VaultId;
+use chunkvault_items::PostgresUrl;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueEnum};
 
@@ -25,7 +26,8 @@ pub use self::limits::Limits;
 use self::oauth_clients::OAuthClient;
 pub use self::text_file::read_text;
 use self::values::{
-    ProxyParser, address, address_range, base_url, count, database_name, duration, origin, positive_duration, size,
+    PostgresUrlParser, ProxyParser, address, address_range, base_url, count, database_name, duration, origin,
+    positive_duration, size,
 };
 pub use self::variables::{VARIABLE_PREFIX, path_variable, secret, variable, variable_name, with_variables};
 use crate::upstream::proxy::Proxy;
@@ -91,11 +93,15 @@ pub struct Settings {
     /// The item server's base, such as https://plm.example.com/InnovatorServer/Server [default: the built-in one]
     #[arg(long, value_name = "URL", value_parser = base_url)]
     pub item_server: Option<String>,
+    /// Keep the built-in item server's items in PostgreSQL, which nodes can share: postgres://USER@HOST/DATABASE. The
+    /// password is CHUNKVAULT_ITEM_DATABASE_PASSWORD [default: SQLite, in the data folder]
+    #[arg(long, value_name = "URL", value_parser = PostgresUrlParser, hide_env_values = true)]
+    pub item_database: Option<PostgresUrl>,
     /// Run the built-in item server alone, with no vault
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub items_only: bool,
-    /// Start although the store's other nodes use another item server, or another --database of it
+    /// Start although the store's nodes have used another item server or item database, or another --database
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
     pub switch_item_server: bool,

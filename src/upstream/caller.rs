@@ -102,7 +102,7 @@ impl Upstream {
     /// minute old.
     pub async fn caller(&self, credentials: Credentials) -> Result<Caller> {
         if let Some(known) = self.callers.get(&credentials.fingerprint())
-            && known.account_changes == self.server.account_changes()
+            && known.account_changes == self.server.account_changes().await?
         {
             return Ok(Caller { credentials, ..known.caller });
         }
@@ -112,7 +112,7 @@ impl Upstream {
     /// Asks the item server who these credentials belong to, whatever it has said before.
     pub async fn caller_now(&self, credentials: Credentials) -> Result<Caller> {
         let fingerprint = credentials.fingerprint();
-        let account_changes = self.server.account_changes();
+        let account_changes = self.server.account_changes().await?;
         let profile = self.identify(&credentials).await?;
         let claimed = Claimed::by(&credentials);
 

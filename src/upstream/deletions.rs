@@ -27,6 +27,20 @@ impl Upstream {
         self.call(As::Vault, &|proof| self.server.deleted_files(proof, id)).await
     }
 
+    /// Tells whether the built-in item server's database may have lost Files in a failover.
+    pub async fn has_failed_over(&self) -> Result<bool> {
+        no_if_unknown(self.call(As::Vault, &|proof| self.server.has_failed_over(proof)).await)
+    }
+
+    /// Waits until the synchronous replicas of the built-in item server's database have all that it shows. Returns false if
+    /// there can be none, or the vault cannot ask.
+    pub async fn await_replicas(&self) -> Result<bool> {
+        if !self.has_service_account() || !self.is_built_in().await? {
+            return Ok(false);
+        }
+        no_if_unknown(self.call(As::Vault, &|proof| self.server.await_replicas(proof)).await)
+    }
+
     /// Brings a deleted File back, for bytes that this vault has published again.
     pub async fn restore_file(&self, who: As<'_>, restoration: &Restoration) -> Result<()> {
         self.call(who, &|proof| self.server.restore_file(proof, restoration)).await
@@ -43,5 +57,13 @@ impl Upstream {
             Err(UpstreamError::Refused { status: 404, .. }) => Ok(()),
             other => other,
         }
+    }
+}
+
+/// An item server that does not know a question about PostgreSQL has only SQLite.
+fn no_if_unknown(answer: Result<bool>) -> Result<bool> {
+    match answer {
+        Err(UpstreamError::Refused { status: 404, .. }) => Ok(false),
+        other => other,
     }
 }

@@ -52,8 +52,8 @@ impl ItemServer for Items {
         Ok(call(self, proof).identify().await?)
     }
 
-    fn account_changes(&self) -> u64 {
-        Items::account_changes(self)
+    async fn account_changes(&self) -> Result<u64> {
+        Ok(Items::account_changes(self).await?)
     }
 
     async fn look_up_file(&self, proof: Proof<'_>, id: FileId) -> Result<Lookup> {
@@ -134,6 +134,14 @@ impl ItemServer for Items {
 
     async fn deleted_files(&self, proof: Proof<'_>, id: FileId) -> Result<Vec<DeletedFile>> {
         Ok(call(self, proof).deleted_files(id).await?)
+    }
+
+    async fn has_failed_over(&self, proof: Proof<'_>) -> Result<bool> {
+        Ok(call(self, proof).has_failed_over().await?)
+    }
+
+    async fn await_replicas(&self, proof: Proof<'_>) -> Result<bool> {
+        Ok(call(self, proof).await_replicas().await?)
     }
 
     async fn restore_file(&self, proof: Proof<'_>, restoration: &Restoration) -> Result<()> {

@@ -50,8 +50,8 @@ pub trait ItemServer: Transport {
     async fn identify(&self, proof: Proof<'_>) -> Result<Profile>;
 
     /// Returns a count that grows with each change to a user or a key. Only an item server in this process can tell.
-    fn account_changes(&self) -> u64 {
-        0
+    async fn account_changes(&self) -> Result<u64> {
+        Ok(0)
     }
 
     // Files.
@@ -113,6 +113,12 @@ pub trait ItemServer: Transport {
 
     /// Returns the deleted Files that have had this id, newest first.
     async fn deleted_files(&self, proof: Proof<'_>, id: FileId) -> Result<Vec<DeletedFile>>;
+
+    /// Tells whether its database may have lost Files in a failover.
+    async fn has_failed_over(&self, proof: Proof<'_>) -> Result<bool>;
+
+    /// Waits until its database's synchronous replicas have all that it shows. Returns false if it can have none.
+    async fn await_replicas(&self, proof: Proof<'_>) -> Result<bool>;
 
     /// Brings a deleted File back.
     async fn restore_file(&self, proof: Proof<'_>, restoration: &Restoration) -> Result<()>;

@@ -52,7 +52,7 @@ pub use self::remote::{RemoteItemServer, file_path};
 pub use self::rules::Rule;
 use self::service::Service;
 pub use self::service::ServiceAccount;
-pub use self::sign_in::{Account, FORM_TYPE, IssuedTokens, form_request, refresh_form};
+pub use self::sign_in::{Account, FORM_TYPE, IssuedTokens, SIGN_IN_IS_DOWN, form_request, refresh_form};
 use crate::metrics::Metrics;
 
 /// One vault's connection to its item server.

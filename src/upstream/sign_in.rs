@@ -13,6 +13,9 @@ use serde_json::Value;
 use super::entities::number;
 use super::error::{Result, SendError, UpstreamError};
 
+/// How the cause of a failure begins if the server is running, and has said why it cannot serve.
+pub const SIGN_IN_IS_DOWN: &str = "nobody can sign in: ";
+
 const CLIENT_ID: &str = "IOMApp";
 const MD5_DIGITS: usize = 32;
 const SHA256_DIGITS: usize = 64;
@@ -138,6 +141,7 @@ impl IssuedTokens {
         Err(match (status, reason) {
             (400 | 401, Some(reason)) => UpstreamError::Unauthorized(reason.into()),
             (429, Some(reason)) => UpstreamError::Throttled(reason.into()),
+            (503, Some(reason)) => UpstreamError::Unavailable(format!("{SIGN_IN_IS_DOWN}{reason}")),
             _ => UpstreamError::from_response(response),
         })
     }

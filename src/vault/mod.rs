@@ -64,7 +64,7 @@ pub use download::{Download, Recipient};
 pub use error::{Code, Error, Result};
 pub use existing::{ExistingVault, Walked};
 pub use hooks::{Answer, EventType, Hook, HookSettings, HookStatus};
-pub use nodes::{Registration, require_same_item_server};
+pub use nodes::{Registration, SHARED_ITEM_SERVER, require_same_item_server};
 pub use open::Services;
 pub use resumable::{Append, Bytestream, NewUpload, Role, Step, UploadStanding};
 pub use scanning::{ScanFailure, ScanSettings, Scanner};

@@ -16,11 +16,15 @@ use super::resources::Resources;
 /// How long a node's address is used before it is read from the store again.
 const URL_LIFETIME: Duration = Duration::from_secs(2);
 
+/// How the record of a node begins its `item_server` if the items are in PostgreSQL. Their fingerprint follows, since
+/// each node may reach one database by another URL.
+pub const SHARED_ITEM_SERVER: &str = "the built-in one on the PostgreSQL database with the key";
+
 /// What a node tells the others at its start.
 pub struct Registration<'a> {
     pub url: &'a str,
     pub item_server: &'a str,
-    /// Whether that item server runs in this node's process.
+    /// Whether that item server is this node's own, with items that no other node has.
     pub hosts_item_server: bool,
     /// Allows an item server that differs from the other nodes'.
     pub is_switching: bool,
@@ -89,10 +93,17 @@ impl Nodes {
         Ok(())
     }
 
-    /// The ids of the store's other nodes, whether or not they are running.
+    /// The store's other nodes in the order of their addresses, whether or not they are running.
+    pub async fn records_of_others(&self) -> Result<Vec<NodeRecord>> {
+        let mut nodes = self.store.nodes().await?;
+        nodes.retain(|node| node.id != self.own_id);
+        nodes.sort_by(|one, other| one.url.cmp(&other.url));
+        Ok(nodes)
+    }
+
+    /// The ids of those.
     pub(super) async fn others(&self) -> Result<HashSet<NodeId>> {
-        let nodes = self.store.nodes().await?;
-        Ok(nodes.iter().map(|node| node.id).filter(|id| *id != self.own_id).collect())
+        Ok(self.records_of_others().await?.iter().map(|node| node.id).collect())
     }
 
     /// Whether one of the `others` might still be committing this manifest.
@@ -110,8 +121,9 @@ impl Nodes {
 /// Fails if one of the store's other nodes has another item server than this one.
 pub fn require_same_item_server(this: &NodeRecord, nodes: &[NodeRecord]) -> anyhow::Result<()> {
     for other in nodes {
-        // A node that had this address has been replaced by this one.
-        if other.id == this.id || other.url == this.url {
+        // A node that had this address has been replaced by this one. But a new data folder is no reason for other items.
+        let is_this_or_replaced = other.id == this.id || other.url == this.url;
+        if is_this_or_replaced && !other.item_server.starts_with(SHARED_ITEM_SERVER) {
             continue;
         }
         // Two built-in item servers behind one public URL are still two.
@@ -119,7 +131,7 @@ pub fn require_same_item_server(this: &NodeRecord, nodes: &[NodeRecord]) -> anyh
         if both_host_one || !other.item_server.eq_ignore_ascii_case(&this.item_server) {
             bail!(
                 "this node's item server is {}, but the store's other node at {} uses {}. All nodes of a vault need \
-                 the same --item-server; to change it, start each of them once with --switch-item-server",
+                 the same --item-server or --item-database; to change it, start each of them once with --switch-item-server",
                 this.item_server,
                 other.url,
                 other.item_server

@@ -28,7 +28,7 @@ pub use failpoint::{arm_failpoints, failpoint};
 pub use group_commit::GroupCommit;
 pub use hourly_log::{HourlyLog, LogPosition};
 pub use read::{ByteStream, FileReader, digests_of, verified, with_first_piece};
-pub use threads::{blocking, run_inline_on_this_thread};
+pub use threads::{blocking, run_inline_on_this_thread, runs_inline};
 
 /// The version of everything that is stored: the journal, the records in the store, and the item database.
 pub const FORMAT: u32 = 2;

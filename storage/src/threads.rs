@@ -17,7 +17,7 @@ pub fn run_inline_on_this_thread() {
 }
 
 /// Returns whether this thread has called [`run_inline_on_this_thread`].
-pub(crate) fn runs_inline() -> bool {
+pub fn runs_inline() -> bool {
     RUNS_INLINE.get()
 }
 

@@ -176,7 +176,7 @@ fn a_backup_goes_only_into_an_empty_folder_or_its_own_earlier_one() {
 
 #[test]
 fn a_server_that_has_gone_back_in_time_or_lost_its_items_does_not_replace_a_newer_backup() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::new(&[]).on_sqlite().started();
     server.skips_final_check = true;
     server.run(&["backup", "backup"]).ok();
     let older = server.back_up_items();

@@ -28,7 +28,7 @@ fn each_kind_of_loss_is_found_through_the_server_and_offline() {
 
 #[test]
 fn repair_trashes_an_orphan_only_after_a_transaction_lifetime() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::new(&[]).on_sqlite().started();
     let (api, backup) = (server.admin(), server.dir.path().join("backup"));
     let kept = api.upload(b"kept");
     server.stop();

@@ -67,7 +67,7 @@ fn it_names_what_to_change() {
 
 #[test]
 fn it_fails_where_a_start_would_and_remembers_the_last_ones_settings() {
-    let mut server = Server::start(&["--public-url", "http://127.0.0.1:1"]);
+    let mut server = Server::new(&["--public-url", "http://127.0.0.1:1"]).on_sqlite().started();
     server.admin().upload(b"solid");
     assert!(server.run(&["doctor"]).ok().contains("no vault answers at http://127.0.0.1:1"));
     server.stop();

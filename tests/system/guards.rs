@@ -71,7 +71,7 @@ fn another_database_is_refused_by_a_vault_and_an_item_server_that_run_apart() {
 
 #[test]
 fn a_reader_does_not_stop_the_writes_of_a_database_that_vacuum_into_made() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::new(&[]).on_sqlite().started();
     server.stop();
     let (path, copy) = (server.data.join("items/items.sqlite"), server.dir.path().join("copy"));
     rusqlite::Connection::open(&path).unwrap().execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
@@ -88,7 +88,8 @@ fn a_reader_does_not_stop_the_writes_of_a_database_that_vacuum_into_made() {
 #[test]
 #[cfg(debug_assertions)]
 fn a_node_whose_item_database_has_failed_is_not_ready() {
-    let mut server = Server::items_only();
+    let mut server = Server::new(&["--items-only"]).on_sqlite().started();
+    server.skips_final_check = true;
     // A start writes twice.
     server.restart_with("sync.items=2*off->1*return(eio)");
     let ready = request("GET", &format!("{}/readyz", server.url));
@@ -99,14 +100,14 @@ fn a_node_whose_item_database_has_failed_is_not_ready() {
 
 #[test]
 fn a_second_process_is_refused() {
-    let server = Server::start(&[]);
+    let server = Server::new(&[]).on_sqlite().started();
     server.run(&["serve", "--listen", "127.0.0.1:0"]).fails(1, "in use by another chunkvault process");
     server.run(&["check", "--data", "vault-data"]).fails(2, "in use");
 }
 
 #[test]
 fn a_lost_item_database_is_refused() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::new(&[]).on_sqlite().started();
     server.stop();
     fs::remove_dir_all(server.data.join("items")).unwrap();
     server.refuses_to_start("item database");
@@ -114,7 +115,7 @@ fn a_lost_item_database_is_refused() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let mut server = Server::start(&[]);
+    let mut server = Server::new(&[]).on_sqlite().started();
     server.stop();
     for (file, name) in [("node.json", "data folder"), ("store/vault.meta/identity.json", "identity.json")] {
         let (path, text) = (server.data.join(file), fs::read_to_string(server.data.join(file)).unwrap());

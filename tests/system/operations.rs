@@ -161,7 +161,7 @@ fn a_commit_is_forwarded_over_https() {
 
 #[test]
 fn a_copy_made_under_load_in_the_documented_order_restores_whole() {
-    let server = Server::start(&[]);
+    let server = Server::new(&[]).on_sqlite().started();
     let (api, mut restored) = (server.admin(), Server::new(&[]));
     let before = api.upload(b"before the backup");
     let mut load = server

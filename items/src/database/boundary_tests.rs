@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-const SIGNS_OF_SQL: [&str; 10] = [
+const SIGNS_OF_SQL: [&str; 11] = [
     "rusqlite",
+    "tokio_postgres",
     "SELECT ",
     "INSERT ",
     "UPDATE ",

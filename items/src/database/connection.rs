@@ -1,77 +1,72 @@
-//! One connection to SQLite, whose statements stop when the meter of its job says so.
+//! One connection to either database, whose statements stop when the meter of its job says so.
 
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use rusqlite::config::DbConfig;
-use rusqlite::limits::Limit;
-use rusqlite::{ErrorCode, Row, Statement, ToSql};
-
-use super::functions;
-use super::meter::{Meter, Pace, TimeBudget, out_of_time};
+use super::dialect::Dialect;
+use super::meter::{Pace, TimeBudget, Watch, out_of_time};
+use super::postgres::PostgresConnection;
+use super::sqlite::SqliteConnection;
+use super::value::{Values, Visit};
 use crate::error::{ItemError, Result};
 
-/// How many of SQLite's instructions run between two looks at the meter.
-const INSTRUCTIONS_BETWEEN_LOOKS: i32 = 200;
-/// SQLite's own default limit on the length of a value.
-const MAX_VALUE_BYTES: i32 = 1_000_000_000;
-const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
-const CACHED_STATEMENTS: usize = 64;
-/// A longer statement is not kept for its next use, since a prepared one takes many times the memory of its text.
-const MAX_CACHED_STATEMENT_BYTES: usize = 10 << 10;
 /// A query as short as this is a lookup by key. Those do not count towards `--query-timeout`, or a large commit would
 /// run out of time.
 const UNCOUNTED_QUERY_TIME: Duration = Duration::from_millis(1);
 
-/// The values of a statement's parameters, from `?1` on.
-pub type Values<'a> = &'a [&'a dyn ToSql];
+/// What runs a connection's statements.
+#[expect(clippy::large_enum_variant, reason = "there are only a few connections")]
+pub enum Engine {
+    Sqlite(SqliteConnection),
+    Postgres(PostgresConnection),
+}
 
-/// A connection that runs one job at a time, each under a [`Meter`].
+/// Calls the method that both engines have under this name.
+macro_rules! on_engine {
+    ($connection:ident.$method:ident($($argument:expr),*)) => {
+        match &$connection.engine {
+            Engine::Sqlite(sqlite) => sqlite.$method($($argument),*),
+            Engine::Postgres(postgres) => postgres.$method($($argument),*),
+        }
+    };
+}
+
+/// A connection that runs one job at a time, each under a meter.
 pub struct Connection {
-    pub sqlite: rusqlite::Connection,
-    /// None between jobs.
-    meter: Arc<Mutex<Option<Meter>>>,
-    /// Set while a statement runs that must not be interrupted.
-    is_shielded: Arc<AtomicBool>,
+    pub engine: Engine,
     query_timeout: Duration,
     /// What the current job may still spend in [`Self::timed`].
-    query_time_left: Mutex<Duration>,
+    query_time_left: Cell<Duration>,
 }
 
 impl Connection {
-    /// Opens a connection with a page cache of `cache_kib`. Blocks.
-    pub fn open(path: &Path, cache_kib: u32, query_timeout: Duration) -> rusqlite::Result<Self> {
-        let sqlite = rusqlite::Connection::open(path)?;
-        sqlite.busy_timeout(BUSY_TIMEOUT)?;
-        let pragmas = format!("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA cache_size = -{cache_kib}");
-        sqlite.execute_batch(&pragmas)?;
-        // Without this, a statement that compares `type` with a parameter is planned again at each use.
-        sqlite.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        sqlite.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
-        functions::add_to(&sqlite)?;
-
-        let connection = Self {
-            sqlite,
-            meter: Arc::default(),
-            is_shielded: Arc::default(),
-            query_timeout,
-            query_time_left: Mutex::default(),
-        };
-        connection.let_meter_interrupt();
-        Ok(connection)
+    /// Makes a connection on which no job runs yet.
+    pub fn new(engine: Engine, query_timeout: Duration) -> Self {
+        Self { engine, query_timeout, query_time_left: Cell::default() }
     }
 
-    fn let_meter_interrupt(&self) {
-        let meter = self.meter.clone();
-        let is_shielded = self.is_shielded.clone();
-        let must_stop = move || {
-            let is_over = meter.lock().as_mut().is_some_and(|meter| meter.check().is_err());
-            is_over && !is_shielded.load(Ordering::Relaxed)
-        };
-        self.sqlite.progress_handler(INSTRUCTIONS_BETWEEN_LOOKS, Some(must_stop));
+    /// Returns the dialect in which its statements have to be written.
+    pub fn dialect(&self) -> Dialect {
+        match self.engine {
+            Engine::Sqlite(_) => Dialect::Sqlite,
+            Engine::Postgres(_) => Dialect::Postgres,
+        }
+    }
+
+    /// Returns its engine, if that is PostgreSQL.
+    pub fn postgres(&self) -> Option<&PostgresConnection> {
+        match &self.engine {
+            Engine::Sqlite(_) => None,
+            Engine::Postgres(postgres) => Some(postgres),
+        }
+    }
+
+    /// Returns what watches the time of the current job.
+    pub fn watch(&self) -> &Watch {
+        match &self.engine {
+            Engine::Sqlite(sqlite) => &sqlite.watch,
+            Engine::Postgres(postgres) => &postgres.watch,
+        }
     }
 
     /// Runs one job under a meter, and takes its time off the request's budget.
@@ -79,114 +74,91 @@ impl Connection {
         if time.left().is_zero() {
             return Err(out_of_time());
         }
-        *self.query_time_left.lock() = self.query_timeout;
-        *self.meter.lock() = Some(Meter::start(pace, time.left()));
+        self.query_time_left.set(self.query_timeout);
+        self.watch().start(pace, time.left());
 
         let outcome = job();
 
-        let meter = self.meter.lock().take();
-        let reason_for_stop = meter.and_then(|meter| meter.settle(time));
+        let reason_for_stop = self.watch().stop(time);
+        // A job may have passed over the error, and what it has made of that must not count.
+        if let Some(failure) = self.lost_transaction() {
+            return Err(failure);
+        }
         // SQLite says only that it was interrupted, and the meter knows why.
         outcome.map_err(|error| reason_for_stop.unwrap_or(error))
     }
 
-    /// Fails once the current job has to stop.
-    pub fn check(&self) -> Result<()> {
-        match &mut *self.meter.lock() {
-            Some(meter) => meter.check(),
-            None => Ok(()),
-        }
-    }
-
-    /// Whether the current job is a quick one.
-    pub fn is_quick(&self) -> bool {
-        self.meter.lock().as_ref().is_some_and(Meter::is_quick)
-    }
-
-    /// Gives the current job the time that one more new File takes.
-    pub fn note_new_file(&self) {
-        if let Some(meter) = &mut *self.meter.lock() {
-            meter.note_new_file();
-        }
-    }
-
-    /// Whether an SQLite transaction is open.
-    pub fn is_in_transaction(&self) -> bool {
-        !self.sqlite.is_autocommit()
-    }
-
-    /// Runs a statement that begins or ends a transaction or a savepoint.
-    pub fn run(&self, statement: &str) -> Result<()> {
-        self.execute(statement, &[])?;
-        Ok(())
-    }
-
-    /// Runs a statement that writes, and returns how many rows it has changed.
-    ///
-    /// A quick change's statement is never interrupted, since SQLite would then undo the whole transaction, with the
-    /// other changes in it.
-    pub fn execute(&self, statement: &str, values: Values<'_>) -> Result<usize> {
-        self.check()?;
-        self.is_shielded.store(self.is_quick(), Ordering::Relaxed);
-        let changed = self.sqlite.prepare_cached(statement).and_then(|mut prepared| prepared.execute(values));
-        self.is_shielded.store(false, Ordering::Relaxed);
-        Ok(changed?)
-    }
-
-    /// Passes each row of a query to `visit`.
-    pub fn each_row(
-        &self,
-        query: &str,
-        values: Values<'_>,
-        visit: &mut dyn FnMut(&Row<'_>) -> Result<()>,
-    ) -> Result<()> {
-        self.check()?;
-        let mut visit_all = |prepared: &mut Statement<'_>| {
-            let mut rows = prepared.query(values)?;
-            while let Some(row) = rows.next()? {
-                visit(row)?;
-            }
-            Ok(())
-        };
-        if query.len() > MAX_CACHED_STATEMENT_BYTES {
-            visit_all(&mut self.sqlite.prepare(query)?)
-        } else {
-            visit_all(&mut *self.sqlite.prepare_cached(query)?)
-        }
+    /// Returns the error with which the open transaction has ended. In PostgreSQL every failed statement ends it.
+    pub fn lost_transaction(&self) -> Option<ItemError> {
+        self.postgres()?.failure()
     }
 
     /// Runs `query`, and stops it when the job's queries together have taken `--query-timeout`.
     pub fn timed<T>(&self, query: impl FnOnce() -> Result<T>) -> Result<T> {
         let started = Instant::now();
-        let allowed = *self.query_time_left.lock();
+        let allowed = self.query_time_left.get();
         if allowed.is_zero() {
             return Err(ItemError::TooSlow);
         }
 
-        self.set_query_deadline(started.checked_add(allowed));
+        self.watch().set_query_deadline(started.checked_add(allowed));
         let outcome = query();
-        self.set_query_deadline(None);
+        self.watch().set_query_deadline(None);
 
         let spent = started.elapsed();
         if spent > UNCOUNTED_QUERY_TIME {
-            *self.query_time_left.lock() = allowed.saturating_sub(spent);
+            self.query_time_left.set(allowed.saturating_sub(spent));
         }
         outcome
     }
+}
 
-    fn set_query_deadline(&self, deadline: Option<Instant>) {
-        if let Some(meter) = &mut *self.meter.lock() {
-            meter.set_query_deadline(deadline);
+/// Statements.
+impl Connection {
+    /// Runs a statement that writes, and returns how many rows it has changed.
+    pub fn execute(&self, statement: &str, values: Values<'_>) -> Result<usize> {
+        self.watch().check()?;
+        on_engine!(self.execute(statement, values))
+    }
+
+    /// Runs a statement that inserts at most one row. Returns that row's number, which is in the column `key`.
+    pub fn insert(&self, statement: &str, key: &str, values: Values<'_>) -> Result<Option<i64>> {
+        self.watch().check()?;
+        match &self.engine {
+            Engine::Sqlite(sqlite) => sqlite.insert(statement, values),
+            Engine::Postgres(postgres) => postgres.insert(statement, key, values),
         }
     }
 
-    /// Runs `query` with a limit on the length of any one value. Returns none if it meets a longer one.
-    pub fn with_values_up_to<T>(&self, bytes: usize, query: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
-        let limit = bytes.try_into().unwrap_or(MAX_VALUE_BYTES);
-        self.sqlite.set_limit(Limit::SQLITE_LIMIT_LENGTH, limit)?;
-        let outcome = query();
-        self.sqlite.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_VALUE_BYTES)?;
+    /// Passes each row of a query to `visit`.
+    pub fn each_row(&self, query: &str, values: Values<'_>, visit: Visit<'_>) -> Result<()> {
+        self.watch().check()?;
+        match &self.engine {
+            Engine::Sqlite(sqlite) => sqlite.first_rows(query, values, usize::MAX, visit),
+            Engine::Postgres(postgres) => postgres.each_row(query, values, visit),
+        }
+    }
 
+    /// Passes the first rows of a sorted query to `visit`. It is meant for a large limit. Under a LIMIT, SQLite keeps the
+    /// best rows in a tree, which is several times slower than sorting them all.
+    pub fn first_rows(&self, query: &str, values: Values<'_>, limit: usize, visit: Visit<'_>) -> Result<()> {
+        self.watch().check()?;
+        match &self.engine {
+            Engine::Sqlite(sqlite) => sqlite.first_rows(query, values, limit, visit),
+            Engine::Postgres(postgres) => {
+                let limit = limit.try_into().unwrap_or(i64::MAX);
+                postgres.each_row(&format!("{query} LIMIT {limit}"), values, visit)
+            }
+        }
+    }
+
+    /// Runs `query` with a limit on the length of any one value that it holds in this process. Returns none if it meets
+    /// a longer one.
+    pub fn with_values_up_to<T>(&self, bytes: usize, query: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        let outcome = match &self.engine {
+            Engine::Sqlite(sqlite) => sqlite.with_values_up_to(bytes, query),
+            Engine::Postgres(_) => query(),
+        };
         match outcome {
             Err(ItemError::ValueTooLarge) => Ok(None),
             other => other.map(Some),
@@ -194,17 +166,38 @@ impl Connection {
     }
 }
 
-impl From<rusqlite::Error> for ItemError {
-    fn from(error: rusqlite::Error) -> Self {
-        let text = error.to_string();
-        // SQLite's limits on a statement have no error code of their own.
-        let names_a_limit = ["too complex", "too large", "too many"].iter().any(|words| text.contains(words));
-        match error.sqlite_error_code() {
-            Some(ErrorCode::OperationInterrupted) => Self::TooSlow,
-            Some(ErrorCode::TooBig) => Self::ValueTooLarge,
-            Some(ErrorCode::DiskFull) => Self::DiskFull,
-            _ if names_a_limit => Self::TooLarge("the query is too complex".into()),
-            _ => Self::Database(text),
+/// Transactions.
+impl Connection {
+    /// Begins a transaction that reads one snapshot.
+    pub fn begin_reading(&self) -> Result<()> {
+        on_engine!(self.begin_reading())
+    }
+
+    /// Begins a transaction that writes. If it `excludes_others`, no other node writes until it has ended.
+    pub fn begin_writing(&self, excludes_others: bool) -> Result<()> {
+        match &self.engine {
+            Engine::Sqlite(sqlite) => sqlite.begin_writing(),
+            Engine::Postgres(postgres) => postgres.begin_writing(excludes_others),
         }
+    }
+
+    /// Begins one change of the transaction. One that `is_alone` can be undone only with all of that.
+    pub fn begin_change(&self, is_alone: bool) -> Result<()> {
+        on_engine!(self.begin_change(is_alone))
+    }
+
+    /// Ends that change, and undoes it unless it is kept.
+    pub fn end_change(&self, is_kept: bool) -> Result<()> {
+        on_engine!(self.end_change(is_kept))
+    }
+
+    /// Commits the transaction, and returns once that is durable.
+    pub fn commit(&self) -> Result<()> {
+        on_engine!(self.commit())
+    }
+
+    /// Ends the transaction, if one is open.
+    pub fn roll_back(&self) -> Result<()> {
+        on_engine!(self.roll_back())
     }
 }

@@ -14,7 +14,15 @@ use crate::item::Seq;
 const LOOK_EVERY: Duration = Duration::from_millis(1);
 /// A commit may take this much CPU time for each File that it creates, whoever waits. Otherwise the largest one that
 /// `--max-files` allows might never get through on a busy server.
-const TIME_FOR_A_FILE: Duration = Duration::from_micros(150);
+pub const TIME_FOR_A_FILE: Duration = Duration::from_micros(150);
+/// The same for each change to a file or a folder at a path.
+pub const TIME_FOR_AN_ENTRY: Duration = Duration::from_micros(300);
+/// On PostgreSQL that takes some twenty round trips, which may be a millisecond long.
+pub const TIME_FOR_AN_ENTRY_ON_POSTGRES: Duration = Duration::from_millis(4);
+
+/// A job's wait for PostgreSQL is divided by this, and then counts as its CPU time. Most of an ordinary job's wait is the
+/// network's, and a busy machine's, so only a far longer one shows that the job is costly.
+const WAIT_FOR_EACH_CPU_TIME: u32 = 10;
 
 /// Returns the CPU time of this thread. Unlike the wall clock's, it does not pass while the machine is busy with other
 /// work.
@@ -62,13 +70,64 @@ impl Pace {
     }
 }
 
+/// The meter of whichever job runs on a connection. Its clones share that. Between two jobs nothing is stopped.
+#[derive(Clone, Default)]
+pub struct Watch(Arc<Mutex<Option<Meter>>>);
+
+impl Watch {
+    /// Starts to measure a job that runs on this thread.
+    pub fn start(&self, pace: Pace, time_allowed: Duration) {
+        *self.0.lock() = Some(Meter::start(pace, time_allowed));
+    }
+
+    /// Takes the job's time off its request's budget. Returns why the job was stopped, if it was.
+    pub fn stop(&self, budget: &TimeBudget) -> Option<ItemError> {
+        let meter = self.0.lock().take()?;
+        budget.spend(meter.started.elapsed());
+        meter.stopped
+    }
+
+    /// Fails once the job has to stop.
+    pub fn check(&self) -> Result<()> {
+        self.0.lock().as_mut().map_or(Ok(()), Meter::check)
+    }
+
+    /// Whether the job is a quick one. A quick change shares its transaction with others.
+    pub fn is_quick(&self) -> bool {
+        self.0.lock().as_ref().is_some_and(|meter| meter.pace.is_quick())
+    }
+
+    /// Gives the job more CPU time for which it need not give way.
+    pub fn guarantee(&self, time: Duration) {
+        self.update(|meter| meter.guaranteed_cpu += time);
+    }
+
+    /// Counts a time for which the job has waited for PostgreSQL.
+    pub fn note_wait(&self, time: Duration) {
+        self.update(|meter| meter.waited += time);
+    }
+
+    /// Sets when the running query has to end, or with none, that no query is running.
+    pub fn set_query_deadline(&self, deadline: Option<Instant>) {
+        self.update(|meter| meter.query_deadline = deadline);
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Meter)) {
+        if let Some(meter) = &mut *self.0.lock() {
+            change(meter);
+        }
+    }
+}
+
 /// Watches the time of one job, and says when the job has to stop.
-pub struct Meter {
+struct Meter {
     pace: Pace,
     /// What the request had left when the job started.
     time_allowed: Duration,
     started: Instant,
     cpu_at_start: Duration,
+    /// How long it has waited for PostgreSQL.
+    waited: Duration,
     next_look: Instant,
     /// The CPU time for which a long change need not give way.
     guaranteed_cpu: Duration,
@@ -79,14 +138,14 @@ pub struct Meter {
 }
 
 impl Meter {
-    /// Starts to measure a job that runs on this thread.
-    pub fn start(pace: Pace, time_allowed: Duration) -> Self {
+    fn start(pace: Pace, time_allowed: Duration) -> Self {
         let started = Instant::now();
         Self {
             pace,
             time_allowed,
             started,
             cpu_at_start: cpu_time(),
+            waited: Duration::ZERO,
             next_look: started + LOOK_EVERY,
             guaranteed_cpu: Duration::ZERO,
             query_deadline: None,
@@ -94,23 +153,7 @@ impl Meter {
         }
     }
 
-    /// Whether the job is a quick one. A quick change shares its SQLite transaction with others.
-    pub fn is_quick(&self) -> bool {
-        self.pace.is_quick()
-    }
-
-    /// Gives the job the time that one more new File takes.
-    pub fn note_new_file(&mut self) {
-        self.guaranteed_cpu += TIME_FOR_A_FILE;
-    }
-
-    /// Sets when the running query has to end, or with none, that no query is running.
-    pub fn set_query_deadline(&mut self, deadline: Option<Instant>) {
-        self.query_deadline = deadline;
-    }
-
-    /// Fails once the job has to stop.
-    pub fn check(&mut self) -> Result<()> {
+    fn check(&mut self) -> Result<()> {
         let now = Instant::now();
         if self.stopped.is_none() && now >= self.next_look {
             self.next_look = now + LOOK_EVERY;
@@ -120,12 +163,6 @@ impl Meter {
             Some(reason) => Err(reason.clone()),
             None => Ok(()),
         }
-    }
-
-    /// Takes the job's time off its request's budget. Returns why the job was stopped, if it was.
-    pub fn settle(self, budget: &TimeBudget) -> Option<ItemError> {
-        budget.spend(self.started.elapsed());
-        self.stopped
     }
 
     fn reason_to_stop(&self, now: Instant) -> Option<ItemError> {
@@ -151,7 +188,7 @@ impl Meter {
     }
 
     fn cpu_used(&self) -> Duration {
-        cpu_time().saturating_sub(self.cpu_at_start)
+        cpu_time().saturating_sub(self.cpu_at_start) + self.waited / WAIT_FOR_EACH_CPU_TIME
     }
 }
 

@@ -4,14 +4,16 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use chunkvault_base::memory::{Budget, Charge};
-use rusqlite::Row;
-use rusqlite::types::FromSql;
 
-use super::connection::{Connection, Values};
-use super::meter::TimeBudget;
+use super::connection::Connection;
+use super::dialect::Dialect;
+use super::meter::{TIME_FOR_A_FILE, TIME_FOR_AN_ENTRY, TIME_FOR_AN_ENTRY_ON_POSTGRES, TimeBudget};
+use super::postgres::News;
+use super::value::{FromColumn, Row, Values, Visit};
 use super::visibility::{self, Reader, TypeClass};
 use crate::error::Result;
 use crate::item::declaration::Declaration;
+use crate::item::{Item, Seq};
 
 /// The rows of a query are charged for in lots of this many. Fewer are too little to be worth a charge.
 const ROWS_IN_A_CHARGE: usize = 1000;
@@ -32,6 +34,15 @@ pub struct Requester {
     pub is_upkeep: bool,
 }
 
+/// How far new Files can change what a query finds. On PostgreSQL a change holds those back for as long as it can.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum NewFiles {
+    MayChangeIt,
+    /// It looks up one item by its key. If it finds that, it is no new File.
+    MayBeFound,
+    CannotChangeIt,
+}
+
 /// The database as one job sees it: one snapshot, with the job's own changes.
 ///
 /// Most of its methods are in `tables` and `query`. Any of them fails once the job has to stop.
@@ -44,6 +55,8 @@ pub struct Transaction<'a> {
     pub(super) declarations: RefCell<Vec<(String, Rc<Declaration>)>>,
     /// The answer of `has_links_under_standard_names`, until a link is set.
     pub(super) has_standard_links: Cell<Option<bool>>,
+    /// For the queries that run now.
+    new_files: Cell<NewFiles>,
     scratch: RefCell<Charge>,
     written_rows: Cell<usize>,
 }
@@ -57,6 +70,7 @@ impl<'a> Transaction<'a> {
             memory: &requester.memory,
             declarations: RefCell::default(),
             has_standard_links: Cell::new(None),
+            new_files: Cell::new(NewFiles::MayChangeIt),
             scratch: RefCell::new(requester.memory.empty()),
             written_rows: Cell::new(0),
         }
@@ -64,7 +78,7 @@ impl<'a> Transaction<'a> {
 
     /// Fails once the job has to stop. Every loop over a caller's input must come by here.
     pub fn check(&self) -> Result<()> {
-        self.connection.check()
+        self.connection.watch().check()
     }
 
     /// Charges the request for memory that the current operation needs, and stops it if its time is up.
@@ -81,13 +95,29 @@ impl<'a> Transaction<'a> {
 
     /// Gives the job the time that one more new File takes, for which it need not give way to other users.
     pub fn note_new_file(&self) {
-        self.connection.note_new_file();
+        self.connection.watch().guarantee(TIME_FOR_A_FILE);
     }
 
-    /// Does the same for a change to a file or a folder at a path, which takes as long as two new Files.
-    pub fn note_new_entry(&self) {
-        self.note_new_file();
-        self.note_new_file();
+    /// Does the same for a change to a file or a folder at a path. It has to come before the entry's item is stored.
+    pub fn note_new_entry(&self) -> Result<()> {
+        let Some(postgres) = self.connection.postgres() else {
+            self.connection.watch().guarantee(TIME_FOR_AN_ENTRY);
+            return Ok(());
+        };
+        self.connection.watch().guarantee(TIME_FOR_AN_ENTRY_ON_POSTGRES);
+        postgres.begin_changing_folders()
+    }
+
+    /// Has the other nodes forget who their callers were, or which Files those have been shown, once this change is durable.
+    pub fn tell_other_nodes(&self, news: News) {
+        if let Some(postgres) = self.connection.postgres() {
+            postgres.announce(news);
+        }
+    }
+
+    /// Returns the dialect in which statements have to be written.
+    pub(super) fn dialect(&self) -> Dialect {
+        self.connection.dialect()
     }
 
     /// Returns the condition that the reader may read the item `a`.
@@ -102,34 +132,57 @@ impl<'a> Transaction<'a> {
 
     /// Runs a statement that writes.
     pub(super) fn execute(&self, statement: &str, values: Values<'_>) -> Result<()> {
-        self.write_rows(statement, values)?;
+        self.count_written(self.connection.execute(statement, values)?);
         Ok(())
     }
 
-    /// Does the same, and returns how many rows it has written.
-    fn write_rows(&self, statement: &str, values: Values<'_>) -> Result<usize> {
-        let count = self.connection.execute(statement, values)?;
-        self.written_rows.update(|total| total + count);
-        Ok(count)
+    /// Runs a statement that inserts at most one row. Returns that row's number, which is in the column `key`, or none
+    /// if nothing was inserted.
+    pub(super) fn insert(&self, statement: &str, key: &str, values: Values<'_>) -> Result<Option<i64>> {
+        let number = self.connection.insert(statement, key, values)?;
+        self.count_written(number.is_some().into());
+        Ok(number)
     }
 
-    /// Runs a statement that inserts at most one row. Returns that row's number, or none if nothing was inserted.
-    pub(super) fn insert(&self, statement: &str, values: Values<'_>) -> Result<Option<i64>> {
-        if self.write_rows(statement, values)? == 0 {
-            return Ok(None);
+    /// Adds to the [`Self::written_rows`].
+    pub(super) fn count_written(&self, rows: usize) {
+        self.written_rows.update(|total| total + rows);
+    }
+
+    /// Returns the row number for an item that is about to be inserted. SQLite takes a null, and chooses one itself.
+    pub(super) fn next_seq(&self) -> Result<Option<Seq>> {
+        self.connection.postgres().map(|postgres| postgres.next_seq()).transpose()
+    }
+
+    /// Runs queries of which this much is known, so that PostgreSQL need not be asked them again and again.
+    pub(super) fn knowing<T>(&self, new_files: NewFiles, queries: impl FnOnce() -> T) -> T {
+        let before = self.new_files.replace(new_files);
+        let outcome = queries();
+        self.new_files.set(before);
+        outcome
+    }
+
+    /// If this change is holding a new item back, returns what `read` makes of it and of its rows. It has no links.
+    pub(super) fn held_back<T>(&self, seq: Seq, read: impl FnOnce(&Item, &[&Item]) -> T) -> Option<T> {
+        self.connection.postgres()?.read_held_back(seq, read)
+    }
+
+    /// Passes each row of a query to `visit`.
+    pub(super) fn each_row(&self, query: &str, values: Values<'_>, visit: Visit<'_>) -> Result<()> {
+        let new_files = self.new_files.get();
+        if let Some(postgres) = self.connection.postgres()
+            && new_files != NewFiles::MayChangeIt
+        {
+            self.check()?;
+            return postgres.look_up(query, values, new_files == NewFiles::MayBeFound, visit);
         }
-        Ok(Some(self.last_inserted_row()))
-    }
-
-    /// Returns the number of the row that was inserted last.
-    pub(super) fn last_inserted_row(&self) -> i64 {
-        self.connection.sqlite.last_insert_rowid()
+        self.connection.each_row(query, values, visit)
     }
 
     /// Returns what `read` makes of each row of a query, and charges the request for a long list.
     pub(super) fn list<T>(&self, query: &str, values: Values<'_>, read: fn(&Row<'_>) -> Result<T>) -> Result<Vec<T>> {
         let mut list = Vec::new();
-        self.connection.each_row(query, values, &mut |row| {
+        self.each_row(query, values, &mut |row| {
             list.push(read(row)?);
             if list.len() % ROWS_IN_A_CHARGE == 0 {
                 self.reserve(ROWS_IN_A_CHARGE * (size_of::<T>() + ROW_OVERHEAD_BYTES))?;
@@ -145,26 +198,26 @@ impl<'a> Transaction<'a> {
     }
 
     /// Returns the first column of a query.
-    pub(super) fn column<T: FromSql>(&self, query: &str, values: Values<'_>) -> Result<Vec<T>> {
-        self.list(query, values, |row| Ok(row.get(0)?))
+    pub(super) fn column<T: FromColumn>(&self, query: &str, values: Values<'_>) -> Result<Vec<T>> {
+        self.list(query, values, |row| row.get(0))
     }
 
     /// Returns the first column of a query that has at most one row.
-    pub(super) fn value<T: FromSql>(&self, query: &str, values: Values<'_>) -> Result<Option<T>> {
+    pub(super) fn value<T: FromColumn>(&self, query: &str, values: Values<'_>) -> Result<Option<T>> {
         Ok(self.column(query, values)?.pop())
     }
 
-    /// Whether a query for a number finds any row.
+    /// Whether a query finds any row.
     pub(super) fn has_rows(&self, query: &str, values: Values<'_>) -> Result<bool> {
-        Ok(self.value::<i64>(query, values)?.is_some())
+        Ok(self.row(query, values, |_| Ok(()))?.is_some())
     }
 
     /// Runs a query that reads what the next statement will write, if the job is a quick one.
     ///
-    /// A quick change cannot be stopped while it writes, so this is where one with too much to
-    /// write turns out to be long.
+    /// SQLite cannot stop a quick change while it writes, so this is where one with too much to write turns out to be
+    /// long.
     pub(super) fn rehearse(&self, query: &str, values: Values<'_>) -> Result<()> {
-        if self.connection.is_quick() {
+        if self.dialect() == Dialect::Sqlite && self.connection.watch().is_quick() {
             self.connection.each_row(query, values, &mut |_| Ok(()))?;
         }
         Ok(())

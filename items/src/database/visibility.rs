@@ -115,7 +115,7 @@ pub fn rows_above_permit(row: &str, flag: AccessFlag) -> String {
     let guarded_rows =
         format!("SELECT 1 FROM items INDEXED BY guarded_rows WHERE root = {row}.root AND permission IS NOT NULL");
     let rows_above = format!(
-        "WITH RECURSIVE above (source, permission) AS (SELECT {row}.source, NULL UNION ALL \
+        "WITH RECURSIVE above (source, permission) AS (SELECT {row}.source, CAST(NULL AS BIGINT) UNION ALL \
          SELECT s.source, s.permission FROM above CROSS JOIN items s ON s.seq = above.source AND s.root IS NOT NULL)"
     );
     let refusing_rows = format!("{rows_above} SELECT 1 FROM above WHERE NOT {}", permits("above", flag));
@@ -150,7 +150,7 @@ impl Reader {
             }
         };
         // The CASE keeps the planner from searching for indexes that might answer each OR.
-        format!("CASE WHEN {condition} THEN 1 ELSE 0 END")
+        format!("CASE WHEN {condition} THEN TRUE ELSE FALSE END")
     }
 
     fn may_read_file_or_located(&self, item: &str) -> String {
@@ -176,7 +176,7 @@ impl Reader {
             // Whoever gave it a Permission has said who should read it.
             format!("{file}.permission IS NOT NULL")
         } else {
-            "1".into()
+            "TRUE".into()
         };
         let is_open = format!("NOT {file}.held AND {is_open_while_unattached}");
 

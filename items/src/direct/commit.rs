@@ -13,6 +13,7 @@ impl DirectCall<'_> {
     pub async fn commit(self, commit: CommitCall<'_>) -> Verdict {
         let error = match self.run_commit(commit).await {
             Ok(reply) => return Verdict::Accepted(reply),
+            Err(outage @ ItemError::Unavailable(_)) => return Verdict::NotSent(outage.to_string()),
             Err(error) => error,
         };
         let may_have_landed = matches!(error, ItemError::Uncertain(_));

@@ -29,6 +29,18 @@ impl DirectCall<'_> {
         Ok(self.items.read(&who, move |session| session.deleted_files(id)).await?)
     }
 
+    /// Whether the database may have lost Files in a failover.
+    pub async fn has_failed_over(self) -> Result<bool, Refusal> {
+        let who = self.authority_of_vault().await?;
+        Ok(self.items.read(&who, |session| session.has_failed_over()).await?)
+    }
+
+    /// Waits until the database's synchronous replicas have all that it shows. Returns false if it can have none.
+    pub async fn await_replicas(self) -> Result<bool, Refusal> {
+        let who = self.authority_of_vault().await?;
+        Ok(self.items.sessions.await_replicas(&who).await?)
+    }
+
     /// Brings a deleted File back, in the vault's own name or for a user.
     pub async fn restore_file(self, restoration: Restoration) -> Result<(), Refusal> {
         let who = self.authority().await?;

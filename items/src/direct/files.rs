@@ -24,8 +24,9 @@ impl DirectCall<'_> {
             return self.look_up_in_database(&who, id).await;
         }
 
+        // Finding out who is calling has brought word of the other nodes' changes.
         let question = Question { user: who.actor.seq, vault: self.vault, file: id };
-        if let Some(known) = self.items.known_files.get(&question, alterations) {
+        if let Some(known) = self.items.known_files.get(&question, self.items.sessions.alterations()) {
             return Ok(known);
         }
         let lookup = self.look_up_in_database(&who, id).await?;

@@ -125,7 +125,7 @@ impl<'a> DirectCall<'a> {
 impl Items {
     /// Returns the public keys with which any region can check a download token.
     pub fn public_keys(&self) -> JwkSet {
-        serde_json::from_value(self.tokens.published_keys()).unwrap_or(JwkSet { keys: Vec::new() })
+        JwkSet { keys: serde_json::from_value(self.tokens.download_key()).into_iter().collect() }
     }
 }
 

@@ -3,7 +3,7 @@
 //! Just before each copy, a random mark is added to the database. So a later copy has an earlier one's newest mark
 //! exactly if it has grown out of that.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use chunkvault_base::FileId;
@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use super::authority::OWN_AUTHORITY;
 use super::runner::SessionRunner;
 use super::session::Session;
-use crate::database::{DatabaseCopy, make_copy, read_backup_state};
+use crate::database::{DatabaseCopy, read_backup_state};
 use crate::item::names::FILE;
 
 /// How a newer copy stands to an earlier one, which tells what would be lost if it took that one's place.
@@ -41,15 +41,15 @@ impl Copier {
         min_free_bytes: u64,
     ) -> chunkvault_storage::Result<DatabaseCopy> {
         let turn = self.copying.clone().lock_owned().await;
-        let path = sessions.database.path().to_owned();
 
         let mark = format!("{:032x}", sessions.context.environment.random());
         let marked = sessions.write(&OWN_AUTHORITY, move |session| session.db.add_copy_mark(&mark)).await;
-        marked.map_err(std::io::Error::other).doing("write to", &path)?;
+        marked.map_err(std::io::Error::other).doing("write to", Path::new("the item database"))?;
 
+        let copying = sessions.database.copying(min_free_bytes);
         let copy = move || {
             let _turn = turn;
-            make_copy(&path, min_free_bytes)
+            copying()
         };
         blocking(copy).await
     }

@@ -36,6 +36,11 @@ impl Session<'_> {
         Ok(files)
     }
 
+    /// Whether the database may have lost Files in a failover, so that a File's absence does not prove that it is gone.
+    pub fn has_failed_over(&self) -> Result<bool> {
+        self.db.has_failed_over()
+    }
+
     /// Strikes a vault's copy off the deleted Files of an id, and forgets those that have none left.
     pub fn note_purge(&self, vault: VaultId, purge: &Purge) -> Result<()> {
         // A deletion that the vault has yet to follow has its bytes still to come to the trash.

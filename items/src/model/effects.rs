@@ -4,6 +4,7 @@
 use chunkvault_wire::text::short_name;
 
 use super::authority::Actor;
+use crate::database::News;
 
 /// What follows from a change once it is durable.
 #[derive(Default)]
@@ -15,6 +16,13 @@ pub struct Effects {
     /// A vault has a new entry in its queue of removals.
     pub removed_files: bool,
     pub audit: Vec<AuditLine>,
+}
+
+impl Effects {
+    /// Returns what every node has to forget.
+    pub fn news(&self) -> News {
+        News { accounts: self.changed_accounts, alterations: self.is_alteration }
+    }
 }
 
 /// One line of the audit log.

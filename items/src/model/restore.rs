@@ -203,7 +203,7 @@ impl Session<'_> {
         }
 
         let name = &original.name;
-        let owner = self.load(original.owner)?;
+        let mut owner = self.load(original.owner)?;
         let current = self.link_seq(&owner, name)?;
         let has_new_link = current.is_some() && current != deleted.stand_in;
         if has_new_link || owner.text(name).is_some() {
@@ -216,8 +216,8 @@ impl Session<'_> {
 
         self.db.note_stand_in(deletion, original)?;
         // A null that a client has written back meanwhile would hide the link.
-        if owner.props.contains_key(name) {
-            self.db.remove_property(owner.seq, name)?;
+        if owner.props.shift_remove(name).is_some() {
+            self.db.update_item(&owner)?;
         }
         self.db.set_link(owner.seq, name, Some(original.link))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::authority::{Actor, Authority};
@@ -12,7 +13,7 @@ use super::context::Context;
 use super::effects::Effects;
 use super::passwords::hasher::Hasher;
 use super::session::{PasswordHashes, Session};
-use crate::database::{Database, Reader, Requester, Role, Transaction};
+use crate::database::{Database, News, Reader, Requester, Role, Stamps, Transaction};
 use crate::error::{ItemError, Result};
 
 /// What some work has returned. Its type is hidden, so that all the code below [`SessionRunner::read`] and
@@ -34,6 +35,8 @@ struct Signals {
     account_changes: AtomicU64,
     alterations: AtomicU64,
     files_removed: Arc<Notify>,
+    /// What a shared database had when it was last asked.
+    stamps: Mutex<Stamps>,
 }
 
 /// A change that has run to its end.
@@ -47,6 +50,29 @@ impl SessionRunner {
     pub fn start(database: Database, context: Arc<Context>, request_time: Duration) -> anyhow::Result<Self> {
         let hasher = Hasher::start(context.environment.clone(), request_time)?;
         Ok(Self { database, context, hasher, signals: Arc::default() })
+    }
+
+    /// Makes the next two numbers count every change that another node had acknowledged when this call began.
+    pub async fn hear_of_other_nodes(&self) -> Result<()> {
+        let Some(stamps) = self.database.stamps().await? else { return Ok(()) };
+        // The lock keeps a second caller from going on before the numbers have grown.
+        let mut known = self.signals.stamps.lock();
+        self.signals.count(News {
+            accounts: stamps.accounts != known.accounts,
+            alterations: stamps.alterations != known.alterations,
+        });
+        *known = stamps;
+        Ok(())
+    }
+
+    /// Waits until the synchronous replicas have all that the database shows. Returns false if it can have none.
+    ///
+    /// PostgreSQL shows a commit whose wait for them was cut off. They get commits in order, so an empty one will do.
+    pub async fn await_replicas(&self, who: &Authority) -> Result<bool> {
+        if !self.database.is_shared() {
+            return Ok(false);
+        }
+        self.write(who, |_| Ok(true)).await
     }
 
     /// Returns a number that grows with each change to a user, a key or a Vault.
@@ -114,7 +140,9 @@ impl SessionRunner {
             session.require_endorsed_files()?;
             session.require_hashed_passwords()?;
             let is_alteration = db.written_rows() > session.rows_of_new_files.get();
-            Ok(Changed { outcome, effects: Effects { is_alteration, ..session.effects.into_inner() } })
+            let effects = Effects { is_alteration, ..session.effects.into_inner() };
+            db.tell_other_nodes(effects.news());
+            Ok(Changed { outcome, effects })
         };
 
         let actor = who.actor.clone();
@@ -149,14 +177,18 @@ impl SessionRunner {
 }
 
 impl Signals {
-    fn carry_out(&self, effects: &Effects, actor: &Actor) {
-        if effects.changed_accounts {
+    fn count(&self, news: News) {
+        if news.accounts {
             self.account_changes.fetch_add(1, Ordering::SeqCst);
         }
         // This is second, so that whoever sees it no longer gets a caller's old rights.
-        if effects.is_alteration {
+        if news.alterations {
             self.alterations.fetch_add(1, Ordering::SeqCst);
         }
+    }
+
+    fn carry_out(&self, effects: &Effects, actor: &Actor) {
+        self.count(effects.news());
         if effects.removed_files {
             self.files_removed.notify_one();
         }

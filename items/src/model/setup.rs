@@ -35,6 +35,8 @@ const VAULT_URL_SETTING: &str = "vault_url";
 struct Plan {
     vault_url: String,
     admin_password: Option<String>,
+    /// Whether that holds even if the database has been set up.
+    resets_admin_password: bool,
     service_password: Option<String>,
 }
 
@@ -54,6 +56,11 @@ pub async fn has_files(sessions: &SessionRunner) -> Result<bool> {
     sessions.read(&OWN_AUTHORITY, |session| session.db.has_files()).await
 }
 
+/// Whether any start has got as far as to fill the database.
+pub async fn is_set_up(sessions: &SessionRunner) -> Result<bool> {
+    Ok(sessions.read(&OWN_AUTHORITY, |session| session.db.setting(SET_UP_SETTING)).await?.is_some())
+}
+
 /// Fills a new database, or brings an old one up to date with the settings. Returns the admin's password if this call
 /// has generated it.
 pub async fn set_up(
@@ -61,7 +68,7 @@ pub async fn set_up(
     authenticator: &Authenticator,
     settings: &ItemsSettings,
 ) -> anyhow::Result<Option<String>> {
-    let is_new = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(SET_UP_SETTING)).await?.is_none();
+    let is_new = !is_set_up(sessions).await?;
 
     let mut chosen = None;
     let mut generated = None;
@@ -91,10 +98,16 @@ pub async fn set_up(
     let plan = Plan {
         vault_url: format!("{}{VAULT_SERVER_PATH}", sessions.context.public_url),
         admin_password: chosen.or(generated.clone()),
+        resets_admin_password: settings.resets_admin_password,
         service_password,
     };
     let written = sessions.write(&OWN_AUTHORITY, move |session| session.set_up(&plan)).await;
-    written.context("cannot set up the item database")?;
+    let has_set_admin_password = written.context("cannot set up the item database")?;
+    if generated.is_some() && !has_set_admin_password {
+        let path = admin_password_path(&settings.data);
+        blocking(move || durable::remove(&path)).await?;
+        return Ok(None);
+    }
     Ok(generated)
 }
 
@@ -109,13 +122,16 @@ async fn generate_admin_password(sessions: &SessionRunner, data: &Path) -> anyho
 }
 
 impl Session<'_> {
-    fn set_up(&self, plan: &Plan) -> Result<()> {
+    /// Returns whether it has set the admin's password. Of several first starts at once, only one does.
+    fn set_up(&self, plan: &Plan) -> Result<bool> {
+        let is_new = self.db.setting(SET_UP_SETTING)?.is_none();
         let is_first_with_identities = self.db.world()?.is_none();
         self.set_up_identities()?;
         self.set_up_stock_vault(&plan.vault_url)?;
         self.db.set_setting(DATABASE_SETTING, self.context.database.as_bytes())?;
 
-        if let Some(password) = &plan.admin_password {
+        let admin_password = plan.admin_password.as_ref().filter(|_| is_new || plan.resets_admin_password);
+        if let Some(password) = admin_password {
             let admin = self
                 .user_draft(ADMIN_LOGIN, password)?
                 .with("is_admin", Field::Value(true.into()))
@@ -127,7 +143,7 @@ impl Session<'_> {
             self.name_admin()?;
         }
 
-        if self.db.setting(SET_UP_SETTING)?.is_none() {
+        if is_new {
             for (name, value) in VERSION {
                 let variable = Draft::default().with("name", text(name)).with("value", text(value));
                 self.apply(VARIABLE, &variable, Action::Add, None)?;
@@ -140,7 +156,7 @@ impl Session<'_> {
             let vault = self.stock_vault_draft().with("service_user", Field::Item(service_user));
             self.apply(VAULT, &vault, Action::Edit, None)?;
         }
-        Ok(())
+        Ok(admin_password.is_some())
     }
 
     /// Gives the admin the names that clients expect every user to have. Whatever is stored stays as it is.

@@ -102,7 +102,7 @@ impl From<ItemError> for Reply {
 
 /// Logs an error that is no fault of the caller's, since it is the operator who must hear of it.
 pub fn log_if_internal(error: &ItemError) {
-    if matches!(error, ItemError::Database(_) | ItemError::Uncertain(_)) {
+    if matches!(error, ItemError::Database(_) | ItemError::KeyTaken(_) | ItemError::Uncertain(_)) {
         tracing::error!(%error);
     }
 }
@@ -111,7 +111,7 @@ pub fn log_if_internal(error: &ItemError) {
 pub fn retry_after_seconds(error: &ItemError) -> Option<u64> {
     match error {
         ItemError::Throttled(seconds) => Some(*seconds),
-        ItemError::Busy(_) => Some(RETRY_WHEN_BUSY_SECONDS),
+        ItemError::Busy(_) | ItemError::Contended | ItemError::Unavailable(_) => Some(RETRY_WHEN_BUSY_SECONDS),
         _ => None,
     }
 }

@@ -26,7 +26,8 @@ impl Items {
     pub(crate) async fn route(&self, request: Request<Bytes>) -> Reply {
         let path = request.uri().path();
         if path.eq_ignore_ascii_case(KEYS_PATH) {
-            return Reply::json(200, &self.tokens.published_keys());
+            let keys = self.tokens.published_keys(&self.sessions).await;
+            return keys.map_or_else(Reply::from, |keys| Reply::json(200, &keys));
         }
         if folders_call(path) == Some(Open::NAME) {
             return self.open_shared(&request).await.unwrap_or_else(Reply::from);

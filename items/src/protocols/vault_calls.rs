@@ -4,7 +4,9 @@
 use bytes::Bytes;
 use chunkvault_base::VaultId;
 use chunkvault_base::credentials::header_text;
-use chunkvault_base::deletions::{DELETED_FILES_PATH, PURGES_PATH, Purge, REMOVALS_PATH, RESTORES_PATH, Restoration};
+use chunkvault_base::deletions::{
+    DELETED_FILES_PATH, FAILOVER_PATH, PURGES_PATH, Purge, REMOVALS_PATH, REPLICAS_PATH, RESTORES_PATH, Restoration,
+};
 use chunkvault_base::extension::{DIGESTS_PATH, GivenUpCopy, MeasuredFile, VAULT_FILES_PATH, VAULT_ID};
 use chunkvault_base::usage::Whose;
 use chunkvault_wire::text::{excerpt, query_value};
@@ -83,6 +85,12 @@ impl Items {
             let Some(id) = file else { return bad_request("the query must be file=ID") };
             let deleted = self.read(who, move |session| session.deleted_files(id)).await?;
             Ok(Reply::json(200, &deleted))
+        } else if is(FAILOVER_PATH) {
+            own_vault(who, request)?;
+            Ok(Reply::json(200, &self.read(who, |session| session.has_failed_over()).await?))
+        } else if is(REPLICAS_PATH) {
+            own_vault(who, request)?;
+            Ok(Reply::json(200, &self.sessions.await_replicas(who).await?))
         } else {
             no_such_call(request)
         }

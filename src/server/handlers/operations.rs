@@ -28,11 +28,15 @@ pub fn health(app: &App) -> Response {
 }
 
 /// Says whether the server can do its work, and if not, why.
-pub fn readiness(app: &App) -> Result<Response> {
-    if let Some(items) = &app.node.items
-        && items.has_failed()
-    {
-        return Code::Busy.fail("the item database has failed; repair the disk and restart");
+pub async fn readiness(app: &App) -> Result<Response> {
+    if let Some(items) = &app.node.items {
+        if items.has_failed() {
+            return Code::Busy.fail("the item database has failed; repair the disk and restart");
+        }
+        // The cause would tell a stranger where the database is, and the log has it.
+        if items.account_changes().await.is_err() {
+            return Code::ItemServerUnavailable.fail("the item database does not answer");
+        }
     }
     if let Some(vault) = &app.node.vault {
         vault.readiness()?;

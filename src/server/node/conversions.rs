@@ -4,17 +4,18 @@
 
 use anyhow::Result;
 use chunkvault_base::memory::MemoryPool;
-use chunkvault_items::{ItemsSettings, TimeLimits};
+use chunkvault_items::{ItemsLocation, ItemsSettings, PostgresUrl, TimeLimits};
 use chunkvault_storage::store::{CloudSettings, Location};
 
-use crate::settings::{Md5Mode, Settings, TooLargeToScan, UnattachedFiles};
+use crate::settings::{Md5Mode, Settings, TooLargeToScan, UnattachedFiles, secret};
 use crate::vault::{HookSettings, ScanSettings, VaultSettings};
 
 impl From<&Settings> for ItemsSettings {
-    /// Leaves out the passwords and the service for methods, whose secrets are never among the settings.
+    /// Leaves out the passwords, PostgreSQL and the service for methods, whose secrets are never among the settings.
     fn from(settings: &Settings) -> Self {
         Self {
             data: settings.data.clone(),
+            location: ItemsLocation::Folder(settings.data.clone()),
             database: settings.database.clone(),
             vault: settings.vault_id,
             public_url: settings.public_url.clone().unwrap_or_default(),
@@ -71,6 +72,11 @@ impl From<&Settings> for VaultSettings {
             },
         }
     }
+}
+
+/// Returns an item database in PostgreSQL, with its password. This blocks.
+pub fn postgres_location(url: PostgresUrl) -> Result<ItemsLocation> {
+    Ok(ItemsLocation::Postgres { url, password: secret("CHUNKVAULT_ITEM_DATABASE_PASSWORD")? })
 }
 
 /// Returns where the store is: what `--store` names, or else `store/` in the data folder.

@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
-use chunkvault_items::Items;
+use anyhow::Result;
+use chunkvault_base::cpu;
+use chunkvault_items::PostgresUrl;
 use chunkvault_storage::{blocking, durable};
 use humantime::format_duration;
 
@@ -45,37 +46,22 @@ pub async fn write(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Returns the `--database` in the file, if there is a file that can be read.
-pub async fn database(data: &Path) -> Option<String> {
-    let text = tokio::fs::read_to_string(last_run_path(data)).await.ok()?;
-    let table: toml::Table = text.parse().ok()?;
-    let name = table.get("database")?.as_str()?;
-    Some(name.to_string())
+/// Returns the settings in the file, if there is one. One that cannot be parsed has none. This blocks.
+pub fn read(data: &Path) -> Option<toml::Table> {
+    let text = std::fs::read_to_string(last_run_path(data)).ok()?;
+    Some(text.parse().unwrap_or_default())
 }
 
-/// Fails if the last start had an item database here, and it is gone. This blocks.
-///
-/// A new, empty item database would call every stored file an orphan.
-pub fn refuse_lost_items(settings: &Settings) -> Result<()> {
-    if settings.item_server.is_some() {
-        return Ok(());
-    }
+/// Returns the `--database` in the file, if it has one.
+pub async fn database(data: &Path) -> Option<String> {
+    let data = data.to_owned();
+    let table = cpu::off_thread(move || read(&data)).await.ok()??;
+    Some(table.get("database")?.as_str()?.to_string())
+}
 
-    let data = &settings.data;
-    let last_run = last_run_path(data);
-    let had_items = std::fs::read_to_string(&last_run).is_ok_and(|text| !text.contains("\nitem-server ="));
-    if !had_items || Items::exist_in(data) {
-        return Ok(());
-    }
-
-    if backup_marker_path(data).exists() {
-        bail!("the backup in {} has no item database; its first run may never have finished", data.display());
-    }
-    bail!(
-        "the item database in {} is missing; restore items/ from a backup. To start with no items at all, delete {}",
-        data.display(),
-        last_run.display()
-    )
+/// Returns the `--item-database` in the file, if it has one. This blocks.
+pub fn item_database_of_last_run(data: &Path) -> Option<PostgresUrl> {
+    read(data)?.get("item-database")?.as_str()?.parse().ok()
 }
 
 /// Writes the settings under the names of their flags. Paths are made absolute, because a command may run elsewhere.
@@ -85,6 +71,7 @@ fn to_table(settings: &Settings) -> toml::Table {
         ("database", Some(settings.database.clone())),
         ("store", settings.store.as_deref().map(absolute_store)),
         ("item-server", settings.item_server.clone()),
+        ("item-database", settings.item_database.as_ref().map(PostgresUrl::to_string)),
         ("service-user", settings.service_user.clone()),
         ("existing-vault", settings.existing_vault.as_deref().map(absolute)),
         ("transaction-ttl", Some(format_duration(settings.transaction_ttl).to_string())),

@@ -2,6 +2,7 @@
 
 mod conversions;
 mod database_name;
+mod item_database;
 mod last_run;
 mod methods;
 
@@ -11,12 +12,13 @@ use anyhow::{Context, Result, bail};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::memory::MemoryPool;
 use chunkvault_base::{Database, cpu};
-use chunkvault_items::{Items, ItemsSettings, MethodService};
+use chunkvault_items::{Items, ItemsLocation, ItemsSettings, MethodService};
 use chunkvault_storage::store::Location;
 use object_store::ObjectStore;
 
-pub use self::conversions::location;
-pub use self::last_run::{SERVER_ONLY_KEYS, backup_marker_path, last_run_path, refuse_lost_items};
+pub use self::conversions::{location, postgres_location};
+pub use self::item_database::refuse_lost_items;
+pub use self::last_run::{SERVER_ONLY_KEYS, backup_marker_path, item_database_of_last_run, last_run_path};
 use crate::client::clamd::Clamd;
 use crate::client::hook::HttpHook;
 use crate::client::peers::HttpPeers;
@@ -24,7 +26,7 @@ use crate::metrics::Metrics;
 use crate::settings::{Settings, UnattachedFiles, secret};
 use crate::upstream::http_client::HttpClient;
 use crate::upstream::{Account, ItemServer, RemoteItemServer, ServiceAccount, Upstream};
-use crate::vault::{Registration, Services, Vault, VaultSettings};
+use crate::vault::{Registration, SHARED_ITEM_SERVER, Services, Vault, VaultSettings};
 
 /// The login of the service account when `--service-user` names none.
 const DEFAULT_SERVICE_USER: &str = "vault";
@@ -81,14 +83,23 @@ impl Node {
         check_item_server_flags(settings)?;
         let environment = Environment::system();
         let metrics = Arc::new(Metrics::default());
-        let Inputs { client, location, admin_password, service_password, methods, hook_key, has_item_database } =
-            Inputs::gather(settings, purpose, store).await?;
+        let Inputs {
+            client,
+            location,
+            items_location,
+            admin_password,
+            service_password,
+            methods,
+            hook_key,
+            has_item_database,
+        } = Inputs::gather(settings, purpose, store).await?;
 
         let public_url = match purpose {
             Purpose::Serve { public_url, .. } => public_url.to_string(),
             Purpose::Offline => String::new(),
         };
         let items_settings = ItemsSettings {
+            location: items_location,
             public_url,
             admin_password,
             service_password: service_password.clone(),
@@ -125,6 +136,7 @@ impl Node {
             let services = node.services(settings, hook_key);
             node.vault = Some(node.open_vault(settings, purpose, location, services).await?);
         }
+        item_database::refuse_empty_or_old_one(settings, node.vault.as_deref(), node.items.as_deref()).await?;
         if purpose.is_serving() || node.items.is_some() {
             database_name::refuse_another(settings, node.vault.as_deref(), node.items.as_deref()).await?;
         }
@@ -178,15 +190,27 @@ impl Node {
     /// Writes down what this start was made with: in the store for other nodes, and in the data folder for commands.
     async fn record_start(&self, settings: &Settings, public_url: &str, node_url: &str) -> Result<()> {
         if let Some(vault) = &self.vault {
-            let item_server_url = settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server"));
+            let shared_items = self.items.as_ref().filter(|items| items.is_shared());
+            let item_server = match shared_items {
+                Some(items) => format!("{SHARED_ITEM_SERVER} {}", items.fingerprint()),
+                None => settings.item_server.clone().unwrap_or_else(|| format!("{public_url}/Server")),
+            };
             let registration = Registration {
                 url: node_url,
-                item_server: &item_server_url,
-                hosts_item_server: self.items.is_some(),
+                item_server: &item_server,
+                hosts_item_server: self.items.is_some() && shared_items.is_none(),
                 is_switching: settings.switch_item_server,
             };
             vault.nodes.register(registration).await?;
             vault.databases.record_own().await?;
+            if shared_items.is_some()
+                && settings.public_url.is_none()
+                && !vault.nodes.records_of_others().await?.is_empty()
+            {
+                tracing::warn!(
+                    "clients may be sent to this one node; give every node the balancer's address as --public-url"
+                );
+            }
         }
         last_run::write(settings).await
     }
@@ -203,6 +227,9 @@ fn check_item_server_flags(settings: &Settings) -> Result<()> {
     }
     if settings.items_only {
         bail!("--items-only runs the built-in item server, so it cannot go with --item-server");
+    }
+    if settings.item_database.is_some() {
+        bail!("--item-database is for the built-in item server, so it cannot go with --item-server");
     }
     if settings.methods_url.is_some() {
         tracing::warn!("--methods-url does nothing here; set it on the server that runs the built-in item server");
@@ -221,6 +248,7 @@ struct Inputs {
     client: HttpClient,
     /// Where the store is, or `None` with `--items-only`.
     location: Option<Location>,
+    items_location: ItemsLocation,
     admin_password: Option<String>,
     service_password: Option<String>,
     methods: Option<Arc<dyn MethodService>>,
@@ -247,12 +275,16 @@ impl Inputs {
         let client = HttpClient::new(settings.proxy.clone())?;
         Ok(Self {
             location,
+            items_location: match settings.item_database.clone() {
+                Some(url) => postgres_location(url)?,
+                None => ItemsLocation::Folder(settings.data.clone()),
+            },
             admin_password: secret("CHUNKVAULT_ADMIN_PASSWORD")?,
             service_password: secret("CHUNKVAULT_SERVICE_PASSWORD")?,
             methods: methods::service(settings, &client)?,
             hook_key: if calls_hook && !settings.items_only { Some(hook_key()?) } else { None },
             client,
-            has_item_database: Items::exist_in(&settings.data),
+            has_item_database: settings.item_database.is_some() || Items::exist_in(&settings.data),
         })
     }
 }

@@ -179,6 +179,7 @@ fn settings_in(folder: &tempfile::TempDir) -> ItemsSettings {
         total_setting: "the total",
     });
     ItemsSettings {
+        location: chunkvault_items::ItemsLocation::Folder(folder.path().into()),
         data: folder.path().into(),
         database: DATABASE.into(),
         vault: VAULT,

@@ -273,6 +273,14 @@ impl ItemServer for RemoteItemServer {
         answer_in(self.get_json(&proof, &path).await?, &path)
     }
 
+    async fn has_failed_over(&self, proof: Proof<'_>) -> Result<bool> {
+        answer_in(self.get_json(&proof, deletions::FAILOVER_PATH).await?, deletions::FAILOVER_PATH)
+    }
+
+    async fn await_replicas(&self, proof: Proof<'_>) -> Result<bool> {
+        answer_in(self.get_json(&proof, deletions::REPLICAS_PATH).await?, deletions::REPLICAS_PATH)
+    }
+
     async fn restore_file(&self, proof: Proof<'_>, restoration: &Restoration) -> Result<()> {
         self.post(&proof, deletions::RESTORES_PATH, json!(restoration)).await
     }

@@ -58,11 +58,18 @@ impl Doubts {
 
     /// Asks the item server, as `who`, whether the commit has landed. If so, it records that and returns true.
     pub async fn settle(&self, transaction: &Exclusive<'_>, who: As<'_>) -> Result<bool> {
-        let has_landed = self.has_landed(transaction, who).await?;
-        if has_landed {
-            self.endings.record_commit(transaction, None).await?;
+        Ok(self.has_landed(transaction, who).await? && self.record_landing(transaction, who).await?)
+    }
+
+    /// Records a commit that has been seen to have landed, once that would last through a failover of the item database.
+    /// Returns false if one has taken it meanwhile.
+    async fn record_landing(&self, transaction: &Exclusive<'_>, who: As<'_>) -> Result<bool> {
+        let may_have_replicas = self.upstream.await_replicas().await?;
+        if may_have_replicas && !self.has_landed(transaction, who).await? {
+            return Ok(false);
         }
-        Ok(has_landed)
+        self.endings.record_commit(transaction, None).await?;
+        Ok(true)
     }
 
     async fn has_landed(&self, transaction: &Transaction, who: As<'_>) -> Result<bool> {
@@ -122,14 +129,14 @@ impl Doubts {
     }
 
     /// Ends any doubt about this manifest as committed, for a caller who has just seen proof that its commit landed.
-    pub async fn settle_as_landed(&self, manifest: &Manifest) -> Result<()> {
+    pub async fn settle_as_landed(self: &Arc<Self>, manifest: &Manifest) -> Result<()> {
         let Some(transaction) = self.claims.holder_of(&manifest.key()) else { return Ok(()) };
-        let endings = self.endings.clone();
+        let doubts = self.clone();
         let claim = manifest.claim();
         let settle = async move {
             let gate = transaction.take_gate().await;
             if gate.phase() == Some(Phase::InDoubt) && gate.claims().contains(&claim) {
-                endings.record_commit(&gate, None).await?;
+                doubts.record_landing(&gate, As::Vault).await?;
             }
             Ok(())
         };
@@ -179,7 +186,7 @@ impl Doubts {
                 return Ok(());
             }
             if self.proves_landing(&lookup, transaction, claim).await? {
-                return self.endings.record_commit(transaction, None).await;
+                return self.record_landing(transaction, As::Vault).await.map(drop);
             }
         }
         self.give_up(transaction).await

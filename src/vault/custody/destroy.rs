@@ -27,6 +27,8 @@ pub enum Fate {
     Needed,
     /// The item server does not show its File, which a foreign one may only be hiding.
     Hidden,
+    /// The item database has no File for it, but may have lost that in a failover.
+    MaybeForgotten,
     /// Nothing proves that it can go. The text says why.
     Unproved(String),
 }
@@ -72,10 +74,7 @@ impl Destroyer {
     async fn reason_to_keep(&self, entry: &Trashed) -> Result<Option<Fate>> {
         let key = entry.manifest.key();
         let lookup = self.evidence.look_up(&key).await?;
-        let Some(record) = lookup.record() else {
-            let is_gone = matches!(lookup, Lookup::Absent);
-            return Ok(if is_gone || is_given_up_by_an_operator(entry) { None } else { Some(Fate::Hidden) });
-        };
+        let Some(record) = lookup.record() else { return self.reason_to_keep_without_a_file(entry, &lookup).await };
 
         let without_a_good_copy = match self.good_copies.find(&key, record).await? {
             GoodCopy::Lacking => Fate::Needed,
@@ -92,6 +91,16 @@ impl Destroyer {
             return Ok(None);
         }
         Ok(Some(without_a_good_copy))
+    }
+
+    async fn reason_to_keep_without_a_file(&self, entry: &Trashed, lookup: &Lookup) -> Result<Option<Fate>> {
+        if !matches!(lookup, Lookup::Absent) {
+            return Ok(if is_given_up_by_an_operator(entry) { None } else { Some(Fate::Hidden) });
+        }
+        // A replica that lagged has never heard of some Files. Only of a deletion has the item server itself told. An
+        // operator's word does not count, since an orphan has to pass through the trash to be restored.
+        let may_be_forgotten = !Reason::Deleted.is_that_of(entry) && self.upstream.has_failed_over().await?;
+        Ok(may_be_forgotten.then_some(Fate::MaybeForgotten))
     }
 
     /// Removes the trash record of a blob that is gone, and with it the item server's memory of the deleted File.

@@ -187,6 +187,10 @@ impl Purge {
                 format!("its File has no good copy, and these bytes are damaged or not the File's. {advice}")
             }
             Fate::Hidden => format!("the item server may only be hiding the File of these bytes. {advice}"),
+            Fate::MaybeForgotten => format!(
+                "the item database has failed over, and may have lost the File of these bytes. `chunkvault restore {id}` \
+                 makes a new one. Once nothing more is missing, `chunkvault items forget-failover` lets such files go"
+            ),
             Fate::Unproved(cause) => cause,
         };
         if !self.store.has_blob(&entry.manifest.claim()).await? {

@@ -212,7 +212,8 @@ impl World {
         std::fs::create_dir(data.join("items")).unwrap();
         std::fs::write(Items::path_in(data), backup).unwrap();
 
-        let settings = ItemsSettings { data: data.into(), ..items_settings(&self.template.settings) };
+        let location = chunkvault_items::ItemsLocation::Folder(data.into());
+        let settings = ItemsSettings { data: data.into(), location, ..items_settings(&self.template.settings) };
         let environment = self.environment(ITEM_SERVER_MACHINE, CancellationToken::new());
         let items = Items::open(&settings, Arc::new(self.template.http.clone()), environment).await.unwrap();
         *self.items.lock() = Some(Arc::new(items));

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{Api, Message, eventually, files_under, pause};
+use super::{Api, Message, SuiteDatabase, eventually, files_under, pause};
 
 pub const ADMIN_PASSWORD: &str = "correct horse";
 pub const SERVICE_PASSWORD: &str = "battery staple";
@@ -29,6 +29,8 @@ pub struct Server {
     /// Set by a test that leaves damage behind, or a server that cannot be checked.
     pub skips_final_check: bool,
     child: Option<Child>,
+    /// Where its items are, if the suite is running on PostgreSQL.
+    pub(super) suite_database: Option<SuiteDatabase>,
 }
 
 pub struct Output {
@@ -63,6 +65,7 @@ impl Server {
         let dir = tempfile::tempdir().unwrap();
         let secrets = [("ADMIN_PASSWORD", ADMIN_PASSWORD), ("ADMIN_TOKEN", ADMIN_TOKEN)];
         Self {
+            suite_database: if flags.contains(&"--item-server") { None } else { SuiteDatabase::create() },
             data: dir.path().join("vault-data"),
             dir,
             flags: flags.iter().map(ToString::to_string).collect(),
@@ -129,6 +132,7 @@ impl Server {
         let (log, logged_bytes) =
             (std::fs::File::options().append(true).create(true).open(self.dir.path().join("log")), self.log().len());
         let mut command = self.command(&["serve", "--listen", address, "--data", self.data.to_str().unwrap()]);
+        command.args(self.suite_url().into_iter().flat_map(|url| ["--item-database".into(), url]));
         command.args(&self.flags).envs(Some(("FAILPOINTS", failpoints)).filter(|_| !failpoints.is_empty()));
         let mut child = command.stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
         let lines: Vec<_> = BufReader::new(child.stdout.take().unwrap()).lines().take(2).map(Result::unwrap).collect();
@@ -216,6 +220,10 @@ impl Server {
     /// A copy of the item database, made while the server runs.
     pub fn back_up_items(&self) -> PathBuf {
         let copy = self.dir.path().join(super::new_id());
+        if self.suite_url().is_some() {
+            std::fs::write(&copy, self.operate("GET", "backup/items").send().is(200).body).unwrap();
+            return copy;
+        }
         let database = rusqlite::Connection::open(self.data.join("items/items.sqlite")).unwrap();
         database.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
         copy
@@ -224,6 +232,14 @@ impl Server {
     /// Starts again on an older item database.
     pub fn restore_items(&mut self, copy: &Path) {
         self.kill();
+        if self.suite_url().is_some() {
+            let older = self.dir.path().join(super::new_id());
+            std::fs::create_dir_all(older.join("items")).unwrap();
+            std::fs::copy(copy, older.join("items/items.sqlite")).unwrap();
+            self.suite_database = SuiteDatabase::create();
+            self.run(&["items", "copy", "--data", older.to_str().unwrap(), "--to", &self.suite_url().unwrap()]).ok();
+            return self.restart();
+        }
         std::fs::remove_dir_all(self.data.join("items")).unwrap();
         std::fs::create_dir(self.data.join("items")).unwrap();
         std::fs::copy(copy, self.data.join("items/items.sqlite")).unwrap();

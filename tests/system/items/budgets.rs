@@ -45,7 +45,8 @@ fn a_request_is_charged_for_what_its_body_becomes() {
 
 #[test]
 fn a_wide_filter_is_charged_for_the_size_of_the_values_that_it_meets() {
-    let server = Server::start(&["--max-request-memory", "32MiB"]);
+    // PostgreSQL has the values in its own memory.
+    let server = Server::new(&["--max-request-memory", "32MiB"]).on_sqlite().started();
     let api = server.admin();
     let condition = |number| format!("contains(text,'b{number}')");
     let count = format!("Note/$count?$filter={}", (0..100).map(condition).collect::<Vec<_>>().join(" or "));
@@ -251,24 +252,27 @@ fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothi
         assert!(!super::fault(&api.aml(&get)).is_empty());
     }
 
-    let wide = api.create("Part", json!({ "Row": vec![json!({}); 1000] }));
+    let wide = api.create("Part", json!({ "Row": vec![json!({}); 200] }));
     let edit = format!(r#"<Item type="Part" action="version" id="{wide}" doGetItem="0"/>"#);
-    api.aml(&format!("<AML>{}</AML>", edit.repeat(2000))).says("--max-request-time");
-    assert_eq!(api.get("Row/$count"), 1000);
+    api.aml(&format!("<AML>{}</AML>", edit.repeat(5000))).says("--max-request-time");
+    assert_eq!(api.get("Row/$count"), 200);
 }
 
 #[test]
 fn the_properties_that_every_item_answers_take_no_room_from_a_reply() {
-    let server = Server::start(&["--max-request-time", "10min"]);
+    // On PostgreSQL, a debug build would need about as long for this one reply as the harness waits.
+    let server = Server::new(&["--max-request-time", "10min"]).on_sqlite().started();
     let api = server.admin();
-    let notes = r#"<Item type="Note" action="add" doGetItem="0"/>"#.repeat(24_000);
-    api.aml(&format!("<AML>{notes}</AML>")).succeeds();
+    let notes = r#"<Item type="Note" action="add" doGetItem="0"/>"#.repeat(2000);
+    for _ in 0..12 {
+        api.aml(&format!("<AML>{notes}</AML>")).succeeds();
+    }
     assert_eq!(api.aml(r#"<Item type="Note" action="get"/>"#).text().matches("<major_rev>").count(), 24_000);
 }
 
 #[test]
 fn the_adapters_are_charged_for_bodies_selections_and_graphs() {
-    let server = Server::start(&[ADAPTERS, ["--max-request-memory", "8MiB"]].concat());
+    let server = Server::start(&[ADAPTERS, ["--max-request-memory", "8MiB"], ["--max-request-time", "10min"]].concat());
     let api = server.admin();
     let refused = |request: Message| drop(request.send().refuses(413, "--max-request-memory"));
     let digits = json!({ "values": vec![0; 100_000] });

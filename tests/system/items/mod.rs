@@ -15,7 +15,7 @@ mod identities;
 mod languages;
 mod metadata;
 mod methods;
-mod oauth;
+pub mod oauth;
 mod paging;
 mod poly;
 mod reads;

@@ -55,7 +55,7 @@ impl<T> Job<T> {
         if self.requester.body_bytes > LONG_BODY_BYTES { Lane::Long } else { Lane::Quick }
     }
 
-    /// Runs the work once, under a meter, inside the SQLite transaction that is open on the connection.
+    /// Runs the work once, under a meter, inside the transaction that is open on the connection.
     pub fn run(&self, connection: &Connection, pace: Pace) -> Result<T> {
         connection.metered(pace, &self.requester.time, || {
             let transaction = Transaction::new(connection, &self.requester);

@@ -1,6 +1,5 @@
 //! The connections that only read. Each job has one to itself, on a blocking thread.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use chunkvault_base::cpu;
 use chunkvault_storage::blocking;
 use parking_lot::Mutex;
 
+use super::Backend;
 use super::job::{Job, Lane, Lanes, TimeLimits};
 use crate::database::connection::Connection;
 use crate::database::meter::Pace;
@@ -18,7 +18,6 @@ const QUICK_READS: usize = 4;
 const QUICK_READS_A_USER: usize = 3;
 const LONG_READS: usize = 3;
 const LONG_READS_A_USER: usize = 2;
-const READER_CACHE_KIB: u32 = 512;
 
 /// Runs the jobs that read, a few at a time.
 pub struct Readers {
@@ -28,13 +27,13 @@ pub struct Readers {
 }
 
 impl Readers {
-    /// Makes the readers of the database at `path`. Connections are opened when they are first needed.
-    pub fn new(path: PathBuf, limits: TimeLimits) -> Self {
+    /// Makes the readers of a database. Connections are opened when they are first needed.
+    pub fn new(backend: Backend, limits: TimeLimits) -> Self {
         let lanes = Lanes {
             quick: Turns::new(QUICK_READS, QUICK_READS_A_USER),
             long: Turns::new(LONG_READS, LONG_READS_A_USER),
         };
-        let pool = Pool { path, query_timeout: limits.query, idle: Mutex::default() };
+        let pool = Pool { backend, query_timeout: limits.query, idle: Mutex::default() };
         Self { lanes, pool: Arc::new(pool), quick_cpu: limits.quick }
     }
 
@@ -61,23 +60,23 @@ impl Readers {
 
 /// The connections that no job is using. The lanes bound how many there can be.
 struct Pool {
-    path: PathBuf,
+    backend: Backend,
     query_timeout: Duration,
     idle: Mutex<Vec<Connection>>,
 }
 
 impl Pool {
-    /// Runs a job in an SQLite transaction of its own. Blocks.
+    /// Runs a job in a transaction of its own. Blocks.
     fn read_snapshot<T>(&self, job: &Job<T>, pace: Pace) -> Result<T> {
         let idle = self.idle.lock().pop();
         let connection = match idle {
             Some(connection) => connection,
-            None => Connection::open(&self.path, READER_CACHE_KIB, self.query_timeout)?,
+            None => Connection::new(self.backend.reader()?, self.query_timeout),
         };
 
-        connection.run("BEGIN")?;
+        connection.begin_reading()?;
         let outcome = job.run(&connection, pace);
-        if connection.run("ROLLBACK").is_ok() {
+        if connection.roll_back().is_ok() {
             self.idle.lock().push(connection);
         }
         outcome

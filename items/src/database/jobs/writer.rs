@@ -30,7 +30,7 @@ pub enum Attempt<T> {
     PutOff,
 }
 
-/// Runs the jobs that write, on the one connection that may.
+/// Runs the jobs that write, on the one connection of this process that may.
 pub struct Writer {
     lanes: Lanes,
     queue: Arc<WriterQueue>,
@@ -43,7 +43,13 @@ impl Writer {
     /// Starts the writer's thread.
     pub fn start(connection: Connection, limits: TimeLimits) -> chunkvault_storage::Result<Self> {
         let sync_failure = Arc::new(OnceLock::new());
-        let state = WriterThread { connection, share_of_a_group: 2 * limits.quick, sync_failure: sync_failure.clone() };
+        let queue = Arc::new(WriterQueue::new(limits.write_wait));
+        let state = WriterThread {
+            connection,
+            queue: queue.clone(),
+            share_of_a_group: 2 * limits.quick,
+            sync_failure: sync_failure.clone(),
+        };
         // Each change reports its own outcome, so the group has nothing to say.
         let thread = GroupCommit::spawn("items", move |changes: Vec<_>| {
             let count = changes.len();
@@ -55,7 +61,6 @@ impl Writer {
             quick: Turns::new(QUICK_CHANGES, QUICK_CHANGES_A_USER),
             long: Turns::new(LONG_CHANGES, LONG_CHANGES),
         };
-        let queue = Arc::new(WriterQueue::new(limits.write_wait));
         Ok(Self { lanes, queue, quick_cpu: limits.quick, thread, sync_failure })
     }
 
@@ -134,6 +139,10 @@ impl<T: Send> Change for QueuedChange<T> {
         let has_succeeded = outcome.is_ok();
         self.outcome = Some(outcome);
         has_succeeded
+    }
+
+    fn forget_run(&mut self) {
+        self.outcome = None;
     }
 
     fn report(self: Box<Self>, committed: Result<()>) {

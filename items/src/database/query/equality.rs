@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::statement::Statement;
 use super::values::{INDEXED_NAMES, last_name};
+use crate::database::dialect::Dialect;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::names::{CONFIG_ID, RELATED, SOURCE, item_id};
@@ -40,7 +41,8 @@ impl Statement<'_> {
                 return self.compare(item, path, Comparison::Eq, &Literal::Text(text.trim().into()));
             }
             if self.is_indexed(item, path) && text.is_ascii() {
-                return Ok(format!("{} = {} COLLATE NOCASE", self.text(item, path)?, self.bind(text.clone())));
+                let stored = self.text(item, path)?;
+                return Ok(self.dialect.indexed(&stored, "=", &self.bind(text)));
             }
         }
 
@@ -53,28 +55,33 @@ impl Statement<'_> {
 
     fn is_listed(&mut self, item: &str, path: &[String], texts: &[String]) -> Result<String> {
         let stored = self.typed_value(item, path)?;
-        let list = self.bind(comparable_values(texts).to_string());
+        let list = self.bind_json(comparable_values(texts));
         // One value is a text and perhaps a number, which SQLite compares without making a table of them.
-        if texts.len() == 1 {
+        if texts.len() == 1 && self.dialect == Dialect::Sqlite {
             return Ok(format!("folded({stored}) IN ({list} ->> 0, {list} ->> '$[#-1]')"));
         }
-        self.charge_for_nested_query("")?;
-        Ok(format!("folded({stored}) IN (SELECT value FROM json_each({list}))"))
+        if texts.len() > 1 {
+            self.charge_for_nested_query("")?;
+        }
+        Ok(self
+            .dialect
+            .is_among(&format!("folded({stored})"), &format!("SELECT value FROM {}", self.dialect.each_loose(&list))))
     }
 
     /// Returns a query that finds by an index every item which can have one of the values, if there is such an index.
     fn indexed_candidates(&mut self, item: &str, path: &[String], texts: &[String]) -> Option<String> {
         let types = self.types_to_search(item)?;
         let [name] = path else { return None };
+        let dialect = self.dialect;
         let ids = |statement: &mut Self| {
-            let list = statement.bind(json!(texts).to_string());
-            format!("json_each({list}) j CROSS JOIN items t ON t.id = upper(j.value)")
+            let list = statement.bind_json(json!(texts));
+            format!("{} j CROSS JOIN items t ON t.id = upper(j.value)", dialect.each_text(&list))
         };
         match name.as_str() {
             "id" => Some(format!("SELECT t.seq FROM {}", ids(self))),
             CONFIG_ID if texts.iter().all(|text| item_id(text).is_ok()) => {
-                let list = self.bind(json!(texts).to_string());
-                Some(with_config_among(&list, &types))
+                let list = self.bind_json(json!(texts));
+                Some(with_config_among(dialect, &list, &types))
             }
             "source_id" | "related_id" => {
                 let column = link_column(name)?;
@@ -82,11 +89,12 @@ impl Statement<'_> {
             }
             _ if self.is_indexed(item, path) => {
                 let ranges: Vec<_> = texts.iter().map(|text| range_of_cases(text)).collect();
-                let ranges = self.bind(json!(ranges).to_string());
+                let ranges = dialect.each_loose(&self.bind_json(json!(ranges)));
+                let from = dialect.indexed(&format!("c.{name}"), ">=", "(j.value ->> 0)");
+                let until = dialect.indexed(&format!("c.{name}"), "<=", "(j.value ->> 1)");
                 Some(format!(
-                    "SELECT c.seq FROM json_each({ranges}) j CROSS JOIN items c INDEXED BY items_by_{name} \
-                     WHERE c.type IN ({types}) AND c.{name} IS NOT NULL \
-                     AND c.{name} COLLATE NOCASE BETWEEN j.value ->> 0 AND j.value ->> 1"
+                    "SELECT c.seq FROM {ranges} j CROSS JOIN items c INDEXED BY items_by_{name} \
+                     WHERE c.type IN ({types}) AND c.{name} IS NOT NULL AND {from} AND {until}"
                 ))
             }
             _ => None,
@@ -96,14 +104,15 @@ impl Statement<'_> {
 
 /// Returns a query for the items whose `config_id` may be in a list: by their versions, by their own id, or by what a
 /// client has stored as text or as a link.
-fn with_config_among(list: &str, types: &str) -> String {
-    let each = format!("SELECT c.seq FROM json_each({list}) j CROSS JOIN items c");
+fn with_config_among(dialect: Dialect, list: &str, types: &str) -> String {
+    let ids = dialect.each_text(list);
+    let each = format!("SELECT c.seq FROM {ids} j CROSS JOIN items c");
+    let is_given = dialect.indexed("c.props ->> '$.config_id'", "=", "upper(j.value)");
     format!(
         "{each} INDEXED BY generations WHERE c.config = upper(j.value) AND c.type IN ({types}) \
          UNION ALL {each} WHERE c.id = upper(j.value) \
-         UNION ALL {each} INDEXED BY given_configs WHERE c.props ->> '$.config_id' IS NOT NULL \
-         AND c.props ->> '$.config_id' COLLATE NOCASE = upper(j.value) \
-         UNION ALL SELECT k.item FROM json_each({list}) j CROSS JOIN items t ON t.id = upper(j.value) \
+         UNION ALL {each} INDEXED BY given_configs WHERE c.props ->> '$.config_id' IS NOT NULL AND {is_given} \
+         UNION ALL SELECT k.item FROM {ids} j CROSS JOIN items t ON t.id = upper(j.value) \
          CROSS JOIN links k INDEXED BY links_by_target ON k.target = t.seq AND +k.name = 'config_id'"
     )
 }

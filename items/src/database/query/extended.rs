@@ -6,7 +6,6 @@ use super::statement::{Statement, Step};
 use super::values::type_of;
 use crate::database::tables::declarations::is_effective;
 use crate::database::tables::extensions::{classes_giving, with_descendants};
-use crate::database::tables::items::json_path;
 use crate::database::visibility::{self, AccessFlag, Role, TypeClass};
 use crate::error::{Result, bad_request};
 use crate::item::names::{CLASS, CLASSIFICATION_SUFFIX, check_name, explicit_key, guard_name, is_extended};
@@ -16,7 +15,7 @@ const TABLES_OF_A_RECURSION: usize = 3;
 
 /// Returns the condition that `row` puts `item` into a class.
 fn classifies(row: &str, item: &str) -> String {
-    format!("{row}.source = {item}.seq AND {row}.type = {} || '{CLASSIFICATION_SUFFIX}'", type_of(item))
+    format!("{row}.source = {item}.seq AND {row}.type = ({} || '{CLASSIFICATION_SUFFIX}')", type_of(item))
 }
 
 impl Statement<'_> {
@@ -55,8 +54,8 @@ impl Statement<'_> {
         }
 
         // Without a note, the value was stored while its type took any xProperty.
-        let noted = format!("{item}.props ->> {}", self.bind(json_path(&explicit_key(name))));
-        let has_value = format!("{item}.props ->> {} IS NOT NULL", self.bind(json_path(name)));
+        let noted = format!("{} = '1'", self.dialect.text_of(&self.stored(item, &explicit_key(name))));
+        let has_value = format!("{} IS NOT NULL", self.stored(item, name));
         Ok(match way {
             Some(_) => format!("IFNULL({noted}, {has_value} AND NOT {by_class})"),
             None => format!("(IFNULL({noted}, {has_value}) OR {by_class})"),

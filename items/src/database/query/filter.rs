@@ -1,11 +1,12 @@
 //! A filter as an SQL condition.
 
-use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Pattern, Subquery, Test};
-use rusqlite::types::Value;
+use chunkvault_wire::odata::filter::{Comparison, Filter, Literal, Pattern, Subquery, Test, Words};
 
 use super::statement::{Statement, Step};
 use super::typed::not_a_date;
 use super::values::{last_name, type_of};
+use crate::database::dialect::Dialect;
+use crate::database::postgres::patterns;
 use crate::database::tables::links::link_column;
 use crate::error::Result;
 use crate::item::data_type::DataType;
@@ -17,7 +18,7 @@ impl Statement<'_> {
         match filter {
             Filter::All(filters) => self.joined(item, filters, " AND "),
             Filter::Any(filters) => self.joined(item, filters, " OR "),
-            Filter::Not(inner) => Ok(format!("NOT IFNULL({}, 0)", self.condition(item, inner)?)),
+            Filter::Not(inner) => Ok(format!("NOT IFNULL({}, FALSE)", self.condition(item, inner)?)),
             Filter::Through { name, kind, filter } => self.any_of_type_behind(item, name, kind, filter),
             Filter::GenerationOf(id) => Ok(self.is_generation_of(item, id)),
             Filter::Classified(inner) => self.is_classified(item, inner),
@@ -29,7 +30,7 @@ impl Statement<'_> {
 
     fn joined(&mut self, item: &str, filters: &[Filter], operator: &str) -> Result<String> {
         if filters.is_empty() {
-            return Ok("1".into());
+            return Ok("TRUE".into());
         }
         let mut conditions = Vec::new();
         for filter in filters {
@@ -54,8 +55,8 @@ impl Statement<'_> {
         let Step { alias, from } = self.step(item, name)?;
         let kinds = self.transaction.concrete_types(kind)?;
         self.note_types(&alias, &kinds)?;
-        let kinds: Vec<_> = kinds.into_iter().map(|kind| self.bind(kind)).collect();
-        let has_type = format!("{} COLLATE NOCASE IN ({})", type_of(&alias), kinds.join(", "));
+        let kinds: Vec<_> = kinds.into_iter().map(|kind| self.bind(kind.to_ascii_lowercase())).collect();
+        let has_type = format!("{} IN ({})", self.dialect.any_case(&type_of(&alias)), kinds.join(", "));
         Ok(format!("EXISTS (SELECT 1 {from} AND {has_type} AND {})", self.condition(&alias, filter)?))
     }
 
@@ -81,11 +82,7 @@ impl Statement<'_> {
                 let text = if pattern.is_ascii() { text } else { format!("folded({text})") };
                 Ok(self.fits_pattern(item, &text, pattern.as_bytes().to_vec()))
             }
-            Test::HasWords(words) => {
-                let value = self.value(item, path)?;
-                let function = if words.is_strict { "has_words_strictly" } else { "has_words" };
-                Ok(format!("{function}({value}, {})", disguised(item, &self.bind(words.wanted.clone()))))
-            }
+            Test::HasWords(words) => self.has_words(item, path, words),
             Test::Among(subquery) => self.is_among(item, path, subquery),
         }
     }
@@ -98,14 +95,31 @@ impl Statement<'_> {
     }
 
     fn fits_pattern(&mut self, item: &str, text: &str, pattern: Vec<u8>) -> String {
-        format!("fits_pattern({text}, {})", disguised(item, &self.bind(pattern)))
+        match self.dialect {
+            Dialect::Sqlite => format!("fits_pattern({text}, {})", disguised(item, &self.bind(pattern))),
+            Dialect::Postgres => format!("nocase({text}) LIKE {}", self.bind(patterns::for_like(&pattern))),
+        }
+    }
+
+    fn has_words(&mut self, item: &str, path: &[String], words: &Words) -> Result<String> {
+        let value = self.value(item, path)?;
+        if self.dialect == Dialect::Postgres {
+            let text = if words.is_strict { value } else { format!("folded({value})") };
+            return Ok(format!("spaced_words({text}) ~ {}", self.bind(patterns::for_words(words))));
+        }
+        let function = if words.is_strict { "has_words_strictly" } else { "has_words" };
+        Ok(format!("{function}({value}, {})", disguised(item, &self.bind(&words.wanted))))
     }
 
     fn is_among(&mut self, item: &str, path: &[String], subquery: &Subquery) -> Result<String> {
         let Step { alias, from } = self.search(&type_name(&subquery.kind)?, subquery.filter.as_ref())?;
         let found = self.text(&alias, std::slice::from_ref(&subquery.property))?;
         self.charge_for_nested_query(&from)?;
-        Ok(format!("{} IN (SELECT {found} {from})", self.text(item, path)?))
+        let value = self.text(item, path)?;
+        if path == ["id"] {
+            return Ok(format!("{value} IN (SELECT {found} {from})"));
+        }
+        Ok(self.dialect.is_among(&value, &format!("SELECT {found} {from}")))
     }
 
     pub(super) fn compare(
@@ -149,20 +163,19 @@ impl Statement<'_> {
         }
 
         let stored = self.comparable_with(literal, item, path)?;
-        let given: Value = match literal {
-            Literal::Text(id) if is_column_link || name == "id" => id.to_ascii_uppercase().into(),
-            Literal::Text(text) => text.clone().into(),
-            Literal::Null => Value::Null,
-            Literal::Integer(number) => (*number).into(),
-            Literal::Decimal(number) => (*number).into(),
-            Literal::Bool(flag) => (*flag).into(),
+        let given = match literal {
+            Literal::Text(id) if is_column_link || name == "id" => self.bind(id.to_ascii_uppercase()),
+            Literal::Text(text) => self.bind(text),
+            Literal::Null => "NULL".into(),
+            Literal::Integer(number) => self.bind(number),
+            Literal::Decimal(number) => self.bind(number),
+            Literal::Bool(flag) => self.bind(i64::from(*flag)),
         };
-        let given = self.bind(given);
         match (comparison, literal) {
-            (Comparison::Eq, Literal::Null) => Ok(format!("{stored} IS {given}")),
+            (Comparison::Eq, Literal::Null) => Ok(format!("{stored} IS NULL")),
             // The index ignores letter case, so it finds the candidates for the exact test.
             (Comparison::Eq, Literal::Text(_)) if self.is_indexed(item, path) => {
-                Ok(format!("({stored} = {given} COLLATE NOCASE AND {stored} = {given})"))
+                Ok(format!("({} AND {stored} = {given})", self.dialect.indexed(&stored, "=", &given)))
             }
             _ => Ok(format!("{stored} {} {given}", operator(comparison))),
         }
@@ -191,7 +204,7 @@ fn disguised(item: &str, parameter: &str) -> String {
 pub fn operator(comparison: Comparison) -> &'static str {
     match comparison {
         Comparison::Eq => "=",
-        Comparison::Ne => "IS NOT",
+        Comparison::Ne => "IS DISTINCT FROM",
         Comparison::Gt => ">",
         Comparison::Ge => ">=",
         Comparison::Lt => "<",

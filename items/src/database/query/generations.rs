@@ -13,7 +13,7 @@ use crate::item::names::{GENERATION, IS_CURRENT};
 pub const OWN_POSITION: &str = "a.seq";
 /// Among current generations it is that of the first one, so that an edit does not move an item to a later page.
 pub const FIRST_POSITION: &str = "IFNULL(a.first_seq, a.seq)";
-/// The condition of the index on that. SQLite uses the index only for a query that repeats this.
+/// The condition of the index on that. The index is used only for a query that repeats this.
 pub const HAS_POSITION_INDEXED: &str = "a.type NOT IN ('File', 'Located')";
 
 /// The types that a query searches.
@@ -98,9 +98,10 @@ impl Statement<'_> {
         let types = [&current[..], &old[..]].concat().join(", ");
         let mut condition = format!("{item}.type IN ({types})");
         if !old.is_empty() && !wishes.wants_all {
-            let ids = self.bind(json!(wishes.ids).to_string());
-            let is_named = format!("{item}.id IN (SELECT upper(value) FROM json_each({ids}))");
-            condition += &format!(" AND CASE WHEN {item}.type IN ({}) THEN 1 ELSE {is_named} END", current.join(", "));
+            let ids = self.bind_json(json!(wishes.ids));
+            let is_named = format!("{item}.id IN (SELECT upper(value) FROM {})", self.dialect.each_text(&ids));
+            condition +=
+                &format!(" AND CASE WHEN {item}.type IN ({}) THEN TRUE ELSE {is_named} END", current.join(", "));
         }
         Ok(Searched { types, condition })
     }

@@ -22,10 +22,11 @@ use self::generations::{FIRST_POSITION, HAS_POSITION_INDEXED, OWN_POSITION};
 use self::order::order_by;
 pub use self::place::{Listed, Place};
 use self::statement::Statement;
-use super::connection::Values;
 use super::tables::items::BARE_COLUMNS;
 use super::transaction::Transaction;
+use crate::database::value::Values;
 use crate::error::Result;
+use crate::item::names::LOCATED;
 use crate::item::{Item, Seq};
 
 /// A page of items with no more properties than this is little enough to be in memory at once.
@@ -63,6 +64,14 @@ impl Transaction<'_> {
     /// Returns up to `limit` items that meet the filter of `options`, in its order. It returns only their row numbers,
     /// so that a page of large items is never in memory at once.
     pub fn select(&self, scope: &Scope, options: &Options, start: Start, limit: u64) -> Result<Vec<Seq>> {
+        // The reply to a commit lists the Located rows of its new Files.
+        let wants_all_rows = options.filter.is_none() && options.order.is_empty() && matches!(start, Start::Offset(0));
+        if let Some(file) = scope.source.filter(|_| wants_all_rows && scope.kind == LOCATED)
+            && let Some(rows) = self.rows_of_own_new_file(file)
+        {
+            return Ok(rows.into_iter().take(limit.try_into().unwrap_or(usize::MAX)).collect());
+        }
+
         let mut statement = Statement::new(self);
         let skipped_rows = start.skipped_rows();
         let rest = after_first_column(&mut statement, scope, options, start)?;
@@ -73,8 +82,7 @@ impl Transaction<'_> {
         statement.run(|values| self.column(&query, values))
     }
 
-    /// Returns the same items as [`Self::select`], and is meant for a large limit. Under a LIMIT, SQLite keeps the best
-    /// rows in a tree, which is several times slower than sorting them all.
+    /// Returns the same items as [`Self::select`], and is meant for a large limit.
     pub fn sort(&self, scope: &Scope, options: &Options, start: Start, limit: usize) -> Result<Vec<Listed>> {
         let mut statement = Statement::new(self);
         let skipped_rows = start.skipped_rows() as usize;
@@ -87,15 +95,15 @@ impl Transaction<'_> {
     }
 
     fn read_sorted(&self, query: &str, values: Values<'_>, skipped_rows: usize, limit: usize) -> Result<Vec<Listed>> {
-        let mut prepared = self.connection.sqlite.prepare(query)?;
-        let mut rows = prepared.query(values)?;
         let mut sorted = Vec::new();
-        for index in 0..skipped_rows.saturating_add(limit) {
-            let Some(row) = rows.next()? else { break };
-            if index >= skipped_rows {
+        let mut rows_seen = 0;
+        self.connection.first_rows(query, values, skipped_rows.saturating_add(limit), &mut |row| {
+            rows_seen += 1;
+            if rows_seen > skipped_rows {
                 sorted.push(Place::from_row(row)?.listed());
             }
-        }
+            Ok(())
+        })?;
         Ok(sorted)
     }
 

@@ -4,7 +4,8 @@ use chunkvault_wire::odata::options::Order;
 
 use super::place::{Key, Place};
 use super::statement::Statement;
-use crate::error::Result;
+use crate::database::dialect::Dialect;
+use crate::error::{Result, bad_request};
 
 /// The properties that are sorted as numbers. AML writes them as text, and 10 must not come before 9.
 const RANKS: [&str; 3] = ["priority", "sort_order", "file_version"];
@@ -29,10 +30,13 @@ impl Statement<'_> {
         for (order, key) in orders.iter().zip(keys) {
             // Where one of two different keys is null, the item's is the higher exactly if the place's is the null.
             let place_is_null = matches!(key, Key::Null);
-            let if_either_is_null = u8::from(place_is_null != order.descending);
+            let if_either_is_null = if place_is_null == order.descending { "FALSE" } else { "TRUE" };
             let beyond = if order.descending { "<" } else { ">" };
+            if self.dialect == Dialect::Postgres && !matches!(key, Key::Null | Key::Text(_)) {
+                return bad_request("this $skiptoken is from another item database; start again from the first page");
+            }
             let known = self.bind(key.into_value());
-            cases += &format!("WHEN {} IS NOT {known} ", self.sort_key(order)?);
+            cases += &format!("WHEN {} IS DISTINCT FROM {known} ", self.sort_key(order)?);
             cases += &format!("THEN IFNULL({} {beyond} {known}, {if_either_is_null}) ", self.sort_key(order)?);
         }
 
@@ -46,9 +50,12 @@ impl Statement<'_> {
 
     fn sort_key(&mut self, order: &Order) -> Result<String> {
         let is_rank = order.path.last().is_some_and(|name| RANKS.contains(&name.as_str()));
-        let function = if is_rank { "as_number" } else { "sort_key" };
         self.count_sort_key();
-        Ok(format!("{function}({})", self.typed_value("a", &order.path)?))
+        let mut value = self.typed_value("a", &order.path)?;
+        if is_rank {
+            value = self.dialect.loose(&format!("as_number({value})"));
+        }
+        Ok(self.dialect.sort_key(&value))
     }
 }
 
@@ -56,7 +63,7 @@ impl Statement<'_> {
 pub fn order_by(orders: &[Order], position: &str) -> String {
     let mut terms = String::new();
     for (index, order) in orders.iter().enumerate() {
-        let direction = if order.descending { "DESC" } else { "ASC" };
+        let direction = if order.descending { "DESC NULLS LAST" } else { "ASC NULLS FIRST" };
         terms += &format!("{} {direction}, ", FIRST_KEY_COLUMN + index);
     }
     format!("ORDER BY {terms}{position}")

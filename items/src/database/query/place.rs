@@ -2,11 +2,10 @@
 //!
 //! These types travel in a `$skiptoken`. That is why their fields have no names and their variants have short ones.
 
-use rusqlite::Row;
-use rusqlite::types::Value;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh32::xxh32;
 
+use crate::database::value::{Kind, Row, Value};
 use crate::error::Result;
 use crate::item::Seq;
 
@@ -18,7 +17,7 @@ pub struct Place(pub Vec<Key>, pub Seq);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed(Seq, u32);
 
-/// A value that items are sorted by.
+/// A value that items are sorted by. PostgreSQL makes a text of each, which sorts as the value would.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Key {
     #[serde(rename = "n")]
@@ -35,10 +34,7 @@ pub enum Key {
 impl Place {
     /// Reads a row that has an item's position, and then its keys.
     pub(super) fn from_row(row: &Row<'_>) -> Result<Self> {
-        let mut keys = Vec::new();
-        for column in 1..row.as_ref().column_count() {
-            keys.push(Key::from_value(row.get(column)?));
-        }
+        let keys = row.values()?.into_iter().skip(1).map(Key::from_value).collect();
         Ok(Self(keys, row.get(0)?))
     }
 
@@ -58,22 +54,22 @@ impl Listed {
 }
 
 impl Key {
-    fn from_value(value: Value) -> Self {
+    fn from_value(value: Value<'_>) -> Self {
         match value {
-            Value::Null | Value::Blob(_) => Self::Null,
+            Value::Null(_) | Value::Bool(_) | Value::Blob(_) => Self::Null,
             Value::Integer(number) => Self::Integer(number),
             Value::Real(number) => Self::Real(number.to_bits()),
-            Value::Text(text) => Self::Text(text),
+            Value::Text(text) => Self::Text(text.into_owned()),
         }
     }
 
     /// Returns the key as the value of a parameter.
-    pub(super) fn into_value(self) -> Value {
+    pub(super) fn into_value(self) -> Value<'static> {
         match self {
-            Self::Null => Value::Null,
+            Self::Null => Value::Null(Kind::Text),
             Self::Integer(number) => Value::Integer(number),
             Self::Real(bits) => Value::Real(f64::from_bits(bits)),
-            Self::Text(text) => Value::Text(text),
+            Self::Text(text) => Value::Text(text.into()),
         }
     }
 }

@@ -5,17 +5,16 @@ use std::rc::Rc;
 
 use chunkvault_base::memory::Charge;
 use chunkvault_wire::odata::filter::Filter;
-use rusqlite::ToSql;
-use rusqlite::types::Value;
 
 use super::Scope;
 use super::equality::is_indexed_lookup;
 use super::generations::{FIRST_POSITION, HAS_POSITION_INDEXED, OWN_POSITION, Searched};
 use super::values::type_of;
-use crate::database::connection::Values;
+use crate::database::dialect::Dialect;
 use crate::database::tables::declarations::item_types_of;
 use crate::database::tables::links::link_column;
 use crate::database::transaction::Transaction;
+use crate::database::value::{Parameter, Value, Values, as_parameters};
 use crate::database::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::MAX_ITEM_BYTES;
@@ -36,7 +35,8 @@ const VALUE_LIMITS_BYTES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
 /// A statement in the making. Its methods return pieces of SQL, and it collects the values of their parameters.
 pub struct Statement<'a> {
     pub transaction: &'a Transaction<'a>,
-    values: Vec<Value>,
+    pub dialect: Dialect,
+    values: Vec<Value<'static>>,
     /// How many values of items the statement may keep a copy of at one time.
     kept_values: usize,
     /// How many aliases have been given out.
@@ -64,7 +64,8 @@ impl<'a> Statement<'a> {
     pub fn new(transaction: &'a Transaction<'a>) -> Self {
         Self {
             transaction,
-            values: vec![transaction.reader.user.into()],
+            dialect: transaction.dialect(),
+            values: vec![Value::Integer(transaction.reader.user)],
             kept_values: 0,
             aliases: 0,
             searched_types: None,
@@ -75,9 +76,14 @@ impl<'a> Statement<'a> {
     }
 
     /// Adds a parameter with this value, and returns its placeholder.
-    pub fn bind(&mut self, value: impl Into<Value>) -> String {
-        self.values.push(value.into());
+    pub fn bind(&mut self, value: impl Parameter) -> String {
+        self.values.push(value.to_value().into_owned());
         format!("?{}", self.values.len())
+    }
+
+    /// Does the same for a list or a map, which goes as JSON.
+    pub fn bind_json(&mut self, value: serde_json::Value) -> String {
+        self.bind(self.dialect.json(value))
     }
 
     /// Charges for one more condition, which keeps a copy of the value that it tests.
@@ -175,7 +181,7 @@ impl<'a> Statement<'a> {
     /// with many conditions is first allowed small values, and is charged for larger ones only once it meets them.
     pub fn run<T>(&self, query: impl Fn(Values<'_>) -> Result<T>) -> Result<T> {
         let connection = self.transaction.connection;
-        let values: Vec<&dyn ToSql> = self.values.iter().map(|value| value as &dyn ToSql).collect();
+        let values = as_parameters(&self.values);
         let run = || connection.timed(|| query(&values));
         if self.kept_values <= FREE_KEPT_VALUES {
             return run();
@@ -202,9 +208,10 @@ impl<'a> Statement<'a> {
         match name {
             CONFIG_ID => {
                 let first_generation = format!("(SELECT seq FROM items WHERE id = {item}.config)");
-                format!("IIF({item}.generation IS NULL, IFNULL({stored}, {item}.seq), {first_generation})")
+                let unversioned = format!("IFNULL({stored}, {item}.seq)");
+                format!("CASE WHEN {item}.generation IS NULL THEN {unversioned} ELSE {first_generation} END")
             }
-            TYPE_ID => format!("IFNULL({stored}, ({}))", item_types_of("seq", &type_of(item))),
+            TYPE_ID => format!("IFNULL({stored}, ({} LIMIT 1))", item_types_of(self.dialect, "seq", &type_of(item))),
             _ => stored,
         }
     }

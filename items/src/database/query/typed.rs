@@ -82,7 +82,8 @@ impl Statement<'_> {
             None if is_start_of_date(text) => self.bind(text.to_string()),
             None => return Err(not_a_date(path, text)),
         };
-        Ok(format!("{} {} {given}", self.typed_value(item, path)?, operator(comparison)))
+        let stored = self.dialect.ordered(&self.typed_value(item, path)?);
+        Ok(format!("{stored} {} {}", operator(comparison), self.dialect.ordered(&self.dialect.loose(&given))))
     }
 
     /// Returns the condition that a value stands in this order to a text of AML, where every value is written as text.

@@ -1,9 +1,9 @@
 //! The logins and password hashes of Users. They are kept apart from the items, so that no query can reach a hash.
 
 use chunkvault_base::VaultId;
-use rusqlite::params;
 
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 

@@ -1,9 +1,9 @@
 //! API keys. Only a digest of each key's secret is stored.
 
 use chunkvault_base::credentials::Fingerprint;
-use rusqlite::params;
 
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::database::visibility::Role;
 use crate::error::Result;
 use crate::item::Seq;

@@ -2,11 +2,11 @@
 //!
 //! Each method takes a batch of items, which goes into its statements as one JSON list. The caller keeps batches small.
 
-use rusqlite::params;
 use serde_json::json;
 
 use super::links::OwnedLink;
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 use crate::item::names::RELATED;

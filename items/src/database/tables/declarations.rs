@@ -4,9 +4,9 @@
 
 use std::rc::Rc;
 
-use rusqlite::params;
-
-use crate::database::transaction::Transaction;
+use crate::database::dialect::Dialect;
+use crate::database::transaction::{NewFiles, Transaction};
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::data_type::DataType;
 use crate::item::declaration::{Declaration, POLYMORPHIC, Property, Versioning};
@@ -30,10 +30,10 @@ pub fn is_effective(item: &str, kind: &str) -> String {
 }
 
 /// Returns a query for a column of the ItemTypes that declare the type whose name is the expression `kind`.
-pub fn item_types_of(column: &str, kind: &str) -> String {
+pub fn item_types_of(dialect: Dialect, column: &str, kind: &str) -> String {
     format!(
-        "SELECT d.{column} FROM items d INDEXED BY item_types \
-         WHERE replace(trim(d.name), ' ', '_') = {kind} COLLATE NOCASE AND {} ORDER BY d.seq",
+        "SELECT d.{column} FROM items d INDEXED BY item_types WHERE {} AND {} ORDER BY d.seq",
+        dialect.indexed("replace(trim(d.name), ' ', '_')", "=", kind),
         is_effective("d", ITEM_TYPE)
     )
 }
@@ -46,7 +46,7 @@ impl Transaction<'_> {
         if let Some(declaration) = remembered {
             return Ok(declaration);
         }
-        let declaration = Rc::new(self.load_declaration(kind)?);
+        let declaration = Rc::new(self.knowing(NewFiles::CannotChangeIt, || self.load_declaration(kind))?);
         let mut remembered = self.declarations.borrow_mut();
         remembered.truncate(MAX_REMEMBERED_TYPES - 1);
         remembered.insert(0, (kind.into(), declaration.clone()));
@@ -81,12 +81,13 @@ impl Transaction<'_> {
 
     /// Returns the ItemTypes in force that declare a type. Only format 1 can have left more than one.
     pub fn item_types(&self, kind: &str) -> Result<Vec<Seq>> {
-        self.column(&item_types_of("seq", "?1"), params![kind])
+        self.column(&item_types_of(self.dialect(), "seq", "?1"), params![kind])
     }
 
     /// Returns an item's rows of one relationship that are in force.
     pub fn rows_in_force(&self, source: Seq, relationship: &str) -> Result<Vec<Item>> {
-        self.items_where(&format!("source = ?1 AND type = ?2 AND {}", is_in_force("a")), params![source, relationship])
+        let condition = format!("source = ?1 AND type = ?2 AND {} ORDER BY seq", is_in_force("a"));
+        self.items_where(&condition, params![source, relationship])
     }
 
     /// Returns a link's target, if it is an item of this type that is in force and is no row.
@@ -97,7 +98,8 @@ impl Transaction<'_> {
 
     /// Returns the items in force that have a type and a name, in any case of its ASCII letters.
     pub fn items_named(&self, kind: &str, name: &str) -> Result<Vec<Item>> {
-        let condition = format!("type = ?1 AND name = ?2 COLLATE NOCASE AND source IS NULL AND {}", is_in_force("a"));
+        let has_name = self.dialect().indexed("name", "=", "?2");
+        let condition = format!("type = ?1 AND {has_name} AND source IS NULL AND {} ORDER BY +seq", is_in_force("a"));
         self.items_where(&condition, params![kind, name])
     }
 

@@ -3,19 +3,19 @@
 
 use chunkvault_base::deletions::Purge;
 use chunkvault_base::{FileId, FileRecord, VaultId};
-use rusqlite::params;
 use serde_json::json;
 
 use super::VAULT_PAGE_ENTRIES;
 use super::links::OwnedLink;
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::{ItemError, Result};
 use crate::item::Seq;
 use crate::item::names::RELATED;
 
-/// The columns that `items` and `deleted_items` share.
+/// The columns that `items` and `deleted_items` share, but for those with the properties.
 const COLUMNS: &str = "seq, id, type, created_on, modified_on, created_by, modified_by, source, related, permission, \
-                       root, held, props, xxh3, related_grants";
+                       root, held, xxh3, related_grants";
 
 /// The number of a deletion. A later one has a higher number.
 pub type DeletionNumber = u64;
@@ -51,19 +51,20 @@ impl Transaction<'_> {
     /// Starts a deletion that has no items yet, and returns its number.
     pub fn insert_deletion(&self, file_id: &str, deleted_by: Seq, record: &FileRecord) -> Result<DeletionNumber> {
         let statement = "INSERT INTO deletions (file, deleted_by, record) VALUES (?1, ?2, ?3)";
-        self.execute(statement, params![file_id, deleted_by, json!(record).to_string()])?;
-        Ok(self.last_inserted_row().cast_unsigned())
+        let number = self.insert(statement, "number", params![file_id, deleted_by, json!(record).to_string()])?;
+        Ok(number.unwrap_or_default().cast_unsigned())
     }
 
     /// Copies items into a deletion, with the links to and from them.
     pub fn keep_in_deletion(&self, deletion: DeletionNumber, items: &[Seq]) -> Result<()> {
+        let columns = self.shared_columns();
         let keep_item =
-            format!("INSERT INTO deleted_items (deletion, {COLUMNS}) SELECT ?1, {COLUMNS} FROM items WHERE seq = ?2");
-        let keep_links = "INSERT OR IGNORE INTO deleted_links \
-                          SELECT ?1, item, name, target, grants, NULL FROM links WHERE item = ?2 OR target = ?2";
+            format!("INSERT INTO deleted_items (deletion, {columns}) SELECT ?1, {columns} FROM items WHERE seq = ?2");
+        let keep_links = "INSERT INTO deleted_links SELECT ?1, item, name, target, grants, NULL FROM links \
+                          WHERE item = ?2 OR target = ?2 ON CONFLICT DO NOTHING";
         // A row that points to the item goes with it, so only the `related_id` of other items is kept as a link.
-        let keep_related = "INSERT OR IGNORE INTO deleted_links SELECT ?1, seq, ?3, related, related_grants, NULL \
-                            FROM items WHERE related = ?2 AND source IS NULL";
+        let keep_related = "INSERT INTO deleted_links SELECT ?1, seq, ?3, related, related_grants, NULL \
+                            FROM items WHERE related = ?2 AND source IS NULL ON CONFLICT DO NOTHING";
         for item in items {
             self.execute(&keep_item, params![deletion, item])?;
             self.execute(keep_links, params![deletion, item])?;
@@ -72,13 +73,17 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    fn shared_columns(&self) -> String {
+        format!("{COLUMNS}, {}", self.dialect().property_columns())
+    }
+
     /// Returns one page of the deletions of a file id, newest first.
     pub fn deletions_of(&self, file: FileId) -> Result<Vec<Deletion>> {
         let query = "SELECT d.number, CAST(f.props ->> '$.filename' AS TEXT), d.record, d.deleted_by FROM deletions d \
                      JOIN deleted_items f ON f.deletion = d.number AND f.id = d.file \
                      WHERE d.file = ?1 ORDER BY d.number DESC LIMIT ?2";
         self.list(query, params![file.to_string(), VAULT_PAGE_ENTRIES], |row| {
-            let record = parse_record(&row.get::<_, String>(2)?)?;
+            let record = parse_record(&row.get::<String>(2)?)?;
             Ok(Deletion { number: row.get(0)?, filename: row.get(1)?, record, deleted_by: row.get(3)? })
         })
     }
@@ -118,7 +123,8 @@ impl Transaction<'_> {
 
     /// Returns a deletion's links.
     pub fn deleted_links(&self, deletion: DeletionNumber) -> Result<Vec<DeletedLink>> {
-        let query = "SELECT item, name, target, grants, stand_in FROM deleted_links WHERE deletion = ?1";
+        let query =
+            "SELECT item, name, target, grants, stand_in FROM deleted_links WHERE deletion = ?1 ORDER BY item, name";
         self.list(query, params![deletion], |row| {
             Ok(DeletedLink { original: OwnedLink::from_row(row)?, stand_in: row.get(4)? })
         })
@@ -135,27 +141,29 @@ impl Transaction<'_> {
 impl Transaction<'_> {
     /// Puts a deletion's File back among the items, and returns its row number, which is the one that it had.
     pub fn put_file_back(&self, deletion: DeletionNumber, file: FileId) -> Result<Seq> {
+        let columns = self.shared_columns();
         let statement = format!(
-            "INSERT INTO items ({COLUMNS}) SELECT {COLUMNS} FROM deleted_items WHERE deletion = ?1 AND id = ?2"
+            "INSERT INTO items ({columns}) SELECT {columns} FROM deleted_items WHERE deletion = ?1 AND id = ?2"
         );
-        self.execute(&statement, params![deletion, file.to_string()])?;
-        Ok(self.last_inserted_row())
+        let seq = self.insert(&statement, "seq", params![deletion, file.to_string()])?;
+        seq.ok_or_else(|| ItemError::Database(format!("a deletion lacks its File {file}")))
     }
 
     /// Puts one of a deletion's rows back among the items. Returns false if its id has been taken meanwhile.
     pub fn put_row_back(&self, deletion: DeletionNumber, row: Seq) -> Result<bool> {
+        let columns = self.shared_columns();
         let statement = format!(
-            "INSERT OR IGNORE INTO items ({COLUMNS}) \
-             SELECT {COLUMNS} FROM deleted_items WHERE deletion = ?1 AND seq = ?2"
+            "INSERT INTO items ({columns}) \
+             SELECT {columns} FROM deleted_items WHERE deletion = ?1 AND seq = ?2 ON CONFLICT DO NOTHING"
         );
-        Ok(self.insert(&statement, params![deletion, row])?.is_some())
+        Ok(self.insert(&statement, "seq", params![deletion, row])?.is_some())
     }
 
     /// Makes a deletion's links to its File grant nothing.
     pub fn revoke_deleted_grants(&self, deletion: DeletionNumber, file: Seq) -> Result<()> {
         let values = params![deletion, file];
-        self.execute("UPDATE deleted_items SET related_grants = 0 WHERE deletion = ?1 AND related = ?2", values)?;
-        self.execute("UPDATE deleted_links SET grants = 0 WHERE deletion = ?1 AND target = ?2", values)
+        self.execute("UPDATE deleted_items SET related_grants = FALSE WHERE deletion = ?1 AND related = ?2", values)?;
+        self.execute("UPDATE deleted_links SET grants = FALSE WHERE deletion = ?1 AND target = ?2", values)
     }
 
     /// Moves a deleted row from one deletion to another.
@@ -165,7 +173,7 @@ impl Transaction<'_> {
 
     /// Adds a link to a deletion, unless that has one for the same property.
     pub fn add_deleted_link(&self, deletion: DeletionNumber, owned: &OwnedLink) -> Result<()> {
-        let statement = "INSERT OR IGNORE INTO deleted_links VALUES (?1, ?2, ?3, ?4, ?5, NULL)";
+        let statement = "INSERT INTO deleted_links VALUES (?1, ?2, ?3, ?4, ?5, NULL) ON CONFLICT DO NOTHING";
         self.execute(statement, params![deletion, owned.owner, owned.name, owned.link.target, owned.link.grants])
     }
 

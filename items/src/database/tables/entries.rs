@@ -3,11 +3,10 @@
 use chunkvault_base::{FileId, Xxh3};
 use chunkvault_wire::folders::{Attributes, Content, Total};
 use chunkvault_wire::time::Timestamp;
-use rusqlite::{Row, params};
 
 use super::stored_id;
-use crate::database::connection::Values;
 use crate::database::transaction::Transaction;
+use crate::database::value::{Row, Values, params};
 use crate::database::visibility::TypeClass;
 use crate::error::Result;
 use crate::item::Seq;
@@ -49,8 +48,8 @@ impl Moment {
     fn condition(self) -> &'static str {
         match self {
             Self::Now => "e.state = 0 AND e.successor IS NULL AND ?2 IS NOT NULL",
-            Self::At(_) => "e.state = 0 AND e.since_nanos <= ?2 AND IFNULL(e.until_nanos > ?2, 1)",
-            Self::Mark(_) => "e.state = 0 AND e.item <= ?2 AND IFNULL(e.successor > ?2, 1)",
+            Self::At(_) => "e.state = 0 AND e.since_nanos <= ?2 AND IFNULL(e.until_nanos > ?2, TRUE)",
+            Self::Mark(_) => "e.state = 0 AND e.item <= ?2 AND IFNULL(e.successor > ?2, TRUE)",
         }
     }
 
@@ -115,16 +114,16 @@ impl StoredEntry {
     }
 
     fn from_row(row: &Row<'_>) -> Result<Self> {
-        let state = match row.get::<_, u8>(4)? {
+        let state = match row.get::<u8>(4)? {
             0 => EntryState::Present,
             1 => EntryState::Deleted,
             _ => EntryState::Purged,
         };
-        let modified = row.get::<_, Option<i64>>(9)?.map(Timestamp::from_nanos);
+        let modified = row.get::<Option<i64>>(9)?.map(Timestamp::from_nanos);
         let mut file = None;
         if let Some(seq) = row.get(17)? {
-            let xxh3 = row.get::<_, Option<String>>(19)?.and_then(|digest| digest.parse().ok());
-            file = Some(EntryFile { seq, id: stored_id(&row.get::<_, String>(18)?)?, xxh3 });
+            let xxh3 = row.get::<Option<String>>(19)?.and_then(|digest| digest.parse().ok());
+            file = Some(EntryFile { seq, id: stored_id(&row.get::<String>(18)?)?, xxh3 });
         }
         Ok(Self {
             item: row.get(0)?,
@@ -226,9 +225,26 @@ impl Transaction<'_> {
         self.entries_where(&rest, params![self.reader.user, after, limit])
     }
 
-    /// Returns the [`Moment::Mark`] of the present.
+    /// Returns the row number of the newest generation. Other nodes may yet commit lower ones.
     pub fn newest_entry(&self) -> Result<Seq> {
         Ok(self.value("SELECT IFNULL(max(item), 0) FROM entries", params![])?.unwrap_or_default())
+    }
+
+    /// Whether [`Self::present`] may have to wait for other nodes.
+    pub fn may_wait_for_present(&self) -> bool {
+        self.connection.postgres().is_some()
+    }
+
+    /// Returns the [`Moment::Mark`] of the present, and the cheapest way to read that moment in this job.
+    ///
+    /// On PostgreSQL, a job that only reads goes on with a newer snapshot, so this should come before its other reads.
+    pub fn present(&self) -> Result<(Seq, Moment)> {
+        let settled = match self.connection.postgres() {
+            Some(postgres) => postgres.await_changes_of_folders()?,
+            None => Seq::MAX,
+        };
+        let newest = self.newest_entry()?;
+        Ok(if newest <= settled { (newest, Moment::Now) } else { (settled, Moment::Mark(settled)) })
     }
 
     pub(super) fn entries_where(&self, rest: &str, values: Values<'_>) -> Result<Vec<StoredEntry>> {
@@ -247,11 +263,12 @@ impl Transaction<'_> {
         );
         let query = format!(
             "WITH RECURSIVE below (top, node, is_folder, size) AS (\
-             SELECT IIF(e.is_folder, e.name, ''), e.node, e.is_folder, e.size FROM entries e \
-             CROSS JOIN items a ON a.seq = e.item WHERE e.folder = ?2 AND {is_counted} UNION ALL \
+             SELECT CASE WHEN e.is_folder THEN e.name ELSE '' END, e.node, e.is_folder, e.size \
+             FROM entries e CROSS JOIN items a ON a.seq = e.item WHERE e.folder = ?2 AND {is_counted} UNION ALL \
              SELECT b.top, e.node, e.is_folder, e.size FROM below b CROSS JOIN entries e ON e.folder = b.node \
              CROSS JOIN items a ON a.seq = e.item WHERE b.is_folder AND {is_counted}) \
-             SELECT top, sum(NOT is_folder), sum(is_folder), sum(size) FROM below GROUP BY top"
+             SELECT top, count(*) FILTER (WHERE NOT is_folder), count(*) FILTER (WHERE is_folder), \
+             CAST(sum(size) AS BIGINT) FROM below GROUP BY top ORDER BY top"
         );
         self.list(&query, params![self.reader.user, folder], |row| {
             Ok(Total { name: row.get(0)?, files: row.get(1)?, folders: row.get(2)?, bytes: row.get(3)? })
@@ -260,8 +277,8 @@ impl Transaction<'_> {
 
     /// Returns how far the paths below a folder reach. It counts what is in the trash, which may come back.
     pub fn reach_below(&self, folder: Seq) -> Result<Reach> {
-        let query = "WITH RECURSIVE below (node, is_folder, names, bytes) AS (SELECT ?1, 1, 0, 0 UNION ALL \
-                     SELECT e.node, e.is_folder, b.names + 1, b.bytes + 1 + length(CAST(e.name AS BLOB)) FROM below b \
+        let query = "WITH RECURSIVE below (node, is_folder, names, bytes) AS (SELECT ?1, TRUE, 0, 0 UNION ALL \
+                     SELECT e.node, e.is_folder, b.names + 1, b.bytes + 1 + octet_length(e.name) FROM below b \
                      CROSS JOIN entries e ON e.folder = b.node WHERE b.is_folder AND e.successor IS NULL) \
                      SELECT max(names), max(bytes) FROM below";
         let reach = self.row(query, params![folder], |row| Ok(Reach { names: row.get(0)?, bytes: row.get(1)? }))?;
@@ -270,7 +287,8 @@ impl Transaction<'_> {
 
     /// Returns the Permissions that entries below a folder have of their own, whether or not those are in the trash.
     pub fn own_permissions_below(&self, folder: Seq) -> Result<Vec<Seq>> {
-        let query = "WITH RECURSIVE below (node, item, is_folder, inherits) AS (SELECT ?1, 0, 1, 1 UNION ALL \
+        let query = "WITH RECURSIVE below (node, item, is_folder, inherits) AS \
+                     (SELECT ?1, CAST(0 AS BIGINT), TRUE, TRUE UNION ALL \
                      SELECT e.node, e.item, e.is_folder, e.inherits FROM below b \
                      CROSS JOIN entries e ON e.folder = b.node WHERE b.is_folder AND e.successor IS NULL) \
                      SELECT DISTINCT a.permission FROM below b CROSS JOIN items a ON a.seq = b.item \

@@ -1,15 +1,15 @@
 //! Changing the index of the files and folders, which `entries` reads.
 
 use chunkvault_wire::time::Timestamp;
-use rusqlite::params;
 
-use super::entries::StoredEntry;
+use super::entries::{EntryState, StoredEntry};
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 
 /// The setting with the seconds for which the server has run while something was in the folders' trash.
-const TRASH_CLOCK: &str = "IFNULL((SELECT CAST(value AS INTEGER) FROM settings WHERE name = 'trash_clock'), 0)";
+const TRASH_CLOCK: &str = "trash_clock";
 
 impl Transaction<'_> {
     /// Stores the row of a generation whose item has just been stored. It takes over from `previous`.
@@ -19,11 +19,10 @@ impl Transaction<'_> {
             let statement = "UPDATE entries SET successor = ?2, until_nanos = ?3 WHERE item = ?1";
             self.execute(statement, params![previous, entry.item, since])?;
         }
-        let statement = format!(
-            "INSERT INTO entries (item, node, folder, name, state, is_folder, since_nanos, version, size, \
-             modified_nanos, executable, stamp, inherits, trash_clock) \
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, IIF(?5 = 0, NULL, {TRASH_CLOCK}))"
-        );
+        let trash_clock = if entry.state == EntryState::Present { None } else { Some(self.trash_clock()?) };
+        let statement = "INSERT INTO entries (item, node, folder, name, state, is_folder, since_nanos, version, size, \
+                         modified_nanos, executable, stamp, inherits, trash_clock) \
+                         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14)";
         let values = params![
             entry.item,
             entry.node,
@@ -37,9 +36,10 @@ impl Transaction<'_> {
             entry.attributes.modified.map(Timestamp::nanos),
             entry.attributes.executable,
             entry.attributes.stamp,
-            entry.inherits
+            entry.inherits,
+            trash_clock
         ];
-        self.execute(&statement, values)
+        self.execute(statement, values)
     }
 
     /// Sets a generation's stamp, which is no part of its history.
@@ -63,13 +63,17 @@ impl Transaction<'_> {
         self.has_rows("SELECT item FROM entries WHERE state = 1 AND successor IS NULL LIMIT 1", params![])
     }
 
-    /// Adds seconds to the clock by which the trash grows old, and marks the entries that are older than `keep_seconds`.
-    pub fn age_deleted_entries(&self, seconds: u64, keep_seconds: u64) -> Result<()> {
-        let advance = format!("REPLACE INTO settings (name, value) VALUES ('trash_clock', {TRASH_CLOCK} + ?1)");
-        self.execute(&advance, params![seconds])?;
-        let expired = format!("state = 1 AND successor IS NULL AND {TRASH_CLOCK} - trash_clock > ?1");
-        self.rehearse(&format!("SELECT item FROM entries WHERE {expired}"), params![keep_seconds])?;
-        self.execute(&format!("UPDATE entries SET state = 2 WHERE {expired}"), params![keep_seconds])
+    /// Returns the clock by which the trash grows old, in seconds.
+    pub fn trash_clock(&self) -> Result<u64> {
+        Ok(self.number_setting(TRASH_CLOCK)?.unwrap_or_default())
+    }
+
+    /// Sets that clock, and marks the entries that are then older than `keep_seconds`.
+    pub fn age_deleted_entries(&self, clock: u64, keep_seconds: u64) -> Result<()> {
+        self.set_setting(TRASH_CLOCK, clock.to_string().as_bytes())?;
+        let expired = "state = 1 AND successor IS NULL AND ?1 - trash_clock > ?2";
+        self.rehearse(&format!("SELECT item FROM entries WHERE {expired}"), params![clock, keep_seconds])?;
+        self.execute(&format!("UPDATE entries SET state = 2 WHERE {expired}"), params![clock, keep_seconds])
     }
 
     /// Marks an entry's current generation for removal.

@@ -1,9 +1,8 @@
 //! Which xProperties a type or a class gives, and which classes an item is in.
 
-use rusqlite::params;
-
 use super::declarations::{is_effective, is_in_force};
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::data_type::DataType;
 use crate::item::declaration::Property;

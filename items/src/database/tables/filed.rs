@@ -1,8 +1,7 @@
 //! The objects and models of ARIS that are filed in folders. Each links to a generation of its folder's entry.
 
-use rusqlite::params;
-
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 use crate::item::names::{ARIS_MODEL, ARIS_OBJECT, GROUP, INHERITS_NOTE};
@@ -21,7 +20,8 @@ fn filed_below(folder_condition: &str) -> String {
 impl Transaction<'_> {
     /// Whether anything is filed in a folder, or in one below it.
     pub fn has_filed_items_below(&self, folder: Seq) -> Result<bool> {
-        Ok(self.has_any_filed_items()? && self.has_rows(&format!("{} LIMIT 1", filed_below("1")), params![folder])?)
+        Ok(self.has_any_filed_items()?
+            && self.has_rows(&format!("{} LIMIT 1", filed_below("TRUE")), params![folder])?)
     }
 
     /// Gives a Permission to all generations of the items that inherit from a folder, or from one that inherits from it.
@@ -29,7 +29,8 @@ impl Transaction<'_> {
         if !self.has_any_filed_items()? {
             return Ok(());
         }
-        let heirs = format!("{} AND a.props ->> '$.\"{INHERITS_NOTE}\"'", filed_below("e.inherits"));
+        let heirs =
+            format!("{} AND CAST(a.props ->> '$.\"{INHERITS_NOTE}\"' AS TEXT) = '1'", filed_below("e.inherits"));
         let generations = format!(
             "SELECT IFNULL(g.seq, h.seq) FROM ({heirs}) h LEFT JOIN items g INDEXED BY generations ON g.config = h.config"
         );

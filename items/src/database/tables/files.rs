@@ -1,12 +1,12 @@
 //! What is stored for a File and its Located rows, beyond what any item has.
 
 use chunkvault_base::{VaultId, Xxh3};
-use rusqlite::params;
 
 use super::VAULT_PAGE_ENTRIES;
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
-use crate::item::Seq;
+use crate::item::{Item, Seq};
 
 impl Transaction<'_> {
     /// Whether there is any File at all.
@@ -16,13 +16,20 @@ impl Transaction<'_> {
 
     /// Whether a File has any Located row.
     pub fn is_located(&self, file: Seq) -> Result<bool> {
+        if let Some(is_located) = self.held_back(file, |_, rows| !rows.is_empty()) {
+            return Ok(is_located);
+        }
         self.has_rows("SELECT 1 FROM items WHERE source = ?1 AND type = 'Located'", params![file])
     }
 
     /// Whether a File has a Located row for this Vault.
     pub fn is_located_at(&self, file: Seq, vault: Option<Seq>) -> Result<bool> {
+        let is_there = |row: &&Item| vault.is_some() && row.related == vault;
+        if let Some(is_located) = self.held_back(file, |_, rows| rows.iter().any(is_there)) {
+            return Ok(is_located);
+        }
         let query =
-            "SELECT seq FROM items INDEXED BY items_by_source WHERE source = ?1 AND type = 'Located' AND related = ?2";
+            "SELECT seq FROM items INDEXED BY items_by_source WHERE source = ?1 AND type = 'Located' AND +related = ?2";
         self.has_rows(query, params![file, vault])
     }
 
@@ -31,7 +38,7 @@ impl Transaction<'_> {
         // The `+` makes SQLite walk the ids in order instead of sorting every File for each page.
         let query = "SELECT f.seq FROM items f WHERE f.id > ?2 AND +f.type = 'File' AND EXISTS (\
                      SELECT 1 FROM items l INDEXED BY items_by_source WHERE l.source = f.seq AND l.type = 'Located' \
-                     AND l.related = (SELECT seq FROM items WHERE id = ?1)) ORDER BY f.id LIMIT ?3";
+                     AND +l.related = (SELECT seq FROM items WHERE id = ?1)) ORDER BY f.id LIMIT ?3";
         self.column(query, params![vault.to_string(), after_id, VAULT_PAGE_ENTRIES])
     }
 
@@ -42,11 +49,11 @@ impl Transaction<'_> {
 
     /// Notes that a File has been attached to an item. That is never taken back.
     pub fn mark_attached(&self, file: Seq) -> Result<()> {
-        self.execute("UPDATE items SET held = 1 WHERE seq = ?1 AND NOT held", params![file])
+        self.execute("UPDATE items SET held = TRUE WHERE seq = ?1 AND NOT held", params![file])
     }
 
     /// Takes a File's Permission away, and marks the File as attached so that it does not become open to everyone.
     pub fn make_private(&self, file: Seq) -> Result<()> {
-        self.execute("UPDATE items SET permission = NULL, held = 1 WHERE seq = ?1", params![file])
+        self.execute("UPDATE items SET permission = NULL, held = TRUE WHERE seq = ?1", params![file])
     }
 }

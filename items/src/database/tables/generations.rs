@@ -1,10 +1,10 @@
 //! The generations of an item, and the copies that each has of its rows.
 
-use rusqlite::params;
 use serde_json::json;
 
 use super::links::OwnedLink;
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::{ItemError, Result};
 use crate::item::{Item, Seq};
 
@@ -37,7 +37,7 @@ impl Transaction<'_> {
 
     /// Whether a type has any generation that is not current.
     pub fn has_old_generations(&self, kind: &str) -> Result<bool> {
-        self.has_rows("SELECT seq FROM items WHERE type = ?1 || ?2 LIMIT 1", params![kind, OLD_SUFFIX])
+        self.has_rows("SELECT seq FROM items WHERE type = ?1 LIMIT 1", params![format!("{kind}{OLD_SUFFIX}")])
     }
 
     /// Gives a number to an item that was stored before its type had versions.
@@ -48,23 +48,26 @@ impl Transaction<'_> {
     /// Makes a generation an old one, or the current one again.
     pub fn set_old(&self, item: &Item, is_old: bool) -> Result<()> {
         let suffix = if is_old { OLD_SUFFIX } else { "" };
-        let statement = "UPDATE items SET type = ?2 || ?3, made_under_lock = 0 WHERE seq = ?1";
+        let statement = "UPDATE items SET type = ?2 || ?3, made_under_lock = FALSE WHERE seq = ?1";
         self.execute(statement, params![item.seq, item.kind, suffix])
     }
 
     /// Copies an item or a row with its links, but without its own rows. Returns the copy's row number.
     pub fn copy_item(&self, original: Seq, id: &str, place: Option<RowPlace>) -> Result<Seq> {
-        const KEPT: &str = "type, created_on, modified_on, created_by, modified_by, related, related_grants, permission, props, config";
+        const KEPT: &str =
+            "type, created_on, modified_on, created_by, modified_by, related, related_grants, permission, config";
+        let kept = format!("{KEPT}, {}", self.dialect().property_columns());
         self.rehearse("SELECT count(grants) FROM links WHERE item = ?1", params![original])?;
         self.execute("UPDATE items SET config = id WHERE seq = ?1 AND config IS NULL", params![original])?;
 
         let statement = format!(
-            "INSERT INTO items (id, source, root, generation, first_seq, {KEPT}) \
-             SELECT ?2, ?3, ?4, generation + 1, IIF(?3 IS NULL, IFNULL(first_seq, seq), NULL), {KEPT} FROM items WHERE seq = ?1"
+            "INSERT INTO items (seq, id, source, root, generation, first_seq, {kept}) \
+             SELECT ?5, ?2, ?3, ?4, generation + 1, CASE WHEN ?3 IS NULL THEN IFNULL(first_seq, seq) END, {kept} \
+             FROM items WHERE seq = ?1"
         );
         let source = place.map(|place| place.source);
         let root = place.map(|place| place.root);
-        let Some(copy) = self.insert(&statement, params![original, id, source, root])? else {
+        let Some(copy) = self.insert(&statement, "seq", params![original, id, source, root, self.next_seq()?])? else {
             return Err(ItemError::Database("an item that was to be copied is missing".into()));
         };
         let copy_links = "INSERT INTO links (item, name, target, grants) \
@@ -76,7 +79,7 @@ impl Transaction<'_> {
     /// Returns the copy of a row that stands under this source, if there is one.
     pub fn copy_under(&self, row: Seq, source: Seq) -> Result<Option<Seq>> {
         let query = "SELECT c.seq FROM items r CROSS JOIN items c INDEXED BY generations ON c.config = r.config \
-                     WHERE r.seq = ?1 AND c.source = ?2";
+                     WHERE r.seq = ?1 AND +c.source = ?2";
         self.value(query, params![row, source])
     }
 

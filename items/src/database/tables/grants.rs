@@ -1,9 +1,9 @@
 //! OAuth's authorization codes and refresh tokens.
 
 use chunkvault_base::credentials::Fingerprint;
-use rusqlite::params;
 
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 
@@ -44,7 +44,9 @@ impl Transaction<'_> {
 
     /// Stores a grant, in place of any with its id.
     pub fn save_grant(&self, grant: &Grant) -> Result<()> {
-        let statement = "REPLACE INTO grants (id, user, password_version, client, scope, secret_hash, previous_hash, \
+        // It gets a new `rowid`, which tells the order of those that were renewed in one second.
+        self.delete_grant(&grant.id)?;
+        let statement = "INSERT INTO grants (id, user, password_version, client, scope, secret_hash, previous_hash, \
                          renewed_on, expires_on, code_terms) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)";
         let values = params![
             grant.id,
@@ -69,7 +71,7 @@ impl Transaction<'_> {
     /// Deletes all of a user's grants but the `kept` ones that were renewed last.
     pub fn trim_grants(&self, user: Seq, kept: u32) -> Result<()> {
         let statement = "DELETE FROM grants WHERE rowid IN \
-                         (SELECT rowid FROM grants WHERE user = ?1 ORDER BY renewed_on DESC, rowid DESC LIMIT -1 OFFSET ?2)";
-        self.execute(statement, params![user, kept])
+                         (SELECT rowid FROM grants WHERE user = ?1 ORDER BY renewed_on DESC, rowid DESC LIMIT ?3 OFFSET ?2)";
+        self.execute(statement, params![user, kept, i64::MAX])
     }
 }

@@ -1,10 +1,9 @@
 //! Which Identities each user belongs to.
 
-use rusqlite::params;
-
 use super::declarations::{is_effective, is_in_force};
 use super::permissions::STRANGER;
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 use crate::item::names::IDENTITY;
@@ -26,14 +25,14 @@ fn aliases_of(user: &str) -> String {
 impl Transaction<'_> {
     /// Returns the Identity to which everybody belongs, once there is one.
     pub fn world(&self) -> Result<Option<Seq>> {
-        self.value("SELECT CAST(value AS INTEGER) FROM settings WHERE name = ?1", params![WORLD_SETTING])
+        self.number_setting(WORLD_SETTING)
     }
 
     /// Makes an Identity the one to which everybody belongs.
     pub fn set_world(&self, world: Seq) -> Result<()> {
         self.set_setting(WORLD_SETTING, world.to_string().as_bytes())?;
-        let statement = "INSERT OR IGNORE INTO memberships SELECT user, ?1 FROM accounts \
-                         UNION ALL VALUES (?2, ?1), (?3, ?1)";
+        let statement = "INSERT INTO memberships SELECT user, ?1 FROM accounts \
+                         UNION ALL VALUES (?2, ?1), (?3, ?1) ON CONFLICT DO NOTHING";
         self.execute(statement, params![world, STRANGER, THIS_PROCESS])
     }
 

@@ -1,8 +1,7 @@
 //! Item properties. Five of them are columns of their item, and each of the others is a row of `links`.
 
-use rusqlite::{Row, params};
-
-use crate::database::transaction::Transaction;
+use crate::database::transaction::{NewFiles, Transaction};
+use crate::database::value::{Row, params};
 use crate::error::Result;
 use crate::item::names::RELATED;
 use crate::item::standard::all_standard_names;
@@ -50,13 +49,13 @@ impl OwnedLink {
 impl Transaction<'_> {
     /// Returns `related_id`, or an item property that is not loaded with its item.
     pub fn stored_link(&self, owner: Seq, name: &str) -> Result<Option<StoredLink>> {
-        let query = if name == RELATED {
-            // It names `?2` only so that both statements take the same values.
-            "SELECT related, related_grants FROM items WHERE seq = ?1 AND related IS NOT NULL AND ?2 IS NOT NULL"
-        } else {
-            "SELECT target, grants FROM links WHERE item = ?1 AND name = ?2"
-        };
-        self.row(query, params![owner, name], |row| Ok(StoredLink { target: row.get(0)?, grants: row.get(1)? }))
+        let read = |row: &Row<'_>| Ok(StoredLink { target: row.get(0)?, grants: row.get(1)? });
+        if name == RELATED {
+            let query = "SELECT related, related_grants FROM items WHERE seq = ?1 AND related IS NOT NULL";
+            return self.row(query, params![owner], read);
+        }
+        let query = "SELECT target, grants FROM links WHERE item = ?1 AND name = ?2";
+        Ok(self.links_of(owner, || self.list(query, params![owner, name], read))?.pop())
     }
 
     /// Returns the target of any item property of a loaded item.
@@ -76,15 +75,24 @@ impl Transaction<'_> {
                 names.push(name.to_string());
             }
         }
-        names
-            .extend(self.column("SELECT name FROM links WHERE item = ?1 AND name NOT LIKE '%@%'", params![owner.seq])?);
+        let query = "SELECT name FROM links WHERE item = ?1 AND name NOT LIKE '%@%' ORDER BY name";
+        names.extend(self.links_of(owner.seq, || self.column::<String>(query, params![owner.seq]))?);
         Ok(names)
     }
 
     /// Returns the item properties that are not loaded with their item, each as `name=target`, in the order of their
     /// names.
     pub fn links_as_text(&self, owner: Seq) -> Result<Vec<String>> {
-        self.column("SELECT name || '=' || target FROM links WHERE item = ?1 ORDER BY name", params![owner])
+        let query = "SELECT name || '=' || target FROM links WHERE item = ?1 ORDER BY name";
+        self.links_of(owner, || self.column(query, params![owner]))
+    }
+
+    /// Runs a query for some of an item's rows of `links`.
+    fn links_of<T>(&self, owner: Seq, query: impl FnOnce() -> Result<Vec<T>>) -> Result<Vec<T>> {
+        match self.held_back(owner, |_, _| Vec::new()) {
+            Some(none) => Ok(none),
+            None => self.knowing(NewFiles::CannotChangeIt, query),
+        }
     }
 
     /// Whether any item has an item property of this name.
@@ -92,7 +100,8 @@ impl Transaction<'_> {
         if link_column(name).is_some() {
             return Ok(true);
         }
-        self.has_rows("SELECT 1 FROM links WHERE name = ?1 LIMIT 1", params![name])
+        let query = "SELECT 1 FROM links WHERE name = ?1 LIMIT 1";
+        self.knowing(NewFiles::CannotChangeIt, || self.has_rows(query, params![name]))
     }
 
     /// Whether any item has a link under a name that would otherwise have a standard value. Almost no database has one,
@@ -103,7 +112,7 @@ impl Transaction<'_> {
         }
         let names: Vec<_> = all_standard_names().map(|name| format!("'{name}'")).collect();
         let query = format!("SELECT 1 FROM links WHERE name IN ({}) LIMIT 1", names.join(", "));
-        let found = self.has_rows(&query, params![])?;
+        let found = self.knowing(NewFiles::CannotChangeIt, || self.has_rows(&query, params![]))?;
         self.has_standard_links.set(Some(found));
         Ok(found)
     }
@@ -116,7 +125,8 @@ impl Transaction<'_> {
         self.has_standard_links.set(None);
         match link {
             Some(link) => self.execute(
-                "REPLACE INTO links (item, name, target, grants) VALUES (?1, ?2, ?3, ?4)",
+                "INSERT INTO links (item, name, target, grants) VALUES (?1, ?2, ?3, ?4) \
+                 ON CONFLICT (item, name) DO UPDATE SET target = ?3, grants = ?4",
                 params![owner, name, link.target, link.grants],
             ),
             None => self.execute("DELETE FROM links WHERE item = ?1 AND name = ?2", params![owner, name]),
@@ -125,7 +135,7 @@ impl Transaction<'_> {
 
     fn set_related(&self, owner: Seq, link: Option<StoredLink>) -> Result<()> {
         let statement = "UPDATE items SET related = ?2, related_grants = ?3 \
-                         WHERE seq = ?1 AND (related IS NOT ?2 OR related_grants <> ?3)";
+                         WHERE seq = ?1 AND (related IS DISTINCT FROM ?2 OR related_grants <> ?3)";
         let target = link.map(|link| link.target);
         let grants = link.is_none_or(|link| link.grants);
         self.execute(statement, params![owner, target, grants])

@@ -1,6 +1,6 @@
 //! The fixed statements, as methods of [`Transaction`](super::Transaction), in a file for each subject.
 //!
-//! The tables themselves are described in `schema.sql` and `upgrade-to-2.sql`.
+//! The tables themselves are described in `sqlite/schema.sql` and `sqlite/upgrade-to-2.sql`.
 
 mod accounts;
 pub mod api_keys;
@@ -22,11 +22,13 @@ mod permissions;
 pub mod removals;
 mod settings;
 pub mod share_links;
+mod sign_in_failures;
 mod spent;
 pub mod usage;
 
 use std::str::FromStr;
 
+pub(super) use self::settings::FAILOVER_SETTING;
 use crate::error::{ItemError, Result};
 
 /// How many entries one page of a list for a vault has.

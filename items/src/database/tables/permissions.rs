@@ -1,8 +1,7 @@
 //! The questions about Permissions from which the model decides what a caller may change.
 
-use rusqlite::params;
-
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::database::visibility::{self, AccessFlag};
 use crate::error::Result;
 use crate::item::Seq;

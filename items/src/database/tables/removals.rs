@@ -2,11 +2,11 @@
 
 use chunkvault_base::deletions::{PathChange, Removal};
 use chunkvault_base::{FileId, Located, VaultId};
-use rusqlite::{Row, params};
 use serde_json::json;
 
 use super::{VAULT_PAGE_ENTRIES, stored_id};
 use crate::database::transaction::Transaction;
+use crate::database::value::{Row, params};
 use crate::error::Result;
 
 /// A [`Removal`] that is about to be queued.
@@ -63,7 +63,8 @@ impl Transaction<'_> {
     /// Takes all removals of one copy of a file off its vault's queue.
     pub fn delete_removals_of(&self, file_id: &str, copy: &Located) -> Result<()> {
         let statement = "DELETE FROM removals \
-                         WHERE file = ?1 AND vault = ?2 AND vault_transaction IS ?3 AND path_change IS NULL";
+                         WHERE file = ?1 AND vault = ?2 AND vault_transaction IS NOT DISTINCT FROM ?3 \
+                         AND path_change IS NULL";
         let transaction = copy.transaction.map(|id| id.to_string());
         self.execute(statement, params![file_id, copy.vault.to_string(), transaction])
     }

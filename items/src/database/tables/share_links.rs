@@ -1,9 +1,9 @@
 //! The links by which people without an account download a file or a folder. Only a digest of each secret is stored.
 
 use chunkvault_base::credentials::Fingerprint;
-use rusqlite::{Row, params};
 
 use crate::database::transaction::Transaction;
+use crate::database::value::{Row, params};
 use crate::error::Result;
 use crate::item::Seq;
 

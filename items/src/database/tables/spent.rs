@@ -1,9 +1,9 @@
 //! What a user can use only once within some time. Only a digest of each is stored.
 
 use chunkvault_base::credentials::Fingerprint;
-use rusqlite::params;
 
 use crate::database::transaction::Transaction;
+use crate::database::value::params;
 use crate::error::Result;
 use crate::item::Seq;
 
@@ -22,7 +22,8 @@ impl Transaction<'_> {
         let clear = "DELETE FROM spent WHERE (user, digest) IN \
                      (SELECT user, digest FROM spent WHERE expires_on <= ?1 LIMIT ?2)";
         self.execute(clear, params![now_unix, CLEARED_AT_A_TIME])?;
-        let statement = "REPLACE INTO spent (user, digest, expires_on) VALUES (?1, ?2, ?3)";
+        let statement = "INSERT INTO spent (user, digest, expires_on) VALUES (?1, ?2, ?3) \
+                         ON CONFLICT (user, digest) DO UPDATE SET expires_on = ?3";
         self.execute(statement, params![user, digest, expires_unix])
     }
 }

@@ -1,20 +1,20 @@
 //! The running totals of each user's and each vault's Files.
 
-use rusqlite::{Row, params};
-
 use crate::database::transaction::Transaction;
+use crate::database::value::{Row, params};
 use crate::error::Result;
 use crate::item::Seq;
 
 /// What kind of item a total belongs to.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Holder {
     User,
     Vault,
 }
 
 impl Holder {
-    fn table(self) -> &'static str {
+    /// Returns the name of the table with the totals.
+    pub(in crate::database) fn table(self) -> &'static str {
         match self {
             Self::User => "user_usage",
             Self::Vault => "vault_usage",
@@ -34,6 +34,10 @@ impl Transaction<'_> {
     /// Adds to a total, or with negative numbers takes from it. A total only follows from other rows, so this does not
     /// count among the [`Self::written_rows`].
     pub fn add_to_total(&self, kind: Holder, holder: Seq, files: i64, bytes: i64) -> Result<()> {
+        if let Some(postgres) = self.connection.postgres() {
+            postgres.add_to_total(kind, holder, files, bytes);
+            return Ok(());
+        }
         let statement = format!(
             "INSERT INTO {} VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET files = files + ?2, bytes = bytes + ?3",
             kind.table()
@@ -57,8 +61,9 @@ impl Transaction<'_> {
 }
 
 /// SQLite turns a sum that overflows into a real number, which the cast takes as the largest whole one.
-const COLUMNS: &str = "holder, max(files, 0), CAST(max(bytes, 0) AS INTEGER)";
+const COLUMNS: &str = "holder, files, CAST(bytes AS BIGINT)";
 
 fn read_total(row: &Row<'_>) -> Result<Total> {
-    Ok(Total { holder: row.get(0)?, files: row.get(1)?, bytes: row.get(2)? })
+    let at_least_zero = |column| row.get::<i64>(column).map(|number| number.max(0).cast_unsigned());
+    Ok(Total { holder: row.get(0)?, files: at_least_zero(1)?, bytes: at_least_zero(2)? })
 }

@@ -56,7 +56,7 @@ impl Session<'_> {
         let details =
             format!("permission_id={}, was {}", self.describe(permission)?, self.describe(found.entry.permission)?);
         self.audit_entry("access_changed", &found, details);
-        self.db.note_new_entry();
+        self.db.note_new_entry()?;
         if found.entry.is_folder {
             self.db.set_filed_access(found.entry.node, permission)?;
         }

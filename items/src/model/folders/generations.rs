@@ -15,7 +15,7 @@ const NANOS_IN_A_MILLISECOND: i64 = 1_000_000;
 impl Session<'_> {
     /// Stores the first generation of an entry in a folder. It is given the folder's Permission unless it has its own.
     pub(super) fn add_entry(&self, folder: &Found, mut entry: StoredEntry) -> Result<Found> {
-        self.db.note_new_entry();
+        self.db.note_new_entry()?;
         if entry.permission.is_none() && folder.path.is_root() && self.context.unattached_files_are_private {
             entry.permission = Some(self.private_permission()?);
         }
@@ -44,7 +44,7 @@ impl Session<'_> {
 
     /// Stores a changed copy of an entry's current generation as its next one.
     pub(super) fn change_entry(&self, mut entry: StoredEntry) -> Result<StoredEntry> {
-        self.db.note_new_entry();
+        self.db.note_new_entry()?;
         let previous = entry.item;
         let folder_id = self.db.id_of(Some(entry.folder))?.unwrap_or_default();
         // Each generation has a time of its own, by which it can be asked for.

@@ -8,6 +8,7 @@ use super::describing::Describer;
 use super::paths::{Found, nothing_at};
 use crate::database::Moment;
 use crate::error::{ItemError, Result, bad_request};
+use crate::item::Seq;
 use crate::model::session::Session;
 
 /// The most entries in one reply.
@@ -128,20 +129,27 @@ impl<'a> Walk<'a> {
 impl Session<'_> {
     /// Returns one page of a folder. For a file, it returns only the file itself.
     pub fn list_folder(&self, request: &List) -> Result<Listing> {
-        let moment = match (request.at, request.mark) {
-            (Some(time), _) => Moment::At(time),
-            (None, Some(mark)) => Moment::Mark(mark),
-            (None, None) => Moment::Now,
-        };
+        if let Some(mark) = request.mark {
+            return self.list_at(request, mark, Moment::Mark(mark));
+        }
+        // Only a listing with further pages needs a mark that holds.
+        if self.db.may_wait_for_present() {
+            let listing = self.list_at(request, self.db.newest_entry()?, Moment::Now)?;
+            if listing.next.is_none() {
+                return Ok(listing);
+            }
+        }
+        let (mark, marked_moment) = self.db.present()?;
+        self.list_at(request, mark, marked_moment)
+    }
+
+    fn list_at(&self, request: &List, mark: Seq, marked_moment: Moment) -> Result<Listing> {
+        let moment = request.at.map_or(marked_moment, Moment::At);
         let folder = self.readable_then(&request.path, moment)?;
         let walk = Walk::through(self, &folder, request, moment)?;
 
         let mut describer = Describer::new(self);
         let entries = walk.found.iter().map(|found| describer.describe(found)).collect::<Result<_>>()?;
-        let mark = match request.mark {
-            Some(mark) => mark,
-            None => self.db.newest_entry()?,
-        };
         Ok(Listing { entry: describer.describe(&folder)?, entries, next: walk.stopped_at, mark })
     }
 

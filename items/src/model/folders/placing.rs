@@ -122,7 +122,7 @@ impl Session<'_> {
         if attributes.modified != entry.attributes.modified || attributes.executable != entry.attributes.executable {
             self.change_entry(StoredEntry { attributes, ..entry })?;
         } else if attributes.stamp != entry.attributes.stamp {
-            self.db.note_new_entry();
+            self.db.note_new_entry()?;
             self.db.set_stamp(entry.item, attributes.stamp.as_deref())?;
         }
         Ok(())

@@ -173,16 +173,18 @@ impl Session<'_> {
 
     /// Returns one page of what a pass gives. The session must be that of [`Self::holder_of_pass`].
     pub fn permit(&self, pass: &Pass, after: Option<&VaultPath>) -> Result<Permit> {
+        let mut pass = pass.clone();
+        if pass.mark.is_none() {
+            // A file has no further pages, so it need not wait for a mark that holds.
+            let is_file = self.db.current_entry(pass.node)?.is_some_and(|entry| !entry.is_folder);
+            pass.mark = Some(if is_file { self.db.newest_entry()? } else { self.db.present()?.0 });
+            pass.exp = self.context.environment.now_unix() + PASS_SECONDS;
+        }
         let found = self.if_readable(self.locate(pass.node)?)?.filter(Found::is_present).ok_or_else(Pass::has_ended)?;
         if pass.link.is_some() && !self.rights_to(&found)?.share {
             return Err(Pass::has_ended());
         }
 
-        let mut pass = pass.clone();
-        if pass.mark.is_none() {
-            pass.mark = Some(self.db.newest_entry()?);
-            pass.exp = self.context.environment.now_unix() + PASS_SECONDS;
-        }
         let name = if pass.node == ROOT_NODE { "vault".into() } else { found.entry.name.clone() };
         let is_folder = found.entry.is_folder;
 

@@ -68,11 +68,17 @@ impl Session<'_> {
         self.db.has_deleted_entries()
     }
 
-    /// Makes the trash older by the seconds that the server has run, and purges what has been there for longer than
-    /// `keep_seconds`.
-    pub fn age_deleted_entries(&self, seconds: u64, keep_seconds: u64) -> Result<()> {
+    /// Returns the clock by which the trash grows old.
+    pub fn trash_clock(&self) -> Result<u64> {
+        self.db.trash_clock()
+    }
+
+    /// Counts `seconds` for which this node has run since the trash's clock showed `since`, and purges what has been there
+    /// for longer than `keep_seconds`. Other nodes count the same seconds, and the clock follows whichever is ahead.
+    pub fn age_deleted_entries(&self, since: u64, seconds: u64, keep_seconds: u64) -> Result<()> {
+        let clock = self.db.trash_clock()?.max(since.saturating_add(seconds));
         // An entry may have been deleted at the very end of the first stretch that counts for it.
-        self.db.age_deleted_entries(seconds, keep_seconds.saturating_add(seconds).min(i64::MAX.cast_unsigned()))
+        self.db.age_deleted_entries(clock, keep_seconds.saturating_add(seconds))
     }
 
     /// Whether [`Self::remove_purged_entries`] has anything to do.

@@ -1,4 +1,4 @@
-//! Argon2 on one thread, so that its memory and CPU are bounded, with a throttle on guessing.
+//! Argon2 on one thread, so that its memory and CPU are bounded.
 
 use std::sync::{Arc, Once};
 use std::time::Duration;
@@ -10,8 +10,7 @@ use chunkvault_base::credentials::{Fingerprint, md5_hex, sha256};
 use chunkvault_base::environment::Environment;
 use chunkvault_base::expiring::Expiring;
 use chunkvault_storage::GroupCommit;
-use tokio::sync::{Semaphore, oneshot};
-use tokio::time::Instant;
+use tokio::sync::oneshot;
 
 use super::{canonical, login_key};
 use crate::error::{ItemError, Result};
@@ -24,10 +23,6 @@ const LANES: u32 = 1;
 
 const THREAD_NAME: &str = "passwords";
 
-/// From this many failures in a row on, a login has to wait: one second at first, and twice as long each time.
-const FREE_GUESSES: u32 = 5;
-const MAX_WAIT_SECONDS: u64 = 60;
-const GUESSES_REMEMBERED_FOR: Duration = Duration::from_secs(900);
 /// A password that was right is taken again for this long without Argon2, while its hash stays the same.
 const PROOF_STANDS_FOR: Duration = Duration::from_secs(600);
 
@@ -37,33 +32,12 @@ type Job = Box<dyn FnOnce() + Send>;
 pub struct Hasher {
     environment: Environment,
     /// How long a request waits for a turn.
-    patience: Duration,
-    /// One attempt at a time for each login, so that parallel guesses cannot slip past the throttle.
-    attempts: Turns<Fingerprint>,
+    pub patience: Duration,
     /// One Argon2 run at a time.
     runs: Turns<Fingerprint>,
     thread: GroupCommit<Job, ()>,
-    failures_by_login: Arc<Expiring<Fingerprint, Failures>>,
     /// Digests of a stored hash together with a password that fits it.
     proofs: Arc<Expiring<Fingerprint, ()>>,
-}
-
-/// The failed sign-ins of one login since its last good one.
-#[derive(Clone, Copy)]
-struct Failures {
-    count: u32,
-    next_try: Instant,
-}
-
-impl Failures {
-    /// Returns the state just after the failure with this number.
-    fn after(count: u32) -> Self {
-        let wait_seconds = match count.checked_sub(FREE_GUESSES) {
-            Some(doublings) => 2_u64.saturating_pow(doublings).min(MAX_WAIT_SECONDS),
-            None => 0,
-        };
-        Self { count, next_try: Instant::now() + Duration::from_secs(wait_seconds) }
-    }
 }
 
 impl Hasher {
@@ -80,10 +54,8 @@ impl Hasher {
         Ok(Self {
             environment,
             patience,
-            attempts: Turns::new(Semaphore::MAX_PERMITS, 1),
             runs: Turns::new(1, 1),
             thread: GroupCommit::spawn(THREAD_NAME, run_all)?,
-            failures_by_login: Arc::default(),
             proofs: Arc::default(),
         })
     }
@@ -96,45 +68,23 @@ impl Hasher {
         hashed.map_err(|error| ItemError::Database(format!("cannot hash a password: {error}")))
     }
 
-    /// Whether the password fits the login's stored hash. Fails without looking if the login has to wait.
-    pub async fn verify(&self, login: &str, password: &str, stored: Option<String>) -> Result<bool> {
-        let login = fingerprint_of(login);
-        let attempt = self.attempts.take(login, self.patience).await.ok_or_else(busy)?;
-        let earlier_failures = self.require_not_throttled(&login)?;
+    /// Whether the password has lately been found to fit this stored hash.
+    pub fn is_proved(&self, password: &str, stored: Option<&str>) -> bool {
+        self.proofs.get(&proof_of(password, stored)).is_some()
+    }
 
-        let proof = sha256(format!("{stored:?} {password}").as_bytes());
-        if self.proofs.get(&proof).is_some() {
-            self.failures_by_login.remove(&login);
-            return Ok(true);
-        }
-
-        let failures_by_login = self.failures_by_login.clone();
+    /// Whether the password fits the login's stored hash.
+    pub async fn verify(&self, login: Fingerprint, password: &str, stored: Option<String>) -> Result<bool> {
         let proofs = self.proofs.clone();
         let password = password.to_string();
-        // The job notes the result itself, since it goes on when its client hangs up.
         let check = move || {
-            let _attempt = attempt;
             let is_right = fits(&password, stored.as_deref());
             if is_right {
-                proofs.insert(proof, (), PROOF_STANDS_FOR);
-                failures_by_login.remove(&login);
-            } else {
-                failures_by_login.insert(login, Failures::after(earlier_failures + 1), GUESSES_REMEMBERED_FOR);
+                proofs.insert(proof_of(&password, stored.as_deref()), (), PROOF_STANDS_FOR);
             }
             is_right
         };
         self.run(login, check).await
-    }
-
-    /// Fails if the login may not be tried yet. Returns how often in a row it has failed.
-    fn require_not_throttled(&self, login: &Fingerprint) -> Result<u32> {
-        let Some(failures) = self.failures_by_login.get(login) else { return Ok(0) };
-        let now = Instant::now();
-        if now < failures.next_try {
-            let wait = failures.next_try - now;
-            return Err(ItemError::Throttled(wait.as_secs() + 1));
-        }
-        Ok(failures.count)
     }
 
     /// Runs a job on the thread, once it is this login's turn.
@@ -150,7 +100,12 @@ impl Hasher {
     }
 }
 
-fn fingerprint_of(login: &str) -> Fingerprint {
+fn proof_of(password: &str, stored: Option<&str>) -> Fingerprint {
+    sha256(format!("{stored:?} {password}").as_bytes())
+}
+
+/// Returns what stands for a login in queues and counts.
+pub fn fingerprint_of(login: &str) -> Fingerprint {
     sha256(login_key(login).as_bytes())
 }
 
@@ -177,6 +132,7 @@ fn fits(password: &str, stored: Option<&str>) -> bool {
     candidates.iter().any(|candidate| Argon2::default().verify_password(candidate.as_bytes(), &stored).is_ok())
 }
 
-fn busy() -> ItemError {
+/// Returns the error for a sign-in that has waited too long.
+pub fn busy() -> ItemError {
     ItemError::Busy("the sign-in waited behind others until --max-request-time was up; try again".into())
 }

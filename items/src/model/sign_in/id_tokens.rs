@@ -24,34 +24,34 @@ const KEY_SETTING: &str = "id_token_key";
 const KEY_ID_BYTES: usize = 6;
 
 /// The key for ID tokens, once there is one.
+#[derive(Default)]
 pub struct IdTokens {
     key: OnceCell<Arc<RsaKeyPair>>,
 }
 
 impl IdTokens {
-    /// Loads the key, if the database has one.
-    pub async fn load(sessions: &SessionRunner) -> Result<Self> {
-        let stored = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(KEY_SETTING)).await?;
-        Ok(Self { key: OnceCell::new_with(stored.as_deref().map(parse_key).transpose()?) })
-    }
-
-    /// Returns the public key as a JSON Web Key.
-    pub fn published_key(&self) -> Option<Value> {
-        let key = self.key.get()?;
+    /// Returns the public key as a JSON Web Key, if there is one. Any node may have made it.
+    pub async fn published_key(&self, sessions: &SessionRunner) -> Result<Option<Value>> {
+        if !self.key.initialized()
+            && let Some(stored) = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(KEY_SETTING)).await?
+        {
+            _ = self.key.set(parse_key(&stored)?);
+        }
+        let Some(key) = self.key.get() else { return Ok(None) };
         let public = key.public_key();
-        Some(json!({
+        Ok(Some(json!({
             "kty": "RSA",
             "alg": "RS256",
             "use": "sig",
             "kid": key_id(key),
             "n": URL_SAFE_NO_PAD.encode(public.modulus().big_endian_without_leading_zero()),
             "e": URL_SAFE_NO_PAD.encode(public.exponent().big_endian_without_leading_zero()),
-        }))
+        })))
     }
 
     /// Makes the key, unless there is one.
     pub async fn prepare(&self, sessions: &SessionRunner) -> Result<&Arc<RsaKeyPair>> {
-        self.key.get_or_try_init(|| make_key(sessions)).await
+        self.key.get_or_try_init(|| load_or_make_key(sessions)).await
     }
 
     /// Returns a signed token with these claims.
@@ -68,7 +68,10 @@ impl IdTokens {
     }
 }
 
-async fn make_key(sessions: &SessionRunner) -> Result<Arc<RsaKeyPair>> {
+async fn load_or_make_key(sessions: &SessionRunner) -> Result<Arc<RsaKeyPair>> {
+    if let Some(stored) = sessions.read(&OWN_AUTHORITY, |session| session.db.setting(KEY_SETTING)).await? {
+        return parse_key(&stored);
+    }
     let generate = || RsaKeyPair::generate(KeySize::Rsa2048)?.as_der().map(|der| der.as_ref().to_vec());
     let fresh = cpu::off_thread(generate).await?.map_err(key_failed)?;
     let stored = sessions.write(&OWN_AUTHORITY, move |session| session.db.setting_or_insert(KEY_SETTING, &fresh));

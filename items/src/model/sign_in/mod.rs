@@ -4,6 +4,7 @@ mod grants;
 mod id_tokens;
 mod issuing;
 mod sessions;
+mod throttle;
 mod tokens;
 
 use std::sync::Arc;
@@ -13,16 +14,20 @@ use chunkvault_base::Credentials;
 use chunkvault_base::credentials::{Fingerprint, sha256};
 use chunkvault_base::expiring::Expiring;
 use chunkvault_wire::text::excerpt;
+use tokio::sync::Semaphore;
 
 pub use self::grants::{Client, CodeExchange, CodeTerms};
 pub use self::issuing::{Issued, Login};
+use self::throttle::Throttle;
 pub use self::tokens::Tokens;
 use super::api_keys::SECRET_PREFIX;
 use super::authority::{Actor, OWN_AUTHORITY};
+use super::passwords::hasher::{busy, fingerprint_of};
 use super::passwords::login_key;
 use super::runner::SessionRunner;
 use super::session::Session;
 use crate::error::{Result, unauthorized};
+use crate::turns::Turns;
 
 /// How long an access token is good for.
 pub const ACCESS_TOKEN_LIFETIME_SECONDS: u64 = 3600;
@@ -35,6 +40,9 @@ pub struct Authenticator {
     sessions: Arc<SessionRunner>,
     tokens: Arc<Tokens>,
     remembered: Expiring<Fingerprint, Remembered>,
+    /// One attempt at a time for each login, so that those with the right password wait for the first to be proved.
+    attempts: Turns<Fingerprint>,
+    throttle: Throttle,
 }
 
 /// Whose a credential was when it was last looked up.
@@ -62,12 +70,19 @@ struct StoredLogin {
 impl Authenticator {
     /// Makes an authenticator that remembers no one yet.
     pub fn new(sessions: Arc<SessionRunner>, tokens: Arc<Tokens>) -> Self {
-        Self { sessions, tokens, remembered: Expiring::default() }
+        Self {
+            throttle: Throttle::new(sessions.clone()),
+            attempts: Turns::new(Semaphore::MAX_PERMITS, 1),
+            sessions,
+            tokens,
+            remembered: Expiring::default(),
+        }
     }
 
     /// Returns whose the credentials are, or fails if they are wrong or have expired.
     pub async fn actor(&self, credentials: &Credentials) -> Result<Arc<Actor>> {
         let fingerprint = credentials.fingerprint();
+        self.sessions.hear_of_other_nodes().await?;
         // This is read before the lookup, so that a change during the lookup makes its result stale.
         let account_changes = self.sessions.account_changes();
         if let Some(known) = self.remembered.get(&fingerprint)
@@ -151,11 +166,36 @@ impl Authenticator {
         let stored = self.sessions.read(&OWN_AUTHORITY, look_up).await?;
 
         // This runs for an unknown login too, so that neither the time nor the throttle tells which logins exist.
-        let is_right = self.sessions.hasher.verify(login, password, stored.password_hash).await?;
+        let is_right = self.try_password(login, password, stored.password_hash).await?;
         match stored.actor {
             Some(actor) if is_right => Ok(actor),
             _ => unauthorized("the user name or password is wrong"),
         }
+    }
+
+    /// Whether the password fits the login's stored hash. Fails without looking if the login has to wait.
+    async fn try_password(&self, login: &str, password: &str, stored: Option<String>) -> Result<bool> {
+        let hasher = &self.sessions.hasher;
+        let login = fingerprint_of(login);
+        let _attempt = self.attempts.take(login, hasher.patience).await.ok_or_else(busy)?;
+        let earlier_failures = self.throttle.require_open(login).await?;
+
+        if hasher.is_proved(password, stored.as_deref()) {
+            if earlier_failures > 0 {
+                self.throttle.forgive(login).await?;
+            }
+            return Ok(true);
+        }
+
+        let guess = self.throttle.count_guess(login).await?;
+        let is_right = hasher.verify(login, password, stored).await?;
+        if is_right {
+            self.throttle.forgive(login).await?;
+        } else {
+            // The hashing may have taken much of the wait.
+            self.throttle.start_wait(login, guess).await?;
+        }
+        Ok(is_right)
     }
 
     /// Fails if credentials name a database, and it is not this one.

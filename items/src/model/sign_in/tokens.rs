@@ -88,7 +88,7 @@ impl Tokens {
             access_secret: secrets.access,
             download_key: EncodingKey::from_ed_der(pair.to_pkcs8()?.as_ref()),
             public_key: URL_SAFE_NO_PAD.encode(pair.public_key()),
-            id_tokens: IdTokens::load(sessions).await?,
+            id_tokens: IdTokens::default(),
         })
     }
 
@@ -97,19 +97,23 @@ impl Tokens {
         self.public_key.chars().take(KEY_ID_CHARACTERS).collect()
     }
 
-    /// Returns the JSON Web Key Set with which a vault checks download tokens, and a client ID tokens.
-    pub fn published_keys(&self) -> Value {
-        let key = json!({
+    /// Returns the JSON Web Key with which a vault checks download tokens.
+    pub fn download_key(&self) -> Value {
+        json!({
             "kty": "OKP",
             "crv": "Ed25519",
             "alg": "EdDSA",
             "use": "sig",
             "kid": self.key_id(),
             "x": self.public_key,
-        });
-        let mut keys = vec![key];
-        keys.extend(self.id_tokens.published_key());
-        json!({ "keys": keys })
+        })
+    }
+
+    /// Returns the JSON Web Key Set with that key, and with the one by which a client checks ID tokens.
+    pub async fn published_keys(&self, sessions: &SessionRunner) -> Result<Value> {
+        let mut keys = vec![self.download_key()];
+        keys.extend(self.id_tokens.published_key(sessions).await?);
+        Ok(json!({ "keys": keys }))
     }
 
     /// Signs a token that lets its holder download one file.

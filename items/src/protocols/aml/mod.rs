@@ -43,6 +43,7 @@ pub fn fault(error: &ItemError) -> Reply {
         401 | 429 => (http_status, "SOAP-ENV:Server.Authentication"),
         404 if matches!(error, ItemError::NotFound(_)) => (200, NOTHING_MATCHED),
         502 => (http_status, "SOAP-ENV:Server"),
+        503 if matches!(error, ItemError::Unavailable(_)) => (http_status, "SOAP-ENV:Server.item_database_unavailable"),
         507 if matches!(error, ItemError::QuotaExceeded(_)) => (http_status, "SOAP-ENV:Server.quota_exceeded"),
         500.. => (200, "SOAP-ENV:Server"),
         _ => (200, "SOAP-ENV:Client"),

@@ -123,6 +123,14 @@ impl ItemServer for Network {
         self.carry(format!("deletions of {id}"), async { self.items().deleted_files(proof, id).await }).await?
     }
 
+    async fn has_failed_over(&self, proof: Proof<'_>) -> Answer<bool> {
+        self.carry("failover".into(), async { self.items().has_failed_over(proof).await }).await?
+    }
+
+    async fn await_replicas(&self, proof: Proof<'_>) -> Answer<bool> {
+        self.carry("replicas".into(), async { self.items().await_replicas(proof).await }).await?
+    }
+
     async fn restore_file(&self, proof: Proof<'_>, restoration: &Restoration) -> Answer<()> {
         self.carry(format!("restore {}", restoration.file), async {
             self.items().restore_file(proof, restoration).await

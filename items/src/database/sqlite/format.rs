@@ -2,28 +2,32 @@
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use chunkvault_storage::{FORMAT, durable, failpoint};
 
-use super::connection::Connection;
+use super::SqliteConnection;
 
 /// What takes a database from each format to the next, starting from an empty one.
-const UPGRADES: [&str; FORMAT as usize] = [include_str!("schema.sql"), include_str!("upgrade-to-2.sql")];
+pub const UPGRADES: [&str; FORMAT as usize] = [include_str!("schema.sql"), include_str!("upgrade-to-2.sql")];
 const WRITER_CACHE_KIB: u32 = 4096;
 
 /// The mode of the database and of its copies, which hold the signing keys.
 pub const OWNER_ONLY: u32 = 0o600;
 
+/// Returns the path of the database's file in its folder.
+pub fn path_in(dir: &Path) -> PathBuf {
+    dir.join("items.sqlite")
+}
+
 /// Opens the writer's connection to the database at `path` in `dir`, which is created or upgraded as needed. Blocks.
-pub fn open_for_writing(dir: &Path, path: &Path, query_timeout: Duration) -> anyhow::Result<Connection> {
+pub fn open_for_writing(dir: &Path, path: &Path) -> anyhow::Result<SqliteConnection> {
     let cannot_open = || format!("cannot open the item database {}", path.display());
 
     // SQLite gives its other files the same mode.
     File::options().append(true).create(true).mode(OWNER_ONLY).open(path).with_context(cannot_open)?;
-    let connection = Connection::open(path, WRITER_CACHE_KIB, query_timeout).with_context(cannot_open)?;
+    let connection = SqliteConnection::open(path, WRITER_CACHE_KIB).with_context(cannot_open)?;
     let sqlite = &connection.sqlite;
 
     // A large sort spills into a file, and the data folder may be the only place that can be written. This is a

@@ -1,15 +1,19 @@
-//! Copying the database, and what a copy records so that it can be told from the copies of another.
+//! Copying the database into a file of SQLite, and what a copy records so that it can be told from the copies of another.
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use chunkvault_storage::{IoContext, durable};
-use rusqlite::{Connection, OpenFlags, Row, params};
+use rusqlite::{Connection, OpenFlags, Row};
 
-use super::format::OWNER_ONLY;
-use super::transaction::Transaction;
-use crate::error::Result;
+use super::format::{OWNER_ONLY, open_for_writing};
+use crate::database::connection::{self, Engine};
+use crate::database::copy::copy_rows;
+use crate::database::transaction::Transaction;
+use crate::database::value::params;
+use crate::error::{ItemError, Result};
 
 /// How many marks are kept. That is years of hourly backups.
 const MARKS_KEPT: u32 = 100_000;
@@ -36,8 +40,8 @@ pub struct BackupState {
 impl Transaction<'_> {
     /// Adds the mark of a copy that is about to be made, and forgets the oldest marks.
     pub fn add_copy_mark(&self, mark: &str) -> Result<()> {
-        self.execute("INSERT INTO copies (mark) VALUES (?1)", params![mark])?;
-        self.execute("DELETE FROM copies WHERE number <= last_insert_rowid() - ?1", params![MARKS_KEPT])
+        let number = self.insert("INSERT INTO copies (mark) VALUES (?1)", "number", params![mark])?;
+        self.execute("DELETE FROM copies WHERE number <= ?1 - ?2", params![number, MARKS_KEPT])
     }
 
     /// Whether the copy with this mark was made of this database, or of one that it has grown out of.
@@ -62,26 +66,64 @@ pub fn read_backup_state(database: &Path) -> Option<BackupState> {
     sqlite.query_row(query, [LAST_ITEM_SETTING], read).ok()
 }
 
-/// Returns where a copy of the database is made. A start removes one that a kill has left.
-pub fn draft_path(database: &Path) -> PathBuf {
-    database.with_file_name("copy.draft")
+/// Returns where a copy of the database is made.
+fn draft_path(folder: &Path) -> PathBuf {
+    folder.join("copy.draft")
 }
 
-/// Copies the database while writes go on, unless that would leave less than `min_free_bytes` of the disk. Blocks.
-pub fn make_copy(database: &Path, min_free_bytes: u64) -> chunkvault_storage::Result<DatabaseCopy> {
+/// Removes the draft of a copy, with its logs. A kill may have left them. Blocks.
+pub fn remove_draft(folder: &Path) -> chunkvault_storage::Result<()> {
+    for ending in ["draft", "draft-wal", "draft-shm", "draft-journal"] {
+        durable::remove(&draft_path(folder).with_extension(ending))?;
+    }
+    Ok(())
+}
+
+/// Copies SQLite's file while writes go on, unless that would leave less than `min_free_bytes` of the disk. Blocks.
+pub fn copy_of_file(database: &Path, folder: &Path, min_free_bytes: u64) -> chunkvault_storage::Result<DatabaseCopy> {
     let needed_bytes = std::fs::metadata(database).doing("inspect", database)?.len();
-    if durable::free_bytes(database)? < needed_bytes.saturating_add(min_free_bytes) {
+    make_copy(folder, needed_bytes.saturating_add(min_free_bytes), |draft| Ok(vacuum_into(database, draft)?))
+}
+
+/// Does the same for the rows of PostgreSQL, so that a backup has one form.
+pub fn copy_of_rows(
+    source: connection::Connection,
+    folder: &Path,
+    min_free_bytes: u64,
+) -> chunkvault_storage::Result<DatabaseCopy> {
+    let begin = || {
+        source.begin_reading()?;
+        source.postgres().map_or(Ok(0), |postgres| postgres.stored_bytes())
+    };
+    let needed_bytes = begin().map_err(|error: ItemError| std::io::Error::other(error)).doing("copy into", folder)?;
+    make_copy(folder, needed_bytes.saturating_add(min_free_bytes), |draft| {
+        let sqlite = open_for_writing(folder, draft)?;
+        // Nobody reads a draft that is not whole, so it needs neither a log nor a sync.
+        sqlite.sqlite.execute_batch("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")?;
+        let target = connection::Connection::new(Engine::Sqlite(sqlite), Duration::MAX);
+        target.begin_writing(true)?;
+        copy_rows(source, &target)?;
+        Ok(target.commit()?)
+    })
+}
+
+fn make_copy(
+    folder: &Path,
+    needed_bytes: u64,
+    fill: impl FnOnce(&Path) -> anyhow::Result<()>,
+) -> chunkvault_storage::Result<DatabaseCopy> {
+    if durable::free_bytes(folder)? < needed_bytes {
         return Err(chunkvault_storage::Error::DiskFull);
     }
 
-    let path = draft_path(database);
-    durable::remove(&path)?;
+    let path = draft_path(folder);
+    remove_draft(folder)?;
     let created = File::options().read(true).write(true).create_new(true).mode(OWNER_ONLY).open(&path);
     let file = created.doing("create", &path)?;
 
-    let copied = vacuum_into(database, &path);
-    durable::remove(&path)?;
-    copied.map_err(std::io::Error::other).doing("copy", database)?;
+    let copied = fill(&path);
+    remove_draft(folder)?;
+    copied.map_err(std::io::Error::other).doing("copy the items into", &path)?;
 
     let size = file.metadata().doing("inspect", &path)?.len();
     Ok(DatabaseCopy { file, path, size })
