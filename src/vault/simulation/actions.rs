@@ -97,7 +97,7 @@ impl World {
     pub async fn step(self: &Arc<Self>, random: &mut StdRng) {
         match random.random_range(0..100) {
             0..7 => self.damage_an_object(random),
-            7..11 => self.back_up(),
+            7..11 => self.back_up().await,
             11..15 => self.restore_a_backup(random).await,
             15..18 => self.step_a_clock(random),
             18..21 => self.begin_an_outage(random),
@@ -146,9 +146,10 @@ impl World {
         self.model.lock().harmed.insert(id);
     }
 
-    fn back_up(&self) {
+    async fn back_up(&self) {
         self.log("back up the item database".into());
-        self.clients.lock().backups.push(self.back_up_items());
+        let backup = self.back_up_items().await;
+        self.clients.lock().backups.push(backup);
     }
 
     async fn restore_a_backup(self: &Arc<Self>, random: &mut StdRng) {

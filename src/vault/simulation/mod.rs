@@ -2,7 +2,7 @@
 //!
 //! The real vault and the real item server run on one thread and a virtual clock, joined by a simulated network
 //! and simulated buckets. A seed therefore fixes everything, and replays exactly. `SEEDS=0..1000` chooses the
-//! seeds, and `TRACE=1` prints each step.
+//! seeds, and `TRACE=1` prints each step. Under `.ci/postgres`, the item server keeps its items in PostgreSQL.
 
 mod actions;
 mod bucket;

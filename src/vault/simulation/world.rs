@@ -1,5 +1,6 @@
 //! The machines of a run: an item server, three buckets and four nodes.
 
+mod postgres;
 mod template;
 
 use std::collections::BTreeSet;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use chunkvault_base::environment::Environment;
 use chunkvault_base::{Credentials, VaultId};
-use chunkvault_items::{Items, ItemsSettings};
+use chunkvault_items::{Items, ItemsLocation, ItemsSettings};
 use chunkvault_storage::store::Location;
 use http::Method;
 use parking_lot::Mutex;
@@ -21,6 +22,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use self::postgres::ScratchDatabase;
 pub use self::template::template;
 use self::template::{Template, call_items, copy_of_item_database, items_settings};
 use super::actions::Clients;
@@ -99,6 +101,8 @@ pub struct World {
     began: Instant,
     template: &'static Template,
     items: Mutex<Option<Arc<Items>>>,
+    /// None in a run on SQLite.
+    postgres: Mutex<Option<ScratchDatabase>>,
     nodes: [Mutex<Option<Process>>; NODES],
     folder: tempfile::TempDir,
 }
@@ -119,6 +123,7 @@ impl World {
             began: Instant::now(),
             template,
             items: Mutex::default(),
+            postgres: Mutex::default(),
             nodes: Default::default(),
             folder: scratch_folder(),
         });
@@ -200,8 +205,8 @@ impl World {
     }
 
     /// Returns a copy of the item server's database.
-    pub fn back_up_items(&self) -> Vec<u8> {
-        copy_of_item_database(self.folder.path())
+    pub async fn back_up_items(&self) -> Vec<u8> {
+        copy_of_item_database(&self.items()).await
     }
 
     /// Replaces the item server with one whose database is `backup`.
@@ -212,7 +217,15 @@ impl World {
         std::fs::create_dir(data.join("items")).unwrap();
         std::fs::write(Items::path_in(data), backup).unwrap();
 
-        let location = chunkvault_items::ItemsLocation::Folder(data.into());
+        let mut location = ItemsLocation::Folder(data.into());
+        let postgres = ScratchDatabase::create();
+        if let Some(postgres) = &postgres {
+            location.copy_to(&postgres.location()).unwrap();
+            location = postgres.location();
+            self.count("item databases in PostgreSQL");
+        }
+        *self.postgres.lock() = postgres;
+
         let settings = ItemsSettings { data: data.into(), location, ..items_settings(&self.template.settings) };
         let environment = self.environment(ITEM_SERVER_MACHINE, CancellationToken::new());
         let items = Items::open(&settings, Arc::new(self.template.http.clone()), environment).await.unwrap();
@@ -307,6 +320,7 @@ impl World {
             self.kill_node(node);
         }
         *self.items.lock() = None;
+        *self.postgres.lock() = None;
         std::mem::take(&mut self.model.lock().verdict)
     }
 }

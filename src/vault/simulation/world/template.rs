@@ -1,6 +1,6 @@
 //! The item database that every run starts from, and how a run sets up and copies an item server.
 
-use std::path::Path;
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ async fn make_template() -> Template {
         let key = post_as(&items, user, "/ApiKeys", json!({ "name": "run" })).await;
         credentials.push(Credentials::ApiKey(key["key"].as_str().unwrap().into()));
     }
-    Template { item_database: copy_of_item_database(folder.path()), settings, http, credentials }
+    Template { item_database: copy_of_item_database(&items).await, settings, http, credentials }
 }
 
 async fn post_as(items: &Items, user: &str, path: &str, body: Value) -> Value {
@@ -78,12 +78,10 @@ pub fn items_settings(settings: &Settings) -> ItemsSettings {
     ItemsSettings { time_limits: TimeLimits::all(Duration::from_secs(3600)), ..settings.into() }
 }
 
-/// Returns the bytes of a copy of a data folder's item database, which may be in use.
-pub fn copy_of_item_database(data: &Path) -> Vec<u8> {
-    let copy = data.join("copy.sqlite");
-    let database = rusqlite::Connection::open(Items::path_in(data)).unwrap();
-    database.execute("VACUUM INTO ?1", [copy.to_str()]).unwrap();
-    let bytes = std::fs::read(&copy).unwrap();
-    std::fs::remove_file(copy).unwrap();
+/// Returns the bytes of a backup of the item database, which is a file of SQLite.
+pub async fn copy_of_item_database(items: &Items) -> Vec<u8> {
+    let copy = items.copy_database(0).await.unwrap();
+    let mut bytes = vec![0; copy.size as usize];
+    copy.file.read_exact_at(&mut bytes, 0).unwrap();
     bytes
 }
