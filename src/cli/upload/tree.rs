@@ -16,7 +16,7 @@ use crate::client::upload::{Description, Outgoing, Uploader};
 use crate::client::{Client, ClientError};
 
 /// A transaction has at most this many files. More would gain little, and keep other users' changes waiting.
-const BATCH_FILES: usize = 1000;
+const BATCH_FILES: usize = 250;
 /// A transaction ends once it has this many bytes, so that what has been sent is soon safe.
 const BATCH_BYTES: u64 = 1 << 30;
 /// The size of a commit or another list, which is well within what proxies allow by default.
