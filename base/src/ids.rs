@@ -91,9 +91,12 @@ hex_id!(
 );
 
 impl FileId {
+    /// How many of an id's bits follow those of its shard.
+    pub const BITS_AFTER_SHARD: u32 = 120;
+
     /// Returns the id's first byte, which says in which of the store's 256 folders of each kind the file is.
     pub fn shard(self) -> u8 {
-        (self.0 >> 120) as u8
+        (self.0 >> Self::BITS_AFTER_SHARD) as u8
     }
 }
 

@@ -52,13 +52,13 @@ impl Status {
         if self.watch {
             return self.follow_feed(&client).await;
         }
-        let status: vault::Status = client.json(Method::GET, "/admin/status", None).await?;
+        let status: vault::Status = client.json(Method::GET, "/admin/status?nodes=all", None).await?;
         if self.json { output::json(&status) } else { output::line(describe(&status, None)) }
     }
 
     /// Prints each frame of the vault's activity feed, which is a multipart reply with a status in each part.
     async fn follow_feed(&self, client: &Client) -> Result<()> {
-        let request = client.json_request(Method::GET, "/admin/activity", None)?;
+        let request = client.json_request(Method::GET, "/admin/activity?nodes=all", None)?;
         let mut previous = None;
         // The feed ends when the token does, and opening it again renews that.
         loop {
@@ -91,7 +91,27 @@ impl Status {
 
 /// Lays a status out as a page of text. With the previous status, the page also has the throughput since then.
 fn describe(status: &vault::Status, previous: Option<&vault::Status>) -> String {
-    let mut lines = vec![format!("Vault         {}, node {}", status.vault, status.node), space_line(status)];
+    let mut lines = vec![format!("Vault         {}, node {}", status.vault, status.node)];
+    lines.extend(node_lines(status, previous));
+    lines.extend(replication_lines(status));
+    lines.push(scrub_line(status));
+    lines.extend(status.hook.iter().flat_map(hook_lines));
+    lines.extend(status.usage.iter().flat_map(usage_lines));
+    lines.extend(failing_job_lines(status));
+
+    if !status.other_nodes.is_empty() {
+        lines.push(cluster_line(status));
+    }
+    for other in &status.other_nodes {
+        let earlier = previous.and_then(|previous| previous.other_nodes.iter().find(|known| known.node == other.node));
+        lines.extend(other_node_lines(other, earlier.and_then(|earlier| earlier.status.as_ref())));
+    }
+    lines.join("\n")
+}
+
+/// The lines about a node's disks and its work.
+fn node_lines(status: &vault::Status, previous: Option<&vault::Status>) -> Vec<String> {
+    let mut lines = vec![space_line(status)];
     if let Some(error) = &status.store_error {
         lines.push(format!("Store down    {}", plain(error)));
     }
@@ -99,16 +119,40 @@ fn describe(status: &vault::Status, previous: Option<&vault::Status>) -> String 
         lines.push(throughput_line(status, previous));
     }
     lines.extend(transaction_lines(status));
-    lines.extend(replication_lines(status));
-    lines.push(scrub_line(status));
-    lines.extend(status.hook.iter().flat_map(hook_lines));
-    lines.extend(status.usage.iter().flat_map(usage_lines));
-    for (name, job) in &status.jobs {
-        if let Some(error) = &job.error {
-            lines.push(format!("Failing job   {name}: {}", plain(error)));
-        }
+    lines
+}
+
+fn failing_job_lines(status: &vault::Status) -> impl Iterator<Item = String> {
+    status.jobs.iter().filter_map(|(name, job)| Some(format!("Failing job   {name}: {}", plain(job.error.as_ref()?))))
+}
+
+/// Sums up all the nodes.
+fn cluster_line(status: &vault::Status) -> String {
+    let answering: Vec<_> =
+        status.other_nodes.iter().filter_map(|other| other.status.as_ref()).chain([status]).collect();
+    let open: usize = answering.iter().map(|node| node.open_transactions).sum();
+    let doubts: usize = answering.iter().map(|node| node.doubts).sum();
+    let nodes = status.other_nodes.len() + 1;
+    format!(
+        "Cluster       {} of {nodes} nodes answer: {open} open transactions, {doubts} files in doubt",
+        answering.len()
+    )
+}
+
+/// The lines about another node, without what all nodes have in common.
+fn other_node_lines(other: &vault::OtherNode, previous: Option<&vault::Status>) -> Vec<String> {
+    let mut lines = vec![format!("\nNode          {} at {}", other.node, plain(&other.url))];
+    let Some(status) = &other.status else {
+        lines.push(format!("No answer     {}", plain(other.error.as_deref().unwrap_or_default())));
+        return lines;
+    };
+    lines.extend(node_lines(status, previous));
+    if !status.regions.is_empty() {
+        lines.extend(replication_lines(status));
     }
-    lines.join("\n")
+    lines.extend(status.hook.iter().flat_map(hook_lines));
+    lines.extend(failing_job_lines(status));
+    lines
 }
 
 fn space_line(status: &vault::Status) -> String {
@@ -195,8 +239,10 @@ fn usage_lines(report: &vault::UsageReport) -> Vec<String> {
     lines
 }
 
+/// The nodes share the scrub, but each adds up its figures at a time of its own.
 fn scrub_line(status: &vault::Status) -> String {
-    let scrub = &status.scrub;
+    let of_others = status.other_nodes.iter().filter_map(|other| Some(&other.status.as_ref()?.scrub));
+    let scrub = of_others.chain([&status.scrub]).max_by_key(|scrub| scrub.finished_unix).unwrap_or(&status.scrub);
     let Some(finished_unix) = scrub.finished_unix else { return "Last scrub    none yet".into() };
     format!("Last scrub    {} UTC: {} files, {} lost or damaged", timestamp(finished_unix), scrub.files, scrub.problems)
 }

@@ -97,6 +97,12 @@ pub struct FileCursor {
 }
 
 impl FileCursor {
+    /// Makes a cursor that leaves out the shards before this one.
+    pub fn from_shard(shard: u8) -> Self {
+        let last_id_before = (u128::from(shard) << FileId::BITS_AFTER_SHARD).checked_sub(1);
+        Self { last_fetched: last_id_before.map(FileId), ..Self::default() }
+    }
+
     /// Returns the Files that have not been returned yet, up to the end of this shard.
     pub async fn up_to_shard(&mut self, upstream: &Upstream, shard: u8) -> Result<Vec<(FileId, FileRecord)>> {
         while !self.is_done && self.last_fetched.is_none_or(|last| last.shard() <= shard) {

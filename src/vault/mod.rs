@@ -69,7 +69,7 @@ pub use open::Services;
 pub use resumable::{Append, Bytestream, NewUpload, Role, Step, UploadStanding};
 pub use scanning::{ScanFailure, ScanSettings, Scanner};
 pub use settings::VaultSettings;
-pub use status::{Status, TransactionPage, TransactionStatus};
+pub use status::{OtherNode, Status, TransactionPage, TransactionStatus};
 pub use stored::Reason;
 pub use topology::{CopyState, Fetched, Peers, Task};
 pub use transactions::{Announced, Progress, Spooled, UPLOAD_BYTES};

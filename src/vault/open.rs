@@ -239,7 +239,7 @@ fn assemble(resources: &Resources, peers: Arc<dyn Peers>, log_filling: Arc<Notif
     );
     let examiner = Examiner::new(resources, repairs, &claims, &doubts, &evidence, &damaged);
     let checker = Checker::new(resources, examiner, &nodes);
-    let scrub = Scrub::new(resources, &checker);
+    let scrub = Scrub::new(resources, &checker, &nodes);
 
     // The background jobs.
     let settings = &resources.settings;

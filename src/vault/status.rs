@@ -63,6 +63,18 @@ pub struct Status {
     /// Absent without a hook.
     #[serde(default)]
     pub hook: Option<HookStatus>,
+    /// Absent unless they were asked for, and the vault has any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_nodes: Vec<OtherNode>,
+}
+
+/// Another node of the vault, with its status or with why it has told none.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OtherNode {
+    pub node: NodeId,
+    pub url: String,
+    pub status: Option<Status>,
+    pub error: Option<String>,
 }
 
 /// One open transaction in a [`Status`].
@@ -182,6 +194,7 @@ impl Monitor {
             jobs: self.jobs.statuses(),
             usage,
             hook: self.news.status(),
+            other_nodes: Vec::new(),
         };
         self.update_gauges(&status);
         Ok(status)

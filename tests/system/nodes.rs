@@ -1,7 +1,5 @@
 //! Several nodes on one bucket.
 
-use std::process::{Child, Command, Stdio};
-
 use crate::harness::*;
 
 struct Cluster {
@@ -134,37 +132,61 @@ fn one_nodes_purge_cannot_take_what_another_has_restored() {
     api.at(&purger.url).reads(&id, b"only copy");
 }
 
-struct Nginx(Child);
+#[test]
+fn the_nodes_share_the_scrub_and_each_shows_the_figures_of_all() {
+    let (items, s3) = (Server::items_only(), S3::start());
+    let proxies = [(); 3].map(|()| Proxy::to(&s3.url));
+    let flags = ["--scrub-interval", "0", "--scrub-rate", "2MiB"];
+    let mut nodes = proxies.each_ref().map(|proxy| Server::behind(&items.url, &flags).on_s3(&proxy.url).started());
+    let api = items.admin().at(&nodes[0].url);
+    // One file in each of the 64 slices.
+    let ids: Vec<_> = (0..=u8::MAX).step_by(4).map(|shard| format!("{shard:02X}{}", &new_id()[2..])).collect();
+    let transaction = api.begin();
+    ids.iter().for_each(|id| api.send_file(&transaction, id, b"solid"));
+    api.commit(&transaction, &Vec::from_iter(ids.iter().map(String::as_str))).send().is(200);
+    let is_blob = |path: &std::path::PathBuf| path.to_str().unwrap().contains(&format!("/files/FC/{}", ids[63]));
+    flip_a_bit(&files_under(s3.dir.path()).into_iter().find(is_blob).unwrap());
 
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        // A kill would leave its workers behind.
-        _ = rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), rustix::process::Signal::TERM);
-        _ = self.0.wait();
+    // A node that is gone has taken one slice, and never ends it.
+    let slices = s3.dir.path().join("bucket/vault/vault.meta/scrub");
+    let taken =
+        json!({ "format": 2, "taken": ["0000DEAD", 1], "finished_unix": null, "files": 0, "bytes": 0, "problems": 0 });
+    std::fs::create_dir(&slices).unwrap();
+    std::fs::write(slices.join("7.json"), taken.to_string()).unwrap();
+
+    for (node, proxy) in nodes.iter_mut().zip(&proxies) {
+        node.skips_final_check = true;
+        *node.flags.iter_mut().find(|flag| *flag == "0").unwrap() = "20s".into();
+        node.restart();
+        proxy.seen.lock().clear();
     }
+    let readers_of = |id: &String| {
+        let read = format!("GET /bucket/vault/innovatorsolutions/files/{}/{id}", &id[..2]);
+        proxies.iter().filter(|proxy| proxy.count(&read) > 0).count()
+    };
+    eventually("each file has been read", || ids.iter().all(|id| readers_of(id) > 0));
+    // Nodes that shared nothing would each have read nearly all by now. Two may still take a slice at the same moment.
+    let reads: usize = ids.iter().map(readers_of).sum();
+    assert!(reads < 140, "{reads} reads of 64 files");
+    eventually("each node has the figures", || nodes.iter().all(|node| node.status()["scrub"]["files"] == 64));
+    assert!(nodes.iter().all(|node| node.status()["scrub"]["problems"] == 1));
 }
 
-/// Runs `deploy/nginx.conf` with only its addresses changed.
-fn nginx(cluster: &Cluster) -> (Nginx, String) {
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let authority = |server: &Server| server.url.trim_start_matches("http://").to_string();
-    let (dir, nodes) = (cluster.items.dir.path(), &cluster.nodes);
-    let configuration = include_str!("../../deploy/nginx.conf")
-        .replace("listen 8080", &format!("listen {address}"))
-        .replace("items:8080", &authority(&cluster.items))
-        .replace("node1:8080", &format!("{} max_fails=0; server {}", authority(&nodes[0]), authority(&nodes[1])))
-        .replace("node2:8080", &authority(&nodes[2]))
-        .replace("/tmp/", &format!("{}/", dir.display()));
-    std::fs::write(dir.join("nginx.conf"), configuration).unwrap();
-    let child = Command::new("nginx")
-        .args(["-g", "daemon off;", "-e", "stderr", "-c"])
-        .arg(dir.join("nginx.conf"))
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .spawn();
-    let (nginx, url) = (Nginx(child.expect("nginx is not installed")), format!("http://{address}"));
-    eventually("nginx answers", || request("GET", &format!("{url}/healthz")).try_send().is_ok());
-    (nginx, url)
+#[test]
+fn one_status_shows_every_node_and_names_those_that_do_not_answer() {
+    let mut cluster = cluster(3, &[]);
+    let [_, second] = cluster.apis();
+    let (transaction, _) = second.stage(b"open");
+    cluster.nodes[2].kill();
+
+    let shown = cluster.nodes[0].run(&["status"]).ok();
+    assert!(shown.contains("2 of 3 nodes answer: 1 open transactions") && shown.contains(&transaction), "{shown}");
+    assert!(shown.contains(&format!("at {}\nNo answer", cluster.nodes[2].url)), "{shown}");
+    let as_admin =
+        cluster.items.admin().at(&cluster.nodes[0].url).request("GET", "/admin/status?nodes=all").send().json();
+    let others = as_admin["other_nodes"].as_array().unwrap();
+    assert_eq!(others.iter().filter(|other| other["status"]["open_transactions"] == 1).count(), 1);
+    assert!(cluster.nodes[0].status()["other_nodes"].is_null());
 }
 
 #[test]
@@ -175,8 +197,8 @@ fn three_nodes_behind_nginx_lose_no_commit_while_one_is_killed_and_restarted() {
     use rand::SeedableRng;
 
     let mut cluster = cluster(3, &TUS);
-    let (_nginx, url) = nginx(&cluster);
-    let (api, is_over) = (Api::sign_in(&url, "admin", ADMIN_PASSWORD), AtomicBool::new(false));
+    let nginx = Nginx::before(&cluster.nodes);
+    let (api, is_over) = (Api::sign_in(&nginx.url, "admin", ADMIN_PASSWORD), AtomicBool::new(false));
     let models: Vec<_> = std::thread::scope(|scope| {
         let (api, is_over) = (&api, &is_over);
         let work = move |seed| {

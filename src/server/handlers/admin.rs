@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 use multipart_stream::Part;
 use serde_json::json;
 
+use super::status::Question;
 use super::{backup, transactions, trash, usage};
 use crate::client::ACTIVITY_BOUNDARY;
 use crate::server::app::App;
@@ -48,8 +49,8 @@ pub async fn handle(app: &Arc<App>, route: Route, call: &mut Call) -> Result<Res
     }
 
     let response = match route {
-        Route::Status => status(app).await?,
-        Route::Activity => activity_feed(app, call.credentials())?,
+        Route::Status => reply::json(200, &Question::of(call).answer(app).await?),
+        Route::Activity => activity_feed(app, Question::of(call))?,
         Route::Check => check(app, call).await?,
         Route::Trash => trash::list(app.vault()?, &Requester::Operator, call).await?,
         Route::Restore => trash::restore(app.vault()?, &Requester::Operator, admin.as_ref(), call).await?,
@@ -80,11 +81,6 @@ async fn require_admin(app: &App, credentials: Option<Credentials>) -> Result<Op
     Ok(Some(caller))
 }
 
-async fn status(app: &App) -> Result<Response> {
-    let status = app.vault()?.monitor.status().await?;
-    Ok(reply::json(200, &status))
-}
-
 async fn check(app: &App, call: &mut Call) -> Result<Response> {
     let mut buffer = app.buffer(&call.memory);
     let body = call.body.read_into(&mut buffer).await?;
@@ -108,13 +104,13 @@ async fn replicate(app: &App) -> Result<Response> {
 }
 
 /// Streams the vault's status as a multipart reply, one frame after another, until the server stops.
-fn activity_feed(app: &Arc<App>, credentials: Option<Credentials>) -> Result<Response> {
+fn activity_feed(app: &Arc<App>, question: Question) -> Result<Response> {
     // A server without a vault says so at once, and not in the middle of the stream.
     app.vault()?;
 
     let stopped = app.stopping.clone().cancelled_owned();
     let app = app.clone();
-    let frames = stream::iter(0..).then(move |index| activity_frame(app.clone(), credentials.clone(), index));
+    let frames = stream::iter(0..).then(move |index| activity_frame(app.clone(), question.clone(), index));
     let body = multipart_stream::serialize(frames.take_until(stopped), ACTIVITY_BOUNDARY);
 
     Ok(reply::of(200, reply::streamed(body))
@@ -123,19 +119,19 @@ fn activity_feed(app: &Arc<App>, credentials: Option<Credentials>) -> Result<Res
         .with("x-accel-buffering", "no"))
 }
 
-async fn activity_frame(app: Arc<App>, credentials: Option<Credentials>, index: u64) -> Result<Part> {
+async fn activity_frame(app: Arc<App>, question: Question, index: u64) -> Result<Part> {
     let pause = if index == 0 { Duration::ZERO } else { FRAME_INTERVAL };
     tokio::time::sleep(pause).await;
 
     // The feed ends when the caller loses the right to it, but not with an outage of the item server.
-    if let Err(error) = require_admin(&app, credentials).await
+    if let Err(error) = require_admin(&app, question.credentials.clone()).await
         && error.code.status() < 500
     {
         return Err(error);
     }
 
     // A frame is one line with its end, so that a page can read the feed without a multipart parser.
-    let status = app.vault()?.monitor.status().await?;
+    let status = question.answer(&app).await?;
     let line = serde_json::to_string(&status).unwrap_or_default() + "\n";
 
     // These header types are those of an older `http`, which only multipart_stream depends on, so they are not named.

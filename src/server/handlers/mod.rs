@@ -20,6 +20,7 @@ pub mod replica;
 pub mod share;
 pub mod soap;
 pub mod staged;
+mod status;
 mod transactions;
 pub mod trash;
 pub mod tus;

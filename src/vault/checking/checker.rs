@@ -1,6 +1,7 @@
 //! Walking through every id that the store or the item server knows, a shard at a time, so that memory stays bounded.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use chunkvault_base::{Database, FileId, FileKey};
@@ -16,6 +17,8 @@ use crate::vault::error::Result;
 use crate::vault::nodes::Nodes;
 use crate::vault::resources::Resources;
 
+/// The shards of a whole check.
+pub(super) const ALL_SHARDS: RangeInclusive<u8> = 0..=u8::MAX;
 const FILES_AT_ONCE: usize = 8;
 
 /// Runs whole checks.
@@ -38,11 +41,16 @@ impl Checker {
 
     /// Checks every file of every database, as fast as the disks allow.
     pub async fn check(&self, options: &CheckOptions) -> Result<Report> {
-        self.check_paced(options, None).await
+        self.check_paced(options, ALL_SHARDS, None).await
     }
 
-    /// As [`Self::check`]. With a pace, it reads one file at a time and no faster than that.
-    pub(super) async fn check_paced(&self, options: &CheckOptions, pace: Option<&Pace>) -> Result<Report> {
+    /// As [`Self::check`], for some of the shards. With a pace, it reads one file at a time and no faster than that.
+    pub(super) async fn check_paced(
+        &self,
+        options: &CheckOptions,
+        shards: RangeInclusive<u8>,
+        pace: Option<&Pace>,
+    ) -> Result<Report> {
         let mut report = Report { asked_item_server: self.upstream.has_service_account(), ..Report::default() };
         let mut databases = BTreeSet::from_iter(self.store.databases().await?);
         databases.insert(self.upstream.database.clone());
@@ -50,16 +58,22 @@ impl Checker {
             let can_ask = self.upstream.can_ask_about(&database);
             let is_built_in = can_ask && self.upstream.is_built_in().await?;
             let walk = Walk { options, can_ask, is_built_in, other_nodes: self.nodes.others().await?, pace };
-            self.check_database(&walk, &database, &mut report).await?;
+            self.check_database(&walk, &database, shards.clone(), &mut report).await?;
         }
         Ok(report)
     }
 
-    async fn check_database(&self, walk: &Walk<'_>, database: &Database, report: &mut Report) -> Result<()> {
+    async fn check_database(
+        &self,
+        walk: &Walk<'_>,
+        database: &Database,
+        shards: RangeInclusive<u8>,
+        report: &mut Report,
+    ) -> Result<()> {
         let stored_shards = self.store.shards(database).await?;
         let at_once = if walk.pace.is_some() { 1 } else { FILES_AT_ONCE };
-        let mut cursor = FileCursor::default();
-        for shard in 0..=u8::MAX {
+        let mut cursor = FileCursor::from_shard(*shards.start());
+        for shard in shards {
             let mut files: BTreeMap<FileId, Listed> = BTreeMap::new();
             if walk.is_built_in {
                 for (id, record) in cursor.up_to_shard(&self.upstream, shard).await? {
@@ -73,11 +87,10 @@ impl Checker {
                 files.entry(*id).or_default();
             }
 
-            let mut examinations = Vec::new();
-            for (id, listed) in files {
-                examinations.push(self.examiner.examine(walk, FileKey { database: database.clone(), id }, listed));
-            }
-            let mut results = stream::iter(examinations).buffered(at_once);
+            // An examination takes far more memory than its listing, so each is made only when its turn comes.
+            let examine =
+                |(id, listed)| self.examiner.examine(walk, FileKey { database: database.clone(), id }, listed);
+            let mut results = stream::iter(files).map(examine).buffered(at_once);
             while let Some(examined) = results.try_next().await? {
                 report.add(examined);
             }

@@ -110,6 +110,11 @@ pub fn node(id: NodeId) -> Path {
     path(format!("{META}/nodes/{id}.json"))
 }
 
+/// Returns the key of the record of one slice of the scrub.
+pub fn scrub_slice(number: u8) -> Path {
+    path(format!("{META}/scrub/{number}.json"))
+}
+
 /// Returns the key of an object that is created once. Each start tries to create it again, which a bucket must refuse.
 pub fn probe() -> Path {
     path(format!("{META}/probe"))

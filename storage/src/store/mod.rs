@@ -47,6 +47,7 @@ mod publish;
 mod reading;
 mod records;
 mod removal;
+mod scrub_slices;
 mod trash;
 mod trash_key;
 mod upgrade;
@@ -63,6 +64,7 @@ pub use location::Location;
 pub use objects::ListedBlob;
 use objects::Objects;
 pub use records::{Claim, Identity, Manifest, NodeRecord, Stamp, Trashed};
+pub use scrub_slices::ScrubSlice;
 pub use trash_key::TrashKey;
 
 use crate::journal::Journal;
