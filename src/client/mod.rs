@@ -55,6 +55,7 @@ pub struct Client {
     pub limit_patience: Duration,
     /// Is told of each failure that the client gets past by itself, so that the user can be warned.
     pub on_retry: fn(&ClientError),
+    direct_links: download::DirectLinks,
 }
 
 impl Client {
@@ -68,6 +69,7 @@ impl Client {
             patience: Duration::ZERO,
             limit_patience: Duration::ZERO,
             on_retry: |_| {},
+            direct_links: Default::default(),
         }
     }
 

@@ -92,7 +92,7 @@ async fn advice_on_refusal(error: &ClientError, client: &Client, upstream: &Upst
 }
 
 async fn read_back(client: &Client, id: FileId) -> Result<()> {
-    let reply = client.get(&format!("{VAULT_SERVER_PATH}?fileId={id}")).await?;
+    let reply = client.get(&format!("{VAULT_SERVER_PATH}?fileId={id}&direct=false")).await?;
     ensure!(reply.body() == CONTENT, "the File reads back with other bytes");
     Ok(())
 }

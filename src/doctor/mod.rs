@@ -88,7 +88,8 @@ async fn run_trials(settings: &Settings, scratch: &Scratch, report: &mut Report<
     if !settings.items_only && store::try_store(settings, scratch, report).await.is_none() {
         stand_in = Some(Arc::new(InMemory::new()));
     }
-    let started = server::start_without_jobs(scratch.settings.clone(), stand_in).await;
+    let direct_downloads = settings.direct_downloads && stand_in.is_none();
+    let started = server::start_without_jobs(Settings { direct_downloads, ..scratch.settings.clone() }, stand_in).await;
     let server = report.require(start::SUBJECT, started, start::WOULD_BE_REFUSED)?;
 
     reachability::check_public_url(settings, &server.node().client, report).await;

@@ -90,6 +90,10 @@ pub struct Settings {
     /// For how long a call to a bucket is tried again while it is throttled or fails
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = duration)]
     pub store_retry_time: Duration,
+    /// Answer a download with a short-lived link to the bucket. The vault then cannot check the bytes, so its clients should
+    #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_missing_value = "true")]
+    pub direct_downloads: bool,
     /// The item server's base, such as https://plm.example.com/InnovatorServer/Server [default: the built-in one]
     #[arg(long, value_name = "URL", value_parser = base_url)]
     pub item_server: Option<String>,

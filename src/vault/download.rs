@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use chunkvault_base::{FileId, FileRecord, Xxh3};
-use chunkvault_storage::store::{Manifest, Store};
+use chunkvault_storage::store::{LinkHeaders, Manifest, Store};
 use chunkvault_storage::{ByteStream, Error as StorageError, FileReader, verified, with_first_piece};
 use futures_util::{StreamExt, TryStreamExt};
 
@@ -16,6 +17,9 @@ use super::resources::Resources;
 use super::stored::{DamagedFiles, Evidence, InPlaceFiles};
 use crate::metrics::Metrics;
 use crate::upstream::{As, Lookup, Upstream};
+
+/// A download that has begun within this time goes on to its end.
+const LINK_LIFETIME: Duration = Duration::from_secs(60);
 
 /// Who a download is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -168,6 +172,17 @@ impl Downloads {
             sent_bytes.inc_by(piece.len() as u64);
         });
         Ok(with_first_piece(watched.boxed()).await?)
+    }
+
+    /// Returns a short-lived link to the file's blob in the bucket. There is none for bytes that lie elsewhere or are known
+    /// to be damaged, and none for another region, which must be told of damage.
+    pub async fn direct_link(&self, download: &Download, headers: &LinkHeaders<'_>) -> Option<String> {
+        let Source::Store(manifest) = &download.source else { return None };
+        if download.recipient == Recipient::Region || self.damaged.contains(&download.grant.key) {
+            return None;
+        }
+        let signed = self.store.link_to(manifest, headers, LINK_LIFETIME).await;
+        signed.inspect_err(|error| tracing::warn!(%error, "no link was signed, so this node sends the bytes")).ok()?
     }
 
     async fn read_source(&self, source: &Source, range: Range<u64>) -> Result<ByteStream, StorageError> {

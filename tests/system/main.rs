@@ -11,6 +11,7 @@ mod commit;
 mod commit_log;
 mod crashes;
 mod deploy;
+mod direct_downloads;
 mod doctor;
 mod doubts;
 mod download;

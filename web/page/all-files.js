@@ -50,7 +50,8 @@ async function linkWithDownloadToken(id, url) {
  * @returns {Promise<string>}
  */
 async function linkToCopyInMemory(url) {
-  const response = await sendAsUser(url);
+  // This page may not read a reply of the bucket, which is on another origin.
+  const response = await sendAsUser(`${url}&direct=false`);
   const blob = await response.blob();
   // Without its own type, the file cannot run on this origin.
   const untyped = blob.slice(0, blob.size, "application/octet-stream");

@@ -33,7 +33,8 @@ export async function makePreview(entry, dialog) {
   const name = nameOf(entry.path);
   const extension = name.includes(".") ? name.slice(name.lastIndexOf(".") + 1).toLowerCase() : "";
   const imageType = Object.hasOwn(IMAGE_TYPES, extension) ? IMAGE_TYPES[extension] : undefined;
-  const url = `vault/vaultserver.aspx?fileId=${file}`;
+  // This page may not read a reply of the bucket, which is on another origin.
+  const url = `vault/vaultserver.aspx?fileId=${file}&direct=false`;
 
   if (size === 0) return [makeNote("This file is empty.")];
   if (!imageType && extension !== "pdf") return previewText(url, size, name);

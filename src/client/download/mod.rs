@@ -1,5 +1,6 @@
 //! Downloading a file: from the nearest vault, resumed by range, and verified against its digest.
 
+mod direct;
 mod incoming;
 mod sink;
 mod sources;
@@ -12,9 +13,12 @@ use chunkvault_base::{FileId, VAULT_SERVER_PATH};
 use chunkvault_storage::{IoContext, blocking, durable};
 use chunkvault_wire::folders::check_name;
 use futures_util::TryStreamExt;
-use http::Method;
+use http::header::ETAG;
+use http::{Method, StatusCode};
 use tokio::sync::Mutex;
 
+pub(super) use self::direct::DirectLinks;
+use self::direct::through_the_vault;
 pub use self::incoming::{FileInfo, IncomingFile, request};
 use self::sink::Sink;
 use super::{Client, ClientError, Result};
@@ -115,6 +119,7 @@ impl Client {
         loop {
             let mut sink = Sink::append_to(partial, file.size).await?;
             let was_resumed = sink.length_bytes() > 0;
+            let may_follow_links = !self.direct_links.are_given_up();
             let Err(error) = self.fill(url, file, &mut sink, progress).await else {
                 return put_in_place(partial, path).await;
             };
@@ -124,6 +129,11 @@ impl Client {
                 return Err(error);
             }
             tokio::fs::remove_file(partial).await.doing("remove", partial)?;
+            if may_follow_links && self.direct_links.have_been_followed() {
+                // The vault learns of the damage only by reading the bytes, and may then heal them.
+                self.give_up_direct_links("has sent bytes that differ from their digest");
+                continue;
+            }
             // The part that an earlier run left may be what is wrong, so the file gets one more try from its start.
             if !was_resumed {
                 return Err(error);
@@ -160,9 +170,18 @@ impl Client {
         offset: u64,
         head_timeout: Duration,
     ) -> Result<IncomingFile> {
-        let request = request(method, url, offset).body(Bytes::new())?;
-        let response = self.open(&request, head_timeout).await?;
-        IncomingFile::new(request.uri().clone(), response, offset, SILENCE)
+        let ask = async |url: &str| {
+            let request = request(method.clone(), url, offset).body(Bytes::new())?;
+            Ok::<_, ClientError>((request.uri().clone(), self.open(&request, head_timeout).await?))
+        };
+        let (mut asked, mut response) = ask(url).await?;
+        if response.status() == StatusCode::FOUND && response.headers().contains_key(ETAG) {
+            if let Some(from_bucket) = self.follow_direct_link(&asked, response.headers(), offset).await {
+                return Ok(from_bucket);
+            }
+            (asked, response) = ask(&through_the_vault(url)).await?;
+        }
+        IncomingFile::new(asked, response, offset, SILENCE)
     }
 
     /// Tries each source once. If all of them fail, it returns the failure that says most.
@@ -197,7 +216,7 @@ impl Client {
             Target::File(path) => path.clone(),
             Target::Folder(dir) => dir.join(safe_name(&file.name, id)),
             Target::Stdout => {
-                self.fill(url, &file, pipe, progress).await?;
+                self.fill_pipe(url, &file, pipe, progress).await?;
                 return Ok("-".into());
             }
         };
@@ -214,7 +233,7 @@ impl Client {
             if pipe.length_bytes() == 0 {
                 pipe.redirect_to(&path).await?;
             }
-            self.fill(url, &file, pipe, progress).await?;
+            self.fill_pipe(url, &file, pipe, progress).await?;
         } else {
             let partial = path.with_file_name(format!("{id}.part"));
             self.download_resuming(url, &file, &partial, &path, progress).await?;
@@ -230,6 +249,11 @@ impl Client {
             outcome => outcome?,
         };
         Ok(remote.file)
+    }
+
+    /// What has gone to a pipe cannot be taken back, so the vault has to check the bytes before it sends the last.
+    async fn fill_pipe(&self, url: &str, file: &FileInfo, pipe: &mut Sink, progress: OnProgress<'_>) -> Result<()> {
+        self.fill(&through_the_vault(url), file, pipe, progress).await
     }
 
     /// Writes the rest of the file to `sink`, and verifies the whole. It goes on at once after each break that has

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use chunkvault_storage::ByteStream;
+use chunkvault_storage::store::LinkHeaders;
 use chunkvault_wire::disposition;
 use chunkvault_wire::etag::{self, Comparison};
 use http::Method;
@@ -17,6 +18,8 @@ use crate::vault::{Code, Download, Error, Recipient, Result};
 
 /// Access can be taken away, so a cache has to ask each time.
 const CACHE_CONTROL: &str = "private, no-cache";
+/// A longer name would make a link that a bucket or a proxy refuses.
+const MAX_LINKED_NAME_BYTES: usize = 1000;
 
 /// Answers GET or HEAD for the file that the query names. Its ETag is the digest of its bytes.
 pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
@@ -29,7 +32,40 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
         Recipient::Client
     };
     let download = vault.downloads.open(call.access()?, id, recipient).await?;
-    serve(app, call, download).await
+    serve_or_redirect(app, call, download).await
+}
+
+/// Answers with a file that the caller has been granted, or under `--direct-downloads` with a link to it in the bucket.
+pub async fn serve_or_redirect(app: &App, call: &mut Call, download: Download) -> Result<Response> {
+    let content_disposition = disposition::attachment(&download.name);
+    if !app.settings.direct_downloads || needs_this_node(call) || content_disposition.len() > MAX_LINKED_NAME_BYTES {
+        return serve(app, call, download).await;
+    }
+    let content_type = mime_guess::from_path(&download.name).first_or_octet_stream();
+    let headers = LinkHeaders { content_disposition: &content_disposition, content_type: content_type.as_ref() };
+    let Some(link) = app.vault()?.downloads.direct_link(&download, &headers).await else {
+        return serve(app, call, download).await;
+    };
+
+    let grant = &download.grant;
+    tracing::info!(
+        target: "audit", event = "download", file = %grant.key.id, user = ?grant.user, login = grant.login,
+        bytes = download.size, direct = true
+    );
+    Ok(reply::empty(302)
+        .with("location", link)
+        .with("etag", format!("\"{}\"", download.xxh3))
+        .with("cache-control", "no-store")
+        .with("referrer-policy", "no-referrer"))
+}
+
+/// Whether the bucket could not answer the request as this node would. It has ETags of its own, its links are for GET, and
+/// it lets no page of another origin read a reply.
+fn needs_this_node(call: &Call) -> bool {
+    let has_any = |names: &[&str]| names.iter().any(|name| call.header(name).is_some());
+    call.head.method != Method::GET
+        || has_any(&["if-match", "if-none-match", "if-range", "origin"])
+        || call.query("direct").as_deref() == Some("false")
 }
 
 /// Answers with a file that the caller has been granted.

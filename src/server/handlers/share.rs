@@ -48,7 +48,7 @@ pub async fn handle(app: &Arc<App>, call: &mut Call) -> Result<Response> {
         let Some(part) = opened.parts.first() else { return Code::FileNotFound.fail("the link's file is gone") };
         let mut download = open_part(app, part).await?;
         download.name = opened.name;
-        return download::serve(app, call, download).await;
+        return download::serve_or_redirect(app, call, download).await;
     }
 
     let attachment = disposition::attachment(&format!("{}.zip", opened.name));

@@ -270,6 +270,9 @@ impl Inputs {
             Some(objects) => Some(Location::Bucket { objects, cloud: None }),
             None => Some(location(settings)?),
         };
+        if settings.direct_downloads && location.as_ref().is_some_and(|location| !location.signs_links()) {
+            bail!("--direct-downloads needs a --store on S3 or GCS, or on Azure with AZURE_STORAGE_ACCOUNT_KEY");
+        }
         refuse_lost_items(settings)?;
 
         let client = HttpClient::new(settings.proxy.clone())?;

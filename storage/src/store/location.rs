@@ -24,6 +24,11 @@ pub enum Location {
 }
 
 impl Location {
+    /// Whether links to its blobs can be signed.
+    pub fn signs_links(&self) -> bool {
+        matches!(self, Self::Bucket { cloud: Some(cloud), .. } if cloud.links.is_some())
+    }
+
     /// Returns the folder that a `--store` names, or `None` if it names a bucket.
     pub fn folder_in(text: &str) -> Option<PathBuf> {
         match text.split_once("://") {

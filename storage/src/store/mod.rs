@@ -55,7 +55,7 @@ mod upgrade;
 use std::sync::Arc;
 
 use bucket::{BucketObjects, BucketPublisher};
-pub use bucket::{CloudClients, CloudSettings, Uploader};
+pub use bucket::{CloudClients, CloudSettings, LinkHeaders, Uploader};
 use chunkvault_base::expiring::Expiring;
 use chunkvault_base::{FileKey, NodeId};
 use folder::{CommitLog, FolderObjects, FolderPublisher};

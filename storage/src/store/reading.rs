@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use chunkvault_base::FileKey;
@@ -10,7 +11,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{GetOptions, GetResult, GetResultPayload, ObjectStore, ObjectStoreExt};
 
-use super::{Claim, Location, Manifest, Store, keys};
+use super::{Claim, CloudClients, LinkHeaders, Location, Manifest, Store, keys};
 use crate::staging::StagedFile;
 use crate::{ByteStream, Error, FileReader, Result, blocking, verified};
 
@@ -31,6 +32,20 @@ impl Store {
             Some(manifest) if manifest.key() != *key => Err(Error::Damaged(format!("{path} describes another file"))),
             other => Ok(other),
         }
+    }
+
+    /// Returns a link by which anyone can fetch the manifest's blob from the bucket for `lifetime`, if the store can
+    /// sign one.
+    pub async fn link_to(
+        &self,
+        manifest: &Manifest,
+        headers: &LinkHeaders<'_>,
+        lifetime: Duration,
+    ) -> Result<Option<String>> {
+        let Location::Bucket { cloud: Some(CloudClients { links: Some(signer), .. }), .. } = &self.location else {
+            return Ok(None);
+        };
+        Ok(Some(signer.sign(&keys::blob(&manifest.key(), manifest.blob), headers, lifetime).await?.into()))
     }
 
     /// Returns whether the id has a readable manifest that names this blob.

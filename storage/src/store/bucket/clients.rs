@@ -7,6 +7,7 @@ use std::time::Duration;
 use object_store::multipart::MultipartStore;
 use object_store::{ObjectStore, ObjectStoreExt};
 
+use super::links::LinkSigner;
 use crate::store::keys;
 use crate::{Error, Result};
 
@@ -38,6 +39,8 @@ pub struct CloudClients {
     pub(super) single_try: Arc<dyn ObjectStore>,
     /// For how long the callers of `single_try` go on trying.
     pub(super) retry_time: Duration,
+    /// None if the credentials cannot sign a link.
+    pub(in crate::store) links: Option<LinkSigner>,
 }
 
 impl CloudClients {

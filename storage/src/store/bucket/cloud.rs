@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::prefix::PrefixStore;
+use object_store::signer::Signer;
 use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
 
 use super::clients::{CloudClients, CloudSettings, Uploader};
+use super::links::LinkSigner;
 use super::transport::Transport;
 use crate::{Error, Result};
 
@@ -31,6 +33,7 @@ impl CloudBucket {
             plain_uploader: None,
             single_try: client_for(Purpose::SingleTry)?,
             retry_time: settings.retry_time,
+            links: None,
         };
         Ok(Self { general: client_for(Purpose::General)?, special })
     }
@@ -92,9 +95,17 @@ fn unusable(error: object_store::Error) -> Error {
 }
 
 fn under_prefix(client: object_store::Result<impl Uploader>, prefix: &str) -> Result<Arc<dyn Uploader>> {
+    Ok(Arc::new(prefixed(client, prefix)?))
+}
+
+fn signer_under_prefix(client: object_store::Result<impl Uploader + Signer>, prefix: &str) -> Result<Arc<dyn Signer>> {
+    Ok(Arc::new(prefixed(client, prefix)?))
+}
+
+fn prefixed<Client: Uploader>(client: object_store::Result<Client>, prefix: &str) -> Result<PrefixStore<Client>> {
     let prefix = object_store::path::Path::parse(prefix).map_err(|error| unusable(error.into()))?;
     let client = client.map_err(unusable)?;
-    Ok(Arc::new(PrefixStore::new(client, prefix)))
+    Ok(PrefixStore::new(client, prefix))
 }
 
 /// Builds the clients of an S3 bucket from the `AWS_` variables.
@@ -129,6 +140,8 @@ pub fn s3(name: &str, prefix: &str, settings: &CloudSettings) -> Result<CloudBuc
         builder
     };
     let mut bucket = CloudBucket::build(settings, &|purpose| under_prefix(builder_for(purpose).build(), prefix))?;
+    let signer = signer_under_prefix(builder_for(Purpose::General).build(), prefix)?;
+    bucket.special.links = Some(LinkSigner::ByQuery(signer));
 
     if !has_chosen_checksum {
         // The checksum costs nothing, since the signature needs the same hash.
@@ -150,13 +163,21 @@ pub fn azure(name: &str, prefix: &str, settings: &CloudSettings) -> Result<Cloud
     let credentials = first_client.credentials().clone();
     let builder = builder.with_credentials(credentials.clone()).with_http_connector(Transport::Azure(credentials));
 
-    CloudBucket::build(settings, &|purpose| {
+    let mut bucket = CloudBucket::build(settings, &|purpose| {
         let mut builder = builder.clone().with_retry(purpose.retry_config(settings));
         if purpose == Purpose::Blobs {
             builder = builder.with_config(Key::Client(ClientConfigKey::ReadTimeout), PUT_TIMEOUT);
         }
         under_prefix(builder.build(), prefix)
-    })
+    })?;
+    if let Some(account) = builder.get_config_value(&Key::AccountName)
+        && let Some(key) = builder.get_config_value(&Key::AccessKey)
+    {
+        let plain = signer_under_prefix(Ok(first_client), prefix)?;
+        let signer = super::links::azure::AccountKeySigner::new(plain, &account, name, prefix, &key);
+        bucket.special.links = signer.map(LinkSigner::Azure);
+    }
+    Ok(bucket)
 }
 
 #[cfg(feature = "azure")]
@@ -212,13 +233,16 @@ pub fn gcs(name: &str, prefix: &str, settings: &CloudSettings) -> Result<CloudBu
         require_instance_credentials(settings, "GOOGLE_SERVICE_ACCOUNT or GOOGLE_APPLICATION_CREDENTIALS")?;
     }
 
-    CloudBucket::build(settings, &|purpose| {
+    let mut bucket = CloudBucket::build(settings, &|purpose| {
         let mut builder = builder.clone().with_bucket_name(name).with_retry(purpose.retry_config(settings));
         if purpose == Purpose::Blobs {
             builder = builder.with_config(Key::Client(ClientConfigKey::ReadTimeout), PUT_TIMEOUT);
         }
         under_prefix(builder.build(), prefix)
-    })
+    })?;
+    let signer = signer_under_prefix(builder.with_bucket_name(name).build(), prefix)?;
+    bucket.special.links = Some(LinkSigner::ByQuery(signer));
+    Ok(bucket)
 }
 
 #[cfg(all(test, feature = "azure"))]

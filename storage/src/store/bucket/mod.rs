@@ -6,6 +6,7 @@
 mod clients;
 #[cfg(any(feature = "s3", feature = "azure", feature = "gcs"))]
 pub(super) mod cloud;
+mod links;
 mod objects;
 mod parts;
 mod progress;
@@ -14,5 +15,6 @@ mod publisher;
 mod transport;
 
 pub use clients::{CloudClients, CloudSettings, Uploader};
+pub use links::LinkHeaders;
 pub(super) use objects::BucketObjects;
 pub(super) use publisher::BucketPublisher;
