@@ -128,6 +128,28 @@ fn a_data_folder_of_format_2_opens_whole() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn the_items_of_each_format_are_whole_after_a_copy_into_postgres() {
+    for format in [1, 2] {
+        let postgres = Postgres::start();
+        let server = server_on(format).on_postgres(&postgres.url());
+        server.run(&["items", "copy", "--to", &postgres.url()]).ok();
+        is_whole(&server.started(), format);
+    }
+}
+
+/// The fixture is what `pg_dump` has made of the items of `data`.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_postgres_database_of_format_2_opens_whole() {
+    let postgres = Postgres::start();
+    postgres.run_script(&fixture(2).join("postgres.sql"));
+    let server = server_on(2).on_postgres(&postgres.url());
+    fs::remove_dir_all(server.data.join("items")).unwrap();
+    is_whole(&server.started(), 2);
+}
+
+#[test]
 fn tus_uploads_totals_and_queued_events_of_format_2_open_whole() {
     let receiver = Receiver::start();
     let server = Server::new(&TUS).with_hook(&receiver);

@@ -6,6 +6,7 @@ mod backup;
 mod buckets;
 mod check;
 mod clock;
+mod cluster;
 mod commands;
 mod commit;
 mod commit_log;
