@@ -1,4 +1,4 @@
-//! The files in `deploy/`, run with their own commands and variables. These need root, bubblewrap and nginx.
+//! The files in `deploy/`, run with their own commands and variables. These need root, bubblewrap, nginx and PostgreSQL.
 
 mod hosts;
 mod package;
@@ -12,6 +12,7 @@ use serde::Deserialize;
 use self::hosts::{Network, Service};
 use crate::harness::*;
 
+const DATABASE_PASSWORD: &str = "dummy for the database";
 const STARTED: &str = "is listening";
 const ROOT_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
 const LOCAL_URL: &str = "http://127.0.0.1:8080";
@@ -81,7 +82,7 @@ fn substituted(value: &str) -> String {
     let Some(inside) = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) else { return value.into() };
     match inside.split(':').next().unwrap() {
         "ADMIN_PASSWORD" => ADMIN_PASSWORD.into(),
-        "SERVICE_PASSWORD" => SERVICE_PASSWORD.into(),
+        "DATABASE_PASSWORD" => DATABASE_PASSWORD.into(),
         "S3_SECRET" => "dummy".into(),
         _ => inside.split_once(":-").unwrap().1.into(),
     }
@@ -99,6 +100,8 @@ fn the_compose_file_commits_and_its_nginx_logs_no_token() {
     let keys = variables_of("s3");
     let bucket = texts(&services["s3"]["volumes"])[0].rsplit('/').next().unwrap().to_string();
     let _s3 = s3_on(&network, "s3", &bucket, &keys["ROOT_ACCESS_KEY"], &keys["ROOT_SECRET_KEY"]);
+    let database = variables_of("postgres");
+    let _postgres = network.on("postgres", || Postgres::as_in_image(&database));
     for (name, described) in services.iter().filter(|(_, described)| described["build"].is_object()) {
         let mut service = image(texts(&described["command"]));
         service.variables.extend(variables_of(name));
@@ -133,6 +136,8 @@ fn the_compose_file_commits_and_its_nginx_logs_no_token() {
 
     network.kill("node1");
     network.kill("node2");
+    network.on("nginx", || request("GET", &link).send().is(200));
+    network.kill("node3");
     network.on("nginx", || {
         for path in ["umc/api/tokens/token=a", "maximo/oslc;token=b"] {
             _ = request("DELETE", &format!("{LOCAL_URL}/{path}")).try_send();
@@ -148,31 +153,35 @@ fn the_compose_file_commits_and_its_nginx_logs_no_token() {
 #[test]
 #[ignore = "needs root"]
 fn the_kubernetes_pods_pass_their_probes_and_share_a_transaction() {
-    let set = yaml_documents("kubernetes.yml").into_iter().find(|document| document["kind"] == "StatefulSet").unwrap();
+    let sets = yaml_documents("kubernetes.yml").into_iter().filter(|document| document["kind"] == "StatefulSet");
+    let [set, database] = Vec::from_iter(sets).try_into().unwrap();
     let pod = &set["spec"]["template"]["spec"];
     let container = &pod["containers"][0];
     let names: Vec<_> =
         (0..set["spec"]["replicas"].as_u64().unwrap()).map(|index| format!("chunkvault-{index}")).collect();
     let pods: Vec<_> =
         names.iter().map(|name| format!("{name}.{}", set["spec"]["serviceName"].as_str().unwrap())).collect();
+    let database_host = database["spec"]["serviceName"].as_str().unwrap();
     let mut network =
-        Network::of(&[Vec::from_iter(pods.iter().map(String::as_str)), vec!["plm.example.com", "s3"]].concat());
+        Network::of(&[Vec::from_iter(pods.iter().map(String::as_str)), vec![database_host, "s3"]].concat());
     let _s3 = s3_on(&network, "s3", "example-bucket", "dummy", "dummy");
 
-    // The example's item server, which is no part of the file.
-    let certificate = issue_certificate(network.dir.path(), "plm.example.com");
-    let flags = "serve --items-only --listen 0.0.0.0:443 --tls-cert /etc/cert.pem --tls-key /etc/key.pem";
-    let mut items = Service { user: 0, ..image(flags.split(' ').map(String::from).collect()) };
-    items.files = ["cert.pem", "key.pem"].map(|name| (network.dir.path().join(name), format!("/etc/{name}"))).into();
-    let secret = ("CHUNKVAULT_SERVICE_PASSWORD".to_string(), SERVICE_PASSWORD.to_string());
-    items.variables.extend([secret.clone(), pair(&format!("CHUNKVAULT_ADMIN_PASSWORD={ADMIN_PASSWORD}"))]);
-    network.start("plm.example.com", &items);
-    network.await_output("plm.example.com", STARTED);
+    let secret = BTreeMap::from([
+        pair(&format!("CHUNKVAULT_ADMIN_PASSWORD={ADMIN_PASSWORD}")),
+        pair(&format!("CHUNKVAULT_ITEM_DATABASE_PASSWORD={DATABASE_PASSWORD}")),
+    ]);
+    let mut of_database = BTreeMap::new();
+    for variable in database["spec"]["template"]["spec"]["containers"][0]["env"].as_array().unwrap() {
+        let from_secret = || secret[variable["valueFrom"]["secretKeyRef"]["key"].as_str().unwrap()].as_str();
+        let value = variable["value"].as_str().unwrap_or_else(from_secret);
+        of_database.insert(variable["name"].as_str().unwrap().into(), value.into());
+    }
+    let _postgres = network.on(database_host, || Postgres::as_in_image(&of_database));
 
     for (name, host) in names.iter().zip(&pods) {
         let mut service = image(texts(&container["args"]));
         service.variables.extend(aws_variables("http://s3:7070").map(|(name, value)| (name.into(), value)));
-        service.variables.extend([secret.clone()]);
+        service.variables.extend(secret.clone());
         for variable in container["env"].as_array().unwrap() {
             let value = variable["value"].as_str().unwrap_or(name).replace("$(POD_NAME)", name);
             service.variables.insert(variable["name"].as_str().unwrap().into(), value);
@@ -180,7 +189,6 @@ fn the_kubernetes_pods_pass_their_probes_and_share_a_transaction() {
         service.user = pod["securityContext"]["runAsUser"].as_u64().unwrap() as u32;
         service.has_read_only_root = container["securityContext"]["readOnlyRootFilesystem"] == true;
         service.volumes = vec![container["volumeMounts"][0]["mountPath"].as_str().unwrap().into()];
-        service.files = vec![(certificate.clone(), ROOT_CERTIFICATES.into())];
         network.start(host, &service);
         network.await_output(host, STARTED);
     }
