@@ -17,6 +17,7 @@ mod items;
 mod large;
 mod maximo;
 mod measure;
+mod postgres;
 mod process;
 mod regions;
 mod saturation;
@@ -27,7 +28,7 @@ mod tus;
 mod uploads;
 
 /// The name of each section on the command line, and the function that measures and prints it.
-const SECTIONS: [(&str, fn()); 25] = [
+const SECTIONS: [(&str, fn()); 27] = [
     ("upload", uploads::in_order),
     ("order", uploads::out_of_order),
     ("command", commands::upload),
@@ -53,6 +54,8 @@ const SECTIONS: [(&str, fn()); 25] = [
     ("s3", large::memory_on_s3),
     ("regions", regions::copies),
     ("stored", scaling::files_stored),
+    ("postgres", postgres::commits),
+    ("postgres-costs", postgres::lookups_and_costs),
 ];
 const FREE_GIBIBYTES_NEEDED: u64 = 16;
 

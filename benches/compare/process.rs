@@ -24,13 +24,19 @@ pub fn cpu_seconds(pid: i32) -> f64 {
     ticks / TICKS_PER_SECOND
 }
 
+/// Does the same for a process that has children come and go, as PostgreSQL does.
+pub fn cpu_seconds_with_ended_children(pid: i32) -> f64 {
+    cpu_seconds(pid) + sum_of_stat_fields(pid, TICKS_OF_ENDED_CHILDREN) / TICKS_PER_SECOND
+}
+
 /// Returns the CPU time of this process, and of the children whose end it has waited for.
 pub fn own_cpu_seconds() -> f64 {
     sum_of_stat_fields(std::process::id() as i32, OWN_TICKS.start..TICKS_OF_ENDED_CHILDREN.end) / TICKS_PER_SECOND
 }
 
 fn sum_of_stat_fields(pid: i32, indices: Range<usize>) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    // A child may have ended since it was listed.
+    let Ok(stat) = fs::read_to_string(format!("/proc/{pid}/stat")) else { return 0.0 };
     // The name of the process stands in parentheses and may hold spaces, so fields are counted from its end.
     let (_, after_name) = stat.rsplit_once(") ").unwrap();
     let fields: Vec<_> = after_name.split(' ').collect();
