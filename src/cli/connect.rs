@@ -12,7 +12,7 @@ use super::home::logins_path;
 use super::output;
 use crate::client::saved_logins::SavedLogins;
 use crate::client::{Client, ClientError, Login};
-use crate::settings::values::{ProxyParser, base_url, is_loopback, proxy, proxy_url};
+use crate::settings::values::{Unquoted, base_url, is_loopback, proxy, proxy_url};
 use crate::settings::{read_text, secret, variable};
 use crate::upstream::Account;
 use crate::upstream::http_client::HttpClient;
@@ -43,7 +43,7 @@ pub struct Connection {
     pub target: Target,
     /// The HTTP proxy through which the server is called. NO_PROXY lists the exceptions [env: CHUNKVAULT_PROXY,
     /// HTTPS_PROXY, HTTP_PROXY, ALL_PROXY]
-    #[arg(long, global = true, value_name = "URL", value_parser = ProxyParser)]
+    #[arg(long, global = true, value_name = "URL", value_parser = Unquoted(proxy))]
     pub proxy: Option<Proxy>,
 }
 

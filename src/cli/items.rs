@@ -10,7 +10,7 @@ use clap::{Args, Subcommand};
 
 use super::output;
 use crate::server::node::{item_database_of_last_run, postgres_location};
-use crate::settings::values::PostgresUrlParser;
+use crate::settings::values::Unquoted;
 use crate::settings::{LogFormat, variable};
 
 #[derive(Args)]
@@ -46,7 +46,7 @@ struct Source {
     #[arg(long, value_name = "DIR", default_value = "./vault-data", env = "CHUNKVAULT_DATA")]
     data: PathBuf,
     /// The PostgreSQL database that is meant instead
-    #[arg(long, value_name = "URL", visible_alias = "item-database", value_parser = PostgresUrlParser)]
+    #[arg(long, value_name = "URL", visible_alias = "item-database", value_parser = Unquoted(str::parse::<PostgresUrl>))]
     from: Option<PostgresUrl>,
 }
 

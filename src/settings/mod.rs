@@ -26,8 +26,7 @@ pub use self::limits::Limits;
 use self::oauth_clients::OAuthClient;
 pub use self::text_file::read_text;
 use self::values::{
-    PostgresUrlParser, ProxyParser, address, address_range, base_url, count, database_name, duration, origin,
-    positive_duration, size,
+    Unquoted, address, address_range, base_url, count, database_name, duration, origin, positive_duration, proxy, size,
 };
 pub use self::variables::{VARIABLE_PREFIX, path_variable, secret, variable, variable_name, with_variables};
 use crate::upstream::proxy::Proxy;
@@ -99,7 +98,7 @@ pub struct Settings {
     pub item_server: Option<String>,
     /// Keep the built-in item server's items in PostgreSQL, which nodes can share: postgres://USER@HOST/DATABASE. The
     /// password is CHUNKVAULT_ITEM_DATABASE_PASSWORD [default: SQLite, in the data folder]
-    #[arg(long, value_name = "URL", value_parser = PostgresUrlParser, hide_env_values = true)]
+    #[arg(long, value_name = "URL", value_parser = Unquoted(str::parse::<PostgresUrl>), hide_env_values = true)]
     pub item_database: Option<PostgresUrl>,
     /// Run the built-in item server alone, with no vault
     #[arg(long, value_name = "BOOL", default_value = "false", value_parser = BoolishValueParser::new())]
@@ -174,7 +173,7 @@ pub struct Settings {
     #[arg(help_heading = "Network")]
     pub trusted_proxies: Vec<AddressRange>,
     /// The HTTP proxy through which the item server, other regions, methods and the hook are called. NO_PROXY lists the exceptions
-    #[arg(long, value_name = "URL", value_parser = ProxyParser, help_heading = "Network")]
+    #[arg(long, value_name = "URL", value_parser = Unquoted(proxy), help_heading = "Network")]
     pub proxy: Option<Proxy>,
 
     /// How long an idle transaction lives

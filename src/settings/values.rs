@@ -7,7 +7,6 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use chunkvault_items::PostgresUrl;
 use chunkvault_wire::time;
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
@@ -152,35 +151,17 @@ pub fn proxy_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-/// Reads `--proxy` for clap, whose usual error would repeat the value, password and all.
+/// Reads a flag for clap with this function. clap's usual error would repeat the value, password and all.
 #[derive(Clone)]
-pub struct ProxyParser;
+pub struct Unquoted<T>(pub fn(&str) -> Result<T, String>);
 
-impl TypedValueParser for ProxyParser {
-    type Value = Proxy;
+impl<T: Clone + Send + Sync + 'static> TypedValueParser for Unquoted<T> {
+    type Value = T;
 
-    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &OsStr) -> Result<Proxy, clap::Error> {
-        let invalid = |why| clap::Error::raw(ErrorKind::ValueValidation, format!("--proxy: {why}\n"));
-        proxy(&value.to_string_lossy()).map_err(invalid)
-    }
-}
-
-/// Reads the URL of PostgreSQL for clap, and does not repeat it either.
-#[derive(Clone)]
-pub struct PostgresUrlParser;
-
-impl TypedValueParser for PostgresUrlParser {
-    type Value = PostgresUrl;
-
-    fn parse_ref(
-        &self,
-        _: &clap::Command,
-        flag: Option<&clap::Arg>,
-        value: &OsStr,
-    ) -> Result<PostgresUrl, clap::Error> {
+    fn parse_ref(&self, _: &clap::Command, flag: Option<&clap::Arg>, value: &OsStr) -> Result<T, clap::Error> {
         let name = flag.and_then(clap::Arg::get_long).unwrap_or_default();
         let invalid = |why| clap::Error::raw(ErrorKind::ValueValidation, format!("--{name}: {why}\n"));
-        value.to_string_lossy().parse::<PostgresUrl>().map_err(invalid)
+        self.0(&value.to_string_lossy()).map_err(invalid)
     }
 }
 
