@@ -174,8 +174,8 @@ impl Downloads {
         Ok(with_first_piece(watched.boxed()).await?)
     }
 
-    /// Returns a short-lived link to the file's blob in the bucket. There is none for bytes that lie elsewhere or are known
-    /// to be damaged, and none for another region, which must be told of damage.
+    /// Returns a short-lived link to the file's blob in the bucket. There is none for bytes that lie elsewhere or wait to
+    /// be healed, and none for another region, which must be told of damage.
     pub async fn direct_link(&self, download: &Download, headers: &LinkHeaders<'_>) -> Option<String> {
         let Source::Store(manifest) = &download.source else { return None };
         if download.recipient == Recipient::Region || self.damaged.contains(&download.grant.key) {

@@ -37,15 +37,7 @@ pub async fn handle(app: &App, call: &mut Call) -> Result<Response> {
 
 /// Answers with a file that the caller has been granted, or under `--direct-downloads` with a link to it in the bucket.
 pub async fn serve_or_redirect(app: &App, call: &mut Call, download: Download) -> Result<Response> {
-    let content_disposition = disposition::attachment(&download.name);
-    if !app.settings.direct_downloads || needs_this_node(call) || content_disposition.len() > MAX_LINKED_NAME_BYTES {
-        return serve(app, call, download).await;
-    }
-    let content_type = mime_guess::from_path(&download.name).first_or_octet_stream();
-    let headers = LinkHeaders { content_disposition: &content_disposition, content_type: content_type.as_ref() };
-    let Some(link) = app.vault()?.downloads.direct_link(&download, &headers).await else {
-        return serve(app, call, download).await;
-    };
+    let Some(link) = direct_link(app, call, &download).await? else { return serve(app, call, download).await };
 
     let grant = &download.grant;
     tracing::info!(
@@ -57,6 +49,20 @@ pub async fn serve_or_redirect(app: &App, call: &mut Call, download: Download) -
         .with("etag", format!("\"{}\"", download.xxh3))
         .with("cache-control", "no-store")
         .with("referrer-policy", "no-referrer"))
+}
+
+/// Returns the link with which the call is answered, unless this node has to send the bytes.
+async fn direct_link(app: &App, call: &mut Call, download: &Download) -> Result<Option<String>> {
+    if !app.settings.direct_downloads || needs_this_node(call) {
+        return Ok(None);
+    }
+    let content_disposition = disposition::attachment(&download.name);
+    if content_disposition.len() > MAX_LINKED_NAME_BYTES {
+        return Ok(None);
+    }
+    let content_type = mime_guess::from_path(&download.name).first_or_octet_stream();
+    let headers = LinkHeaders { content_disposition: &content_disposition, content_type: content_type.as_ref() };
+    Ok(app.vault()?.downloads.direct_link(download, &headers).await)
 }
 
 /// Whether the bucket could not answer the request as this node would. It has ETags of its own, its links are for GET, and
