@@ -51,15 +51,15 @@ pub fn refuse_lost_items(settings: &Settings) -> Result<()> {
 /// Fails if `--item-database` is new although the vault has had files or items, or is an old copy of those in SQLite.
 pub async fn refuse_empty_or_old_one(settings: &Settings, vault: Option<&Vault>, items: Option<&Items>) -> Result<()> {
     let (Some(url), Some(items)) = (&settings.item_database, items) else { return Ok(()) };
+    if settings.switch_item_server {
+        return Ok(());
+    }
     let has_files = match vault {
         Some(vault) => !vault.databases.with_files().await?.is_empty(),
         None => false,
     };
     // This is asked second, since another node may be making its first start and taking files right now.
     let is_set_up = items.is_set_up().await?;
-    if settings.switch_item_server {
-        return Ok(());
-    }
 
     let data = settings.data.clone();
     if is_set_up {
