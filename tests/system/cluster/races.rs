@@ -241,7 +241,8 @@ fn a_change_that_is_stuck_on_one_node_holds_up_no_commit_or_short_listing_on_ano
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_commit_of_many_paths_is_not_undone_for_a_user_who_waits() {
-    let cluster = cluster(1, &["--max-write-wait", "10ms"]);
+    // The wait must outlast the work before the first path, for which no time is guaranteed yet.
+    let cluster = cluster(1, &["--max-write-wait", "200ms"]);
     let node = &cluster.nodes[0];
     let waiting = node.admin().add_user("ann").0;
     let tree = tempfile::tempdir().unwrap();
