@@ -4,15 +4,11 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::dialect::Dialect;
-use super::meter::{Pace, TimeBudget, Watch, out_of_time};
+use super::meter::{Pace, TimeBudget, Watch, counted_query_time, out_of_time};
 use super::postgres::PostgresConnection;
 use super::sqlite::SqliteConnection;
 use super::value::{Values, Visit};
 use crate::error::{ItemError, Result};
-
-/// A query as short as this is a lookup by key. Those do not count towards `--query-timeout`, or a large commit would
-/// run out of time.
-const UNCOUNTED_QUERY_TIME: Duration = Duration::from_millis(1);
 
 /// What runs a connection's statements.
 #[expect(clippy::large_enum_variant, reason = "there are only a few connections")]
@@ -105,10 +101,8 @@ impl Connection {
         let outcome = query();
         self.watch().set_query_deadline(None);
 
-        let spent = started.elapsed();
-        if spent > UNCOUNTED_QUERY_TIME {
-            self.query_time_left.set(allowed.saturating_sub(spent));
-        }
+        let spent = counted_query_time(self.dialect(), started.elapsed());
+        self.query_time_left.set(allowed.saturating_sub(spent));
         outcome
     }
 }

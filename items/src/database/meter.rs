@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 
+use super::dialect::Dialect;
 use super::writer_queue::WriterQueue;
 use crate::error::{ItemError, Result};
 use crate::item::Seq;
@@ -23,6 +24,18 @@ pub const TIME_FOR_AN_ENTRY_ON_POSTGRES: Duration = Duration::from_millis(4);
 /// A job's wait for PostgreSQL is divided by this, and then counts as its CPU time. Most of an ordinary job's wait is the
 /// network's, and a busy machine's, so only a far longer one shows that the job is costly.
 const WAIT_FOR_EACH_CPU_TIME: u32 = 10;
+
+/// Returns how much of `--query-timeout` a query has used up that has `run_for` this long.
+///
+/// A lookup by key uses none, or a large commit or reply would run out of time. It is recognised by being short. On
+/// PostgreSQL that has to allow for the way there and back.
+pub fn counted_query_time(dialect: Dialect, run_for: Duration) -> Duration {
+    let longest_lookup = match dialect {
+        Dialect::Sqlite => Duration::from_millis(1),
+        Dialect::Postgres => Duration::from_millis(10),
+    };
+    if run_for > longest_lookup { run_for } else { Duration::ZERO }
+}
 
 /// Returns the CPU time of this thread. Unlike the wall clock's, it does not pass while the machine is busy with other
 /// work.
@@ -201,4 +214,17 @@ fn kept_others_waiting() -> ItemError {
     let why = "this change kept other users waiting for --max-write-wait, and was undone; split it into smaller \
                ones, or send it again when the server is quiet";
     ItemError::Busy(why.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_way_to_postgres_and_back_does_not_count_as_a_querys_time() {
+        let counted_ms =
+            |dialect, run_for_ms| counted_query_time(dialect, Duration::from_millis(run_for_ms)).as_millis();
+        assert_eq!([1, 3, 50].map(|run_for_ms| counted_ms(Dialect::Sqlite, run_for_ms)), [0, 3, 50]);
+        assert_eq!([1, 3, 50].map(|run_for_ms| counted_ms(Dialect::Postgres, run_for_ms)), [0, 0, 50]);
+    }
 }
