@@ -16,14 +16,19 @@ const LOOK_EVERY: Duration = Duration::from_millis(1);
 /// A commit may take this much CPU time for each File that it creates, whoever waits. Otherwise the largest one that
 /// `--max-files` allows might never get through on a busy server.
 pub const TIME_FOR_A_FILE: Duration = Duration::from_micros(150);
-/// The same for each change to a file or a folder at a path.
-pub const TIME_FOR_AN_ENTRY: Duration = Duration::from_micros(300);
-/// On PostgreSQL that takes some twenty round trips, which may be a millisecond long.
-pub const TIME_FOR_AN_ENTRY_ON_POSTGRES: Duration = Duration::from_millis(4);
 
 /// A job's wait for PostgreSQL is divided by this, and then counts as its CPU time. Most of an ordinary job's wait is the
 /// network's, and a busy machine's, so only a far longer one shows that the job is costly.
 const WAIT_FOR_EACH_CPU_TIME: u32 = 10;
+
+/// Returns the same kind of time as [`TIME_FOR_A_FILE`], for each change to a file or a folder at a path.
+pub fn time_for_an_entry(dialect: Dialect) -> Duration {
+    match dialect {
+        Dialect::Sqlite => Duration::from_micros(300),
+        // It takes some twenty round trips, which may be a millisecond long.
+        Dialect::Postgres => Duration::from_millis(4),
+    }
+}
 
 /// Returns how much of `--query-timeout` a query has used up that has `run_for` this long.
 ///
@@ -219,6 +224,29 @@ fn kept_others_waiting() -> ItemError {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// Meters a change of 1,000 paths on PostgreSQL, for which another user has waited too long. The waits for the database
+    /// are only reported, so the machine's speed plays no part.
+    fn change_paths_while_a_user_waits(round_trip: Duration) -> Result<()> {
+        let queue = Arc::new(WriterQueue::new(Duration::ZERO));
+        let _other_user = queue.quick.join(2);
+        let watch = Watch::default();
+        watch.start(Pace::LongWrite { user: 1, queue }, Duration::MAX);
+
+        for _ in 0..1000 {
+            watch.guarantee(time_for_an_entry(Dialect::Postgres));
+            watch.note_wait(20 * round_trip);
+        }
+        std::thread::sleep(LOOK_EVERY);
+        watch.check()
+    }
+
+    #[test]
+    fn a_change_of_many_paths_gives_way_only_if_postgres_is_far_slower_than_usual() {
+        change_paths_while_a_user_waits(Duration::from_millis(1)).unwrap();
+        let stopped = change_paths_while_a_user_waits(Duration::from_millis(3));
+        assert!(matches!(stopped, Err(ItemError::Busy(_))), "{stopped:?}");
+    }
 
     #[test]
     fn the_way_to_postgres_and_back_does_not_count_as_a_querys_time() {

@@ -7,7 +7,7 @@ use chunkvault_base::memory::{Budget, Charge};
 
 use super::connection::Connection;
 use super::dialect::Dialect;
-use super::meter::{TIME_FOR_A_FILE, TIME_FOR_AN_ENTRY, TIME_FOR_AN_ENTRY_ON_POSTGRES, TimeBudget};
+use super::meter::{TIME_FOR_A_FILE, TimeBudget, time_for_an_entry};
 use super::postgres::News;
 use super::value::{FromColumn, Row, Values, Visit};
 use super::visibility::{self, Reader, TypeClass};
@@ -100,12 +100,11 @@ impl<'a> Transaction<'a> {
 
     /// Does the same for a change to a file or a folder at a path. It has to come before the entry's item is stored.
     pub fn note_new_entry(&self) -> Result<()> {
-        let Some(postgres) = self.connection.postgres() else {
-            self.connection.watch().guarantee(TIME_FOR_AN_ENTRY);
-            return Ok(());
-        };
-        self.connection.watch().guarantee(TIME_FOR_AN_ENTRY_ON_POSTGRES);
-        postgres.begin_changing_folders()
+        self.connection.watch().guarantee(time_for_an_entry(self.dialect()));
+        match self.connection.postgres() {
+            Some(postgres) => postgres.begin_changing_folders(),
+            None => Ok(()),
+        }
     }
 
     /// Has the other nodes forget who their callers were, or which Files those have been shown, once this change is durable.

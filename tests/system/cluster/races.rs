@@ -237,24 +237,3 @@ fn a_change_that_is_stuck_on_one_node_holds_up_no_commit_or_short_listing_on_ano
     });
     assert_eq!(other.tree(), ["/other", "/other/file", "/slow"]);
 }
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn a_commit_of_many_paths_is_not_undone_for_a_user_who_waits() {
-    // The wait must outlast the work before the first path, for which no time is guaranteed yet.
-    let cluster = cluster(1, &["--max-write-wait", "200ms"]);
-    let node = &cluster.nodes[0];
-    let waiting = node.admin().add_user("ann").0;
-    let tree = tempfile::tempdir().unwrap();
-    for index in 0..100 {
-        std::fs::write(tree.path().join(index.to_string()), "solid").unwrap();
-    }
-    std::thread::scope(|scope| {
-        let upload =
-            scope.spawn(|| node.run(&["upload", tree.path().to_str().unwrap(), "--to", "/", "--retry-for", "0"]));
-        while !upload.is_finished() {
-            waiting.create("Part", json!({}));
-        }
-        assert_eq!(upload.join().unwrap().ok().lines().count(), 100);
-    });
-}
