@@ -56,6 +56,9 @@ pub enum ItemError {
     /// The queries of one job have used up their time.
     #[error("the query ran past --query-timeout; narrow its filter")]
     TooSlow,
+    /// The request has used up its time.
+    #[error("the request needs more work than --max-request-time allows; split it into smaller ones")]
+    OutOfTime,
     /// The request may succeed once others have ended.
     #[error("{0}")]
     Busy(String),
@@ -135,7 +138,7 @@ impl ItemError {
             Self::Conflict(_) => (409, "conflict"),
             Self::Repeated(_) => (409, DUPLICATE_REQUEST),
             Self::PreconditionFailed(_) => (412, "precondition_failed"),
-            Self::TooLarge(_) | Self::ValueTooLarge => (413, "too_large"),
+            Self::TooLarge(_) | Self::ValueTooLarge | Self::OutOfTime => (413, "too_large"),
             Self::Throttled(_) => (429, "sign_in_throttled"),
             Self::Database(_) | Self::KeyTaken(_) => (500, "item_database_failed"),
             Self::NotImplemented(_) => (501, "not_implemented"),

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use super::dialect::Dialect;
-use super::meter::{Pace, TimeBudget, Watch, counted_query_time, out_of_time};
+use super::meter::{Pace, TimeBudget, Watch, counted_query_time};
 use super::postgres::PostgresConnection;
 use super::sqlite::SqliteConnection;
 use super::value::{Values, Visit};
@@ -67,9 +67,7 @@ impl Connection {
 
     /// Runs one job under a meter, and takes its time off the request's budget.
     pub fn metered<T>(&self, pace: Pace, time: &TimeBudget, job: impl FnOnce() -> Result<T>) -> Result<T> {
-        if time.left().is_zero() {
-            return Err(out_of_time());
-        }
+        time.require_some()?;
         self.query_time_left.set(self.query_timeout);
         self.watch().start(pace, time.left());
 

@@ -63,6 +63,14 @@ impl TimeBudget {
         *self.0.lock()
     }
 
+    /// Fails if all of it has been spent.
+    pub fn require_some(&self) -> Result<()> {
+        if self.left().is_zero() {
+            return Err(ItemError::OutOfTime);
+        }
+        Ok(())
+    }
+
     /// Takes `time` off the budget, down to zero.
     pub fn spend(&self, time: Duration) {
         let mut left = self.0.lock();
@@ -194,7 +202,7 @@ impl Meter {
             return Some(ItemError::TooSlow);
         }
         if running > self.time_allowed {
-            return Some(out_of_time());
+            return Some(ItemError::OutOfTime);
         }
         if let Pace::LongWrite { user, queue } = &self.pace
             && queue.is_held_up_by(*user, running)
@@ -208,11 +216,6 @@ impl Meter {
     fn cpu_used(&self) -> Duration {
         cpu_time().saturating_sub(self.cpu_at_start) + self.waited / WAIT_FOR_EACH_CPU_TIME
     }
-}
-
-/// Returns the error for a request that has used up its [`TimeBudget`].
-pub fn out_of_time() -> ItemError {
-    ItemError::TooLarge("the request needs more work than --max-request-time allows; split it into smaller ones".into())
 }
 
 fn kept_others_waiting() -> ItemError {

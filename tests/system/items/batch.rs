@@ -1,6 +1,6 @@
 use crate::harness::*;
 
-fn statuses(reply: &Message) -> Vec<u16> {
+pub fn statuses(reply: &Message) -> Vec<u16> {
     reply.text().lines().filter_map(|line| line.strip_prefix("HTTP/1.1 ")?[..3].parse().ok()).collect()
 }
 

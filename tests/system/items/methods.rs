@@ -135,6 +135,17 @@ fn a_methods_refusal_is_passed_on_and_any_other_failure_is_a_502() {
 }
 
 #[test]
+fn a_batch_whose_time_ends_during_a_failing_part_says_why_the_rest_is_left_out() {
+    let service = service();
+    let server = server_with(&service, &["--max-request-time", "2s"]);
+    let parts = ["Hang", "Echo", "Echo"].map(|name| part(&format!("POST method.{name}"), json!({})));
+    let batch = server.admin().odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&parts);
+    let reply = batch.send().is(200).says("needs more work than --max-request-time");
+    assert_eq!(super::batch::statuses(&reply), [502, 413]);
+    assert_eq!(service.calls.lock().len(), 1);
+}
+
+#[test]
 fn in_aml_an_action_that_is_not_built_in_is_a_method() {
     let service = service();
     let server = server_with(&service, &[]);

@@ -118,8 +118,10 @@ impl Items {
                 // An inner error would read as a plain no, and this is not one.
                 Err(error @ ItemError::Uncertain(_)) => return Err(error),
                 Err(error) => {
+                    // If the time has run out during a step that failed for another reason, the next step says so.
+                    let is_last = !continues_on_error || matches!(error, ItemError::OutOfTime);
                     replies.add(error.into(), content_id);
-                    if !continues_on_error || who.time.left().is_zero() {
+                    if is_last {
                         break;
                     }
                 }
@@ -154,6 +156,7 @@ impl Items {
 
     /// Adds the step's replies if it succeeds.
     async fn run_step(&self, who: &Authority, step: Step, charge: &Arc<Charge>, replies: &mut Replies) -> Result<()> {
+        who.time.require_some()?;
         match step {
             Step::Single(message) => self.run_single(who, Unparsed::from_message(message)?, replies).await?,
             Step::ChangeSet(members) => {
