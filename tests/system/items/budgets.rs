@@ -1,5 +1,6 @@
 //! The budgets for memory and for work. Their sizes and speeds are in the benchmark `bounds`.
 
+use super::runaway_address;
 use crate::harness::*;
 
 /// One of the gauges of memory.
@@ -15,6 +16,12 @@ fn bytes_in_use(server: &Server, gauge: &str) -> usize {
 
 fn minimal(request: String) -> String {
     request.replace("Content-Type: application/json", "Prefer: return=minimal")
+}
+
+/// A test's set-up may need more than this time on a slow machine, so the limit comes only after it.
+fn limit_request_time(server: &mut Server, time: &str) {
+    server.flags.extend(["--max-request-time".into(), time.into()]);
+    server.restart();
 }
 
 #[test]
@@ -97,10 +104,7 @@ fn slow_readers_use_up_their_own_users_memory_and_no_one_elses() {
 
 /// It would run until `--query-timeout`, inside a change.
 fn endless_change(api: &Api) -> Message {
-    let id = api.create("Part", json!({ "Row": vec![json!({}); 300] }));
-    let edit = format!(
-        "PATCH Part('{id}')?$expand=Row($filter=source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq 1)"
-    );
+    let edit = format!("PATCH {}", runaway_address(api));
     api.odata("POST", "$batch").batch(&[change_set(&[part("POST Undone", json!({})), part(&edit, json!({}))])])
 }
 
@@ -138,11 +142,11 @@ fn a_long_change_gives_way_to_another_users_long_one_later() {
 
 #[test]
 fn all_parts_of_a_request_share_its_time() {
-    let server = Server::start(&["--query-timeout", "300ms", "--max-request-time", "2s"]);
+    let mut server = Server::start(&["--query-timeout", "300ms"]);
     let api = server.admin();
-    api.create("Part", json!({ "Row": vec![json!({}); 300] }));
-    let runaway = part("GET Part?$filter=Row/source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq 1", "");
-    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 1000]);
+    let runaway = part(&format!("GET {}", runaway_address(&api)), "");
+    limit_request_time(&mut server, "2s");
+    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 30]);
     let reply = batch.send().is(200).says("--max-request-time").text();
     assert!(reply.matches("HTTP/1.1").count() < 10, "{reply}");
 }
@@ -236,7 +240,7 @@ fn conditions_methods_and_descriptions_are_charged_too() {
 
 #[test]
 fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothing() {
-    let server = Server::start(&["--max-request-memory", "16MiB", "--max-request-time", "3s"]);
+    let mut server = Server::start(&["--max-request-memory", "16MiB"]);
     let api = server.admin();
     api.create("ItemType", json!({ "name": "Part", "is_versionable": "1" }));
     // Each Part uses the one below it twice, so the top has 2^40 paths.
@@ -244,6 +248,9 @@ fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothi
     for _ in 0..40 {
         top = api.create("Part", json!({ "Part_BOM": [{ "related_id": top }, { "related_id": top }] }));
     }
+    let wide = api.create("Part", json!({ "Row": vec![json!({}); 200] }));
+    limit_request_time(&mut server, "3s");
+
     let rows = r#"<Relationships><Item type="Part BOM" repeatProp="related_id" repeatTimes="0"/></Relationships>"#;
     for get in [
         format!(r#"<Item type="Part" action="get" id="{top}" levels="40"/>"#),
@@ -252,7 +259,6 @@ fn a_structure_or_a_history_that_multiplies_ends_at_the_budget_and_changes_nothi
         assert!(!super::fault(&api.aml(&get)).is_empty());
     }
 
-    let wide = api.create("Part", json!({ "Row": vec![json!({}); 200] }));
     let edit = format!(r#"<Item type="Part" action="version" id="{wide}" doGetItem="0"/>"#);
     api.aml(&format!("<AML>{}</AML>", edit.repeat(5000))).says("--max-request-time");
     assert_eq!(api.get("Row/$count"), 200);
@@ -272,7 +278,9 @@ fn the_properties_that_every_item_answers_take_no_room_from_a_reply() {
 
 #[test]
 fn the_adapters_are_charged_for_bodies_selections_and_graphs() {
-    let server = Server::start(&[ADAPTERS, ["--max-request-memory", "8MiB"], ["--max-request-time", "10min"]].concat());
+    // However slow the machine is, the memory has to run out before the time.
+    let limits = [["--max-request-memory", "8MiB"], ["--max-request-time", "10min"], ["--query-timeout", "10min"]];
+    let server = Server::start(&[&ADAPTERS, limits.as_flattened()].concat());
     let api = server.admin();
     let refused = |request: Message| drop(request.send().refuses(413, "--max-request-memory"));
     let digits = json!({ "values": vec![0; 100_000] });

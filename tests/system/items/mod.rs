@@ -25,6 +25,18 @@ mod versions;
 
 use crate::harness::*;
 
+/// Adds a Part, and returns an address of it whose queries would run for hours.
+///
+/// The filter alone is endless only under a naive plan. Once PostgreSQL has statistics, it visits each row just once for
+/// each step. So the expansion has the filter run 90,000 times, which no planner can see.
+fn runaway_address(api: &Api) -> String {
+    let id = api.create("Part", json!({ "Row": vec![json!({}); 300] }));
+    let condition = |number| format!("source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq {number}");
+    let filter = (0..80).map(condition).collect::<Vec<_>>().join(" or ");
+    let for_each_row = |expansion: String| format!("Row($expand=source_id($expand={expansion}))");
+    format!("Part('{id}')?$expand={}", for_each_row(for_each_row(format!("Row($filter={filter})"))))
+}
+
 /// One property of each entity that a query returns.
 #[track_caller]
 fn column(api: &Api, query: &str, name: &str) -> Value {

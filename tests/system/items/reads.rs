@@ -150,8 +150,7 @@ fn large_items_end_a_page_early() {
 fn a_runaway_query_is_stopped_and_commits_go_on() {
     let server = Server::start(&["--query-timeout", "1s"]);
     let api = server.admin();
-    api.create("Part", json!({ "Row": vec![json!({}); 300] }));
-    let runaway = api.odata("GET", "Part?$filter=Row/source_id/Row/source_id/Row/source_id/Row/source_id/Row/x eq 1");
+    let runaway = api.odata("GET", &super::runaway_address(&api));
     let running: Vec<_> = (0..5).map(|_| runaway.start(0).unwrap()).collect();
     api.reads(&api.upload(b"meanwhile"), b"meanwhile");
     running.into_iter().for_each(|stream| drop(runaway.finish(stream, 0).fails(503, "query_timeout")));
