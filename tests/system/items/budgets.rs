@@ -277,10 +277,8 @@ fn the_properties_that_every_item_answers_take_no_room_from_a_reply() {
 }
 
 #[test]
-fn the_adapters_are_charged_for_bodies_selections_and_graphs() {
-    // However slow the machine is, the memory has to run out before the time.
-    let limits = [["--max-request-memory", "8MiB"], ["--max-request-time", "10min"], ["--query-timeout", "10min"]];
-    let server = Server::start(&[&ADAPTERS, limits.as_flattened()].concat());
+fn the_adapters_are_charged_for_bodies_but_not_for_files() {
+    let server = Server::start(&[ADAPTERS, ["--max-request-memory", "8MiB"]].concat());
     let api = server.admin();
     let refused = |request: Message| drop(request.send().refuses(413, "--max-request-memory"));
     let digits = json!({ "values": vec![0; 100_000] });
@@ -291,23 +289,40 @@ fn the_adapters_are_charged_for_bodies_selections_and_graphs() {
     refused(api.maximo("POST", "os/note").json_body(&inline));
     assert_eq!((api.get("note/$count"), api.get("File/$count")), (json!(0), json!(0)));
 
-    // Each level of these two has ten times the items of the one before.
-    let record = api.add_record("note", json!({ "row": vec![json!({}); 10] }));
-    refused(
-        api.maximo("GET", &format!("{record}?oslc.select={}*{}", "row%7Bsource_id%7B".repeat(12), "%7D".repeat(24))),
-    );
-    let model = api.add_model(json!({}));
-    api.aris("PUT", "models", &format!("/{model}"))
-        .json_body(&json!({ "modelobjects": vec![json!({ "type": 1 }); 10] }))
-        .send()
-        .item();
-    let steps = (0..12)
-        .fold(json!([]), |inner, _| json!([{ "type": "OBJECT", "items": [{ "type": "MODEL", "items": inner }] }]));
-    refused(api.aris("POST", "models", "/query").json_body(&json!({ "start_guids": model, "items": steps })));
-
     // A file streams in both directions, even in base64.
+    let record = api.add_record("note", json!({}));
     let large = content("large", 12 * MIB);
     api.attaching(&record, "a", base64_of(&large).as_bytes()).header("custom-encoding", "base64").send().is(201);
     assert!(from_base64(&api.record(&format!("{record}?inlinedoc=1"))["doclinks"][0]["documentdata"]) == large);
+    eventually("all of it is given back", || bytes_in_use(&server, "request") == 0);
+}
+
+#[test]
+fn the_adapters_are_charged_for_selections_and_graphs() {
+    // The memory has to run out before the time, and on PostgreSQL each item takes round trips.
+    let limits = [["--max-request-memory", "1MiB"], ["--max-request-time", "10min"], ["--query-timeout", "10min"]];
+    let server = Server::start(&[&ADAPTERS, limits.as_flattened()].concat());
+    let api = server.admin();
+    let record = api.add_record("note", json!({ "row": vec![json!({}); 10] }));
+    let model = api.add_model(json!({}));
+    let objects = json!({ "modelobjects": vec![json!({ "type": 1 }); 10] });
+    api.aris("PUT", "models", &format!("/{model}")).json_body(&objects).send().item();
+
+    // Each level of these two has ten times the items of the one before.
+    let selection = |levels: usize| {
+        let select = format!("{}*{}", "row%7Bsource_id%7B".repeat(levels), "%7D".repeat(2 * levels));
+        api.maximo("GET", &format!("{record}?oslc.select={select}"))
+    };
+    let graph = |levels: usize| {
+        let mut steps = json!([]);
+        for _ in 0..levels {
+            steps = json!([{ "type": "OBJECT", "items": [{ "type": "MODEL", "items": steps }] }]);
+        }
+        api.aris("POST", "models", "/query").json_body(&json!({ "start_guids": model, "items": steps }))
+    };
+    selection(1).send().is(200);
+    selection(12).send().refuses(413, "--max-request-memory");
+    graph(1).send().is(200);
+    graph(12).send().refuses(413, "--max-request-memory");
     eventually("all of it is given back", || bytes_in_use(&server, "request") == 0);
 }
