@@ -99,10 +99,22 @@ export class Visitor {
 
   // Presses buttons, links and boxes in turn, by keyboard.
   async press(...names) {
-    for (const name of names) {
-      const control = await this.control(name, "button, a, input[type=checkbox]");
-      await this.page.keyboard.press(await control.evaluate((element) => (element.type === "checkbox" ? "Space" : "Enter")));
-    }
+    for (const name of names) await this.pressOne(name);
+  }
+
+  // A list may be drawn anew between finding a control and pressing it. Unless the list hands the focus on, the key then
+  // presses nothing, and is sent again.
+  async pressOne(name) {
+    const control = await this.control(name, "button, a, input[type=checkbox]");
+    const key = await control.evaluate((element) => {
+      window.wasClicked = false;
+      window.addEventListener("click", () => (window.wasClicked = true), { capture: true, once: true });
+      return element.type === "checkbox" ? "Space" : "Enter";
+    });
+    await this.page.keyboard.press(key);
+    // This fails if the press has led to another page.
+    const wasMissed = await control.evaluate((element) => !window.wasClicked && !element.isConnected).catch(() => false);
+    if (wasMissed) await this.pressOne(name);
   }
 
   async fill(name, text) {
