@@ -59,6 +59,9 @@ pub enum ItemError {
     /// The request has used up its time.
     #[error("the request needs more work than --max-request-time allows; split it into smaller ones")]
     OutOfTime,
+    /// It has used up its time in waiting for a turn.
+    #[error("the request waited behind others until --max-request-time was up; try again")]
+    WaitedTooLong,
     /// The request may succeed once others have ended.
     #[error("{0}")]
     Busy(String),
@@ -145,7 +148,7 @@ impl ItemError {
             Self::Uncertain(_) => (502, "write_uncertain"),
             Self::MethodFailed { status, .. } => (*status, "method_failed"),
             Self::TooSlow => (503, "query_timeout"),
-            Self::Busy(_) | Self::NotQuick | Self::Unhashed(_) | Self::Contended => (503, "busy"),
+            Self::Busy(_) | Self::WaitedTooLong | Self::NotQuick | Self::Unhashed(_) | Self::Contended => (503, "busy"),
             Self::Unavailable(_) => (503, "item_database_unavailable"),
             Self::QuotaExceeded(_) => (507, "quota_exceeded"),
             Self::DiskFull => (507, "disk_full"),

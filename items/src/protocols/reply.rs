@@ -111,7 +111,9 @@ pub fn log_if_internal(error: &ItemError) {
 pub fn retry_after_seconds(error: &ItemError) -> Option<u64> {
     match error {
         ItemError::Throttled(seconds) => Some(*seconds),
-        ItemError::Busy(_) | ItemError::Contended | ItemError::Unavailable(_) => Some(RETRY_WHEN_BUSY_SECONDS),
+        ItemError::Busy(_) | ItemError::WaitedTooLong | ItemError::Contended | ItemError::Unavailable(_) => {
+            Some(RETRY_WHEN_BUSY_SECONDS)
+        }
         _ => None,
     }
 }

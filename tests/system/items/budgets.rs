@@ -152,6 +152,22 @@ fn all_parts_of_a_request_share_its_time() {
 }
 
 #[test]
+fn a_batch_whose_time_goes_on_waiting_is_not_also_told_to_split_its_work() {
+    let mut server = Server::start(&["--query-timeout", "1h"]);
+    let api = server.admin();
+    let runaway = part(&format!("GET {}", runaway_address(&api)), "");
+    limit_request_time(&mut server, "2s");
+    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 2]);
+
+    // Only two of them run at a time.
+    let sent: Vec<_> = (0..12).map(|_| batch.start(batch.body.len()).unwrap()).collect();
+    for stream in sent {
+        let reply = batch.finish(stream, batch.body.len()).is(200).says("--max-request-time");
+        assert_eq!(super::batch::statuses(&reply).len(), 1, "{}", reply.text());
+    }
+}
+
+#[test]
 fn an_item_goes_with_thousands_of_rows_and_the_links_to_them() {
     let server = Server::start(&[]);
     let api = server.admin();

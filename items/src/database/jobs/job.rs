@@ -88,8 +88,6 @@ impl Lanes {
         let turn = turns.take(requester.reader.user, requester.time.left()).await;
         requester.time.spend(started.elapsed());
 
-        turn.ok_or_else(|| {
-            ItemError::Busy("the request waited behind others until --max-request-time was up; try again".into())
-        })
+        turn.ok_or(ItemError::WaitedTooLong)
     }
 }

@@ -119,7 +119,8 @@ impl Items {
                 Err(error @ ItemError::Uncertain(_)) => return Err(error),
                 Err(error) => {
                     // If the time has run out during a step that failed for another reason, the next step says so.
-                    let is_last = !continues_on_error || matches!(error, ItemError::OutOfTime);
+                    let is_last =
+                        !continues_on_error || matches!(error, ItemError::OutOfTime | ItemError::WaitedTooLong);
                     replies.add(error.into(), content_id);
                     if is_last {
                         break;
