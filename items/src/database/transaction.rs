@@ -222,3 +222,53 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use chunkvault_base::memory::MemoryPool;
+
+    use super::*;
+    use crate::database::connection::Engine;
+    use crate::database::meter::Pace;
+    use crate::database::sqlite::SqliteConnection;
+    use crate::database::visibility::Role;
+    use crate::database::writer_queue::WriterQueue;
+    use crate::error::ItemError;
+
+    /// Runs a long change for which another user has waited too long. It reports a wait that counts as 1 s of CPU time.
+    fn change_while_a_user_waits(entries: usize) -> Result<()> {
+        let sqlite = SqliteConnection::open(":memory:".as_ref(), 0).unwrap();
+        let connection = Connection::new(Engine::Sqlite(sqlite), Duration::MAX);
+        let requester = Requester {
+            reader: Reader { user: 1, role: Role::User, unattached_files_are_private: false },
+            language: "en".into(),
+            memory: MemoryPool::unlimited().budget(),
+            time: TimeBudget::new(Duration::MAX),
+            body_bytes: 0,
+            is_upkeep: false,
+        };
+        let queue = Arc::new(WriterQueue::new(Duration::ZERO));
+        let _other_user = queue.quick.join(2);
+
+        connection.metered(Pace::LongWrite { user: 1, queue }, &requester.time, || {
+            let transaction = Transaction::new(&connection, &requester);
+            for _ in 0..entries {
+                transaction.note_new_entry()?;
+            }
+            connection.watch().note_wait(Duration::from_secs(10));
+            // The meter does not look again at once.
+            std::thread::sleep(Duration::from_millis(2));
+            transaction.check()
+        })
+    }
+
+    #[test]
+    fn each_new_entry_gives_its_change_more_time() {
+        change_while_a_user_waits(5000).unwrap();
+        let stopped = change_while_a_user_waits(2000);
+        assert!(matches!(stopped, Err(ItemError::Busy(_))), "{stopped:?}");
+    }
+}
