@@ -91,13 +91,21 @@ fn slow_readers_use_up_their_own_users_memory_and_no_one_elses() {
     let part = ann.create("Part", json!({}));
     (0..14).for_each(|_| drop(ann.create(&format!("Part('{part}')/Row"), json!({ "text": "x".repeat(1_000_000) }))));
     let expanded = format!("Part('{part}')?$expand=Row");
-    let slow_reader = ann.odata("GET", &expanded).start(0).unwrap();
-    slow_reader.peek(&mut [0]).unwrap();
-    let refusal = ann.odata("GET", &expanded).send().fails(503, "busy").says("--max-request-memory");
+
+    // Now and then the kernel's buffers grow to take a whole reply, and the server is rid of it. So one reader may not do.
+    let mut slow_readers = Vec::new();
+    let stall_and_ask_again = |_| {
+        let slow_reader = ann.odata("GET", &expanded).start(0).unwrap();
+        slow_reader.peek(&mut [0]).unwrap();
+        slow_readers.push(slow_reader);
+        ann.odata("GET", &expanded).send()
+    };
+    let refusal = (0..8).map(stall_and_ask_again).find(|reply| reply.status() != 200).expect("nothing was refused");
+    let refusal = refusal.fails(503, "busy").says("--max-request-memory");
     assert!(refusal.get("Retry-After").is_some());
     ann.reads(&ann.upload(b"small"), b"small");
     assert_eq!(bob.get(&expanded)["Row"].as_array().unwrap().len(), 14);
-    drop(slow_reader);
+    drop(slow_readers);
     eventually("the memory is free again", || bytes_in_use(&items, "request") == 0);
     ann.get(&expanded);
 }
