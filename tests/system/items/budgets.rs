@@ -148,13 +148,18 @@ fn a_long_change_gives_way_to_another_users_long_one_later() {
     });
 }
 
+/// Returns a batch of runaway reads that goes on after an error, and gives each request 2 s from now on.
+fn runaway_batch_with_little_time(server: &mut Server, parts: usize) -> Message {
+    let api = server.admin();
+    let runaway = part(&format!("GET {}", runaway_address(&api)), "");
+    limit_request_time(server, "2s");
+    api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; parts])
+}
+
 #[test]
 fn all_parts_of_a_request_share_its_time() {
     let mut server = Server::start(&["--query-timeout", "300ms"]);
-    let api = server.admin();
-    let runaway = part(&format!("GET {}", runaway_address(&api)), "");
-    limit_request_time(&mut server, "2s");
-    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 30]);
+    let batch = runaway_batch_with_little_time(&mut server, 30);
     let reply = batch.send().is(200).says("--max-request-time").text();
     assert!(reply.matches("HTTP/1.1").count() < 10, "{reply}");
 }
@@ -162,10 +167,7 @@ fn all_parts_of_a_request_share_its_time() {
 #[test]
 fn a_batch_whose_time_goes_on_waiting_is_not_also_told_to_split_its_work() {
     let mut server = Server::start(&["--query-timeout", "1h"]);
-    let api = server.admin();
-    let runaway = part(&format!("GET {}", runaway_address(&api)), "");
-    limit_request_time(&mut server, "2s");
-    let batch = api.odata("POST", "$batch").header("Prefer", "odata.continue-on-error").batch(&vec![runaway; 2]);
+    let batch = runaway_batch_with_little_time(&mut server, 2);
 
     // Only two of them run at a time.
     let sent: Vec<_> = (0..12).map(|_| batch.start(batch.body.len()).unwrap()).collect();
